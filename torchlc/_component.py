@@ -1,0 +1,43 @@
+"""What losses and penalties have in common: they are modules whose settings may be batched tensors."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from ._checks import as_float
+
+
+@dataclass(frozen=True)
+class Sizes:
+    n: int
+    p: int
+    n_groups: int | None
+
+
+class Component(nn.Module):
+    def forward(self, method: str, *arguments: Any) -> Any:
+        """Call a method by name. This is the entry that `torch.func.functional_call` needs."""
+        return getattr(self, method)(*arguments)
+
+    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+        """Each checked setting, with the number of its trailing dimensions that are not batch."""
+        return {}
+
+
+# Returns a component's setting as (B or 1, ...) in float64, or None if it has none of that name.
+Lookup = Callable[[Component, str], Any]
+
+
+def store(module: nn.Module, name: str, value: Any, label: str | None = None) -> None:
+    """Keep a parameter as a parameter, a number as a number, and any array as a buffer."""
+    if value is None or isinstance(value, nn.Parameter):
+        setattr(module, name, value)
+    elif isinstance(value, numbers.Real):
+        setattr(module, name, float(value))
+    else:
+        tensor = as_float(label or name, value)
+        # Loading a state dict writes into buffers, and must not reach the caller's own array.
+        module.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())

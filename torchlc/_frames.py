@@ -1,0 +1,93 @@
+"""Names and ids of pandas objects, handled without importing pandas."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_LISTED = 8
+
+
+def is_pandas(value: Any) -> bool:
+    return hasattr(value, "iloc")
+
+
+def is_frame(value: Any) -> bool:
+    return is_pandas(value) and value.ndim == 2
+
+
+def column_names(value: Any) -> list[str] | None:
+    if is_frame(value):
+        return [str(name) for name in value.columns]
+    return [str(value.name)] if is_pandas(value) and value.name is not None else None
+
+
+def row_names(value: Any) -> list[str] | None:
+    return [str(name) for name in value.index] if is_pandas(value) else None
+
+
+def listing(items: Iterable[Any]) -> str:
+    """The first few items, and how many more there are."""
+    items = list(items)
+    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
+    return ", ".join(repr(str(item)) for item in items[:_LISTED]) + more
+
+
+def repeated(names: Iterable[str]) -> list[str]:
+    seen: dict[str, int] = {}
+    for name in names:
+        seen[name] = seen.get(name, 0) + 1
+    return [name for name, count in seen.items() if count > 1]
+
+
+def order_of(name: str, have: Sequence[str], want: Sequence[str], what: str, remedy: str) -> list[int]:
+    """The position in `have` of each of `want`. The two must hold the same names."""
+    if list(have) == list(want):
+        return list(range(len(have)))
+    position, wanted = {label: index for index, label in enumerate(have)}, set(want)
+    faults = [
+        f"{verb} {listing(labels)}"
+        for verb, labels in (
+            ("repeated:", repeated(have) or repeated(want)),
+            ("missing:", [label for label in want if label not in position]),
+            ("extra:", [label for label in have if label not in wanted]),
+        )
+        if labels
+    ]
+    if faults:
+        raise ValueError(f"{name} does not have the same {what} ({'; '.join(faults)}). {remedy}")
+    return [position[label] for label in want]
+
+
+def align_rows(name: str, value: Any, want: Sequence[str] | None, what: str = "sample ids as X") -> Any:
+    """`value` in the order of `want`, if both carry names."""
+    if want is None or (have := row_names(value)) is None:
+        return value
+    remedy = f"Select the matching rows, or pass {name}.to_numpy() to go by position."
+    return value.iloc[order_of(name, have, want, what, remedy)]
+
+
+def align_columns(name: str, value: Any, want: Sequence[str] | None, what: str) -> Any:
+    if want is None or not is_frame(value):
+        return value
+    remedy = "Pass exactly the columns that were fitted, in any order."
+    return value.iloc[:, order_of(name, column_names(value) or [], want, what, remedy)]
+
+
+def check_frame(name: str, value: Any) -> None:
+    """Refuse text and missing values in a pandas object, by column and sample."""
+    if not is_pandas(value):
+        return
+    frame = value if is_frame(value) else value.to_frame(name if value.name is None else value.name)
+    for column, dtype in zip(frame.columns, frame.dtypes, strict=True):
+        if getattr(dtype, "kind", "O") not in "biuf" and any(isinstance(item, str) for item in frame[column]):
+            raise TypeError(
+                f"{name} has text in column {str(column)!r}. Convert it to numbers, or leave it out."
+            )
+        if str(dtype) == "category":
+            raise TypeError(f"{name} has categories in column {str(column)!r}. Encode them as numbers first.")
+    missing = frame.isna().to_numpy()
+    if missing.any():
+        column = int(missing.any(0).argmax())
+        raise ValueError(
+            f"{name} is missing (NaN) in column {str(frame.columns[column])!r} for sample "
+            f"{listing(frame.index[missing[:, column]])}. Fill those in, or drop the samples."
+        )

@@ -1,0 +1,16 @@
+"""Imports of the extras, with the install command when one is missing."""
+
+import importlib
+from typing import Any
+
+_DISTRIBUTIONS = {"biom": "biom-format", "sklearn": "scikit-learn", "pytorch_lightning": "pytorch-lightning"}
+
+
+def require(module: str, purpose: str) -> Any:
+    """Import `module`, or say that `purpose` needs it and how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        name = _DISTRIBUTIONS.get(package, package)
+        raise ImportError(f"{purpose} needs {name}. Install it with: pip install {name}") from error
