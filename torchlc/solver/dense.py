@@ -1,0 +1,47 @@
+"""Batched dense linear algebra for small symmetric systems, which may be singular."""
+
+import torch
+from torch import Tensor
+
+_SINGULAR_PIVOT = 1e-11
+_NULL_EIGENVALUE = 1e-13
+_RESIDUAL = 1e-8
+
+
+def first(mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Positions (B, k) of the set entries of `mask` (B, d), padded to the longest, and which are real."""
+    count = int(mask.sum(-1).max()) if mask.numel() else 0
+    real, index = mask.to(torch.uint8).topk(count, sorted=False)
+    return index, real.bool()
+
+
+def bordered(matrix: Tensor, border: Tensor, corner: Tensor) -> Tensor:
+    """``[[matrix, border], [border', corner]]``."""
+    return torch.cat([torch.cat([matrix, border], -1), torch.cat([border.mT, corner], -1)], -2)
+
+
+def solve_symmetric(matrix: Tensor, rhs: Tensor, wanted: Tensor | None = None) -> Tensor:
+    """Solve (B, k, k) for (B, k, r). Singular members get the minimum-norm least-squares solution.
+
+    That costs an eigendecomposition, so members outside `wanted` (B,) are left to their LU solution.
+    """
+    if matrix.shape[-1] == 0:
+        return rhs
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    solution = torch.linalg.lu_solve(factors, pivots, rhs)
+    singular = factors.diagonal(dim1=-2, dim2=-1).abs().amin(-1) < _SINGULAR_PIVOT
+    members = (singular if wanted is None else singular & wanted).nonzero()[:, 0]
+    if len(members):
+        values, vectors = torch.linalg.eigh(matrix[members].nan_to_num(0.0, 0.0, 0.0))
+        kept = values.abs() > _NULL_EIGENVALUE * values.abs().amax(-1, keepdim=True)
+        inverse = torch.where(kept, values.reciprocal(), 0.0)
+        solution[members] = vectors @ (inverse[..., None] * (vectors.mT @ rhs[members]))
+    return solution
+
+
+def is_solved(matrix: Tensor, rhs: Tensor, solution: Tensor) -> Tensor:
+    """Whether the normal equations hold, (B,). They do for the least-squares answer to a singular system."""
+    error = (matrix @ (matrix @ solution - rhs)).norm(dim=(-2, -1))
+    return error <= _RESIDUAL * matrix.norm(dim=(-2, -1)) * (
+        rhs.norm(dim=(-2, -1)) + 1e-4 * solution.norm(dim=(-2, -1))
+    )

@@ -1,0 +1,93 @@
+"""The standard form ``minimise sum_k f_k(A_k x - o_k)``, its points, and their certificate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from ..terms.base import Block
+from ..terms.batched import Batched
+
+# Coefficients below this, in standard units, are rounding noise on an exact zero.
+ZERO = 1e-12
+
+
+@dataclass
+class Point(Batched):
+    """A primal vector (B, d) and one dual (B, m_k) for each block."""
+
+    x: Tensor
+    duals: tuple[Tensor, ...]
+
+    def with_batch(self, count: int) -> "Point":
+        return self.map(lambda tensor: tensor if len(tensor) == count else tensor.expand(count, -1))
+
+
+@dataclass
+class Form(Batched):
+    """A batch of dimensionless problems.
+
+    The blocks are the `n_losses` losses, then the penalties, then the constraint if there is one.
+    x holds `n_parts` coefficients and then the free variables. `strength` (B, 1) is the size of the
+    penalties' duals, 0 without a penalty; it alone is never shared, and so gives the batch size.
+    """
+
+    blocks: tuple[Block, ...]
+    n_losses: int
+    n_parts: int
+    size: int
+    strength: Tensor
+
+    def __len__(self) -> int:
+        return self.strength.shape[0]
+
+    def with_batch(self, count: int) -> "Form":
+        return self if len(self) == count else replace(self, strength=self.strength.expand(count, 1))
+
+    @property
+    def n_rows(self) -> int:
+        """The rows of all operators, identities aside."""
+        return sum(block.operator.shape[-1] for block in self.blocks if block.operator is not None)
+
+    def origin(self) -> Point:
+        widths = (self.n_parts if b.operator is None else b.operator.shape[-1] for b in self.blocks)
+        zeros = self.strength.new_zeros
+        return Point(zeros(len(self), self.size), tuple(zeros(len(self), width) for width in widths))
+
+    def rows(self, x: Tensor) -> list[Tensor]:
+        return [block.rows(x, self.n_parts) for block in self.blocks]
+
+    def gradient(self, duals: Sequence[Tensor]) -> Tensor:
+        """``sum_k A_k' W_k u_k`` over as many blocks as there are duals."""
+        pairs = zip(self.blocks, duals, strict=False)
+        return reduce(torch.add, (block.pull(dual, self.size) for block, dual in pairs))
+
+    def balance(self, point: Point) -> Tensor:
+        """The size (B, 1) of the duals, at most 1. Its inverse is the step that weighs them as x."""
+        size = self.strength
+        for block, dual in zip(self.blocks[: self.n_losses], point.duals, strict=False):
+            size = size.maximum((dual.abs() * block.term.mass).sum(-1, keepdim=True))
+        return size.clamp(1e-100, 1).masked_fill(self.strength == 0, 1)
+
+
+def residual(form: Form, point: Point) -> Tensor:
+    """The certificate (B,): the largest violation of a KKT condition, relative to the size of the duals.
+
+    The conditions are ``sum_k A_k' W_k u_k = 0`` and ``u_k = dual_k(A_k x - o_k + step u_k)``. They
+    hold at a solution and nowhere else, and they ask nothing of a term but its prox.
+    """
+    size = form.balance(point)
+    step = size.reciprocal()
+    errors = [form.gradient(point.duals)]
+    for block, rows, dual in zip(form.blocks, form.rows(point.x), point.duals, strict=True):
+        error = block.term.dual(rows.addcmul(step, dual), step) - dual
+        errors.append(error if block.term.mass is None else error * (block.term.mass > 0))
+    worst = torch.cat(errors, -1).abs().amax(-1, keepdim=True) * step
+    return worst.squeeze(-1).nan_to_num(torch.inf, torch.inf)
+
+
+def snap(form: Form, point: Point) -> Point:
+    """Turn rounding noise in x into exact zeros."""
+    return Point(torch.nn.functional.hardshrink(point.x, ZERO), point.duals)

@@ -1,0 +1,63 @@
+"""The best point of each member so far, and which members are still open."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..terms.batched import Batched
+from .form import Point
+
+
+@dataclass
+class Outcome(Batched):
+    point: Point
+    residual: Tensor
+    n_iter: Tensor
+
+    @staticmethod
+    def join(pieces: list["Outcome"]) -> "Outcome":
+        if len(pieces) == 1:
+            return pieces[0]
+        columns = zip(*(piece.leaves() for piece in pieces), strict=True)
+        return pieces[0].with_leaves(torch.cat(column) for column in columns)
+
+
+class Ledger:
+    """Keeps results while finished members drop out of the batch."""
+
+    def __init__(self, start: Point, tol: float) -> None:
+        self.tol = tol
+        self.members = torch.arange(len(start.x), device=start.x.device)
+        errors = start.x.new_full(self.members.shape, torch.inf)
+        self.outcome = Outcome(start, errors, torch.zeros_like(self.members))
+
+    @property
+    def is_closed(self) -> bool:
+        return not len(self.members)
+
+    def count(self, iterations: Tensor | int) -> None:
+        self.outcome.n_iter[self.members] += iterations
+
+    def record(
+        self, point: Point, error: Tensor, iterations: Tensor | int, done: Tensor | None = None
+    ) -> Tensor | None:
+        """Keep `point` where it is the best yet, and close members that are `done` (default: certified).
+
+        Returns the positions of those that go on, or None if all do.
+        """
+        self.count(iterations)
+        best = self.outcome
+        better = (error < best.residual[self.members]).nonzero()[:, 0]
+        if len(better) == len(best.residual):
+            best.point, best.residual = point, error
+        else:
+            rows = self.members[better]
+            pairs = zip(best.point.leaves(), point.leaves(), strict=True)
+            best.point = point.with_leaves([old.index_copy(0, rows, new[better]) for old, new in pairs])
+            best.residual = best.residual.index_copy(0, rows, error[better])
+        going = (~(error <= self.tol if done is None else done)).nonzero()[:, 0]
+        if len(going) == len(self.members):
+            return None
+        self.members = self.members[going]
+        return going

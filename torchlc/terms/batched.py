@@ -1,0 +1,60 @@
+"""Records of tensors that share a batch."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+
+class Batched:
+    """A record whose tensors all lead with the batch size, or with 1 where the members share them."""
+
+    def map(self, function: Callable[[Tensor], Any]) -> Self:
+        """A copy with `function` applied to every tensor, in nested records and tuples too."""
+        copy = object.__new__(type(self))
+        copy.__dict__.update({key: _map(value, function) for key, value in self.__dict__.items()})
+        return copy
+
+    def take(self, members: Tensor | slice) -> Self:
+        """The given members. Shared tensors stay shared."""
+        return self.map(lambda tensor: take(tensor, members))
+
+    def leaves(self) -> list[Tensor]:
+        found: list[Tensor] = []
+        self.map(found.append)
+        return found
+
+    def with_leaves(self, leaves: Iterable[Tensor]) -> Self:
+        supply = iter(leaves)
+        return self.map(lambda _: next(supply))
+
+
+def take(tensor: Tensor, members: Tensor | slice) -> Tensor:
+    if tensor.shape[0] == 1:
+        return tensor
+    return tensor[members] if isinstance(members, slice) else tensor.index_select(0, members)
+
+
+def gather(tensor: Tensor, index: Tensor) -> Tensor:
+    """Pick `index` (B, k) along the second dimension of `tensor` (B or 1, d, ...), member by member."""
+    if tensor.shape[0] > 1:
+        index = index + tensor.shape[1] * index.new_ones(tensor.shape[0], 1).cumsum(0).sub_(1)
+    rows = tensor.flatten(0, 1).index_select(0, index.reshape(-1))
+    return rows.view(*index.shape, *tensor.shape[2:])
+
+
+def join(tensors: list[Tensor], dim: int) -> Tensor:
+    """Concatenate along `dim`. The result is shared only if all of them are."""
+    count = max(tensor.shape[0] for tensor in tensors)
+    return torch.cat([t if t.shape[0] == count else t.expand(count, *t.shape[1:]) for t in tensors], dim)
+
+
+def _map(value: Any, function: Callable[[Tensor], Any]) -> Any:
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, Batched):
+        return value.map(function)
+    if type(value) is tuple:
+        return tuple([_map(item, function) for item in value])
+    return value

@@ -1,0 +1,120 @@
+"""Terms made from a user's `value` and `prox`, which work in the data's own units."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import plain
+from .base import Term, Unweighted
+from .batched import Batched
+
+_PLAIN_STEP = 1.0
+
+
+@dataclass
+class UserCode(Batched):
+    """A user's module with its tensors lifted out, so that gradients reach them."""
+
+    module: nn.Module
+    names: list[str]
+    tensors: tuple[Tensor, ...]
+
+    @classmethod
+    def of(cls, module: nn.Module, device: torch.device) -> "UserCode":
+        found = {**dict(module.named_parameters()), **dict(module.named_buffers())}
+        for prefix, child in module.named_modules():
+            path = f"{prefix}." if prefix else ""
+            found.update({path + key: item for key, item in vars(child).items() if isinstance(item, Tensor)})
+        tensors = (
+            item.to(device, torch.float64 if item.is_floating_point() else None) for item in found.values()
+        )
+        return cls(module, list(found), tuple(tensor[None] for tensor in tensors))
+
+    def __call__(self, method: str, *arguments: Any) -> Tensor:
+        if not self.names:
+            return getattr(self.module, method)(*arguments)
+        if any(len(tensor) > 1 for tensor in self.tensors):
+            raise NotImplementedError(
+                f"vmap over the tensors of {type(self.module).__name__} is not supported."
+            )
+        state = {name: tensor[0] for name, tensor in zip(self.names, self.tensors, strict=True)}
+        return torch.func.functional_call(self.module, state, (method, *arguments))
+
+    def check(self, method: str, shape: tuple[int, ...], *arguments: Tensor) -> None:
+        """Try `method` once, for faults that would otherwise give a wrong fit or gradient in silence."""
+        name = f"{type(self.module).__name__}.{method}"
+        result = self.map(Tensor.detach)(method, *(argument.detach() for argument in arguments))
+        if not isinstance(result, Tensor) or result.shape != shape:
+            actual = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(
+                f"{name} must return a tensor of shape {tuple(shape)} here, but returned {actual}."
+            )
+        if result.requires_grad:
+            raise ValueError(
+                f"{name} uses a tensor that requires grad and is not an attribute of the object, so its "
+                "gradient would be lost. Store it on the object."
+            )
+        if plain(result).isnan().any():
+            raise ValueError(f"{name} returned NaN for finite input. Guard its divisions and roots.")
+
+
+class CustomTerm(Term):
+    """A term given by `prox`, in standard units."""
+
+    code: UserCode
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def dual(self, v: Tensor, step: Tensor) -> Tensor:
+        point = self.prox(v, step)
+        if v.requires_grad and torch.is_grad_enabled() and not point.requires_grad:
+            raise TypeError(
+                f"{type(self.code.module).__name__}.prox is not differentiable in v. Write it in torch "
+                "operations, without detach, item or NumPy: the solver needs its derivative."
+            )
+        # A small step magnifies rounding. The same dual belongs to a longer step from the same point.
+        longer = step.clamp_min(_PLAIN_STEP)
+        again = point + (v - point) * (longer / step)
+        return (again - self.prox(again, longer)) / longer
+
+
+@dataclass
+class CustomLossTerm(CustomTerm):
+    """Rows are ``(prediction - y) / unit``, and the loss is divided by ``unit * score``."""
+
+    separable: ClassVar[bool] = True
+    code: UserCode
+    mass: Tensor
+    y: Tensor
+    unit: Tensor
+    score: Tensor
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        raw = self.code("prox", self.y + self.unit * v, self.y, step * (self.unit / self.score))
+        return (raw - self.y) / self.unit
+
+    def value(self, rows: Tensor, dual: Tensor) -> Tensor:
+        losses = self.code("value", self.y + self.unit * rows, self.y)
+        return (self.mass * losses / (self.unit * self.score)).sum(-1)
+
+
+@dataclass
+class CustomPenaltyTerm(CustomTerm, Unweighted):
+    """``factor * value(unit * r)``."""
+
+    code: UserCode
+    factor: Tensor
+    unit: Tensor
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.code("prox", self.unit * v, step * (self.factor * self.unit * self.unit)) / self.unit
+
+    def value(self, rows: Tensor, dual: Tensor) -> Tensor:
+        return self.factor[:, 0] * self.code("value", self.unit * rows)
+
+
+class SeparablePenaltyTerm(CustomPenaltyTerm):
+    separable: ClassVar[bool] = True

@@ -1,0 +1,73 @@
+"""The terms of the classification losses: ``sum_i w_i l(sign_i * eta_i)``."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from .base import Jacobian, Term
+
+_NEWTON_STEPS = 5
+
+
+@dataclass
+class LogisticTerm(Term):
+    """``l(m) = log(1 + exp(-m))``."""
+
+    mass: Tensor
+    sign: Tensor
+
+    def _miss(self, v: Tensor, step: Tensor) -> Tensor:
+        """The q in (0, 1) with ``q = sigmoid(-(margin + step q))``."""
+        margin = self.sign * v
+        # Reflection keeps q <= 1/2, where the equation in log q is convex and well conditioned.
+        flipped = margin < -step / 2
+        margin = torch.where(flipped, -margin - step, margin)
+        # Start from a bound on Lambert's W: Newton's method then falls monotonically to the root.
+        log_step = step.detach().log()
+        exponent = log_step - margin.detach()
+        bound = (-logsigmoid(-exponent.clamp_min(-30))).log() + (exponent + 30).clamp_max(0)
+        log_q = (bound - log_step).clamp_max(-math.log(2))
+        for _ in range(_NEWTON_STEPS):
+            push = step * log_q.exp()
+            moved = margin + push
+            log_q = log_q - (log_q - logsigmoid(-moved)) / (1 + push * moved.sigmoid())
+        q = log_q.exp()
+        return torch.where(flipped, 1 - q, q)
+
+    def dual(self, v: Tensor, step: Tensor) -> Tensor:
+        return -self.sign * self._miss(v, step)
+
+    def value(self, rows: Tensor, dual: Tensor) -> Tensor:
+        return -(self.mass * logsigmoid(self.sign * rows)).sum(-1)
+
+    def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
+        q = self._miss(v, step)
+        curvature = q * (1 - q)
+        return Jacobian(curvature / (1 + step * curvature))
+
+
+@dataclass
+class HingeTerm(Term):
+    """``l(m) = max(1 - m, 0)²``, continued linearly where its slope would pass `cap`."""
+
+    mass: Tensor
+    sign: Tensor
+    cap: Tensor | None
+
+    def _miss(self, v: Tensor, step: Tensor) -> Tensor:
+        return ((1 - self.sign * v) / (step + 0.5)).relu()
+
+    def dual(self, v: Tensor, step: Tensor) -> Tensor:
+        miss = self._miss(v, step)
+        return -self.sign * (miss if self.cap is None else miss.minimum(self.cap))
+
+    def value(self, rows: Tensor, dual: Tensor) -> Tensor:
+        return (self.mass * dual * (rows - self.sign - dual / 4)).sum(-1)
+
+    def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
+        miss = self._miss(v, step)
+        curved = miss > 0 if self.cap is None else (miss > 0) & (miss < self.cap)
+        return Jacobian(curved / (step + 0.5))
