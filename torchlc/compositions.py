@@ -1,0 +1,88 @@
+"""The centred log-ratio transform."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import as_float, check_finite, check_nonnegative, check_positive, check_shape, plain
+from ._frames import check_frame, is_frame, listing
+from .exceptions import DataWarning, warn
+
+
+def clr(counts: Any, pseudocount: float | Tensor = 0.5) -> Any:
+    """The centred log-ratios ``log x - mean(log x)``, after zeros have become the pseudocount.
+
+    Differentiable in the positive counts and in the pseudocount.
+
+    Args:
+        counts: (..., p) counts, proportions or concentrations, as a tensor, an array or a DataFrame.
+        pseudocount: A positive number, or a tensor that broadcasts against `counts`.
+
+    Returns:
+        A tensor (..., p), or a DataFrame for a DataFrame. Integer counts give float64.
+    """
+    check_frame("counts", counts)
+    parts = as_float("counts", counts)
+    check_shape("counts", parts, p=None)
+    check_finite("counts", parts)
+    check_nonnegative("counts", parts)
+    fill = as_float("pseudocount", pseudocount)
+    if fill.ndim and fill.device != parts.device and isinstance(pseudocount, Tensor):
+        raise ValueError(
+            f"pseudocount is on {fill.device} and counts on {parts.device}. Move them to one device."
+        )
+    fill = fill.to(parts.device, torch.float64)
+    try:
+        torch.broadcast_shapes(fill.shape, parts.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"pseudocount must broadcast against counts {tuple(parts.shape)}, but has shape {tuple(fill.shape)}."
+        ) from None
+    check_finite("pseudocount", fill)
+    check_nonnegative("pseudocount", fill)
+    zero = parts == 0
+    if plain(zero).any():
+        _check_zeros(parts, fill, counts.index if is_frame(counts) else None)
+    logs = torch.where(zero, fill, parts.double()).log()
+    ratios = (logs - logs.mean(-1, keepdim=True)).to(parts.dtype)
+    if not is_frame(counts):
+        return ratios
+    if ratios.requires_grad:
+        raise TypeError("A DataFrame cannot carry the pseudocount's gradient. Pass counts.to_numpy().")
+    return type(counts)(ratios.numpy(), index=counts.index, columns=counts.columns)
+
+
+def _check_zeros(parts: Tensor, fill: Tensor, ids: Any) -> None:
+    check_positive("pseudocount", fill)
+    empty = plain(parts.sum(-1) == 0)
+    if empty.any():
+        where = listing(ids[empty.numpy()]) if ids is not None else f"index {empty.nonzero()[0].tolist()}"
+        raise ValueError(f"counts has an all-zero sample at {where}, which is no composition. Remove it.")
+    # A zero stands for less than anything that was seen.
+    positive = parts > 0
+    share = plain((positive & (parts < fill)).sum() / positive.sum()).max()
+    if share > 0.25:
+        warn(
+            f"pseudocount is larger than {float(share):.0%} of the positive values in counts, so it swamps the "
+            "data. For proportions, pass about half the smallest positive value, or use torchlc.prepare.",
+            DataWarning,
+        )
+
+
+def warn_if_unlogged(X: Tensor) -> None:
+    """Warn when X (..., n, p) has the marks of counts or proportions."""
+    table = plain(X)
+    if table.numel() == 0 or table.shape[-1] < 3:
+        return
+    table = table[(0,) * (table.ndim - 2)][:256]
+    if not table[0].min() >= 0 or not table.min() >= 0:
+        return
+    totals = table.sum(-1, dtype=torch.float64)
+    if any(((totals - whole).abs() <= 0.02 * whole).all() for whole in (1, 100)):
+        kind = "proportions"
+    elif table.max() >= 5 and not (2 * table).frac().any():
+        kind = "raw counts"
+    else:
+        return
+    warn(f"X looks like {kind}, with no log taken. Pass torchlc.clr(X).", DataWarning)

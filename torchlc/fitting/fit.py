@@ -1,0 +1,244 @@
+"""The result of a fit."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from .._checks import as_tensor, check_finite, check_shape, check_version, is_finite
+from .._frames import align_columns, align_rows, check_frame, is_frame, is_pandas, row_names
+from .._optional import require
+from ..compositions import warn_if_unlogged
+from ..preparation import Preparation
+
+FORMAT_VERSION = 1
+_LISTED = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """One fit, or a batch (...) of them. Index it as you would a tensor of shape (...).
+
+    Attributes:
+        coef: (..., p), b, with exact zeros.
+        intercept: (...), zero without an intercept.
+        covariate_coef: (..., q).
+        scale: (...), or (..., G) with scale groups. It is 1 for a loss without a scale.
+        outliers: (..., n), the samples in the linear part of the Huber loss.
+        mean_shift: (..., n), the part o of the residual ``r = prediction - y`` that Huber sets aside.
+        score: (..., n), the slope of each sample's loss in its prediction.
+        objective: (...).
+        lam: (...), the penalty level that was used.
+        converged: (...), whether `residual` is within the solver's tolerance.
+        residual: (...), the certificate: the scale-free violation of the KKT conditions.
+        n_iter: (...), splitting iterations and finishing steps.
+        kind: "regression", "logistic" or "hinge".
+        names: The parts' names, if X had any. Likewise `covariate_names`.
+        preparation: The `Preparation` that made X, if one did. `predict_counts` applies it.
+    """
+
+    coef: Tensor
+    intercept: Tensor
+    covariate_coef: Tensor
+    scale: Tensor
+    outliers: Tensor
+    mean_shift: Tensor
+    score: Tensor
+    objective: Tensor
+    lam: Tensor
+    converged: Tensor
+    residual: Tensor
+    n_iter: Tensor
+    # The tied scales and the duals, for a warm start.
+    _restart: Tensor
+    kind: str = "regression"
+    names: list[str] | None = None
+    covariate_names: list[str] | None = None
+    preparation: Preparation | None = None
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.objective.shape
+
+    def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
+        """``X_new b + intercept + Z a``, differentiably; for a classifier, positive means class 1.
+
+        Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), with the leading dimensions
+        broadcast against the fit's. The columns of a DataFrame are matched by name.
+        """
+        ids = row_names(X_new) if is_frame(X_new) else None
+        design = self._read("X_new", align_columns("X_new", X_new, self.names, "parts as the fit"), self.coef)
+        warn_if_unlogged(torch.atleast_2d(design))
+        if design.ndim == 1:
+            extra = None if covariates is None else as_tensor("covariates", covariates)[..., None, :]
+            return self.predict(design[None], extra)[..., 0]
+        prediction = _apply("X_new", design, self.coef) + self.intercept[..., None]
+        q = self.covariate_coef.shape[-1]
+        if covariates is None:
+            if q:
+                raise ValueError(
+                    f"covariates is missing, but the fit has {q}. Pass them with shape (..., m, {q})."
+                )
+            return prediction
+        if is_pandas(covariates) and not is_frame(covariates):
+            covariates = covariates.to_frame()
+        covariates = align_columns("covariates", covariates, self.covariate_names, "columns as the fit")
+        extra = self._read("covariates", align_rows("covariates", covariates, ids), self.covariate_coef)
+        check_shape("covariates", extra, m=design.shape[-2], q=q)
+        return prediction + _apply("covariates", extra, self.covariate_coef)
+
+    def predict_proba(self, X_new: Any, covariates: Any = None) -> Tensor:
+        """The probability (..., m) of class 1, for the logistic loss."""
+        if self.kind != "logistic":
+            raise ValueError('Only a fit with loss="logistic" has probabilities. Use predict.')
+        return self.predict(X_new, covariates).sigmoid()
+
+    def predict_counts(self, table: Any, covariates: Any = None) -> Tensor:
+        """`predict` for a raw table, through the `Preparation` that made the training data."""
+        if self.preparation is None:
+            raise ValueError(
+                "This fit has no preparation. Fit on the output of torchlc.prepare, or use predict."
+            )
+        return self.predict(self.preparation.transform(table), covariates)
+
+    @staticmethod
+    def _read(name: str, value: Any, coef: Tensor) -> Tensor:
+        check_frame(name, value)
+        tensor = as_tensor(name, value, coef.device)
+        if tensor.device != coef.device:
+            raise ValueError(
+                f"{name} is on {tensor.device} and the fit on {coef.device}. Move them to one device."
+            )
+        check_shape(name, tensor, columns=coef.shape[-1])
+        return tensor
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in TENSOR_FIELDS}
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Fit":
+        changed: dict[str, Any] = {name: function(tensor) for name, tensor in self._tensors().items()}
+        return replace(self, **changed)
+
+    def __getitem__(self, index: Any) -> "Fit":
+        if not self.batch_shape and index is not None and index is not Ellipsis:
+            raise IndexError("This is a single fit, with no batch dimension to index.")
+        count, rank = self.batch_shape.numel(), len(self.batch_shape)
+        members = torch.arange(count, device=self.coef.device).view(self.batch_shape)[index]
+        return self._map(lambda tensor: tensor.reshape(count, *tensor.shape[rank:])[members])
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("This is a single fit, with no batch dimension.")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Fit"]:
+        return (self[index] for index in range(len(self)))
+
+    def detach(self) -> "Fit":
+        return self._map(Tensor.detach)
+
+    def to(self, *arguments: Any, **options: Any) -> "Fit":
+        """As `Tensor.to`. A dtype applies to the floating-point fields only."""
+        target = self.objective.detach().to(*arguments, **options)
+        return self._map(lambda t: t.to(target.device, target.dtype if t.is_floating_point() else t.dtype))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Detached tensors and plain values, with a format version."""
+        return {
+            "version": FORMAT_VERSION,
+            **{name: tensor.detach().clone() for name, tensor in self._tensors().items()},
+            "kind": self.kind,
+            "names": self.names,
+            "covariate_names": self.covariate_names,
+            "preparation": None if self.preparation is None else self.preparation.state_dict(),
+        }
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Fit":
+        if not isinstance(state, dict) or not {"version", "coef"} <= state.keys():
+            raise ValueError("state is not a saved torchlc.Fit. Pass what Fit.state_dict or Fit.save wrote.")
+        check_version("fit", state["version"], FORMAT_VERSION)
+        values = {field.name: state[field.name] for field in fields(cls)}
+        if values["preparation"] is not None:
+            values["preparation"] = Preparation.from_state_dict(values["preparation"])
+        return cls(**values)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        torch.save(self.state_dict(), path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], map_location: Any = None) -> "Fit":
+        """Read what `save` wrote. No code in the file is run."""
+        state = torch.load(path, map_location=map_location, weights_only=True)
+        return state if isinstance(state, cls) else cls.from_state_dict(state)
+
+    # Pickles and copies hold the versioned state, and so work on a fit that is part of a graph.
+    def __getstate__(self) -> dict[str, Any]:
+        return self.state_dict()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(vars(self.from_state_dict(state)))
+
+    def _labels(self) -> list[str]:
+        return self.names or [f"part {index}" for index in range(self.coef.shape[-1])]
+
+    def to_frame(self) -> Any:
+        """The coefficients as a DataFrame: a row for each part, and a column for each member of a batch."""
+        values = self.coef.detach().cpu().double().reshape(-1, self.coef.shape[-1]).T.numpy()
+        columns = None if self.batch_shape else ["coef"]
+        return require("pandas", "to_frame").DataFrame(values, index=self._labels(), columns=columns)
+
+    def __repr__(self) -> str:
+        return f"Fit(batch_shape={tuple(self.batch_shape)}, parts={self.coef.shape[-1]}, dtype={self.coef.dtype})"
+
+    def __str__(self) -> str:
+        if self.batch_shape:
+            return f"{self!r}: {int(self.converged.sum())} of {self.converged.numel()} converged"
+        fit = self.detach()
+        order = fit.coef.abs().argsort(descending=True)[: int(fit.coef.count_nonzero())].tolist()
+        head = f"{len(order)} of {len(fit.coef)} parts selected" if order else "No part is selected"
+        lines = [f"{head} at lam = {float(fit.lam):.4g}" + ("" if fit.converged else " (NOT converged)")]
+        lines += [f"  {float(fit.coef[j]):+10.4g}  {self._labels()[j]}" for j in order[:_LISTED]]
+        if len(order) > _LISTED:
+            lines.append(f"  and {len(order) - _LISTED} smaller ones; see to_frame()")
+        scales = ", ".join(f"{value:.4g}" for value in fit.scale.reshape(-1).tolist())
+        rest = f", scale {scales}, {int(fit.outliers.sum())} outliers" if self.kind == "regression" else ""
+        return "\n".join([*lines, f"Intercept {float(fit.intercept):.4g}{rest}"])
+
+
+TENSOR_FIELDS = tuple(field.name for field in fields(Fit) if field.type is Tensor)
+
+
+def _apply(name: str, design: Tensor, coef: Tensor) -> Tensor:
+    try:
+        np.broadcast_shapes(design.shape[:-2], coef.shape[:-1])
+    except ValueError:
+        raise ValueError(
+            f"{name} has leading dimensions {tuple(design.shape[:-2])}, which do not broadcast against the "
+            f"fit's {tuple(coef.shape[:-1])}."
+        ) from None
+    dtype = torch.promote_types(design.dtype, coef.dtype)
+    design, coef = design.to(dtype), coef.to(dtype)
+    if not is_finite(design):
+        # A masked fit has zero coefficients. Its bad data must not leak NaN into shared gradients.
+        unused = (coef == 0).all(-1)[..., None, None]
+        design = torch.where(unused & ~design.isfinite(), 0.0, design)
+        check_finite(name, design)
+    with torch.autocast(design.device.type, enabled=False):
+        return torch.einsum("...mp,...p->...m", design, coef)
+
+
+_pytree.register_pytree_node(
+    Fit,
+    lambda fit: (list(fit._tensors().values()), (fit.kind, fit.names, fit.covariate_names, fit.preparation)),
+    lambda tensors, rest: Fit(*tensors, *rest),
+)
+torch.serialization.add_safe_globals([Fit])

@@ -1,0 +1,266 @@
+"""`solve`: the one way from data to a fit."""
+
+import math
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, plain
+from ..exceptions import ConvergenceError, ConvergenceWarning, warn
+from ..losses import Loss, _as_loss
+from ..penalties import Penalty, _as_penalty
+from ..preparation import Preparation
+from ..solver import driver
+from ..solver.algorithm1 import Algorithm1
+from ..solver.form import Point
+from ..solver.implicit import attach_derivatives, find_solution
+from ..solver.ledger import Outcome
+from ..solver.options import DouglasRachford
+from .arguments import read_arguments
+from .fit import TENSOR_FIELDS, Fit
+from .problem import Gathered, Problem
+from .readout import read_fields
+from .separation import separated
+from .standard import Standard, standardise
+
+_P, _R = ParamSpec("_P"), TypeVar("_R")
+_DEFAULT_SOLVER = DouglasRachford()
+
+
+def eager(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Keep `torch.compile` out of data-dependent code, without importing the compiler for nothing."""
+
+    @wraps(function)
+    def wrapper(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+            return torch.compiler.disable(function)(*arguments, **options)
+        return function(*arguments, **options)
+
+    return wrapper
+
+
+@eager
+def solve(
+    X: Any,
+    y: Any,
+    lam: Any = None,
+    *,
+    loss: str | Loss = "ls",
+    penalty: str | Penalty = "l1",
+    constraints: Any = "zero-sum",
+    covariates: Any = None,
+    intercept: bool = True,
+    sample_weight: Any = None,
+    scale_groups: Any = None,
+    solver: DouglasRachford | None = None,
+    backward: str = "implicit",
+    warm_start: Fit | None = None,
+    on_failure: str = "warn",
+) -> Fit:
+    """Fit a log-contrast model, or a batch of them, exactly and differentiably.
+
+    With ``r = X b + b0 + Z a - y`` and weights w that sum to 1::
+
+        minimise    sum_i w_i sigma_g(i) phi(r_i / sigma_g(i)) + lam Psi(b)
+        subject to  C' b = 0,  sigma >= 0
+
+    Leading dimensions (...) broadcast. The work is done in float64, and the result has the inputs' dtype
+    and device. pandas objects are matched by their ids and names.
+
+    Args:
+        X: (..., n, p), log-transformed parts; see `clr`.
+        y: (..., n), the response; 0 or 1 for a classification loss.
+        lam: A number or (...). None means `theoretical_lambda` for the samples that have weight.
+        loss: "ls", "huber", "logistic", "squared-hinge", "huberized-hinge", or a `Loss`.
+        penalty: "l1", "ridge", or a `Penalty`.
+        constraints: "zero-sum", None, or C of shape (..., p, K), which may be redundant.
+        covariates: Z, (..., n, q), neither penalised nor constrained.
+        intercept: Whether to fit b0.
+        sample_weight: (..., n), 0 or more. A weight of 0 removes a sample.
+        scale_groups: (n,) labels; each gets its own scale, in sorted order.
+        solver: A `DouglasRachford` with other settings than the defaults.
+        backward: "implicit" differentiates the solution; "unroll" differentiates the iterations.
+        warm_start: An earlier fit with the same sizes, whose batch broadcasts to this one.
+        on_failure: What to do about members that do not converge: "warn", "raise", or "mask". A mask
+            also covers non-finite data, and gives such members zeros and no gradient.
+    """
+    check_choice("backward", backward, ("implicit", "unroll"))
+    check_choice("on_failure", on_failure, ("warn", "raise", "mask"))
+    if intercept not in (True, False):
+        raise TypeError(f"intercept must be True or False, not {intercept!r}.")
+    solver = _DEFAULT_SOLVER if solver is None else solver
+    if not isinstance(solver, DouglasRachford):
+        raise TypeError(f"solver must be a torchlc.DouglasRachford(...), not {solver!r}.")
+    masks = on_failure == "mask"
+    data = read_arguments(
+        X,
+        y,
+        covariates=covariates,
+        sample_weight=sample_weight,
+        constraints=constraints,
+        scale_groups=scale_groups,
+        allow_missing=masks,
+    )
+    inputs = Gathered(data, lam, _as_loss(loss), _as_penalty(penalty), masks)
+    start = None if warm_start is None else _flat_start(warm_start, inputs, bool(intercept))
+
+    if 0 in inputs.shape:
+        fields = _empty_fields(inputs)
+    else:
+        parts = [
+            (
+                members,
+                _fit(
+                    problem,
+                    solver,
+                    backward == "unroll",
+                    on_failure,
+                    start if members is None or start is None else start.take(members),
+                ),
+            )
+            for members, problem in inputs.problems(bool(intercept), solver.memory)
+        ]
+        fields = parts[0][1]
+        if parts[0][0] is not None:
+            order = torch.cat([members for members, _ in parts if members is not None]).argsort()
+            fields = {name: torch.cat([part[name] for _, part in parts])[order] for name in fields}
+    if data.n_groups is None:
+        fields["scale"] = fields["scale"][:, 0]
+
+    def shaped(tensor: Tensor) -> Tensor:
+        tensor = tensor.reshape((*inputs.shape, *tensor.shape[1:]))
+        return tensor.to(data.dtype) if tensor.is_floating_point() else tensor
+
+    tensors: dict[str, Any] = {name: shaped(fields[name]) for name in TENSOR_FIELDS}
+    fit = Fit(
+        **tensors,
+        kind=inputs.loss._kind,
+        names=data.names,
+        covariate_names=data.covariate_names,
+        preparation=Preparation._behind(X),
+    )
+    if solver.tol and not masks:
+        report_failures(fit, solver, on_failure)
+    return fit
+
+
+def _fit(
+    problem: Problem, solver: DouglasRachford, unrolls: bool, on_failure: str, start: Point | None
+) -> dict[str, Tensor]:
+    standard = standardise(problem, keep_graph=unrolls)
+    outcome = _run(problem, standard, solver, unrolls, start)
+    form, point = standard.form, outcome.point
+    converged = outcome.residual <= solver.tol
+    keep = (
+        (converged if solver.tol else outcome.residual.isfinite())
+        if problem.valid is None
+        else problem.valid & (converged if solver.tol else outcome.residual.isfinite())
+    )
+    separable = separated(form, point.map(Tensor.detach))
+    if separable is not None:
+        if on_failure != "mask" and plain(separable).any():
+            raise ValueError(
+                "lam is 0 and a hyperplane separates the classes in y, so there is no unique finite fit. Pass lam > 0."
+            )
+        keep = keep & ~separable
+    is_exact = bool(plain(keep).all())
+    if not is_exact and not unrolls:
+        point = point.map(lambda tensor: tensor.nan_to_num(0.0, 0.0, 0.0))
+
+    step = form.balance(point).detach().reciprocal()
+    if not unrolls:
+        point = attach_derivatives(form, point, step, solver.memory, on_failure == "raise")
+    fields = read_fields(
+        problem, standard, point, step, (is_exact or on_failure == "mask") and not unrolls and solver.tol > 0
+    )
+    if on_failure == "mask" and not is_exact:
+        fields = {
+            name: torch.where(keep.view(-1, *[1] * (t.ndim - 1)), t, t.new_zeros(()))
+            for name, t in fields.items()
+        }
+        converged = converged & keep
+    error = (
+        outcome.residual if problem.valid is None else outcome.residual.masked_fill(~problem.valid, math.inf)
+    )
+    return {**fields, "converged": converged, "residual": error, "n_iter": outcome.n_iter}
+
+
+def _run(
+    problem: Problem, standard: Standard, solver: DouglasRachford, unrolls: bool, raw: Point | None
+) -> Outcome:
+    settings, form = solver.settings(keep_graph=unrolls), standard.form
+    start = None if raw is None else _restart(raw, standard)
+    if solver.scaled:
+        return driver.unroll(form, settings, start) if unrolls else find_solution(form, settings, start)
+    with torch.set_grad_enabled(unrolls and torch.is_grad_enabled()):
+        iterations = Algorithm1(
+            standardise(problem, scaled=False).form, settings, start and standard.to_raw(start)
+        )
+        outcome = driver.follow(form, settings, lambda count: standard.from_raw(iterations.run(count)))
+    return outcome if unrolls else driver.polish(form, settings, outcome.map(Tensor.detach))
+
+
+def _flat_start(fit: Fit, inputs: Gathered, intercept: bool) -> Point:
+    """The earlier fit as flat, detached tensors in the data's units."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"warm_start must be a torchlc.Fit, not {type(fit).__name__}.")
+    q = 0 if inputs.covariates is None else inputs.covariates.shape[-1]
+    expected = (*inputs.shape, inputs.X.shape[-1], q)
+    actual = (*fit.batch_shape, fit.coef.shape[-1], fit.covariate_coef.shape[-1])
+    fits_batch = len(actual) <= len(expected) and all(
+        a in (1, e) for a, e in zip(actual[::-1], expected[::-1], strict=False)
+    )
+    if actual[-2:] != expected[-2:] or not fits_batch:
+        raise ValueError(
+            f"warm_start must have (batch..., parts, covariates) = {expected}, but has {actual}."
+        )
+    x = torch.cat([fit.coef, fit.covariate_coef, fit.intercept[..., None][..., :intercept]], -1)
+    flat = (
+        inputs.flatten(tensor.detach().to(inputs.X).nan_to_num(0.0, 0.0, 0.0), 1)
+        for tensor in (x, fit._restart)
+    )
+    return Point(next(flat), tuple(flat))
+
+
+def _restart(raw: Point, standard: Standard) -> Point:
+    """The start in standard units. The duals of a fit to other samples or terms are left behind."""
+    form = standard.form
+    raw, blank = raw.with_batch(len(form)), standard.to_raw(form.origin())
+    widths = [form.size - raw.x.shape[-1], *(dual.shape[-1] for dual in blank.duals)]
+    rest = raw.duals[0] if raw.duals[0].shape[-1] == sum(widths) else raw.x.new_zeros(len(form), sum(widths))
+    tied, *duals = rest.split(widths, -1)
+    return standard.from_raw(Point(torch.cat([raw.x, tied], -1), tuple(duals)))
+
+
+def _empty_fields(inputs: Gathered) -> dict[str, Tensor]:
+    (n, p), X = inputs.X.shape[-2:], inputs.X
+    # Tied to the inputs, so that backward runs and gives zeros.
+    zero = sum((tensor.flatten()[:0].sum() for _, tensor, _ in inputs.entries), X.new_zeros(()))
+    q = 0 if inputs.covariates is None else inputs.covariates.shape[-1]
+    widths = {"coef": p, "covariate_coef": q, "scale": inputs.groups.count, "_restart": 0}
+    widths |= dict.fromkeys(("outliers", "mean_shift", "score"), n)
+    fields = {name: zero.expand((0, widths[name]) if name in widths else (0,)) for name in TENSOR_FIELDS}
+    return fields | {
+        "outliers": fields["outliers"].bool(),
+        "converged": fields["lam"].bool(),
+        "n_iter": fields["lam"].long(),
+    }
+
+
+def report_failures(fit: Fit, solver: DouglasRachford, on_failure: str) -> None:
+    failed = ~plain(fit.converged)
+    if not failed.any():
+        return
+    first = f", first at index {failed.nonzero()[0].tolist()}" if failed.ndim else ""
+    message = (
+        f"{int(failed.sum())} of {failed.numel()} fits did not converge{first}: the largest residual is "
+        f"{float(plain(fit.residual).max()):.1e}, against tol={solver.tol:g}. See fit.converged, and raise "
+        f"max_iter (now {solver.max_iter}) or tol in solver=DouglasRachford(...)."
+    )
+    if on_failure == "raise":
+        raise ConvergenceError(message)
+    warn(message, ConvergenceWarning)

@@ -1,0 +1,186 @@
+"""The change of units between the user's problem and the solver's dimensionless form.
+
+The solution does not depend on the units, so they are constants to autograd. Unrolled iterations do
+depend on them, and then they stay in the graph.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..losses.base import Samples, Share
+from ..penalties.base import Scaling
+from ..prox._scalar import nonzero_or_one, safe_sqrt
+from ..solver.form import Form, Point
+from ..terms.base import Block, Groups
+from ..terms.batched import join
+from ..terms.norms import EqualityTerm
+from ..terms.perspective import PerspectiveTerm, TiedPerspectiveTerm
+from .problem import Problem
+
+Freeze = Callable[[Tensor], Tensor]
+# A column whose spread is this small beside its level is constant, and the rest is rounding.
+_CONSTANT = 1e-13
+
+
+@dataclass
+class Standard:
+    """A form with the units that lead back from it.
+
+    In the data's units, ``x * unit`` is (b, a, intercept, tied scales), but that the intercept still
+    lacks ``centre - means · (b, a)``.
+    """
+
+    form: Form
+    shares: list[Share]
+    samples: Samples
+    unit: Tensor
+    means: Tensor | None
+    penalty_dual_unit: Tensor
+
+    def _intercept_offset(self, x: Tensor) -> Tensor | float:
+        if self.means is None:
+            return 0.0
+        position = self.means.shape[-1]
+        offset = self.samples.centre - (self.means * x[:, :position]).sum(-1, keepdim=True)
+        return torch.constant_pad_nd(offset, (position, self.form.size - position - 1))
+
+    def _dual_units(self) -> list[Tensor]:
+        form = self.form
+        n_penalties = len(form.blocks) - form.n_losses - isinstance(form.blocks[-1].term, EqualityTerm)
+        return [self.samples.score] * form.n_losses + [self.penalty_dual_unit] * n_penalties
+
+    def to_raw(self, point: Point) -> Point:
+        """The point in the data's units, without the constraint's multiplier."""
+        x = point.x * self.unit
+        duals = tuple(dual * unit for dual, unit in zip(point.duals, self._dual_units(), strict=False))
+        return Point(x + self._intercept_offset(x), duals)
+
+    def from_raw(self, raw: Point) -> Point:
+        duals = [dual / unit for dual, unit in zip(raw.duals, self._dual_units(), strict=False)]
+        if len(duals) < len(self.form.blocks):
+            # The constraint's columns are orthonormal, so this multiplier leaves the least gradient.
+            duals.append(-self.form.blocks[-1].apply(self.form.gradient(duals), self.form.n_parts))
+        return Point((raw.x - self._intercept_offset(raw.x)) / self.unit, tuple(duals))
+
+
+def orthonormal_constraints(problem: Problem) -> Tensor | None:
+    """C (B or 1, p, K) with orthonormal columns, or a tight frame where it is redundant.
+
+    The symmetric whitening keeps the zeros of constraints on disjoint groups.
+    """
+    matrix, p = problem.constraints, problem.X.shape[-1]
+    if isinstance(matrix, str):
+        return problem.X.new_full((1, p, 1), p**-0.5)
+    if matrix is None or matrix.shape[-1] == 0:
+        return None
+    matrix = matrix / nonzero_or_one(matrix.detach().norm(dim=-2, keepdim=True))
+    if matrix.shape[-1] == 1:
+        return matrix
+    _, values, right = torch.linalg.svd(matrix.detach(), full_matrices=False)
+    kept = values > max(1e-11, 8 * problem.constraint_precision) * values[:, :1]
+    return matrix @ ((right.mT * (kept / nonzero_or_one(values))[:, None]) @ right)
+
+
+def _centre(columns: Tensor, weight: Tensor, centred: bool, freeze: Freeze) -> tuple[Tensor, Tensor, Tensor]:
+    """The centred columns, their means (D, 1, k), and the weights (D or 1, 1, n) of those means."""
+    metric = freeze(weight if len(weight) == len(columns) else weight.mean(0, keepdim=True))[:, None]
+    if not centred:
+        return columns, columns.new_zeros(len(columns), 1, columns.shape[-1]), metric
+    means = metric @ freeze(columns)
+    return columns - means, means, metric
+
+
+def _spread(variance: Tensor, level: Tensor) -> Tensor:
+    return safe_sqrt(torch.where(variance > _CONSTANT**2 * level, variance, nonzero_or_one(level)))
+
+
+def _design(
+    problem: Problem, constraint: Tensor | None, freeze: Freeze
+) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+    """The standard columns of X and Z, transposed, with their spreads and means."""
+    X, means, metric = _centre(problem.X, problem.weight, problem.intercept, freeze)
+    level = means.square().sum(-1)
+    if constraint is not None and len(constraint) in (1, len(X)):
+        # Directions that the constraint forbids would only distort the scaling.
+        forbidden = freeze(X) @ freeze(constraint)
+        X = torch.baddbmm(X, forbidden, constraint.mT.expand(len(X), -1, -1), alpha=-1)
+        level = level + (metric @ forbidden.square()).sum(-1)
+    p = X.shape[-1]
+    lengths = torch.linalg.vector_norm(freeze(X), dim=-1)
+    spread = _spread((metric[:, 0] * lengths * lengths).sum(-1, keepdim=True) / p, level / p)
+    columns, spreads, all_means = [X.mT / spread[..., None]], [spread.expand(-1, p)], [means[:, 0]]
+    if problem.covariates is not None:
+        Z, means, metric = _centre(problem.covariates, problem.weight, problem.intercept, freeze)
+        spread = _spread(metric @ freeze(Z).square(), means.square())
+        columns.append((Z / spread).mT)
+        spreads.append(spread[:, 0])
+        all_means.append(means[:, 0])
+    return columns, spreads, all_means
+
+
+def _loss_block(share: Share, samples: Samples, design: Tensor, ties: Tensor | None) -> Block:
+    if share.rows is not None and share.group_ids is not None and samples.groups.codes is not None:
+        codes = torch.searchsorted(share.group_ids, samples.groups.codes[:, share.rows])
+        groups = Groups(codes, len(share.group_ids))
+        samples = replace(
+            samples, y=samples.y[:, share.rows], weight=samples.weight[:, share.rows], groups=groups
+        )
+        design = design[..., share.rows]
+    term, offset = share.loss._term(samples)
+    if ties is None:
+        return Block(term, design, offset)
+    assert isinstance(term, PerspectiveTerm) and offset is not None
+    scale_rows = torch.constant_pad_nd(ties[:, share.group_ids].mT, (0, 0, design.shape[1], 0))
+    design = torch.constant_pad_nd(design, (0, 0, 0, ties.shape[-1]))
+    tied = TiedPerspectiveTerm(join([term.mass, term.group_mass], 1), term.groups, term.rho)
+    return Block(tied, join([design, scale_rows], 2), torch.constant_pad_nd(offset, (0, term.groups.count)))
+
+
+def standardise(problem: Problem, *, keep_graph: bool = False, scaled: bool = True) -> Standard:
+    """The solver's form. With `scaled` False it keeps the data's units and columns."""
+    freeze: Freeze = (lambda tensor: tensor) if keep_graph else Tensor.detach
+    loss, (n, p), one = problem.loss, problem.X.shape[-2:], problem.X.new_ones(1, 1)
+    constraint = orthonormal_constraints(problem)
+    if scaled:
+        columns, spreads, means = _design(problem, constraint, freeze)
+        centre, spread = loss._units(freeze(problem.y), freeze(problem.weight), problem.intercept)
+    else:
+        columns = [matrix.mT for matrix in (problem.X, problem.covariates) if matrix is not None]
+        spreads, means = [one.expand(1, matrix.shape[1]) for matrix in columns], []
+        centre, spread = 0 * one, one
+    samples = Samples(problem.y, problem.weight, problem.groups, centre, spread, one, problem.lookup)
+    if scaled:
+        samples.score = freeze(loss._score_unit(samples))
+
+    ties: Any = problem.lookup(loss, "ties")
+    if problem.intercept:
+        columns.append(one.expand(1, 1, n))
+        spreads.append(one)
+    if ties is not None:
+        lengths = nonzero_or_one(ties.detach().norm(dim=-2))
+        ties = ties / lengths[:, None]
+        spreads.append(lengths)
+    design, unit = join(columns, 1).contiguous(), spread / join(spreads, 1)
+    size, shares = unit.shape[-1], loss._shares(problem.groups)
+    blocks = [_loss_block(share, samples, design, ties) for share in shares]
+
+    def padded(operator: Tensor) -> Tensor:
+        return torch.constant_pad_nd(operator, (0, 0, 0, size - p)).contiguous()
+
+    objective_unit, part_unit = spread * samples.score, unit[:, :1]
+    summands = problem.penalty._summands(Scaling(problem.lam / objective_unit, part_unit, p, problem.lookup))
+    blocks += [
+        Block(item.term, None if item.operator is None else padded(item.operator.mT)) for item in summands
+    ]
+    if constraint is not None:
+        blocks.append(Block(EqualityTerm(), padded(constraint)))
+    strength = freeze(sum((item.strength for item in summands[1:]), summands[0].strength))
+    form = Form(tuple(blocks), len(shares), p, size, strength)
+    centred = scaled and problem.intercept
+    return Standard(
+        form, shares, samples, unit, join(means, 1) if centred else None, objective_unit / part_unit
+    )

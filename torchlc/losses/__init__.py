@@ -1,0 +1,28 @@
+"""Losses. Subclass `Loss` for your own."""
+
+from typing import Any
+
+from .._checks import check_choice
+from .base import Loss
+from .blocks import Blocks
+from .classification import HuberizedHinge, Logistic, SquaredHinge
+from .regression import Huber, LeastSquares
+
+__all__ = ["Blocks", "Huber", "HuberizedHinge", "LeastSquares", "Logistic", "Loss", "SquaredHinge"]
+
+_BY_NAME: dict[str, type[Loss]] = {
+    "ls": LeastSquares,
+    "huber": Huber,
+    "logistic": Logistic,
+    "squared-hinge": SquaredHinge,
+    "huberized-hinge": HuberizedHinge,
+}
+
+
+def _as_loss(loss: Any) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
+    if not isinstance(loss, str):
+        raise TypeError(f"loss must be a name or an instance of torchlc.Loss, such as Huber(), not {loss!r}.")
+    check_choice("loss", loss, _BY_NAME)
+    return _BY_NAME[loss]()

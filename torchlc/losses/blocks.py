@@ -1,0 +1,73 @@
+"""Problem 1 in full: a loss for each block of samples, and a subspace that ties their scales."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import check_shape
+from .._component import Sizes, store
+from ..terms.base import Groups
+from .base import Loss, Samples, Share
+
+
+class Blocks(Loss):
+    """``sum_g sum_{i in g} w_i sigma_g phi_g(r_i / sigma_g)``, optionally with ``sigma = ties @ s``.
+
+    Args:
+        losses: One loss for each label of `scale_groups`, in the labels' sorted order.
+        ties: (G, J), a basis of the subspace that holds the scales. ``[[1], [2]]`` makes the second
+            scale twice the first. All losses must then have a free scale.
+    """
+
+    ties: Tensor | None
+
+    def __init__(self, losses: Sequence[Loss], ties: Any = None) -> None:
+        super().__init__()
+        if not losses or not all(isinstance(loss, Loss) and not isinstance(loss, Blocks) for loss in losses):
+            raise TypeError(
+                f"losses must be loss objects, such as [LeastSquares(), Huber()], not {losses!r}."
+            )
+        self.losses = nn.ModuleList(losses)
+        store(self, "ties", ties)
+        if self.ties is not None:
+            check_shape("ties", self.ties, groups=len(losses), J=None)
+            if not self._has_free_scale:
+                raise ValueError(
+                    "ties needs a free scale in every block. Use LeastSquares() or Huber() throughout."
+                )
+
+    def _members(self) -> list[Loss]:
+        return [loss for loss in self.losses if isinstance(loss, Loss)]
+
+    @property
+    def _has_free_scale(self) -> bool:
+        return all(loss._has_free_scale for loss in self._members())
+
+    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+        if sizes.n_groups != len(self.losses):
+            found = "none was given" if sizes.n_groups is None else f"it has {sizes.n_groups}"
+            raise ValueError(
+                f"scale_groups must have {len(self.losses)} labels, one for each loss, but {found}."
+            )
+        return {} if self.ties is None else {"ties": (self.ties, 2)}
+
+    def _shares(self, groups: Groups) -> list[Share]:
+        assert groups.codes is not None
+        shares = []
+        for loss in dict.fromkeys(self._members()):
+            ids = groups.codes.new_tensor([g for g, other in enumerate(self.losses) if other is loss])
+            shares.append(Share(loss, torch.isin(groups.codes[0], ids).nonzero()[:, 0], ids))
+        return shares
+
+    def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
+        for loss in self._members():
+            if loss._kind != "regression":
+                return loss._units(y, weight, centred)
+        return super()._units(y, weight, centred)
+
+    def _score_unit(self, samples: Samples) -> Tensor:
+        for loss in self._members():
+            loss._score_unit(samples)
+        return torch.ones_like(samples.spread)

@@ -1,0 +1,68 @@
+"""Losses of the margin ``m = (2y - 1) * prediction``, for labels 0 and 1. They have no scale."""
+
+import torch
+from torch import Tensor
+
+from .._checks import as_float, plain, reject
+from .._component import Sizes, store
+from ..terms.base import Term
+from ..terms.margins import HingeTerm, LogisticTerm
+from .base import Loss, Samples
+
+
+class MarginLoss(Loss):
+    _kind = "hinge"
+
+    def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
+        return y.new_zeros(1, 1), y.new_ones(1, 1)
+
+    def _score_unit(self, samples: Samples) -> Tensor:
+        return torch.ones_like(samples.spread)
+
+
+class Logistic(MarginLoss):
+    """``l(m) = log(1 + exp(-m))``. Its fits have `Fit.predict_proba`."""
+
+    _kind = "logistic"
+
+    def _term(self, samples: Samples) -> tuple[Term, None]:
+        return LogisticTerm(samples.weight, 2 * samples.y.detach() - 1), None
+
+
+class SquaredHinge(MarginLoss):
+    """``l(m) = max(1 - m, 0)²``."""
+
+    def _term(self, samples: Samples) -> tuple[Term, None]:
+        return HingeTerm(samples.weight, 2 * samples.y.detach() - 1, None), None
+
+
+class HuberizedHinge(MarginLoss):
+    """The squared hinge down to a margin of rho, and ``(1 - rho)(1 + rho - 2m)`` below it.
+
+    Args:
+        rho: The knee, below 1; a number or (...).
+    """
+
+    rho: Tensor | float
+
+    def __init__(self, rho: Tensor | float = -1.0) -> None:
+        super().__init__()
+        store(self, "rho", rho)
+        self._checked_rho()
+
+    def _checked_rho(self) -> Tensor:
+        rho = as_float("rho", self.rho)
+        reject(
+            "rho", plain(rho), plain(rho) >= 1, "is 1 or more, which leaves no loss", "Pass a value below 1."
+        )
+        return rho
+
+    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+        return {"rho": (self._checked_rho()[..., None], 1)}
+
+    def _term(self, samples: Samples) -> tuple[Term, None]:
+        cap = 2 * (1 - samples.lookup(self, "rho"))
+        return HingeTerm(samples.weight, 2 * samples.y.detach() - 1, cap), None
+
+    def extra_repr(self) -> str:
+        return f"rho={self.rho}"

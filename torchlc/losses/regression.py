@@ -1,0 +1,101 @@
+"""Least squares and Huber, with a free or a fixed scale."""
+
+import torch
+from torch import Tensor
+
+from .._checks import as_float, check_positive, check_shape, plain, reject
+from .._component import Sizes, store
+from ..terms.base import Term
+from ..terms.perspective import PerspectiveTerm
+from .base import Loss, Samples
+
+
+class ScaledLoss(Loss):
+    """``sum_i w_i sigma phi(r_i / sigma)``, with sigma fitted unless `scale` holds it."""
+
+    scale: Tensor | float | None
+
+    def __init__(self, scale: Tensor | float | None) -> None:
+        super().__init__()
+        store(self, "scale", scale)
+        if scale is not None:
+            check_positive("scale", as_float("scale", scale))
+
+    @property
+    def _has_free_scale(self) -> bool:
+        return self.scale is None
+
+    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+        if self.scale is None:
+            return {}
+        scale = as_float("scale", self.scale)
+        check_positive("scale", scale)
+        if sizes.n_groups is None or scale.ndim == 0:
+            return {"scale": (scale[..., None], 1)}
+        check_shape("scale", scale, groups=None if scale.shape[-1] == 1 else sizes.n_groups)
+        return {"scale": (scale, 1)}
+
+    def _score_unit(self, samples: Samples) -> Tensor:
+        scale, rho = samples.lookup(self, "scale"), samples.lookup(self, "rho")
+        if scale is None:
+            return torch.ones_like(samples.spread[:1])
+        size = samples.spread / scale.mean(-1, keepdim=True)
+        return size if rho is None else size.minimum(rho)
+
+    def _term(self, samples: Samples) -> tuple[Term, Tensor]:
+        scale, rho = samples.lookup(self, "scale"), samples.lookup(self, "rho")
+        term = PerspectiveTerm(
+            samples.weight,
+            samples.groups,
+            samples.groups.total(samples.weight),
+            rho if rho is None or scale is None else rho / samples.score,
+            None if scale is None else scale * (samples.score / samples.spread),
+        )
+        return term, (samples.y - samples.centre) / samples.spread
+
+
+class LeastSquares(ScaledLoss):
+    """``phi(t) = t²/2 + 1/2``. With a free scale and equal weights the data term is ``‖r‖₂ / √n``.
+
+    Args:
+        scale: None to fit sigma; or its fixed value, a number or (...), and (..., G) with scale groups.
+    """
+
+    _is_robust = False
+
+    def __init__(self, scale: Tensor | float | None = None) -> None:
+        super().__init__(scale)
+
+    def extra_repr(self) -> str:
+        return f"scale={self.scale}"
+
+
+class Huber(ScaledLoss):
+    """``phi(t) = h_rho(t) + 1/2``, where ``h_rho`` is ``t²/2`` up to rho and linear beyond.
+
+    Args:
+        rho: The knee, in units of the scale; a number or (...). A free scale needs rho > 1.
+        scale: As in `LeastSquares`.
+    """
+
+    rho: Tensor | float
+
+    def __init__(self, rho: Tensor | float = 1.345, scale: Tensor | float | None = None) -> None:
+        super().__init__(scale)
+        store(self, "rho", rho)
+        self._checked_rho()
+
+    def _checked_rho(self) -> Tensor:
+        rho = as_float("rho", self.rho)
+        if self.scale is None:
+            remedy = "Raise it above 1, or fix the scale."
+            reject("rho", plain(rho), plain(rho) <= 1, "is at most 1, where a free scale is always 0", remedy)
+        else:
+            check_positive("rho", rho)
+        return rho
+
+    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+        return {"rho": (self._checked_rho()[..., None], 1), **super()._settings(sizes)}
+
+    def extra_repr(self) -> str:
+        return f"rho={self.rho}, scale={self.scale}"

@@ -1,0 +1,85 @@
+"""Modules that respect compositions: the log-ratio transform, and a linear map of log-contrasts."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import (
+    as_float,
+    as_tensor,
+    check_choice,
+    check_count,
+    check_finite,
+    check_positive,
+    check_shape,
+)
+from .._component import store
+from ..compositions import clr
+from ..fitting.solve import eager
+from ..prox import project_constraints
+from ._versioned import Versioned
+
+
+class CLR(Versioned):
+    """`torchlc.clr` as a module: counts (..., p) to log-ratios (..., p).
+
+    Args:
+        pseudocount: What zeros become; a number, or (p,) for one value for each part.
+        learn: Learn its logarithm, `log_pseudocount`, so that it stays positive.
+    """
+
+    log_pseudocount: Tensor
+
+    def __init__(self, pseudocount: Tensor | float = 0.5, learn: bool = False) -> None:
+        super().__init__()
+        value = as_float("pseudocount", pseudocount).detach()
+        check_finite("pseudocount", value)
+        check_positive("pseudocount", value)
+        store(self, "log_pseudocount", nn.Parameter(value.log()) if learn else value.log())
+
+    @property
+    def pseudocount(self) -> Tensor:
+        return self.log_pseudocount.exp()
+
+    @eager
+    def forward(self, counts: Any) -> Tensor:
+        return clr(as_tensor("counts", counts), self.pseudocount)
+
+
+class ConstrainedLinear(Versioned):
+    """``X W' + bias``, (..., p) to (..., out_features), where each row w of W satisfies ``C'w = 0``.
+
+    With the zero sum, each output is a log-contrast, and does not change with a sample's total. `weight`
+    is the projection of the parameter `raw_weight`, so the constraint holds under any optimiser.
+
+    Args:
+        constraints: "zero-sum", or C of shape (p, K).
+    """
+
+    constraints: Tensor | None
+
+    def __init__(
+        self, in_features: int, out_features: int = 1, bias: bool = True, constraints: Any = "zero-sum"
+    ) -> None:
+        super().__init__()
+        check_count("in_features", in_features)
+        check_count("out_features", out_features)
+        if constraints is None or isinstance(constraints, str):
+            check_choice("constraints", constraints, ["zero-sum"])
+            constraints = None
+        store(self, "constraints", constraints)
+        if self.constraints is not None:
+            check_shape("constraints", self.constraints, p=in_features, K=None)
+        bound = 1 / math.sqrt(in_features)
+        self.raw_weight = nn.Parameter(torch.empty(out_features, in_features).uniform_(-bound, bound))
+        self.bias = nn.Parameter(torch.zeros(out_features)) if bias else None
+
+    @property
+    def weight(self) -> Tensor:
+        """W, (out_features, p)."""
+        return project_constraints(self.raw_weight, self.constraints)
+
+    def forward(self, X: Tensor) -> Tensor:
+        return nn.functional.linear(X, self.weight, self.bias)

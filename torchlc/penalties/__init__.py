@@ -1,0 +1,22 @@
+"""Penalties. They add and scale; subclass `Penalty` for your own."""
+
+from typing import Any
+
+from .._checks import check_choice
+from .base import Penalty
+from .norms import L1, GroupL2, Ridge
+
+__all__ = ["L1", "GroupL2", "Penalty", "Ridge"]
+
+_BY_NAME: dict[str, type[Penalty]] = {"l1": L1, "ridge": Ridge}
+
+
+def _as_penalty(penalty: Any) -> Penalty:
+    if isinstance(penalty, Penalty):
+        return penalty
+    if not isinstance(penalty, str):
+        raise TypeError(
+            f"penalty must be a name or an instance of torchlc.Penalty, such as L1(), not {penalty!r}."
+        )
+    check_choice("penalty", penalty, _BY_NAME)
+    return _BY_NAME[penalty]()

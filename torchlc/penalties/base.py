@@ -1,0 +1,144 @@
+"""The base class of penalties, with their sums and multiples."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._checks import as_float, check_nonnegative, check_shape
+from .._component import Component, Lookup, Sizes, store
+from .._frames import column_names, is_frame
+from ..terms.base import Term
+from ..terms.custom import CustomPenaltyTerm, SeparablePenaltyTerm, UserCode
+
+
+@dataclass
+class Scaling:
+    """The standard penalty is ``factor * Psi(unit * x)``; both are (B or 1, 1)."""
+
+    factor: Tensor
+    unit: Tensor
+    n_parts: int
+    lookup: Lookup
+
+
+@dataclass
+class Summand:
+    """A standard term, its operator (B or 1, m, p) if it has one, and the size of its dual."""
+
+    term: Term
+    operator: Tensor | None
+    strength: Tensor
+
+
+class Penalty(Component):
+    """A convex penalty ``psi(L b)``. Define `value` and `prox` to make your own.
+
+    Both take float64 tensors (..., m) and are written in torch operations. Parameters, buffers and tensor
+    attributes of the object receive gradients. Penalties add, and scale by numbers or tensors (...).
+
+    Args:
+        operator: L, (..., m, p), dense or sparse; None for the identity.
+
+    Attributes:
+        separable: Set it to True if `prox` works entry by entry, which makes its derivative cheaper.
+    """
+
+    # Lets `array * penalty` reach `__rmul__`.
+    __array_ufunc__ = None
+    separable = False
+    operator: Tensor | None
+
+    def __init__(self, operator: Any = None) -> None:
+        super().__init__()
+        self._part_names = column_names(operator) if is_frame(operator) else None
+        store(self, "operator", operator)
+        if self.operator is not None:
+            check_shape("operator", self.operator, m=None, p=None)
+
+    def value(self, z: Tensor) -> Tensor:
+        """``psi(z)``: (..., m) to (...)."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(z).")
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """The z that minimises ``step * psi(z) + ‖z - v‖²/2``. v is (..., m) and step (..., 1)."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(v, step).")
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        if not isinstance(other, Penalty):
+            return self if isinstance(other, int) and other == 0 else NotImplemented
+        return Sum([self, other])
+
+    __radd__ = __add__
+
+    def __mul__(self, multiplier: Tensor | float) -> "Penalty":
+        return NotImplemented if isinstance(multiplier, Penalty) else Multiple(multiplier, self)
+
+    __rmul__ = __mul__
+
+    def _width(self, p: int) -> int:
+        return p if self.operator is None else self.operator.shape[-2]
+
+    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+        if self.operator is None:
+            return {}
+        operator = as_float("operator", self.operator)
+        check_shape("operator", operator, m=None, p=sizes.p)
+        return {"operator": (operator, 2)}
+
+    def _summands(self, scaling: Scaling) -> list[Summand]:
+        code = UserCode.of(self, scaling.unit.device)
+        probe = scaling.unit[:1].expand(2, self._width(scaling.n_parts)).cumsum(-1)
+        code.check("value", probe.shape[:1], probe)
+        code.check("prox", probe.shape, probe, probe[:, :1])
+        kind = SeparablePenaltyTerm if self.separable else CustomPenaltyTerm
+        term = kind(code, scaling.factor, scaling.unit)
+        return [Summand(term, scaling.lookup(self, "operator"), scaling.factor * scaling.unit)]
+
+    def _at_zero(self) -> "Penalty | None":
+        """The summands that have a kink at 0, and so can empty the model."""
+        return self
+
+
+class Sum(Penalty):
+    def __init__(self, penalties: list[Penalty]) -> None:
+        super().__init__()
+        nested = [item._members() if isinstance(item, Sum) else [item] for item in penalties]
+        self.terms = nn.ModuleList(member for members in nested for member in members)
+
+    def _members(self) -> list[Penalty]:
+        return [term for term in self.terms if isinstance(term, Penalty)]
+
+    def _summands(self, scaling: Scaling) -> list[Summand]:
+        return [summand for member in self._members() for summand in member._summands(scaling)]
+
+    def _at_zero(self) -> Penalty | None:
+        kept = [part for member in self._members() if (part := member._at_zero()) is not None]
+        return Sum(kept) if kept else None
+
+
+class Multiple(Penalty):
+    multiplier: Tensor | float
+
+    def __init__(self, multiplier: Tensor | float, penalty: Penalty) -> None:
+        super().__init__()
+        self.penalty = penalty
+        store(self, "multiplier", multiplier)
+        check_nonnegative("multiplier", as_float("multiplier", multiplier))
+
+    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+        multiplier = as_float("multiplier", self.multiplier)
+        check_nonnegative("multiplier", multiplier)
+        return {"multiplier": (multiplier[..., None], 1)}
+
+    def _summands(self, scaling: Scaling) -> list[Summand]:
+        return self.penalty._summands(
+            replace(scaling, factor=scaling.factor * scaling.lookup(self, "multiplier"))
+        )
+
+    def _at_zero(self) -> Penalty | None:
+        inner = self.penalty._at_zero()
+        return None if inner is None else Multiple(self.multiplier, inner)
+
+    def extra_repr(self) -> str:
+        return f"multiplier={self.multiplier}"

@@ -1,0 +1,141 @@
+"""The built-in penalties."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_float, as_labels, check_nonnegative, check_shape
+from .._component import Sizes, store
+from .._frames import align_rows, row_names
+from ..prox._scalar import nonzero_or_one
+from ..terms.base import Groups
+from ..terms.norms import AbsoluteTerm, GroupNormTerm, QuadraticTerm
+from .base import Penalty, Scaling, Summand
+
+
+class WeightedPenalty(Penalty):
+    weights: Tensor | float | None
+
+    def __init__(self, weights: Any, operator: Any) -> None:
+        super().__init__(operator)
+        store(self, "weights", weights)
+        if weights is not None:
+            check_nonnegative("weights", as_float("weights", self.weights))
+
+    def _n_weights(self, p: int) -> int:
+        return self._width(p)
+
+    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+        settings = super()._settings(sizes)
+        if self.weights is not None:
+            weights, count = as_float("weights", self.weights), self._n_weights(sizes.p)
+            weights = weights.expand(count) if weights.ndim == 0 else weights
+            check_shape("weights", weights, terms=count)
+            check_nonnegative("weights", weights)
+            settings["weights"] = (weights, 1)
+        return settings
+
+    def _levels(self, scaling: Scaling, factor: Tensor) -> Tensor:
+        weights = scaling.lookup(self, "weights")
+        return factor.expand(-1, self._n_weights(scaling.n_parts)) if weights is None else factor * weights
+
+
+def _row_lengths(operator: Tensor) -> Tensor:
+    return nonzero_or_one(operator.detach().norm(dim=-1))
+
+
+class L1(WeightedPenalty):
+    """``sum_j weights_j |(L b)_j|``.
+
+    Args:
+        weights: (..., m), 0 or more; a weight of 0 leaves that term unpenalised. The default is 1.
+        operator: L, (..., m, p), dense or sparse, with rows that may be dependent; None for the identity.
+    """
+
+    def __init__(self, weights: Any = None, operator: Any = None) -> None:
+        super().__init__(weights, operator)
+        if operator is None:
+            self._part_names = row_names(weights)
+
+    def _summands(self, scaling: Scaling) -> list[Summand]:
+        level, operator = (
+            self._levels(scaling, scaling.factor * scaling.unit),
+            scaling.lookup(self, "operator"),
+        )
+        if operator is not None:
+            lengths = _row_lengths(operator)
+            level, operator = level * lengths, operator / lengths[..., None]
+        return [Summand(AbsoluteTerm(level), operator, level.mean(-1, keepdim=True))]
+
+
+class GroupL2(WeightedPenalty):
+    """``sum_g weights_g ‖(L b)_g‖₂``.
+
+    Args:
+        groups: (m,) labels, integers or text.
+        weights: (..., G), in the labels' sorted order. The default is 1.
+        operator: L, (..., m, p); None for the identity.
+    """
+
+    groups: Tensor
+
+    def __init__(self, groups: Any, weights: Any = None, operator: Any = None) -> None:
+        codes, levels = as_labels("groups", groups)
+        super().__init__(align_rows("weights", weights, list(map(str, levels)), "labels as groups"), operator)
+        if operator is None:
+            self._part_names = row_names(groups)
+        self.register_buffer("groups", codes)
+        self.n_groups = len(levels)
+
+    @classmethod
+    def overlapping(cls, members: Sequence[Sequence[int]], p: int, weights: Any = None) -> "GroupL2":
+        """``sum_g weights_g ‖b[members[g]]‖₂`` for lists of positions among p parts, which may overlap."""
+        parts = [int(part) for group in members for part in group]
+        if not all(len(group) for group in members) or not all(0 <= part < p for part in parts):
+            raise ValueError(f"members must be non-empty lists of positions from 0 to {p - 1}.")
+        labels = [label for label, group in enumerate(members) for _ in group]
+        return cls(
+            labels, weights, torch.nn.functional.one_hot(torch.tensor(parts, device="cpu"), p).double()
+        )
+
+    def _n_weights(self, p: int) -> int:
+        return self.n_groups
+
+    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+        check_shape("groups", self.groups, terms=self._width(sizes.p))
+        return super()._settings(sizes)
+
+    def _summands(self, scaling: Scaling) -> list[Summand]:
+        level, operator = (
+            self._levels(scaling, scaling.factor * scaling.unit),
+            scaling.lookup(self, "operator"),
+        )
+        if operator is not None:
+            length = _row_lengths(operator).mean(-1, keepdim=True)
+            level, operator = level * length, operator / length[..., None]
+        groups = Groups(self.groups.to(level.device)[None], self.n_groups)
+        return [Summand(GroupNormTerm(level, groups), operator, level.mean(-1, keepdim=True))]
+
+
+class Ridge(WeightedPenalty):
+    """``sum_j weights_j (L b)_j² / 2``, by default ``‖b‖²/2``. The arguments are those of `L1`."""
+
+    def __init__(self, weights: Any = None, operator: Any = None) -> None:
+        super().__init__(weights, operator)
+        if operator is None:
+            self._part_names = row_names(weights)
+
+    def _summands(self, scaling: Scaling) -> list[Summand]:
+        level, operator = (
+            self._levels(scaling, scaling.factor * scaling.unit**2),
+            scaling.lookup(self, "operator"),
+        )
+        if operator is not None:
+            lengths = _row_lengths(operator)
+            level, operator = level * lengths**2, operator / lengths[..., None]
+        return [Summand(QuadraticTerm(level), operator, level.mean(-1, keepdim=True))]
+
+    def _at_zero(self) -> None:
+        return None

@@ -1,0 +1,182 @@
+"""From a raw table to log-ratios, by a rule that is learned once and kept with the model."""
+
+import numbers
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ._checks import as_float, check_choice, check_finite, check_nonnegative, check_version
+from ._frames import check_frame, column_names, is_frame, listing, order_of, repeated
+from .compositions import clr
+from .taxonomy import clades_at
+
+FORMAT_VERSION = 1
+_ATTRIBUTE = "torchlc.preparation"
+_WHOLE = {"proportions": 1.0, "percentages": 100.0}
+
+
+@dataclass(frozen=True, repr=False)
+class Preparation:
+    """How `prepare` turned a table into log-ratios.
+
+    Attributes:
+        source_parts: The columns of the raw table.
+        target: For each of them, its position among `parts`, or -1 if it was filtered out.
+        parts: The columns of the result.
+        unit: "counts", "proportions", "percentages" or "other".
+        pseudocount: What a zero becomes, in that unit.
+    """
+
+    source_parts: list[str]
+    target: list[int]
+    parts: list[str]
+    unit: str
+    pseudocount: float
+
+    def counts(self, table: Any) -> Any:
+        """The aggregated and filtered DataFrame, zeros included. Columns are matched by name."""
+        values, names = _read(table)
+        present = set(names)
+        # Parts that were filtered out play no role, so new data need not have them.
+        needed = [
+            index
+            for index, name in enumerate(self.source_parts)
+            if self.target[index] >= 0 or name in present
+        ]
+        remedy = (
+            "If missing parts are truly absent and extra ones do not matter, pass "
+            "table.reindex(columns=preparation.source_parts, fill_value=0)."
+        )
+        order = order_of(
+            "table", names, [self.source_parts[i] for i in needed], "parts as the training table", remedy
+        )
+        summed = _sum_columns(values[:, order], np.array(self.target)[needed], len(self.parts))
+        return type(table)(summed, index=table.index, columns=self.parts)
+
+    def transform(self, table: Any) -> Any:
+        """The centred log-ratios of a raw DataFrame, with the training table's parts and pseudocount."""
+        counts = self.counts(table)
+        self._check_unit(_read(table)[0])
+        ratios = clr(counts, self.pseudocount)
+        ratios.attrs[_ATTRIBUTE] = self
+        return ratios
+
+    def _check_unit(self, values: np.ndarray) -> None:
+        found, largest = _find_unit(values), values.sum(1).max(initial=0)
+        too_large = self.unit in _WHOLE and largest > 1.05 * _WHOLE[self.unit]
+        too_small = found == "proportions" and self.unit in ("counts", "percentages")
+        if too_large or too_small or (found, self.unit) == ("percentages", "counts"):
+            raise ValueError(
+                f"table holds {found}, but the zero rule was made for {self.unit}. Convert it first."
+            )
+
+    @staticmethod
+    def _behind(X: Any) -> "Preparation | None":
+        """The preparation that made the DataFrame X, if X still has its columns."""
+        found = X.attrs.get(_ATTRIBUTE) if is_frame(X) else None
+        return found if found is not None and set(found.parts) == set(column_names(X) or ()) else None
+
+    def __deepcopy__(self, memo: Any) -> "Preparation":
+        # pandas deep-copies attrs on every operation, and this object never changes.
+        return self
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"version": FORMAT_VERSION, **asdict(self)}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Preparation":
+        check_version("preparation", state.get("version"), FORMAT_VERSION)
+        return cls(**{key: value for key, value in state.items() if key != "version"})
+
+    def __repr__(self) -> str:
+        return (
+            f"Preparation({len(self.source_parts)} columns of {self.unit} to {len(self.parts)} parts, "
+            f"zeros become {self.pseudocount:.3g})"
+        )
+
+    @classmethod
+    def fit(
+        cls,
+        table: Any,
+        *,
+        min_prevalence: float = 0.0,
+        min_total: float = 0.0,
+        taxonomy: Any = None,
+        rank: str | int | None = None,
+        unit: str | None = None,
+        pseudocount: float | None = None,
+    ) -> "Preparation":
+        """Learn the rule from a DataFrame of samples by parts: aggregate, filter, then replace zeros.
+
+        Args:
+            min_prevalence: Keep parts that are present in at least this share of the samples.
+            min_total: Keep parts whose total over all samples is at least this. All-zero parts always go.
+            taxonomy: Lineages by part, for `rank`.
+            rank: Sum the parts within each clade of this rank.
+            unit: "counts", "proportions", "percentages" or "other"; found from the values by default.
+            pseudocount: By default 0.5 for counts, and otherwise half the smallest positive value.
+        """
+        values, names = _read(table)
+        if not isinstance(min_prevalence, numbers.Real) or not 0 <= min_prevalence <= 1:
+            raise ValueError(f"min_prevalence must be a share from 0 to 1, not {min_prevalence!r}.")
+        if (taxonomy is None) != (rank is None):
+            raise ValueError("taxonomy and rank go together. Pass both to aggregate, or neither.")
+        unit = _find_unit(values) if unit is None else unit
+        check_choice("unit", unit, ("counts", *_WHOLE, "other"))
+        labels = names if rank is None else clades_at(taxonomy, rank, names)
+        position = {label: index for index, label in enumerate(dict.fromkeys(labels))}
+        codes = np.array([position[label] for label in labels])
+        summed = _sum_columns(values, codes, len(position))
+        totals = summed.sum(0)
+        kept = ((summed > 0).mean(0) >= min_prevalence) & (totals >= min_total) & (totals > 0)
+        if kept.sum() < 2:
+            raise ValueError(
+                f"min_prevalence={min_prevalence} and min_total={min_total} leave {kept.sum()} of {len(kept)} "
+                "parts, and a log-ratio needs two. Lower them."
+            )
+        if pseudocount is None:
+            positive = summed[:, kept][summed[:, kept] > 0]
+            pseudocount = 0.5 if unit == "counts" else positive.min() / 2
+        target = np.where(kept, kept.cumsum() - 1, -1)[codes]
+        parts = [label for label, index in position.items() if kept[index]]
+        return cls(names, target.tolist(), parts, unit, float(pseudocount))
+
+
+def prepare(table: Any, **options: Any) -> Any:
+    """``Preparation.fit(table, **options).transform(table)``.
+
+    The DataFrame that it returns remembers the rule, so a fit on it has `Fit.predict_counts`.
+    """
+    return Preparation.fit(table, **options).transform(table)
+
+
+def _read(table: Any) -> tuple[np.ndarray, list[str]]:
+    if not is_frame(table):
+        raise TypeError(
+            f"table must be a DataFrame of samples by parts, not {type(table).__name__}. For arrays use clr."
+        )
+    check_frame("table", table)
+    names, values = column_names(table) or [], as_float("table", table).double()
+    if twice := repeated(names):
+        raise ValueError(f"table has more than one column named {listing(twice)}. Sum or rename them.")
+    check_finite("table", values)
+    check_nonnegative("table", values)
+    return values.numpy(), names
+
+
+def _sum_columns(values: np.ndarray, target: np.ndarray, count: int) -> np.ndarray:
+    summed = np.zeros((count, len(values)))
+    np.add.at(summed, target[target >= 0], values.T[target >= 0])
+    return summed.T
+
+
+def _find_unit(values: np.ndarray) -> str:
+    totals = values.sum(1)
+    if (values == values.round()).all():
+        return "counts"
+    # Filtered tables sum to less than the whole, so only the top is tested closely.
+    for unit, whole in _WHOLE.items():
+        if 0.5 * whole <= totals.max() <= 1.02 * whole:
+            return unit
+    return "other"

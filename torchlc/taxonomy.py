@@ -1,0 +1,102 @@
+"""Lineages: parsing them, and naming the clades that they define."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from ._frames import column_names, is_frame, is_pandas, listing, repeated, row_names
+
+RANKS = ("kingdom", "phylum", "class", "order", "family", "genus", "species", "strain")
+_PREFIX = re.compile(r"^(?:(?P<letter>[a-z]|sk)__|D_\d+__)")
+_CONFIDENCE = re.compile(r"\(\d{1,3}(\.\d+)?\)$")
+_RANK_OF_LETTER = {"d": 0, "sk": 0, "k": 0, "p": 1, "c": 2, "o": 3, "f": 4, "g": 5, "s": 6, "t": 7}
+_UNNAMED = {"", "_", "__", "na", "nan", "<na>", "none", "null", "unassigned", "unclassified", "unknown"}
+
+Lineage = tuple[str | None, ...]
+
+
+def parse_lineage(lineage: Any) -> Lineage:
+    """The names from the root down, without prefixes; None where a rank is unnamed.
+
+    `lineage` is a sequence of names, or one string with ";" or "|" between them.
+    """
+    if isinstance(lineage, str):
+        lineage = re.split(r"[;|]", lineage)
+    elif not hasattr(lineage, "__iter__"):
+        lineage = ()
+    names: list[str | None] = []
+    for item in lineage:
+        text = _CONFIDENCE.sub("", str(item).strip())
+        if prefix := _PREFIX.match(text):
+            # A prefix places its name even when ranks above it were left out.
+            names += [None] * (_RANK_OF_LETTER.get(prefix["letter"] or "", 0) - len(names))
+            text = text[prefix.end() :].strip()
+        names.append(None if text.lower() in _UNNAMED else text)
+    while names and names[-1] is None:
+        names.pop()
+    return tuple(names)
+
+
+def lineages_of(taxonomy: Any, parts: Sequence[str] | None = None) -> list[Lineage]:
+    """One lineage for each row; for each of `parts`, by name, if the taxonomy has an index."""
+    if isinstance(taxonomy, str) or not hasattr(taxonomy, "__len__"):
+        raise TypeError(
+            "taxonomy must be a table of ranks, or a list of lineages. Read a file with io.read_taxonomy."
+        )
+    rows = taxonomy.to_numpy(dtype=object).tolist() if is_pandas(taxonomy) else list(taxonomy)
+    if is_frame(taxonomy) and taxonomy.shape[1] == 1:
+        rows = [row[0] for row in rows]
+    ids = row_names(taxonomy)
+    if parts is not None and ids is not None:
+        row_of = dict(zip(ids, rows, strict=True))
+        if twice := repeated(ids):
+            raise ValueError(f"taxonomy has more than one row for {listing(twice)}. Keep one of each.")
+        if missing := [part for part in parts if str(part) not in row_of]:
+            raise ValueError(
+                f"taxonomy has no row for {listing(missing)}. Its index must hold the parts' names."
+            )
+        rows = [row_of[str(part)] for part in parts]
+    elif parts is not None and len(parts) != len(rows):
+        raise ValueError(f"taxonomy must have a row for each of the {len(parts)} parts, but has {len(rows)}.")
+    return [parse_lineage(row) for row in rows]
+
+
+def _depth_of(taxonomy: Any, rank: str | int) -> int:
+    columns = column_names(taxonomy) if is_frame(taxonomy) and taxonomy.shape[1] > 1 else None
+    known = [name.lower() for name in columns or RANKS]
+    if isinstance(rank, int) and 0 <= rank < len(known):
+        return rank + 1
+    if str(rank).lower() not in known:
+        raise ValueError(f"rank must be one of {listing(columns or RANKS)} or its position, not {rank!r}.")
+    return known.index(str(rank).lower()) + 1
+
+
+def clade_names(clades: Sequence[Lineage]) -> dict[Lineage, str]:
+    """A unique name for each clade: its own, with ancestors in front where names repeat."""
+
+    def name(clade: Lineage, length: int) -> str:
+        named = [item for item in clade if item is not None]
+        stem = ";".join(named[-length:])
+        return stem if clade and clade[-1] is not None else f"unclassified {stem}".strip()
+
+    distinct = list(dict.fromkeys(clades))
+    names = {clade: name(clade, 1) for clade in distinct}
+    for length in range(2, len(RANKS) + 2):
+        uses = Counter(names.values())
+        for clade in distinct:
+            if uses[names[clade]] > 1:
+                names[clade] = (
+                    name(clade, length) if length <= len(RANKS) else ";".join(item or "" for item in clade)
+                )
+    return names
+
+
+def clades_at(taxonomy: Any, rank: str | int, parts: Sequence[str] | None = None) -> list[str]:
+    """Each part's clade at `rank`. Parts unnamed there are pooled under their last named ancestor."""
+    depth, lineages = _depth_of(taxonomy, rank), lineages_of(taxonomy, parts)
+    if all(len(lineage) < depth for lineage in lineages):
+        raise ValueError(f"rank {rank!r} is named for no part in taxonomy. Choose a higher rank.")
+    clades = [(lineage + (None,) * depth)[:depth] for lineage in lineages]
+    names = clade_names(clades)
+    return [names[clade] for clade in clades]

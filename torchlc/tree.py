@@ -1,0 +1,184 @@
+"""Trees over the parts, and the two estimators that use them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import as_float, as_tensor, check_shape, plain, reject
+from ._component import Sizes, store
+from ._frames import align_columns, align_rows, is_frame, row_names
+from .penalties import L1, Penalty
+from .solver.memory import require_memory
+from .taxonomy import Lineage, clade_names, lineages_of
+
+
+class TreePenalty(L1):
+    """`L1` on a tree's rows, with weights that follow alpha as it is learned."""
+
+    alpha: Tensor | float
+    is_leaf: Tensor
+
+    def __init__(self, tree: "Tree", alpha: Tensor | float) -> None:
+        super().__init__(operator=tree.operator)
+        self._part_names = tree.parts
+        self.register_buffer("is_leaf", tree.is_leaf, persistent=False)
+        store(self, "alpha", alpha)
+        self._weights_of_alpha()
+
+    def _weights_of_alpha(self) -> Tensor:
+        alpha = as_float("alpha", self.alpha)
+        values = plain(alpha)
+        reject(
+            "alpha",
+            values,
+            ~((values >= 0) & (values <= 1)),
+            "is outside [0, 1]",
+            "Pass a share from 0 to 1.",
+        )
+        return torch.where(self.is_leaf.to(alpha.device), alpha[..., None], 1 - alpha[..., None])
+
+    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+        return {**super()._settings(sizes), "weights": (self._weights_of_alpha(), 1)}
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A rooted tree whose leaves are the p parts.
+
+    Attributes:
+        operator: (m, p), a row for each vertex but the root: the indicator of its leaves. The first p rows
+            are the leaves, in the parts' order. The rows are linearly dependent.
+        names: The m vertices' names.
+        parts: The parts' names, if they were given.
+    """
+
+    operator: Tensor
+    names: list[str]
+    parts: list[str] | None = None
+
+    @property
+    def is_leaf(self) -> Tensor:
+        """(m,) bool."""
+        return torch.arange(len(self.operator), device=self.operator.device) < self.operator.shape[1]
+
+    @classmethod
+    def from_taxonomy(cls, taxonomy: Any, parts: Sequence[str] | None = None) -> "Tree":
+        """A leaf for each part, under one inner vertex for each named clade above it.
+
+        A clade is known by its whole lineage, so equal names under different parents stay apart. Unnamed
+        ranks make no vertex. Clades that hold every part are the root. The table's last rank is the leaf
+        itself where one part alone has that name, as in a table of genera.
+
+        Args:
+            taxonomy: A table with a column for each rank, or a list of lineages, which may be ragged.
+            parts: The names to pick from the table's index, such as ``X.columns``; all rows by default.
+        """
+        lineages = lineages_of(taxonomy, parts)
+        names = row_names(taxonomy) if parts is None else [str(part) for part in parts]
+        members: dict[Lineage, list[int]] = {}
+        for part, lineage in enumerate(lineages):
+            for depth, name in enumerate(lineage, 1):
+                if name is not None:
+                    members.setdefault(lineage[:depth], []).append(part)
+        last = max(map(len, lineages), default=0)
+        inner = [
+            clade
+            for clade, leaves in members.items()
+            if len(leaves) < len(lineages) and (len(leaves) > 1 or len(clade) < last)
+        ]
+        leaf_names = names or [f"part {index}" for index in range(len(lineages))]
+        return cls._of(
+            [members[clade] for clade in inner], leaf_names, list(clade_names(inner).values()), names
+        )
+
+    @classmethod
+    def from_parents(cls, parents: Any) -> "Tree":
+        """From each vertex's parent, with -1 (or itself) at the root.
+
+        The childless vertices, in their order, are the parts. Several roots are joined under a new one.
+        """
+        tensor = as_tensor("parents", parents)
+        if tensor.ndim != 1 or tensor.is_floating_point():
+            raise ValueError(
+                f"parents must be integers of shape (vertices,), not {tensor.dtype} {tuple(tensor.shape)}."
+            )
+        reject(
+            "parents",
+            tensor,
+            (tensor < -1) | (tensor >= len(tensor)),
+            "names no vertex",
+            "Use -1 for the root.",
+        )
+        above = [-1 if parent == vertex else parent for vertex, parent in enumerate(tensor.tolist())]
+        children = Counter(above)
+        leaves = [vertex for vertex in range(len(above)) if not children[vertex]]
+        members: dict[int, list[int]] = {vertex: [] for vertex in range(len(above)) if children[vertex]}
+        for part, leaf in enumerate(leaves):
+            vertex = above[leaf]
+            while vertex >= 0 and part not in members[vertex][-1:]:
+                members[vertex].append(part)
+                vertex = above[vertex]
+            if vertex >= 0:
+                members[vertex].clear()
+                break
+        if cyclic := [vertex for vertex, below in members.items() if not below]:
+            raise ValueError(
+                f"parents has a cycle at or above vertex {cyclic[0]}. Give the root the parent -1."
+            )
+        inner = [vertex for vertex in members if above[vertex] >= 0 or children[-1] > 1]
+        leaf_names, inner_names = ([f"vertex {vertex}" for vertex in kind] for kind in (leaves, inner))
+        return cls._of([members[vertex] for vertex in inner], leaf_names, inner_names, None)
+
+    @classmethod
+    def _of(
+        cls, members: list[list[int]], leaves: list[str], inner: list[str], parts: list[str] | None
+    ) -> "Tree":
+        p = len(leaves)
+        require_memory(
+            (p + len(members)) * p, torch.device("cpu"), f"A tree of {p:,} leaves", "Filter the parts."
+        )
+        operator = torch.eye(p + len(members), p, dtype=torch.float64, device="cpu")
+        for row, below in enumerate(members, p):
+            operator[row, below] = 1
+        taken = set(leaves)
+        return cls(operator, leaves + [f"{name} (clade)" if name in taken else name for name in inner], parts)
+
+    def penalty(self, alpha: Tensor | float = 0.5) -> Penalty:
+        """``alpha ‖b‖₁ + (1 - alpha) sum_v |sum of b under inner vertex v|``, after Wang and Zhao (2017).
+
+        alpha is a number, a tensor (...) or a parameter, from 0 to 1.
+        """
+        return TreePenalty(self, alpha)
+
+    def aggregate(self, X: Any) -> Any:
+        """``X A``, (..., n, m), with ``A = operator'``: the design of tree aggregation (Bien et al. 2021).
+
+        Fit it with `aggregate_penalty` and `aggregate_constraints`; `leaf_coef` gives ``b = A gamma``.
+        """
+        design = as_float("X", align_columns("X", X, self.parts, "parts as the tree"))
+        check_shape("X", design, p=self.operator.shape[1])
+        summed = design @ self.operator.to(design).T
+        return type(X)(summed.numpy(), index=X.index, columns=self.names) if is_frame(X) else summed
+
+    def aggregate_constraints(self, constraints: Any = None) -> Tensor:
+        """``A'C``, (..., m, K): the constraint on gamma. By default C is the zero sum."""
+        if constraints is None:
+            return self.operator.sum(-1, keepdim=True)
+        matrix = as_float(
+            "constraints", align_rows("constraints", constraints, self.parts, "parts as the tree")
+        )
+        check_shape("constraints", matrix, p=self.operator.shape[1], K=None)
+        return self.operator.to(matrix) @ matrix
+
+    def aggregate_penalty(self, power: float = 0.0) -> Penalty:
+        """``sum_v size_v^power |gamma_v|``, with size the number of leaves under v."""
+        return L1(self.operator.sum(-1) ** power)
+
+    def leaf_coef(self, gamma: Tensor) -> Tensor:
+        """``b = A gamma``: (..., m) to (..., p)."""
+        check_shape("gamma", gamma, m=len(self.operator))
+        return gamma @ self.operator.to(gamma)
