@@ -49,9 +49,7 @@ class Standard:
         return torch.constant_pad_nd(offset, (position, self.form.size - position - 1))
 
     def _dual_units(self) -> list[Tensor]:
-        form = self.form
-        n_penalties = len(form.blocks) - form.n_losses - isinstance(form.blocks[-1].term, EqualityTerm)
-        return [self.samples.score] * form.n_losses + [self.penalty_dual_unit] * n_penalties
+        return [self.samples.score] * self.form.n_losses + [self.penalty_dual_unit] * len(self.form.penalties)
 
     def to_raw(self, point: Point) -> Point:
         """The point in the data's units, without the constraint's multiplier."""
@@ -145,6 +143,10 @@ def standardise(problem: Problem, *, keep_graph: bool = False, scaled: bool = Tr
     freeze: Freeze = (lambda tensor: tensor) if keep_graph else Tensor.detach
     loss, (n, p), one = problem.loss, problem.X.shape[-2:], problem.X.new_ones(1, 1)
     constraint = orthonormal_constraints(problem)
+    if keep_graph and len(problem.weight) > 1:
+        # Each member is centred by its own weights, or its iterates would depend on the batch.
+        own = [None if t is None else t.expand(len(problem), -1, -1) for t in (problem.X, problem.covariates)]
+        problem = replace(problem, X=own[0], covariates=own[1])
     if scaled:
         columns, spreads, means = _design(problem, constraint, freeze)
         centre, spread = loss._units(freeze(problem.y), freeze(problem.weight), problem.intercept)

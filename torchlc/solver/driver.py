@@ -17,7 +17,7 @@ from .splitting import Splitting, State
 PATTERN_SCHEDULE = ((10, 6), (25, 6))
 WARM_ROUNDS = 4
 # Splitting iterations before each run of Newton steps, its first step and its cap.
-NEWTON_SCHEDULE = ((40, 1e-2, 150), (300, 1.0, 500))
+NEWTON_SCHEDULE = ((50, 1e-2, 150), (500, 0.3, 600))
 _CHECK_EVERY = 25
 
 
@@ -44,8 +44,7 @@ def minimise(form: Form, settings: Settings, start: Point | None) -> Outcome:
     pieces = chunks(len(form), workspace(form), settings.memory)
     if len(pieces) == 1:
         return _solve_chunk(form, None, settings, start)
-    is_shared = all(block.operator is None or len(block.operator) == 1 for block in form.blocks)
-    shared = Splitting.of(form, settings.gamma) if is_shared else None
+    shared = Splitting.of(form, settings.gamma) if form.is_shared else None
     return Outcome.join(
         [
             _solve_chunk(
@@ -112,7 +111,7 @@ def polish(form: Form, settings: Settings, rough: Outcome) -> Outcome:
 
 def unroll(form: Form, settings: Settings, start: Point | None) -> Outcome:
     """Plain iterations that autograd can follow."""
-    splitting = Splitting.of(form, settings.gamma)
+    splitting = Splitting.of(form, settings.gamma, apart=True)
     batch = _Open(form, splitting, splitting.start(form, start or form.origin()))
     return follow(form, settings, lambda count: batch.iterate(settings, count))
 

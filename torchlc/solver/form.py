@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..terms.base import Block
 from ..terms.batched import Batched
+from ..terms.norms import EqualityTerm
 
 # Coefficients below this, in standard units, are rounding noise on an exact zero.
 ZERO = 1e-12
@@ -45,6 +46,16 @@ class Form(Batched):
 
     def with_batch(self, count: int) -> "Form":
         return self if len(self) == count else replace(self, strength=self.strength.expand(count, 1))
+
+    @property
+    def penalties(self) -> range:
+        """The positions of the penalties among the blocks."""
+        return range(self.n_losses, len(self.blocks) - isinstance(self.blocks[-1].term, EqualityTerm))
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all members have the same operators."""
+        return all(block.operator is None or block.operator.shape[0] == 1 for block in self.blocks)
 
     @property
     def n_rows(self) -> int:

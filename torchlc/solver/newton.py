@@ -19,12 +19,12 @@ from .form import Form, Point, residual, snap
 from .ledger import Ledger
 from .linear import newton_step
 
-FIRST_STEP = 1e-2
-LAST_STEP = 1e-6
-SHRINK = 0.1
-DAMPING = 1e-3
-INNER = 0.1
-FLAT_ENOUGH = 0.1
+_LAST_STEP = 1e-6
+_SHRINK = 0.1
+# The inner problem is solved when the duals' linear prediction errs by this share of their change.
+_SETTLED = 0.5
+# A length is accepted where the slope is within this share of the slope at 0.
+_FLAT_ENOUGH = 0.1
 _SEARCH_POINTS = 8
 _SEARCH_STAGES = 6
 # Going on this far below the tolerance costs a step and makes the result exact to rounding.
@@ -37,6 +37,7 @@ class _Inner(Batched):
     anchor: Point
     step: Tensor
     size: Tensor
+    tries: Tensor
     best: Tensor
 
 
@@ -44,7 +45,7 @@ def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step:
     """Record ever better points in `ledger`, whose open members are those of `form`."""
     size = form.balance(start)
     inner = _Inner(
-        start.x, start, torch.full_like(size, first_step), size, torch.full_like(size[:, 0], torch.inf)
+        start.x, start, torch.full_like(size, first_step), size, torch.zeros_like(size), torch.full_like(size[:, 0], torch.inf)
     )
     for _ in range(max_steps):
         candidate = _advance(form, inner)
@@ -63,53 +64,49 @@ def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step:
 
 
 def _advance(form: Form, inner: _Inner) -> Point | None:
-    """One Newton step, in place. Returns a candidate if any member took the whole step."""
-    step, damping = inner.step / inner.size, DAMPING * inner.step * inner.size
-    terms = [block.term for block in form.blocks]
-    points = [
-        rows.addcmul(step, dual) for rows, dual in zip(form.rows(inner.x), inner.anchor.duals, strict=True)
-    ]
-    duals = [term.dual(v, step) for term, v in zip(terms, points, strict=True)]
-    drag = damping * (inner.x - inner.anchor.x)
+    """One Newton step, in place. Returns a candidate if any member has settled."""
+    # Steps are inverse to the size of each block's dual, so that all kinks are equally wide in x.
+    weak = form.strength.clamp_min(1e-4 * inner.size).minimum(inner.size)
+    damping = inner.step * weak
+    loss_step, penalty_step = inner.step / inner.size, inner.step / weak
+    steps = [penalty_step if index in form.penalties else loss_step for index in range(len(form.blocks))]
+    terms, anchor = [block.term for block in form.blocks], inner.anchor
+    points = [r.addcmul(s, u) for r, s, u in zip(form.rows(inner.x), steps, anchor.duals, strict=True)]
+    duals = [term.dual(v, step) for term, v, step in zip(terms, points, steps, strict=True)]
+    drag = damping * (inner.x - anchor.x)
     gradient = form.gradient(duals) + drag
-    jacobians = [term.jacobian(v, step) for term, v in zip(terms, points, strict=True)]
+    jacobians = [term.jacobian(v, step) for term, v, step in zip(terms, points, steps, strict=True)]
     change = newton_step(form, jacobians, -gradient, damping)
     moves = [block.apply(change.x, form.n_parts) for block in form.blocks]
-    line = _Line(form, points, moves, step, _dot(drag, change.x), damping * _dot(change.x, change.x))
+    line = _Line(form, points, moves, steps, _dot(drag, change.x), damping * _dot(change.x, change.x))
 
     reached = line.duals(1.0)
     descent = -_dot(gradient, change.x)
     # The linear prediction of the duals is free of the rounding that a small step magnifies.
     predicted = tuple(dual + delta for dual, delta in zip(duals, change.duals, strict=True))
-    surprise = _largest(form, reached, predicted)
-    progress = _largest(form, reached, inner.anchor.duals)
-    settled = surprise <= INNER * progress + 1e-14 / step
-    whole = settled | (line.slope(reached, 1.0) <= FLAT_ENOUGH * descent)
+    surprise = line.distance(reached, predicted)
+    is_linear = surprise <= 1e-14
+    whole = is_linear | (line.slope(reached, 1.0) <= _FLAT_ENOUGH * descent)
+    settled = is_linear | (whole & (surprise <= _SETTLED * line.distance(reached, anchor.duals)))
     length = 1.0 if whole.all() else line.search(descent, whole)
     inner.x = inner.x + length * change.x
+    inner.tries = inner.tries + 1
     if not settled.any():
         return None
-    anchor = inner.anchor
     inner.anchor = Point(
         torch.where(settled, inner.x, anchor.x),
         tuple(torch.where(settled, new, old) for new, old in zip(predicted, anchor.duals, strict=True)),
     )
-    inner.step = torch.where(settled, (inner.step * SHRINK).clamp_min(LAST_STEP), inner.step)
+    # The easier the inner problem was, the further the step may shrink.
+    factor = (_SHRINK * inner.tries**1.5).clamp_max(1)
+    inner.step = torch.where(settled, (inner.step * factor).clamp_min(_LAST_STEP), inner.step)
+    inner.tries = inner.tries * ~settled
     inner.size = form.balance(inner.anchor)
     return inner.anchor
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
-
-
-def _largest(form: Form, a: list[Tensor], b: tuple[Tensor, ...]) -> Tensor:
-    """The largest difference (B, 1) of two sets of duals, on rows that have weight."""
-    gaps = [
-        one - other if block.term.mass is None else (one - other) * (block.term.mass > 0)
-        for block, one, other in zip(form.blocks, a, b, strict=True)
-    ]
-    return torch.cat(gaps, -1).abs().amax(-1, keepdim=True)
 
 
 @dataclass
@@ -119,13 +116,21 @@ class _Line:
     form: Form
     points: list[Tensor]
     moves: list[Tensor]
-    step: Tensor
+    steps: list[Tensor]
     drag: Tensor
     drag_rate: Tensor
 
     def duals(self, length: Tensor | float) -> list[Tensor]:
-        triples = zip(self.form.blocks, self.points, self.moves, strict=True)
-        return [block.term.dual(v + length * move, self.step) for block, v, move in triples]
+        each = zip(self.form.blocks, self.points, self.moves, self.steps, strict=True)
+        return [block.term.dual(v + length * move, step) for block, v, move, step in each]
+
+    def distance(self, a: list[Tensor], b: tuple[Tensor, ...]) -> Tensor:
+        """The largest difference (B, 1) of two sets of duals, in units of x, on rows that have weight."""
+        gaps = [
+            (one - other) * (step if block.term.mass is None else step * (block.term.mass > 0))
+            for block, step, one, other in zip(self.form.blocks, self.steps, a, b, strict=True)
+        ]
+        return torch.cat(gaps, -1).abs().amax(-1, keepdim=True)
 
     def slope(self, duals: list[Tensor], length: Tensor | float) -> Tensor:
         triples = zip(self.form.blocks, duals, self.moves, strict=True)
@@ -143,8 +148,8 @@ class _Line:
             slopes = self.slope(self.duals(grid), grid)
             upper = (slopes < 0).sum(0, keepdim=True).clamp(1, _SEARCH_POINTS)
             low, high = grid.gather(0, upper - 1)[0], grid.gather(0, upper)[0]
-            past = slopes.gather(0, upper)[0] <= FLAT_ENOUGH * descent
-            short = slopes.gather(0, upper - 1)[0] >= -FLAT_ENOUGH * descent
+            past = slopes.gather(0, upper)[0] <= _FLAT_ENOUGH * descent
+            short = slopes.gather(0, upper - 1)[0] >= -_FLAT_ENOUGH * descent
             length = torch.where(found, length, torch.where(past | ~short, high, low))
             found = found | past | short
             if found.all():

@@ -14,13 +14,14 @@ from ..terms.norms import EqualityTerm
 from ..terms.perspective import TiedPerspectiveTerm
 from .form import Form, Point
 
-# The metric of each kind of row, against 1 for a penalty. A heavy row is all but projected onto.
-LOSS_METRIC = 4.0
+# A penalty's step is this over the size of its dual, which makes its kink equally wide at any lam.
+PENALTY_STEP = 0.13
+# Row metrics, against 1 for a penalty. A heavy row is all but projected onto.
 CONSTRAINT_METRIC = 1e4
 FREE_METRIC = 1e-2
 UNCOVERED_PART_METRIC = 0.1
-STEP = 1.0
-STEP_POWER = 0.5
+# Members whose best metrics differ by more than this ratio get the spectral form of the projection.
+_SPREAD = 8.0
 
 
 @dataclass
@@ -35,25 +36,36 @@ class State(Batched):
 class Splitting(Batched):
     """The factorised projection onto the graph of the operators, and the steps of the proxes.
 
-    The projection depends on neither lam nor y. Where members share X it does not depend on their
-    weights either: those then sit in the loss's prox.
+    Members that share X share the factorisation, whatever their y, lam and weights: the weights then sit
+    in the loss's prox.
     """
 
     operator: Tensor
     correction: Tensor
+    spectrum: tuple[Tensor, Tensor] | None
     steps: tuple[Tensor, ...]
     reaches: tuple[Tensor, ...]
 
     @classmethod
-    def of(cls, form: Form, gamma: Any) -> "Splitting":
-        weak = form.strength.clamp(1e-6, 1).masked_fill(form.strength == 0, 1)
-        step = (STEP * gamma) * weak**-STEP_POWER
+    def of(cls, form: Form, gamma: Any, apart: bool = False) -> "Splitting":
+        """With `apart`, each member is scaled alone, so that not even its iterates depend on the batch."""
+        strength = form.strength.clamp(1e-4, 0.5).masked_fill(form.strength == 0, 1e-2)
+        step = PENALTY_STEP / strength
+        loss_metric, boost = step / form.blocks[0].term.splitting_step(strength), None
+        if form.is_shared and len(form) > 1 and not apart:
+            common = loss_metric.log().mean(0, keepdim=True).exp()
+            is_plain = all(form.blocks[index].operator is None for index in form.penalties)
+            if is_plain and loss_metric.max() > _SPREAD * loss_metric.min():
+                boost = loss_metric / common
+            loss_metric = common
         operators, metrics, steps, reaches = [], [], [], []
         for index, block in enumerate(form.blocks):
-            is_constraint = isinstance(block.term, EqualityTerm)
-            weight = LOSS_METRIC if index < form.n_losses else CONSTRAINT_METRIC if is_constraint else 1.0
-            own = reach = step / weight
+            own = reach = gamma * step
             if block.operator is not None:
+                weight: Any = loss_metric if index < form.n_losses else 1.0
+                if isinstance(block.term, EqualityTerm):
+                    weight = CONSTRAINT_METRIC
+                own = reach = own / (weight if boost is None else weight * boost)
                 mass = block.term.mass
                 if mass is None:
                     mass = step.new_ones(1, block.operator.shape[-1])
@@ -64,10 +76,12 @@ class Splitting(Batched):
             steps.append(own)
             reaches.append(reach)
         operator, metric = join(operators, -1), join(metrics, -1)
-        n_identities = len(form.blocks) - len(operators)
         inertia = step.new_full((form.size, 1), FREE_METRIC)
-        inertia[: form.n_parts] = n_identities or UNCOVERED_PART_METRIC
-        return cls(operator, correction(operator, metric, inertia), tuple(steps), tuple(reaches))
+        inertia[: form.n_parts] = len(form.blocks) - len(operators) or UNCOVERED_PART_METRIC
+        if boost is None:
+            return cls(operator, correction(operator, metric, inertia), None, tuple(steps), tuple(reaches))
+        left, values, right = _spectral_correction(operator, metric, inertia)
+        return cls(operator, right, (left, boost / (1 + boost * values)), tuple(steps), tuple(reaches))
 
     def start(self, form: Form, point: Point) -> State:
         triples = zip(form.rows(point.x), self.reaches, point.duals, strict=True)
@@ -90,7 +104,10 @@ class Splitting(Batched):
             if on_parts:
                 mean = on_parts[0] if len(on_parts) == 1 else reduce(torch.add, on_parts) / len(on_parts)
                 x = torch.cat([mean, rest], -1)
-            x = x + times(torch.cat(targets, -1) - times(x, self.operator), self.correction)
+            gap = torch.cat(targets, -1) - times(x, self.operator)
+            if self.spectrum is not None:
+                gap = times(gap, self.spectrum[0]) * self.spectrum[1]
+            x = x + times(gap, self.correction)
             images = iter(times(x, self.operator).split_with_sizes(widths, -1))
             points = tuple(
                 _relax(v, (x[:, :covered] if block.operator is None else next(images)) - prox, mu)
@@ -136,3 +153,16 @@ def correction(operator: Tensor, metric: Tensor, inertia: Tensor) -> Tensor:
     gram = weighted @ operator
     gram.diagonal(dim1=-2, dim2=-1).add_(1)
     return torch.linalg.solve_ex(gram, weighted)[0]
+
+
+def _spectral_correction(operator: Tensor, metric: Tensor, inertia: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """L, s and R such that `correction` for the metric ``c M`` is ``L diag(c / (1 + c s)) R``, for any c."""
+    column_unit, row_unit = inertia.rsqrt(), metric.sqrt()[:, :, None]
+    scaled = (operator * column_unit).mT * row_unit
+    if scaled.shape[-1] <= scaled.shape[-2]:
+        values, vectors = torch.linalg.eigh(scaled.mT @ scaled)
+        left, right = scaled @ vectors, vectors.mT
+    else:
+        values, left = torch.linalg.eigh(scaled @ scaled.mT)
+        right = left.mT @ scaled
+    return left * row_unit, values.clamp_min(0), right * column_unit.mT

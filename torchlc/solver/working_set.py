@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..terms.base import Block
 from ..terms.batched import gather
-from ..terms.norms import AbsoluteTerm, EqualityTerm, GroupNormTerm, QuadraticTerm
+from ..terms.norms import AbsoluteTerm, GroupNormTerm, QuadraticTerm
 from .driver import minimise
 from .form import Form, Point, residual
 from .ledger import Ledger, Outcome
@@ -30,8 +30,7 @@ def minimise_any_width(form: Form, settings: Settings, start: Point | None) -> O
 
 def _penalties(form: Form) -> list[int]:
     """The positions of the penalties, l1 first: what it cannot absorb of a gradient goes to the groups."""
-    positions = range(form.n_losses, len(form.blocks) - isinstance(form.blocks[-1].term, EqualityTerm))
-    return sorted(positions, key=lambda index: not isinstance(form.blocks[index].term, AbsoluteTerm))
+    return sorted(form.penalties, key=lambda index: not isinstance(form.blocks[index].term, AbsoluteTerm))
 
 
 def _is_wide_and_sparse(form: Form) -> bool:

@@ -70,6 +70,10 @@ class Term(Batched):
         """f at `rows`, shape (B,), given the dual there. The dual keeps derivatives finite at kinks."""
         raise NotImplementedError
 
+    def splitting_step(self, strength: Tensor) -> Tensor | float:
+        """For a loss: a good step for its prox in the splitting, under a penalty of this strength."""
+        return 0.5
+
     def restrict(self, columns: Tensor) -> Self | None:
         """The term on the rows `columns` (B, k) with all others at 0, or None if it cannot say."""
         return None

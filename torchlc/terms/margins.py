@@ -37,6 +37,10 @@ class LogisticTerm(Term):
         q = log_q.exp()
         return torch.where(flipped, 1 - q, q)
 
+    def splitting_step(self, strength: Tensor) -> Tensor:
+        # A weaker penalty lets the margins grow, and the loss flattens.
+        return 0.25 / strength
+
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         return -self.sign * self._miss(v, step)
 
@@ -59,6 +63,9 @@ class HingeTerm(Term):
 
     def _miss(self, v: Tensor, step: Tensor) -> Tensor:
         return ((1 - self.sign * v) / (step + 0.5)).relu()
+
+    def splitting_step(self, strength: Tensor) -> Tensor:
+        return 0.06 / strength
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         miss = self._miss(v, step)
