@@ -1,16 +1,85 @@
 """Sparse log-contrast regression for compositional data, as a differentiable PyTorch layer."""
 
-from . import datasets, nn, prox
+import importlib
+from typing import Any
+
+from . import datasets, nn, plot, prox
 from .compositions import clr
 from .constraints import group_constraints, rank_constraints
 from .exceptions import ConvergenceError, ConvergenceWarning, DataWarning
 from .fitting.fit import Fit
 from .fitting.solve import solve
 from .losses import Blocks, Huber, HuberizedHinge, LeastSquares, Logistic, Loss, SquaredHinge
-from .nn import LogContrastLayer
+from .nn import CLR, ConstrainedLinear, LogContrastHead, LogContrastLayer
 from .penalties import L1, GroupL2, Penalty, Ridge
 from .preparation import Preparation, prepare
+from .selection.critical import lambda_max
+from .selection.inference import Inference, debias
+from .selection.learning import Learned, learn_hyperparameters, learn_lambda
+from .selection.paths import Path, path
+from .selection.refitting import Refit, refit
+from .selection.stability import StabilitySelection, stability_selection
+from .selection.validation import CrossValidation, cross_validate
 from .solver.options import DouglasRachford
 from .splines import SplineBasis
 from .theory import theoretical_lambda
 from .tree import Tree
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Blocks",
+    "CLR",
+    "ConstrainedLinear",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "CrossValidation",
+    "DataWarning",
+    "DouglasRachford",
+    "Fit",
+    "GroupL2",
+    "Huber",
+    "HuberizedHinge",
+    "Inference",
+    "L1",
+    "Learned",
+    "LeastSquares",
+    "LogContrastHead",
+    "LogContrastLayer",
+    "Logistic",
+    "Loss",
+    "Path",
+    "Penalty",
+    "Preparation",
+    "Refit",
+    "Ridge",
+    "SplineBasis",
+    "SquaredHinge",
+    "StabilitySelection",
+    "Tree",
+    "clr",
+    "cross_validate",
+    "datasets",
+    "debias",
+    "group_constraints",
+    "lambda_max",
+    "learn_hyperparameters",
+    "learn_lambda",
+    "nn",
+    "path",
+    "plot",
+    "prepare",
+    "prox",
+    "rank_constraints",
+    "refit",
+    "solve",
+    "stability_selection",
+    "theoretical_lambda",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These need extras, so they load on first use.
+    if name in ("io", "lightning", "sklearn"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

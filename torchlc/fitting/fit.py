@@ -77,7 +77,7 @@ class Fit:
         if design.ndim == 1:
             extra = None if covariates is None else as_tensor("covariates", covariates)[..., None, :]
             return self.predict(design[None], extra)[..., 0]
-        prediction = _apply("X_new", design, self.coef) + self.intercept[..., None]
+        prediction = _apply("X_new", design, self.coef, self.converged) + self.intercept[..., None]
         q = self.covariate_coef.shape[-1]
         if covariates is None:
             if q:
@@ -90,7 +90,7 @@ class Fit:
         covariates = align_columns("covariates", covariates, self.covariate_names, "columns as the fit")
         extra = self._read("covariates", align_rows("covariates", covariates, ids), self.covariate_coef)
         check_shape("covariates", extra, m=design.shape[-2], q=q)
-        return prediction + _apply("covariates", extra, self.covariate_coef)
+        return prediction + _apply("covariates", extra, self.covariate_coef, self.converged)
 
     def predict_proba(self, X_new: Any, covariates: Any = None) -> Tensor:
         """The probability (..., m) of class 1, for the logistic loss."""
@@ -123,6 +123,13 @@ class Fit:
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Fit":
         changed: dict[str, Any] = {name: function(tensor) for name, tensor in self._tensors().items()}
         return replace(self, **changed)
+
+    @staticmethod
+    def _concatenate(fits: list["Fit"]) -> "Fit":
+        joined: dict[str, Any] = {
+            name: torch.cat([getattr(fit, name) for fit in fits]) for name in TENSOR_FIELDS
+        }
+        return replace(fits[0], **joined)
 
     def __getitem__(self, index: Any) -> "Fit":
         if not self.batch_shape and index is not None and index is not Ellipsis:
@@ -217,7 +224,7 @@ class Fit:
 TENSOR_FIELDS = tuple(field.name for field in fields(Fit) if field.type is Tensor)
 
 
-def _apply(name: str, design: Tensor, coef: Tensor) -> Tensor:
+def _apply(name: str, design: Tensor, coef: Tensor, converged: Tensor) -> Tensor:
     try:
         np.broadcast_shapes(design.shape[:-2], coef.shape[:-1])
     except ValueError:
@@ -228,9 +235,8 @@ def _apply(name: str, design: Tensor, coef: Tensor) -> Tensor:
     dtype = torch.promote_types(design.dtype, coef.dtype)
     design, coef = design.to(dtype), coef.to(dtype)
     if not is_finite(design):
-        # A masked fit has zero coefficients. Its bad data must not leak NaN into shared gradients.
-        unused = (coef == 0).all(-1)[..., None, None]
-        design = torch.where(unused & ~design.isfinite(), 0.0, design)
+        # The bad data of a masked fit must not leak NaN into shared gradients.
+        design = torch.where(~converged[..., None, None] & ~design.isfinite(), 0.0, design)
         check_finite(name, design)
     with torch.autocast(design.device.type, enabled=False):
         return torch.einsum("...mp,...p->...m", design, coef)

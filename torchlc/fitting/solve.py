@@ -144,7 +144,7 @@ def solve(
         preparation=Preparation._behind(X),
     )
     if solver.tol and not masks:
-        report_failures(fit, solver, on_failure)
+        report_failures(fit.converged, fit.residual, solver, on_failure)
     return fit
 
 
@@ -251,14 +251,14 @@ def _empty_fields(inputs: Gathered) -> dict[str, Tensor]:
     }
 
 
-def report_failures(fit: Fit, solver: DouglasRachford, on_failure: str) -> None:
-    failed = ~plain(fit.converged)
+def report_failures(converged: Tensor, residual: Tensor, solver: DouglasRachford, on_failure: str) -> None:
+    failed = ~plain(converged)
     if not failed.any():
         return
     first = f", first at index {failed.nonzero()[0].tolist()}" if failed.ndim else ""
     message = (
         f"{int(failed.sum())} of {failed.numel()} fits did not converge{first}: the largest residual is "
-        f"{float(plain(fit.residual).max()):.1e}, against tol={solver.tol:g}. See fit.converged, and raise "
+        f"{float(plain(residual).max()):.1e}, against tol={solver.tol:g}. See fit.converged, and raise "
         f"max_iter (now {solver.max_iter}) or tol in solver=DouglasRachford(...)."
     )
     if on_failure == "raise":

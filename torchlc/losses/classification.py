@@ -25,12 +25,18 @@ class Logistic(MarginLoss):
 
     _kind = "logistic"
 
+    def value(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return -torch.nn.functional.logsigmoid((2 * y - 1) * prediction)
+
     def _term(self, samples: Samples) -> tuple[Term, None]:
         return LogisticTerm(samples.weight, 2 * samples.y.detach() - 1), None
 
 
 class SquaredHinge(MarginLoss):
     """``l(m) = max(1 - m, 0)²``."""
+
+    def value(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return (1 - (2 * y - 1) * prediction).relu().square()
 
     def _term(self, samples: Samples) -> tuple[Term, None]:
         return HingeTerm(samples.weight, 2 * samples.y.detach() - 1, None), None
@@ -49,6 +55,11 @@ class HuberizedHinge(MarginLoss):
         super().__init__()
         store(self, "rho", rho)
         self._checked_rho()
+
+    def value(self, prediction: Tensor, y: Tensor) -> Tensor:
+        miss = (1 - (2 * y - 1) * prediction).relu()
+        capped = miss.minimum(1 - self._checked_rho().to(miss)[..., None])
+        return capped * (2 * miss - capped)
 
     def _checked_rho(self) -> Tensor:
         rho = as_float("rho", self.rho)

@@ -45,7 +45,12 @@ def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step:
     """Record ever better points in `ledger`, whose open members are those of `form`."""
     size = form.balance(start)
     inner = _Inner(
-        start.x, start, torch.full_like(size, first_step), size, torch.zeros_like(size), torch.full_like(size[:, 0], torch.inf)
+        start.x,
+        start,
+        torch.full_like(size, first_step),
+        size,
+        torch.zeros_like(size),
+        torch.full_like(size[:, 0], torch.inf),
     )
     for _ in range(max_steps):
         candidate = _advance(form, inner)

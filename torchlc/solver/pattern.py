@@ -25,7 +25,7 @@ def has_closed_form(form: Form) -> bool:
     return (
         isinstance(loss.term, PerspectiveTerm)
         and loss.term.groups.count == 1
-        and isinstance(penalty.term, AbsoluteTerm)
+        and type(penalty.term) is AbsoluteTerm
         and penalty.operator is None
         and all(isinstance(block.term, EqualityTerm) for block in others)
     )

@@ -1,0 +1,1 @@
+"""Choosing lambda and the support, refitting, and inference."""

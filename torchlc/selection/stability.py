@@ -1,0 +1,203 @@
+"""Stability selection (Meinshausen and Bühlmann 2010)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_count
+from .._frames import listing
+from ..exceptions import ConvergenceError
+from ..fitting.problem import default_lambda
+from .critical import log_grid
+from .refitting import Refit, refit_study, void_note, void_parts
+from .report import Report
+from .study import Study
+
+_ENTRY_BLOCK = 8
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StabilitySelection(Report):
+    """How often each part was selected.
+
+    Attributes:
+        frequency: (p,), the share of subsamples that selected each part.
+        standard_error: (p,), its Monte Carlo error ``sqrt(f (1 - f) / n_subsamples)``.
+        selected: The positions of the parts at or above `threshold`, in ascending order.
+        borderline: The positions of the parts within one standard error of the threshold.
+        n_subsamples: The subsamples that count: those whose fits converged.
+    """
+
+    frequency: Tensor
+    standard_error: Tensor
+    selected: Tensor
+    borderline: Tensor
+    threshold: float
+    n_subsamples: int
+    rule: str
+    _study: Study
+
+    @property
+    def names(self) -> list[str] | None:
+        return self._study.names
+
+    @property
+    def selected_names(self) -> list[str]:
+        return [self._study.labels[index] for index in self.selected.tolist()]
+
+    @cached_property
+    def _refit(self) -> Refit:
+        return refit_study(self._study, self.selected)
+
+    def refit(self) -> Refit:
+        """The unpenalised model of all samples on the selected parts."""
+        return self._refit
+
+    def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
+        """The predictions of `refit`."""
+        return self._refit.predict(X_new, covariates)
+
+    def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
+        parts = torch.arange(len(self.frequency), device=self.frequency.device)
+        flags = {
+            "selected": torch.isin(parts, self.selected),
+            "borderline": torch.isin(parts, self.borderline),
+        }
+        return (
+            "part",
+            self._study.labels,
+            {"frequency": self.frequency, "standard_error": self.standard_error, **flags},
+        )
+
+    def summary(self) -> str:
+        count, labels = len(self.selected), self._study.labels
+        found = f"{count} of {len(labels)} parts reach" if count else "No part reaches"
+        lines = [f"{found} a frequency of {self.threshold:g} in {self.n_subsamples} subsamples."]
+        order = self.frequency.argsort(descending=True, stable=True).tolist()
+        lines += self._lines(order[: count + 3], "frequency", "standard_error", "selected")
+        if len(self.borderline):
+            names = listing(labels[index] for index in self.borderline.tolist())
+            lines.append(
+                f"Within one standard error of the threshold: {names}. More subsamples would settle it."
+            )
+        return "\n".join(lines + void_note(labels, void_parts(self._study, self.selected)))
+
+
+def stability_selection(
+    X: Any,
+    y: Any,
+    n_subsamples: int = 100,
+    threshold: float = 0.7,
+    seed: int = 0,
+    *,
+    lam: float | None = None,
+    rule: str = "fixed",
+    q: int = 10,
+    n_lams: int = 40,
+    min_ratio: float = 0.01,
+    names: Sequence[str] | None = None,
+    progress: bool | None = None,
+    process_group: Any = None,
+    **model: Any,
+) -> StabilitySelection:
+    """Select the parts of X (n, p) that keep being chosen in subsamples of ceil(n/2).
+
+    Subsamples for a classifier keep the classes' shares.
+
+    Args:
+        lam: For ``rule="fixed"``; by default lambda_0 for the subsamples' size.
+        rule: "fixed" counts the support at `lam`. "first" counts the first q parts to enter each
+            subsample's path, and "largest" the q with the largest coefficient anywhere along it.
+        n_lams, min_ratio: The grid of those paths, as in `path`. Of parts that enter at the same grid
+            point, the larger counts as earlier.
+        process_group: Share the work among these processes, which must all make the same call.
+        model: The keyword arguments of `solve`.
+    """
+    check_count("n_subsamples", n_subsamples)
+    check_count("seed", seed, 0)
+    check_count("q", q)
+    check_choice("rule", rule, ("fixed", "first", "largest"))
+    if not 0 < threshold <= 1:
+        raise ValueError(f"threshold must be a frequency above 0 and at most 1, not {threshold!r}.")
+    if lam is not None and (rule != "fixed" or np.ndim(lam)):
+        raise ValueError('lam must be one number, and applies to rule="fixed" only. Leave it out.')
+    study = Study(X, y, model, names)
+    members = _subsamples(study, n_subsamples, seed)
+    if rule == "fixed" and lam is None:
+        lam = float(default_lambda(study.loss, study.penalty, members[0], study.X))
+
+    def work(piece: slice) -> tuple[Tensor, ...]:
+        weights = members[piece] * study.weight
+        if rule == "fixed":
+            fits = study.solve(lam, sample_weight=weights)
+            found = (fits.coef != 0, fits.residual)
+        else:
+            found = _along_paths(
+                study, weights, log_grid(study, weights, n_lams, min_ratio), q, rule == "first"
+            )
+        return tuple(tensor.cpu() for tensor in found)
+
+    fits_each = 1 if rule == "fixed" else _ENTRY_BLOCK
+    results = study.sweep(
+        n_subsamples, work, fits_each=fits_each, progress=progress, process_group=process_group
+    )
+    chosen, residual = (torch.cat(column).to(study.X.device) for column in zip(*results, strict=True))
+    converged = residual <= (study.solver.tol or math.inf)
+    study.report(converged, residual)
+    if not converged.any():
+        raise ConvergenceError(
+            "No subsample converged, so there are no frequencies. Raise max_iter in solver."
+        )
+    count = int(converged.sum())
+    frequency = chosen[converged].sum(0).double() / count
+    error = (frequency * (1 - frequency) / count).sqrt()
+    selected = (frequency >= threshold - 1e-12).nonzero()[:, 0]
+    borderline = (((frequency - threshold).abs() <= error) & (error > 0)).nonzero()[:, 0]
+    return StabilitySelection(
+        frequency.to(study.dtype), error.to(study.dtype), selected, borderline, threshold, count, rule, study
+    )
+
+
+def _subsamples(study: Study, count: int, seed: int) -> Tensor:
+    """(count, n) bool."""
+    rng, counted = np.random.default_rng(seed), (study.weight > 0).cpu().numpy()
+    strata = (
+        [counted & (study.y == label).cpu().numpy() for label in (0, 1)]
+        if study.is_classification
+        else [counted]
+    )
+    # The first stratum rounds up and the last takes what is left, but no class goes without a sample.
+    sizes = [math.ceil(stratum.sum() / 2) for stratum in strata]
+    sizes[-1] = max(1, math.ceil(study.n / 2) - sum(sizes[:-1]))
+    members = np.zeros((count, len(counted)), dtype=bool)
+    for stratum, size in zip(strata, sizes, strict=True):
+        members[:, stratum] = rng.permuted(np.tile(np.arange(stratum.sum()) < size, (count, 1)), axis=1)
+    return torch.as_tensor(members, device=study.X.device)
+
+
+def _along_paths(
+    study: Study, weights: Tensor, grids: Tensor, q: int, by_entry: bool
+) -> tuple[Tensor, Tensor]:
+    """Each subsample's q parts (B, p), and the worst residual on the stretch of path that was needed."""
+    merit, residual = weights.new_zeros(len(weights), study.p), weights.new_zeros(len(weights))
+    going = torch.arange(len(weights), device=weights.device)
+    for start in range(0, grids.shape[1], _ENTRY_BLOCK):
+        fits = study.solve(grids[going, start : start + _ENTRY_BLOCK], sample_weight=weights[going, None])
+        sizes = fits.coef.abs()
+        if by_entry:
+            steps_left = grids.shape[1] - start - torch.arange(sizes.shape[1], device=sizes.device)
+            sizes = (sizes > 0) * (
+                steps_left[:, None] + torch.nn.functional.normalize(sizes, 1, -1, 1e-300) / 2
+            )
+        merit[going] = merit[going].maximum(sizes.amax(1))
+        residual[going] = residual[going].maximum(fits.residual.amax(1))
+        if by_entry and not len(going := going[merit[going].count_nonzero(-1) < q]):
+            break
+    best = merit.argsort(dim=-1, descending=True, stable=True)[:, :q]
+    return torch.zeros_like(merit, dtype=torch.bool).scatter_(-1, best, True) & (merit > 0), residual

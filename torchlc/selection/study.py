@@ -1,0 +1,178 @@
+"""One data set with one model, to be solved for many weights and lambdas."""
+
+import importlib.util
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._checks import as_float, check_choice, check_finite, check_nonnegative
+from .._frames import align_rows
+from .._optional import require
+from ..exceptions import ConvergenceWarning, DataWarning
+from ..fitting.arguments import read_arguments
+from ..fitting.fit import Fit
+from ..fitting.problem import Gathered
+from ..fitting.solve import report_failures, solve
+from ..losses import _as_loss
+from ..penalties import _as_penalty
+from ..preparation import Preparation
+from ..solver.memory import chunks
+from ..solver.options import DouglasRachford
+from .distributed import shard
+
+T = TypeVar("T")
+_DATA = ("covariates", "sample_weight", "constraints", "scale_groups")
+_MODEL = (*_DATA, "loss", "penalty", "intercept", "solver", "on_failure")
+_BAR_DELAY_SECONDS = 2
+
+
+class Study:
+    """Validated float64 data, and `model`, the keyword arguments of `solve` that go with it."""
+
+    def __init__(self, X: Any, y: Any, model: dict[str, Any], names: Sequence[str] | None = None) -> None:
+        if unknown := [key for key in model if key not in _MODEL]:
+            raise TypeError(
+                f"{unknown[0]} is not an argument here. The model's arguments are {', '.join(_MODEL)}."
+            )
+        data = read_arguments(X, y, **{key: model[key] for key in _DATA if key in model})
+        self.loss, self.penalty = _as_loss(model.get("loss", "ls")), _as_penalty(model.get("penalty", "l1"))
+        checked = Gathered(data, 1.0, self.loss, self.penalty, masks=False)
+        if checked.shape:
+            raise ValueError(
+                f"X, y and the model must make one problem, but they make a batch {checked.shape}. Pass one at a time."
+            )
+        self.X, self.y, self.weight = checked.X.detach(), checked.y.detach(), checked.weight.detach()
+        self.covariates = None if checked.covariates is None else checked.covariates.detach()
+        self.p, self.n = self.X.shape[1], int(self.weight.count_nonzero())
+        self.names = data.names if names is None else [str(name) for name in names]
+        if self.names is not None and len(self.names) != self.p:
+            raise ValueError(
+                f"names must have one entry for each of the {self.p} parts, but has {len(self.names)}."
+            )
+        self.dtype, self.sample_ids, self.covariate_names = data.dtype, data.sample_ids, data.covariate_names
+        self.preparation = Preparation._behind(X)
+        self.solver = model.get("solver") or DouglasRachford()
+        self.on_failure = model.get("on_failure", "warn")
+        check_choice("on_failure", self.on_failure, ("warn", "raise", "mask"))
+        self.model: dict[str, Any] = {
+            "loss": self.loss,
+            "penalty": self.penalty,
+            "constraints": data.constraints,
+            "covariates": self.covariates,
+            "intercept": model.get("intercept", True),
+            "sample_weight": self.weight,
+            "scale_groups": data.scale_groups,
+            "solver": self.solver,
+        }
+
+    @property
+    def labels(self) -> list[str]:
+        return self.names or [f"part {index}" for index in range(self.p)]
+
+    @property
+    def is_classification(self) -> bool:
+        return self.loss._kind != "regression"
+
+    @property
+    def constraint_matrix(self) -> Tensor:
+        """C (p, K), with unit columns."""
+        given = self.model["constraints"]
+        if not isinstance(given, Tensor):
+            return self.X.new_full((self.p, int(given is not None)), self.p**-0.5)
+        return torch.nn.functional.normalize(given.detach().double(), dim=0, eps=1e-300)
+
+    def free_dimensions(self, support: Tensor) -> Tensor:
+        """The support's size less the rank of C on it: (..., p) bool to (...)."""
+        return support.sum(-1) - torch.linalg.matrix_rank(
+            self.constraint_matrix * support[..., None], rtol=1e-7
+        )
+
+    def by_sample(self, name: str, value: Any) -> Any:
+        return align_rows(name, value, self.sample_ids)
+
+    def read_lams(self, lams: Any, name: str = "lams") -> Tensor:
+        values = torch.atleast_1d(as_float(name, lams).detach().to(self.X))
+        if values.ndim != 1 or not len(values):
+            raise ValueError(
+                f"{name} must be one or more numbers in a row, but has shape {tuple(values.shape)}."
+            )
+        check_finite(name, values)
+        check_nonnegative(name, values)
+        return values
+
+    def solve(self, lam: Any, **changes: Any) -> Fit:
+        """A float64 fit. Failures are left for `report`, and the data has had its warning already."""
+        with quiet():
+            return solve(**{"X": self.X, "y": self.y, "lam": lam, **self.model, **changes})
+
+    def predict(self, fit: Fit) -> Tensor:
+        with quiet():
+            return fit.predict(self.X, self.covariates)
+
+    def report(self, converged: Tensor, residual: Tensor) -> None:
+        if self.on_failure != "mask" and self.solver.tol:
+            report_failures(converged, residual, self.solver, self.on_failure)
+
+    def named(self, fit: Fit) -> Fit:
+        """The fit as the user gets it: in their dtype, and with their names."""
+        extras = {
+            "names": self.names,
+            "covariate_names": self.covariate_names,
+            "preparation": self.preparation,
+        }
+        return replace(fit.detach().to(self.dtype), **extras)
+
+    @torch.no_grad()
+    def fit(self, lam: Any) -> Fit:
+        fit = self.solve(lam)
+        self.report(fit.converged, fit.residual)
+        return self.named(fit)
+
+    @torch.no_grad()
+    def sweep(
+        self,
+        count: int,
+        work: Callable[[slice], T],
+        *,
+        fits_each: int = 1,
+        progress: bool | None = None,
+        process_group: Any = None,
+    ) -> list[T]:
+        """Call `work` on slices of `count` tasks that keep to the memory budget, in order."""
+        n, width = len(self.y), min(self.p, 600)
+        bytes_each = 8 * fits_each * (width * (4 * n + 3 * width) + 16 * (n + self.p))
+
+        def run(own: range) -> list[T]:
+            results = []
+            with progress_bar(len(own) * fits_each, progress) as advance:
+                for piece in chunks(len(own), bytes_each, self.solver.memory):
+                    results.append(work(slice(own.start + piece.start, own.start + piece.stop)))
+                    advance((piece.stop - piece.start) * fits_each)
+            return results
+
+        return run(range(count)) if process_group is None else shard(count, run, process_group)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ of \d+ fits did not converge", ConvergenceWarning)
+        warnings.filterwarnings("ignore", "X looks like", DataWarning)
+        yield
+
+
+@contextmanager
+def progress_bar(total: int, show: bool | None, unit: str = "fit") -> Iterator[Callable[[int], Any]]:
+    """With `show` None, the bar appears once the work has run for a while, if tqdm is installed."""
+    if show is False or (show is None and importlib.util.find_spec("tqdm") is None):
+        yield lambda _: None
+        return
+    with require("tqdm", "progress=True").tqdm(
+        total=total, unit=unit, delay=0 if show else _BAR_DELAY_SECONDS
+    ) as bar:
+        yield bar.update
