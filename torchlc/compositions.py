@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from ._checks import as_float, check_finite, check_nonnegative, check_positive, check_shape, plain
+from ._eager import eager
 from ._frames import check_frame, is_frame, listing
 from .exceptions import DataWarning, warn
 
 
+@eager
 def clr(counts: Any, pseudocount: float | Tensor = 0.5) -> Any:
     """The centred log-ratios ``log x - mean(log x)``, after zeros have become the pseudocount.
 
@@ -75,10 +77,10 @@ def warn_if_unlogged(X: Tensor) -> None:
     table = plain(X)
     if table.numel() == 0 or table.shape[-1] < 3:
         return
-    table = table[(0,) * (table.ndim - 2)][:256]
+    table = table[(0,) * (table.ndim - 2)][:256].double()
     if not table[0].min() >= 0 or not table.min() >= 0:
         return
-    totals = table.sum(-1, dtype=torch.float64)
+    totals = table.sum(-1)
     if any(((totals - whole).abs() <= 0.02 * whole).all() for whole in (1, 100)):
         kind = "proportions"
     elif table.max() >= 5 and not (2 * table).frac().any():

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from .._checks import as_tensor, check_finite, check_shape, check_version, is_finite
+from .._eager import eager
 from .._frames import align_columns, align_rows, check_frame, is_frame, is_pandas, row_names
 from .._optional import require
 from ..compositions import warn_if_unlogged
@@ -65,6 +66,7 @@ class Fit:
     def batch_shape(self) -> torch.Size:
         return self.objective.shape
 
+    @eager
     def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
         """``X_new b + intercept + Z a``, differentiably; for a classifier, positive means class 1.
 

@@ -203,6 +203,12 @@ class Gathered:
         count, (n, p) = math.prod(self.shape), self.X.shape[-2:]
         n_designs = math.prod(self.X.shape[:-2])
         splits = 1 < n_designs < count and 8 * count * n * p > memory // 4
+        varies = self.covariates is not None and math.prod(self.covariates.shape[:-2]) > 1
+        copies = count if varies or (n_designs > 1 and not splits and any(self.X.stride()[:-2])) else 1
+        what = f"Fitting {count:,} problems of {n:,} by {p:,}"
+        require_memory(
+            4 * copies * n * p + 8 * count * (n + p), self.X.device, what, "Pass a smaller batch or table."
+        )
         given = self.data.constraints
         problem = Problem(
             X=self.X.new_empty(1, 0, 0) if splits else self.flatten(self.X, 2),
@@ -221,11 +227,6 @@ class Gathered:
             setting_keys=[(owner, name) for owner, name, _, _ in self.settings],
             settings=tuple(self.flatten(tensor, n_event) for _, _, tensor, n_event in self.settings),
             valid=None if self.valid is None else self.valid.expand(self.shape).reshape(-1),
-        )
-        copies = max(len(tensor) for tensor in (problem.X, problem.covariates) if tensor is not None)
-        what = f"Fitting {count:,} problems of {n:,} by {p:,}"
-        require_memory(
-            3 * copies * n * p + 8 * count * (n + p), self.X.device, what, "Pass a smaller batch or table."
         )
         if not splits:
             yield None, problem

@@ -1,22 +1,20 @@
 """`solve`: the one way from data to a fit."""
 
 import math
-import sys
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._checks import check_choice, plain
+from .._eager import eager
 from ..exceptions import ConvergenceError, ConvergenceWarning, warn
 from ..losses import Loss, _as_loss
 from ..penalties import Penalty, _as_penalty
 from ..preparation import Preparation
 from ..solver import driver
 from ..solver.algorithm1 import Algorithm1
-from ..solver.form import Point
+from ..solver.form import Point, extent
 from ..solver.implicit import attach_derivatives, find_solution
 from ..solver.ledger import Outcome
 from ..solver.options import DouglasRachford
@@ -27,20 +25,7 @@ from .readout import read_fields
 from .separation import separated
 from .standard import Standard, standardise
 
-_P, _R = ParamSpec("_P"), TypeVar("_R")
 _DEFAULT_SOLVER = DouglasRachford()
-
-
-def eager(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Keep `torch.compile` out of data-dependent code, without importing the compiler for nothing."""
-
-    @wraps(function)
-    def wrapper(*arguments: _P.args, **options: _P.kwargs) -> _R:
-        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
-            return torch.compiler.disable(function)(*arguments, **options)
-        return function(*arguments, **options)
-
-    return wrapper
 
 
 @eager
@@ -171,7 +156,7 @@ def _fit(
     if not is_exact and not unrolls:
         point = point.map(lambda tensor: tensor.nan_to_num(0.0, 0.0, 0.0))
 
-    step = form.balance(point).detach().reciprocal()
+    step = (extent(point) / form.balance(point)).detach()
     if not unrolls:
         point = attach_derivatives(form, point, step, solver.memory, on_failure == "raise")
     fields = read_fields(

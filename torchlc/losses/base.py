@@ -66,7 +66,9 @@ class Loss(Component):
         centre = _median(y, counted) if centred else torch.zeros_like(y[:, :1])
         deviation = (y - centre).abs()
         if self._is_robust:
-            spread = _median(deviation, counted & (deviation > 0)).nan_to_num(0.0)
+            # Ties, exact or to rounding, say nothing about the spread.
+            apart = deviation > 1e-13 * (deviation * counted).amax(-1, keepdim=True)
+            spread = _median(deviation, counted & apart).nan_to_num(0.0)
         else:
             spread = safe_sqrt((weight * deviation * deviation).sum(-1, keepdim=True))
         return centre, nonzero_or_one(spread)

@@ -16,8 +16,8 @@ from .._checks import (
     check_shape,
 )
 from .._component import store
+from .._eager import eager
 from ..compositions import clr
-from ..fitting.solve import eager
 from ..prox import project_constraints
 from ._versioned import Versioned
 

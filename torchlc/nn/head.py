@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._checks import check_version
+from .._eager import eager
 from ..fitting.fit import Fit
-from ..fitting.solve import eager
 from ._versioned import FORMAT_VERSION, Versioned
 from .layer import LogContrastLayer
 

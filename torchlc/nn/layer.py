@@ -6,11 +6,12 @@ from torch import Tensor, nn
 
 from .._checks import as_float, check_choice, check_finite, check_nonnegative, check_positive
 from .._component import store
+from .._eager import eager
 from .._frames import column_names, is_frame, order_of, row_names
 from ..fitting.arguments import read_arguments
 from ..fitting.fit import Fit
 from ..fitting.problem import default_lambda
-from ..fitting.solve import eager, solve
+from ..fitting.solve import solve
 from ..losses import Loss, _as_loss
 from ..penalties import Penalty, _as_penalty
 from ..solver.options import DouglasRachford

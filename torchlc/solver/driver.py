@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 
@@ -13,24 +14,36 @@ from .memory import chunks
 from .options import Settings
 from .splitting import Splitting, State
 
-# Splitting iterations before each try of the closed form, and the corrections that a try may make.
-PATTERN_SCHEDULE = ((10, 6), (25, 6))
-WARM_ROUNDS = 4
-# Splitting iterations before each run of Newton steps, its first step and its cap.
-NEWTON_SCHEDULE = ((50, 1e-2, 150), (500, 0.3, 600))
+
+class Stage(NamedTuple):
+    """Splitting iterations, then finishing steps: Newton's if it has a first step, else the closed form's."""
+
+    iterations: int
+    steps: int = 0
+    first_step: float = 0.0
+
+
+WARM_PATTERN = Stage(0, 4)
+WARM_NEWTON = Stage(0, 8, 1e-3)
+PATTERN_STAGES = (Stage(10, 6), Stage(25, 6))
+NEWTON_STAGES = (Stage(50, 150, 1e-2), Stage(300, 400, 0.3), Stage(1000, 1500, 0.03))
 _CHECK_EVERY = 25
+_FAR = 100.0
 
 
 @dataclass
 class _Open(Batched):
-    """The members that are not certified yet."""
+    """The members that are not certified yet. A good warm start never needs the factorisation."""
 
     form: Form
-    splitting: Splitting
-    state: State
+    splitting: Splitting | None
+    start: Point
+    state: State | None
 
     def iterate(self, settings: Settings, count: int) -> Point:
-        self.state = self.splitting.run(self.form, self.state, settings.mu, count)
+        self.splitting = self.splitting or Splitting.of(self.form, settings.gamma)
+        state = self.state or self.splitting.start(self.form, self.start)
+        self.state = self.splitting.run(self.form, state, settings.mu, count)
         return self.splitting.point(self.form, self.state)
 
 
@@ -56,48 +69,42 @@ def minimise(form: Form, settings: Settings, start: Point | None) -> Outcome:
 
 
 def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, start: Point | None) -> Outcome:
-    point = start or form.origin()
+    point = form.origin() if start is None else _unless_far(form, start)
     ledger, left = Ledger(point, settings.tol), settings.max_iter
+    batch = _Open(form, splitting, point, None)
     closed_form = settings.finish and pattern.has_closed_form(form)
-
-    if start is not None and closed_form:
-        found, used = pattern.finish(form, start, min(WARM_ROUNDS, left))
-        going, left = ledger.record(found, residual(form, found), used), left - min(WARM_ROUNDS, left)
-        if ledger.is_closed:
-            return ledger.outcome
-        if going is not None:
-            form, point, splitting = form.take(going), point.take(going), splitting and splitting.take(going)
-    splitting = splitting or Splitting.of(form, settings.gamma)
-    batch = _Open(form, splitting, splitting.start(form, point))
-
-    for count, rounds, first_step in _schedule(settings.finish, closed_form):
-        if left <= 0 or ledger.is_closed:
-            break
+    for count, rounds, first_step in _schedule(settings.finish, closed_form, start is not None):
         count, rounds = min(count, left), max(0, min(rounds, left - count))
         left -= count + rounds
-        point = batch.iterate(settings, count)
+        point = batch.iterate(settings, count) if count else batch.start
         if rounds and first_step:
             ledger.count(count)
-            before = ledger.members
-            newton.refine(batch.form, point, ledger, rounds, first_step)
-            going = (ledger.outcome.residual[before] > settings.tol).nonzero()[:, 0]
-            ledger.members = before[going]
+            going = newton.refine(batch.form, point, ledger, rounds, first_step)
         else:
             point, used = pattern.finish(batch.form, point, rounds) if rounds else (point, 0)
             going = ledger.record(point, residual(batch.form, point), count + used)
-        if going is not None and not ledger.is_closed:
+        if left <= 0 or ledger.is_closed:
+            break
+        if going is not None:
             batch = batch.take(going)
     return ledger.outcome
 
 
-def _schedule(finish: bool, closed_form: bool) -> Iterator[tuple[int, int, float]]:
-    """Splitting iterations, finishing steps, and Newton's first step (0 for the closed form)."""
+def _unless_far(form: Form, start: Point) -> Point:
+    """Drop a warm start whose predictions are on another scale than the data."""
+    is_near = form.blocks[0].apply(start.x, form.n_parts).abs().mean(-1, keepdim=True) < _FAR
+    return start.map(lambda tensor: torch.where(is_near, tensor, 0.0))
+
+
+def _schedule(finish: bool, closed_form: bool, is_warm: bool) -> Iterator[Stage]:
+    if finish and is_warm:
+        yield WARM_PATTERN if closed_form else WARM_NEWTON
     if closed_form:
-        yield from ((count, rounds, 0.0) for count, rounds in PATTERN_SCHEDULE)
+        yield from PATTERN_STAGES
     if finish:
-        yield from ((count, steps, first_step) for count, first_step, steps in NEWTON_SCHEDULE)
+        yield from NEWTON_STAGES
     while True:
-        yield _CHECK_EVERY, 0, 0.0
+        yield Stage(_CHECK_EVERY)
 
 
 def polish(form: Form, settings: Settings, rough: Outcome) -> Outcome:
@@ -112,7 +119,7 @@ def polish(form: Form, settings: Settings, rough: Outcome) -> Outcome:
 def unroll(form: Form, settings: Settings, start: Point | None) -> Outcome:
     """Plain iterations that autograd can follow."""
     splitting = Splitting.of(form, settings.gamma, apart=True)
-    batch = _Open(form, splitting, splitting.start(form, start or form.origin()))
+    batch = _Open(form, splitting, start or form.origin(), None)
     return follow(form, settings, lambda count: batch.iterate(settings, count))
 
 

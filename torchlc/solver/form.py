@@ -83,6 +83,11 @@ class Form(Batched):
         return size.clamp(1e-100, 1).masked_fill(self.strength == 0, 1)
 
 
+def extent(point: Point) -> Tensor:
+    """The unit (B, 1) of errors in x: 1, unless x is so large that its own rounding would exceed them."""
+    return (point.x.abs().amax(-1, keepdim=True) / 100).clamp_min(1)
+
+
 def residual(form: Form, point: Point) -> Tensor:
     """The certificate (B,): the largest violation of a KKT condition, relative to the size of the duals.
 
@@ -90,12 +95,12 @@ def residual(form: Form, point: Point) -> Tensor:
     hold at a solution and nowhere else, and they ask nothing of a term but its prox.
     """
     size = form.balance(point)
-    step = size.reciprocal()
+    step = extent(point) / size
     errors = [form.gradient(point.duals)]
     for block, rows, dual in zip(form.blocks, form.rows(point.x), point.duals, strict=True):
         error = block.term.dual(rows.addcmul(step, dual), step) - dual
         errors.append(error if block.term.mass is None else error * (block.term.mass > 0))
-    worst = torch.cat(errors, -1).abs().amax(-1, keepdim=True) * step
+    worst = torch.cat(errors, -1).abs().amax(-1, keepdim=True) / size
     return worst.squeeze(-1).nan_to_num(torch.inf, torch.inf)
 
 

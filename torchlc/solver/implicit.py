@@ -204,8 +204,18 @@ class _Root(torch.autograd.Function):
         return spec.solve(root, constants, data, tuple(-part for part in change))
 
 
+def _refuse_nested_forward_mode() -> None:
+    """PyTorch runs a custom `jvp` with forward mode off, so an outer level would get zeros in silence."""
+    levels = torch._C._functorch.get_interpreter_stack() or ()
+    if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) > 1:
+        raise NotImplementedError(
+            "solve cannot be differentiated in forward mode twice. Use torch.func.hessian, or jacrev for one level."
+        )
+
+
 def attach_derivatives(form: Form, point: Point, step: Tensor, memory: int, raises: bool) -> Point:
     """`point` as a differentiable function of the tensors in `form`."""
+    _refuse_nested_forward_mode()
     shape = form.map(lambda _: _PLACEHOLDER)
 
     def equation(root: Tensors, data: Tensors) -> Tensors:

@@ -61,3 +61,9 @@ class Ledger:
             return None
         self.members = self.members[going]
         return going
+
+    def reopen(self, members: Tensor) -> Tensor:
+        """Open exactly those of `members` that are not certified, and return their positions."""
+        going = (self.outcome.residual[members] > self.tol).nonzero()[:, 0]
+        self.members = members[going]
+        return going

@@ -115,7 +115,10 @@ class TiedPerspectiveTerm(Term):
         sigma = self.scale(v, step)
         residual, anchor = self._split(v)
         score = _clip(residual / (self.groups.spread(sigma) + step), self.rho)
-        return torch.cat([score, (anchor - sigma) / step], -1)
+        # Equal to (anchor - sigma) / step, which would cancel at a small step.
+        weight, total = self._split(self.mass)
+        slope = (1 - self.groups.total(weight * score * score) / nonzero_or_one(total)) / 2
+        return torch.cat([score, torch.where(sigma > 0, slope, anchor / step)], -1)
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         return rows[..., : -self.groups.count], rows[..., -self.groups.count :]

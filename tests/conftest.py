@@ -1,0 +1,34 @@
+import os
+
+import pytest
+import torch
+
+import torchlc
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+# The workers of pytest-xdist share the cores.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def data_root():
+    root = os.environ.get("TORCHLC_DATA")
+    if not root:
+        stop = pytest.fail if os.environ.get("TORCHLC_REQUIRE_DATA") else pytest.skip
+        stop("Set TORCHLC_DATA to run the tests on real data.")
+    return root
+
+
+@pytest.fixture(scope="session")
+def combo(data_root):
+    return torchlc.datasets.load_combo(data_root)
+
+
+@pytest.fixture(scope="session")
+def soil(data_root):
+    return torchlc.datasets.load_soil(data_root)
+
+
+@pytest.fixture(params=["cpu"] + ["cuda"] * torch.cuda.is_available())
+def device(request):
+    return torch.device(request.param)

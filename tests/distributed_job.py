@@ -1,0 +1,43 @@
+"""What each process runs in test_distributed.py; with no group, the same work in one process."""
+
+import sys
+
+import torch
+import torch.distributed as dist
+
+import torchlc
+
+from .problems import normal, small
+
+
+def work(group):
+    X, y = small(40)
+    head = torchlc.LogContrastHead(lam=0.3, learn_lam=True)
+    model = head if group is None else torch.nn.parallel.DistributedDataParallel(head)
+    responses = y + normal(4, 40)
+    own = responses if group is None else responses.chunk(2)[dist.get_rank()]
+    optimiser = torch.optim.SGD(model.parameters(), 0.05)
+    for _ in range(5):
+        optimiser.zero_grad()
+        (model(X[25:], X[:25], own[:, :25]) - own[:, 25:]).square().mean().backward()
+        optimiser.step()
+    try:
+        # Only the last fold, which one process holds, trains on a single class.
+        torchlc.cross_validate(
+            X, torch.arange(40) == 39, [0.1], torch.arange(40) // 10, loss="logistic", process_group=group
+        )
+    except ValueError as error:
+        message = str(error)
+    return {
+        "lam": head.layer.lam.detach(),
+        "frequency": torchlc.stability_selection(X, y, 31, loss="huber", process_group=group).frequency,
+        "fewer tasks than processes": torchlc.stability_selection(X, y, 1, process_group=group).frequency,
+        "error": torchlc.cross_validate(X, y, n_lams=7, process_group=group).error,
+        "raised": "single class" in message,
+    }
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    torch.save(work(dist.group.WORLD), f"{sys.argv[1]}/{dist.get_rank()}.pt")
+    dist.destroy_process_group()

@@ -1,0 +1,53 @@
+import pytest
+import pytorch_lightning as pl
+import torch
+from torch.testing import assert_close
+
+import torchlc
+from torchlc.lightning import BilevelModule, EpisodeDataModule
+
+from .problems import small
+
+# Lightning's advice on workers and on reused folders, and its use of an API that torch has deprecated.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::pytorch_lightning.utilities.warnings.PossibleUserWarning",
+    "ignore:.*LeafSpec",
+    "ignore:.*GPU available",
+)
+X, y = small(40)
+
+
+def train(epochs, resume=None):
+    module = BilevelModule(torchlc.LogContrastLayer(0.4, learn_lam=True), learning_rate=0.1)
+    data = EpisodeDataModule({"X": X, "y": y}, {"X": X, "y": y}, n_episodes=16, batch_size=8)
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    trainer = pl.Trainer(max_epochs=epochs, accelerator="cpu", reload_dataloaders_every_n_epochs=1, **quiet)
+    trainer.fit(module, data, ckpt_path=resume)
+    return trainer, module
+
+
+def test_training_logs_and_resumes(tmp_path):
+    (first, _), (whole, expected) = train(2), train(4)
+    logged = whole.callback_metrics
+    assert logged["val/loss"] < first.callback_metrics["val/loss"] and logged["val/converged"] == 1
+    assert logged["val/lam"].item() == pytest.approx(expected.layer.lam.item())
+    assert logged["train/support_size"] > 0 and logged["train/scale"] > 0
+    first.save_checkpoint(tmp_path / "half.ckpt")
+    assert_close(train(4, tmp_path / "half.ckpt")[1].layer.lam, expected.layer.lam)
+    loaded = BilevelModule.load_from_checkpoint(
+        tmp_path / "half.ckpt", layer=torchlc.LogContrastLayer(1.0, True), weights_only=True
+    )
+    assert_close(loaded.layer.lam, first.lightning_module.layer.lam)
+
+
+def test_episodes_split_one_study_without_overlap():
+    ids = torch.arange(120).view(3, 40)
+    data = EpisodeDataModule({"X": X.expand(3, -1, -1), "y": ids}, n_support=25, n_query=10)
+    batch = next(iter(data.train_dataloader()))
+    assert batch["support"]["X"].shape == (16, 25, 12)
+    for episode in torch.cat([batch["support"]["y"], batch["query"]["y"]], -1):
+        assert len(episode.unique()) == 35 and len((episode // 40).unique()) == 1
+    with pytest.raises(ValueError, match="n_support=40"):
+        EpisodeDataModule({"X": X, "y": y}, n_support=40)

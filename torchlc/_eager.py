@@ -1,0 +1,25 @@
+"""Keeping `torch.compile` out of code whose control flow depends on the data."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import torch
+
+P, R = ParamSpec("P"), TypeVar("R")
+
+
+def eager(function: Callable[P, R]) -> Callable[P, R]:
+    """`torch.compiler.disable`, without importing the compiler, which takes seconds, unless it is in use."""
+    disabled: list[Callable[P, R]] = []
+
+    @wraps(function)
+    def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
+        if not torch.compiler.is_compiling() and "torch._dynamo" not in sys.modules:
+            return function(*arguments, **options)
+        if not disabled:
+            disabled.append(torch.compiler.disable(function))
+        return disabled[0](*arguments, **options)
+
+    return wrapper
