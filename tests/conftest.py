@@ -32,3 +32,14 @@ def soil(data_root):
 @pytest.fixture(params=["cpu"] + ["cuda"] * torch.cuda.is_available())
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture
+def write(tmp_path):
+    def to_file(content):
+        # No suffix: the format must come from the content.
+        file = tmp_path / "data"
+        file.write_bytes(content.encode() if isinstance(content, str) else content)
+        return file
+
+    return to_file

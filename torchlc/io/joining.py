@@ -1,0 +1,215 @@
+"""A table and its metadata, joined by id."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+from .._frames import is_frame, listing, repeated, row_names
+from .._optional import require
+from ..exceptions import DataWarning, warn
+from .numerals import is_number
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Joined:
+    """The same samples, in the table's order.
+
+    Attributes:
+        table: The DataFrame of samples by parts.
+        y: The response, a Series; 1 for the positive class.
+        covariates: A DataFrame of numbers, or None.
+        metadata: All columns of the metadata.
+        dropped: For each sample of the table that was left out, the reason.
+    """
+
+    table: Any
+    y: Any
+    covariates: Any
+    metadata: Any
+    dropped: dict[str, str]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{len(self.table)} samples by {self.table.shape[1]} parts, with the response {self.y.name!r}"
+        ]
+        for reason in dict.fromkeys(self.dropped.values()):
+            ids = [sample for sample, why in self.dropped.items() if why == reason]
+            lines.append(f"Dropped {len(ids)} with {reason}: {listing(ids)}")
+        return "\n".join(lines)
+
+
+def r_name(name: str) -> str:
+    """What R's ``make.names`` makes of a name."""
+    prefix = "" if re.match(r"[^\W\d_]|\.(?!\d)", name) else "X"
+    return prefix + re.sub(r"[^\w.]", ".", name) + "." * (name == "NA")
+
+
+def join(
+    table: Any,
+    metadata: Any,
+    target: str,
+    covariates: str | Sequence[str] = (),
+    *,
+    positive: Any = None,
+    drop_unmatched: bool = False,
+    drop_missing: bool = False,
+    r_names: bool = False,
+) -> Joined:
+    """Pick the response and the covariates for the table's samples, by id.
+
+    Args:
+        table: A DataFrame of samples by parts.
+        metadata: A DataFrame indexed by sample. Rows that the table lacks are listed in a warning.
+        target: The response's column.
+        covariates: Columns. One that holds categories becomes an indicator for each level but the first.
+        positive: For a response with two classes, the one to code as 1.
+        drop_unmatched: Leave out samples that only one side has.
+        drop_missing: Leave out samples that lack the response or a covariate.
+        r_names: Match ids that R has rewritten, such as ``X1.a`` for ``1-a``.
+    """
+    pandas = require("pandas", "join")
+    names = [covariates] if isinstance(covariates, str) else list(covariates)
+    table, metadata = _with_text_ids("table", table), _with_text_ids("metadata", metadata)
+    _check_columns(metadata, target, names)
+    if r_names:
+        original = dict(zip(map(r_name, metadata.index), metadata.index, strict=True))
+        if twice := repeated(map(r_name, metadata.index)) or repeated(map(r_name, table.index)):
+            raise ValueError(
+                f"r_names cannot tell apart the ids that R turns into {listing(twice)}. Rename them."
+            )
+        table = table.rename(index=lambda sample: original.get(r_name(sample), sample))
+    dropped = dict.fromkeys(_unmatched(table, metadata, drop_unmatched), "no metadata")
+    metadata = metadata.loc[[sample for sample in table.index if sample not in dropped]]
+    for column in (target, *names):
+        lacking = list(metadata.index[metadata[column].isna()])
+        if len(lacking) == len(metadata):
+            raise ValueError(f"metadata has no value of {column!r} for any sample. Choose another column.")
+        if lacking and not drop_missing:
+            raise ValueError(
+                f"metadata has no value of {column!r} for {len(lacking)} of the samples: {listing(lacking)}. "
+                "Fill them in, or pass drop_missing=True."
+            )
+        dropped |= dict.fromkeys(lacking, f"no value of {column!r}")
+        metadata = metadata.drop(index=lacking)
+    encoded = pandas.concat([_covariate(metadata[name]) for name in names], axis=1) if names else None
+    return Joined(
+        table.loc[metadata.index], _response(metadata[target], positive), encoded, metadata, dropped
+    )
+
+
+def _with_text_ids(name: str, frame: Any) -> Any:
+    if not is_frame(frame):
+        raise TypeError(
+            f"{name} must be a DataFrame, not {type(frame).__name__}. Read it with io.read_{name}."
+        )
+    if type(frame.index).__name__ == "RangeIndex" and frame.index.name is None:
+        raise ValueError(f"{name} has no sample ids, only positions. Make the ids its index, with set_index.")
+    ids = row_names(frame) or []
+    if twice := repeated(ids):
+        raise ValueError(f"{name} has more than one row for {listing(twice)}. Keep one of each.")
+    return frame.set_axis(ids)
+
+
+def _check_columns(metadata: Any, target: str, covariates: list[str]) -> None:
+    known = {str(column).lower(): column for column in metadata.columns}
+    for column in (target, *covariates):
+        if column not in metadata.columns:
+            close = [known[name] for name in get_close_matches(str(column).lower(), known)]
+            hint = f"Did you mean {listing(close)}?" if close else f"It has {listing(metadata.columns)}."
+            raise ValueError(f"metadata has no column {column!r}. {hint}")
+    if twice := repeated([target, *covariates]):
+        raise ValueError(f"target and covariates name {listing(twice)} twice. Name each column once.")
+
+
+def _unmatched(table: Any, metadata: Any, may_drop: bool) -> list[str]:
+    alone = [sample for sample in table.index if sample not in metadata.index]
+    unused = [sample for sample in metadata.index if sample not in table.index]
+    unused_note = f"Only metadata has {len(unused)} of the ids: {listing(unused)}. " if unused else ""
+    hint = _why_unmatched(alone, unused, set(map(str, table.columns)))
+    if len(alone) == len(table) or (alone and not may_drop):
+        remedy = hint or (
+            "Mend the ids, or pass drop_unmatched=True." if len(alone) < len(table) else "Check the ids."
+        )
+        raise ValueError(
+            f"metadata has no row for {len(alone)} of the {len(table)} samples: {listing(alone)}. {unused_note}{remedy}"
+        )
+    if hint:
+        warn(f"Samples were dropped that may have a match. {hint}", DataWarning)
+    elif unused and not may_drop:
+        warn(f"{unused_note}Pass drop_unmatched=True if that is expected.", DataWarning)
+    return alone
+
+
+def _why_unmatched(alone: list[str], unused: list[str], parts: set[str]) -> str:
+    causes = (
+        (r_name, "R has turned '-' and the like into '.', or put an X in front", "Pass r_names=True."),
+        (str.lower, "The ids differ in case", "Make them equal."),
+        (_as_number, "A spreadsheet may have read the ids as numbers", "Store them as text."),
+    )
+    for spelling, cause, remedy in causes:
+        other = {spelling(sample): sample for sample in unused}
+        for sample in alone:
+            if spelling(sample) in other:
+                return f"{cause}: {sample!r} and {other[spelling(sample)]!r}. {remedy}"
+    if alone and 2 * len(parts.intersection(unused)) > len(parts):
+        return "Those are the table's columns, so it is transposed. Read it with the other samples=."
+    return ""
+
+
+def _as_number(sample: str) -> str:
+    return repr(float(sample)) if re.fullmatch(r"\d+(\.\d+)?([eE]\+?\d+)?", sample) else sample
+
+
+def _is_numeric(column: Any) -> bool:
+    return str(column.dtype) != "category" and column.infer_objects().dtype.kind in "biuf"
+
+
+def _refuse_stray_text(column: Any) -> None:
+    """Numbers with a few words among them are a damaged measurement, not categories."""
+    cells = column.astype(str)
+    is_text = ~cells.map(is_number)
+    if str(column.dtype) == "category" or 2 * is_text.sum() >= len(cells):
+        return
+    if is_text.any():
+        raise ValueError(
+            f"metadata has text among the numbers of {column.name!r}: {listing(cells[is_text])} for sample "
+            f"{listing(cells.index[is_text])}. Write numbers there, or leave the cells empty."
+        )
+    if cells.str.contains("[.,]").any():
+        raise ValueError(
+            f"metadata has numbers in {column.name!r} whose decimal mark is unclear: {listing(cells.unique())}. "
+            "Use one mark throughout, and pass it to read_metadata as decimal=."
+        )
+
+
+def _response(column: Any, positive: Any) -> Any:
+    if positive is None and _is_numeric(column):
+        return column.astype(float)
+    levels = sorted(set(column), key=str)
+    if len(levels) != 2 or positive is None:
+        _refuse_stray_text(column)
+        remedy = "Name the class to code as 1 with positive=, and classify." if len(levels) == 2 else ""
+        raise ValueError(
+            f"target {column.name!r} holds {len(levels)} categories ({listing(levels)}), which cannot be regressed "
+            f"on. {remedy or 'Choose a column of numbers, or keep the samples of two classes.'}"
+        )
+    spelling = _as_number if _is_numeric(column) else str
+    chosen = [level for level in levels if spelling(str(level)) == spelling(str(positive))]
+    if not chosen:
+        raise ValueError(f"positive must be one of {listing(levels)}, not {positive!r}.")
+    return (column == chosen[0]).astype(float)
+
+
+def _covariate(column: Any) -> Any:
+    if _is_numeric(column):
+        return column.astype(float).to_frame()
+    _refuse_stray_text(column)
+    if column.nunique() > max(2, len(column) // 2):
+        raise ValueError(
+            f"covariates names {column.name!r}, which has {column.nunique()} categories in {len(column)} "
+            "samples. Choose a column of numbers, or one with fewer categories."
+        )
+    pandas = require("pandas", "join")
+    return pandas.get_dummies(column.astype(str), str(column.name), "=", drop_first=True, dtype=float)

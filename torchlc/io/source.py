@@ -1,0 +1,108 @@
+"""A file's bytes, out of any gzip or zip wrapper, and within the size limits."""
+
+import codecs
+import gzip
+import io
+import os
+import re
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+MAX_CELLS = 500_000_000
+MAX_BYTES = 2**31
+
+FilePath = str | os.PathLike[str]
+_ARTIFACT_MEMBER = re.compile(r"[^/]+/data/(feature-table\.biom|taxonomy\.tsv)")
+_UNREADABLE = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
+    b"BZh91AY": "compressed with bzip2",
+    b"\xfd7zXZ": "compressed with xz",
+    b"X\n\x00\x00": "an R data file",
+    b"RDX": "an R data file",
+    b"PAR1": "a Parquet file",
+    b"%PDF": "a PDF",
+}
+
+
+@dataclass
+class Source:
+    """`kind` is "hdf5", "json", "xlsx" or "text"."""
+
+    name: str
+    data: bytes
+    kind: str
+
+
+def fault(name: str, message: str) -> ValueError:
+    return ValueError(f"{name}: {message}")
+
+
+def check_cells(name: str, count: int) -> None:
+    if count > MAX_CELLS:
+        raise fault(
+            name, f"has {count:,} cells or more, and the limit is {MAX_CELLS:,}. Filter the table first."
+        )
+
+
+def check_bytes(name: str, count: int) -> None:
+    if count > MAX_BYTES:
+        raise fault(
+            name, f"holds {count:,} bytes or more, and the limit is {MAX_BYTES:,}. Filter the table first."
+        )
+
+
+def load(path: FilePath) -> Source:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, not {type(path).__name__}.")
+    file, name = Path(path).expanduser(), str(path)
+    check_bytes(name, file.stat().st_size)
+    data = file.read_bytes()
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            data = _gunzip(name, data)
+        if data.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                if "xl/workbook.xml" in archive.namelist():
+                    check_bytes(name, sum(member.file_size for member in archive.infolist()))
+                    return Source(name, data, "xlsx")
+                data = _only_table(name, archive)
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
+        raise fault(name, f"cannot be unpacked ({error}). It may be cut short; copy it again.") from error
+    for magic, what in _UNREADABLE.items():
+        if data.startswith(magic):
+            raise fault(name, f"is {what}, which is not read. Save it as CSV, TSV or xlsx.")
+    if data.startswith(b"\x89HDF"):
+        return Source(name, data, "hdf5")
+    head = data[:4096].replace(b"\0", b"").lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16)
+    return Source(name, data, "json" if re.match(rb'\s*\{\s*["}]', head) else "text")
+
+
+def _gunzip(name: str, data: bytes) -> bytes:
+    # A stream's own claim of its size cannot be trusted, so measure it before keeping any of it.
+    with gzip.open(io.BytesIO(data)) as stream:
+        while stream.read(2**22):
+            check_bytes(name, stream.tell())
+        size = stream.tell()
+        stream.seek(0)
+        return stream.read(size)
+
+
+def _only_table(name: str, archive: zipfile.ZipFile) -> bytes:
+    files = [item for item in archive.infolist() if not item.is_dir() and "__MACOSX" not in item.filename]
+    found = [item for item in files if _ARTIFACT_MEMBER.fullmatch(item.filename)] or files
+    if len(found) == 1:
+        check_bytes(name, found[0].file_size)
+        with archive.open(found[0]) as stream:
+            return stream.read(found[0].file_size)
+    for item in files:
+        if re.fullmatch(r"[^/]+/metadata\.yaml", item.filename):
+            with archive.open(item) as stream:
+                kind = re.search(r"^type: *(.*)", stream.read(4096).decode(errors="replace"), re.MULTILINE)
+            raise fault(
+                name,
+                f"is a QIIME 2 artifact of type {kind[1] if kind else 'unknown'}, with no table in it. "
+                "Pass a FeatureTable or a FeatureData[Taxonomy].",
+            )
+    raise fault(name, f"is a zip of {len(files)} files, and neither xlsx nor .qza. Unpack the one to read.")
