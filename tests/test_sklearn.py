@@ -1,0 +1,79 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+import torchlc
+from torchlc.sklearn import LogContrastClassifier, LogContrastRegressor, LogRatioTransformer
+
+DATA = torchlc.datasets.simulate(80, 20, 4, outlier_share=0)
+COUNTS, X, y = pd.DataFrame(DATA.counts.numpy(), columns=DATA.names), DATA.X.numpy(), DATA.y.numpy()
+LABELS = np.where(y > np.median(y), "ill", "well")
+
+
+# scikit-learn's test data are not log-ratios, and it skips the array API unless SciPy is told to use it.
+@pytest.mark.filterwarnings("ignore::torchlc.DataWarning", "ignore:Skipping check check_array_api")
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        LogContrastRegressor(),
+        LogContrastRegressor(0.05, loss="huber", constraints=None),
+        LogContrastRegressor("cv"),
+        LogContrastRegressor("learned"),
+        LogContrastClassifier(),
+        LogContrastClassifier(0.01, loss="squared-hinge", constraints=None),
+    ],
+    ids=str,
+)
+def test_check_estimator(estimator):
+    results = check_estimator(estimator, on_fail=None)
+    assert len(results) > 40
+    assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
+
+
+def test_each_way_to_choose_lambda():
+    expected = {
+        0.1: torchlc.solve(X, y, 0.1),
+        "theoretical": torchlc.solve(X, y),
+        "cv": torchlc.cross_validate(X, y).fit,
+        "learned": torchlc.learn_lambda(X, y).fit,
+    }
+    for lam, fit in expected.items():
+        model = LogContrastRegressor(lam).fit(X, y)
+        assert model.lam_ == pytest.approx(fit.lam.item())
+        np.testing.assert_allclose(model.predict(X), fit.predict(X))
+
+
+def test_the_classifier_keeps_its_labels():
+    model, fit = (
+        LogContrastClassifier(0.02).fit(X, LABELS),
+        torchlc.solve(X, LABELS == "well", 0.02, loss="logistic"),
+    )
+    np.testing.assert_allclose(model.predict_proba(X)[:, 1], fit.predict_proba(X))
+    assert model.score(X, LABELS) > 0.85 and not hasattr(
+        LogContrastClassifier(loss="squared-hinge"), "predict_proba"
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "target"), [(LogContrastRegressor(), y), (LogContrastClassifier(), LABELS)]
+)
+def test_pipeline_and_grid_search(model, target):
+    pipeline = make_pipeline(LogRatioTransformer(min_prevalence=0.2), model).set_output(transform="pandas")
+    search = GridSearchCV(pipeline, {f"{pipeline.steps[1][0]}__lam": [0.03, 5.0]}, error_score="raise")
+    best = search.fit(COUNTS, target).best_estimator_
+    assert best[-1].lam == 0.03 and search.best_score_ > 0.75
+    assert set(best[-1].fit_.names) <= set(COUNTS.columns)
+    np.testing.assert_array_equal(search.predict(COUNTS[COUNTS.columns[::-1]]), search.predict(COUNTS))
+
+
+def test_splitters_and_ids():
+    groups = np.arange(80) // 4
+    model = LogContrastRegressor("cv", cv=GroupKFold(4)).fit(X, y, groups=groups)
+    assert (model.selection_.folds.view(20, 4).diff() == 0).all()
+    with pytest.raises(ValueError, match="hold out each sample once"):
+        LogContrastRegressor("cv", cv=ShuffleSplit()).fit(X, y)
+    with pytest.raises(ValueError, match="another order"):
+        LogContrastRegressor().fit(pd.DataFrame(X), pd.Series(y)[::-1])

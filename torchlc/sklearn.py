@@ -1,0 +1,257 @@
+"""scikit-learn estimators. They take log-ratios; `LogRatioTransformer` makes those inside a pipeline."""
+
+import numbers
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from ._checks import check_choice
+from ._frames import column_names, is_frame, row_names
+from ._optional import require
+from .fitting.fit import Fit
+from .fitting.solve import solve
+from .losses import _as_loss
+from .preparation import Preparation
+from .selection.learning import learn_lambda
+from .selection.validation import cross_validate
+
+if not TYPE_CHECKING:
+    require("sklearn", "torchlc.sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin
+from sklearn.model_selection import check_cv
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["LogContrastClassifier", "LogContrastRegressor", "LogRatioTransformer"]
+
+
+class _LogContrastModel(BaseEstimator):
+    def __init__(
+        self,
+        lam: float | str,
+        loss: Any,
+        penalty: Any,
+        constraints: Any,
+        fit_intercept: bool,
+        cv: Any,
+        solver: Any,
+        random_state: int | None,
+    ) -> None:
+        self.lam, self.loss, self.penalty, self.constraints = lam, loss, penalty, constraints
+        self.fit_intercept, self.cv, self.solver, self.random_state = fit_intercept, cv, solver, random_state
+
+    def _solve(self, given: Any, X: np.ndarray, y: np.ndarray, sample_weight: Any, groups: Any) -> None:
+        """`given` is X as the user passed it, with its names."""
+        if not isinstance(self.lam, numbers.Real):
+            check_choice("lam", self.lam, ("theoretical", "cv", "learned"))
+        weight = None if sample_weight is None else np.asarray(sample_weight, dtype=np.float64)
+        if weight is not None and weight.shape != y.shape:
+            raise ValueError(f"sample_weight must have shape {y.shape}, but has shape {weight.shape}.")
+        if weight is not None and not weight.any():
+            raise ValueError("sample_weight is zero for every sample. Give some samples weight.")
+        model = {
+            "loss": self.loss,
+            "penalty": self.penalty,
+            "constraints": self.constraints,
+            "intercept": self.fit_intercept,
+            "solver": self.solver,
+            "sample_weight": weight,
+        }
+        # Names let constraints and trees find their parts.
+        design = type(given)(X, columns=column_names(given)) if is_frame(given) else X
+        self.selection_ = None
+        if self.lam in ("cv", "learned"):
+            choose: Any = cross_validate if self.lam == "cv" else learn_lambda
+            self.selection_ = choose(design, y, **self._folds(X, y, groups), progress=False, **model)
+            self.fit_: Fit = self.selection_.fit
+        else:
+            self.fit_ = solve(design, y, None if self.lam == "theoretical" else self.lam, **model).detach()
+        if self.fit_.batch_shape:
+            raise ValueError("loss, penalty and constraints must make one problem, not a batch. Use solve.")
+        self.lam_, self.n_iter_ = float(self.fit_.lam), int(self.fit_.n_iter)
+
+    def _folds(self, X: np.ndarray, y: np.ndarray, groups: Any) -> dict[str, Any]:
+        if isinstance(self.cv, numbers.Integral):
+            if len(y) < int(self.cv):
+                raise ValueError(f"cv={self.cv} needs as many samples, but n_samples={len(y)}. Lower it.")
+            groups = None if groups is None else np.asarray(groups)
+            return {"folds": self.cv, "groups": groups, "seed": self.random_state or 0}
+        labels, uses = np.zeros(len(y), dtype=int), np.zeros(len(y), dtype=int)
+        for fold, (train, test) in enumerate(check_cv(self.cv).split(X, y, groups)):
+            labels[test] = fold
+            uses[test] += 1 + (len(train) + len(test) != len(y))
+        if (uses != 1).any():
+            raise ValueError("cv must hold out each sample once, and train on the rest. Use GridSearchCV.")
+        return {"folds": labels}
+
+    def _linear(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, dtype=np.float64)
+        return (X @ self.coef_.T + self.intercept_).ravel()
+
+
+class LogContrastRegressor(RegressorMixin, _LogContrastModel):
+    """`solve` as a regressor: ``y = X coef_ + intercept_``, for log-ratios X (n, p).
+
+    Args:
+        lam: A number, "theoretical", "cv" (`cross_validate`) or "learned" (`learn_lambda`).
+        cv: For the last two, a count of folds or a splitter that holds out each sample once.
+        random_state: The seed of those folds.
+        loss, penalty, constraints, solver: As in `solve`.
+
+    Attributes:
+        coef_: (p,); likewise `intercept_`, `scale_`, `outliers_`, `lam_` and `n_iter_` are those of `fit_`.
+        fit_: The `Fit`.
+        selection_: The result that chose lambda, or None.
+    """
+
+    def __init__(
+        self,
+        lam: float | str = "theoretical",
+        *,
+        loss: Any = "ls",
+        penalty: Any = "l1",
+        constraints: Any = "zero-sum",
+        fit_intercept: bool = True,
+        cv: Any = 5,
+        solver: Any = None,
+        random_state: int | None = 0,
+    ) -> None:
+        super().__init__(lam, loss, penalty, constraints, fit_intercept, cv, solver, random_state)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """`groups` (n,) are labels, such as subjects, that folds must not split."""
+        if _as_loss(self.loss)._kind != "regression":
+            raise ValueError(f"loss={self.loss!r} classifies. Use LogContrastClassifier.")
+        _refuse_other_order(X, y)
+        design, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        self._solve(X, design, response, sample_weight, groups)
+        self.coef_, self.intercept_ = self.fit_.coef.numpy(), float(self.fit_.intercept)
+        self.scale_, self.outliers_ = float(self.fit_.scale), self.fit_.outliers.numpy()
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._linear(X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        # scikit-learn's own test data is not a log-contrast.
+        tags.regressor_tags.poor_score = self.constraints is not None
+        return tags
+
+
+class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
+    """`solve` as a classifier of two classes, with any labels; ``classes_[1]`` has the positive scores.
+
+    The arguments and attributes are those of `LogContrastRegressor`, but that there is no theoretical
+    lambda and no scale, `coef_` is (1, p) and `intercept_` is (1,).
+    """
+
+    def __init__(
+        self,
+        lam: float | str = "cv",
+        *,
+        loss: Any = "logistic",
+        penalty: Any = "l1",
+        constraints: Any = "zero-sum",
+        fit_intercept: bool = True,
+        cv: Any = 5,
+        solver: Any = None,
+        random_state: int | None = 0,
+    ) -> None:
+        super().__init__(lam, loss, penalty, constraints, fit_intercept, cv, solver, random_state)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """`groups` (n,) are labels, such as subjects, that folds must not split."""
+        if _as_loss(self.loss)._kind == "regression":
+            raise ValueError(f"loss={self.loss!r} is for regression. Use LogContrastRegressor.")
+        if self.lam == "theoretical":
+            raise ValueError('lam="theoretical" holds for regression only. Pass a number, "cv" or "learned".')
+        _refuse_other_order(X, y)
+        design, labels = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(labels)
+        self.classes_, codes = np.unique(labels, return_inverse=True)
+        if len(self.classes_) > 2:
+            raise ValueError(
+                f"Only binary classification is supported. y has {len(self.classes_)} classes; wrap this "
+                "estimator in OneVsRestClassifier."
+            )
+        if len(self.classes_) < 2:
+            raise ValueError("y has one class only. Classification needs samples of two.")
+        self._solve(X, design, codes.astype(np.float64), sample_weight, groups)
+        self.coef_, self.intercept_ = self.fit_.coef[None].numpy(), self.fit_.intercept[None].numpy()
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        return self._linear(X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        is_positive = self._linear(X) > 0
+        return self.classes_[is_positive.astype(int)]
+
+    @available_if(lambda self: _as_loss(self.loss)._kind == "logistic")
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return np.exp(-np.logaddexp(0, self._linear(X)[:, None] * [1, -1]))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.poor_score = self.constraints is not None
+        return tags
+
+
+class LogRatioTransformer(TransformerMixin, BaseEstimator):
+    """`Preparation` as a transformer, so that filters and the zero rule are learned within each fold.
+
+    The arguments are those of `Preparation.fit`, and `preparation_` is its result.
+    """
+
+    def __init__(
+        self,
+        *,
+        min_prevalence: float = 0.0,
+        min_total: float = 0.0,
+        taxonomy: Any = None,
+        rank: str | int | None = None,
+        unit: str | None = None,
+        pseudocount: float | None = None,
+    ) -> None:
+        self.min_prevalence, self.min_total, self.taxonomy = min_prevalence, min_total, taxonomy
+        self.rank, self.unit, self.pseudocount = rank, unit, pseudocount
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        validate_data(self, X, ensure_non_negative=True, ensure_min_features=2)
+        self.preparation_ = Preparation.fit(_as_frame(X, None), **self.get_params(deep=False))
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        if not is_frame(X):
+            X = validate_data(self, X, reset=False)
+        return self.preparation_.transform(_as_frame(X, self.preparation_.source_parts)).to_numpy(copy=True)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        check_is_fitted(self)
+        return np.array(self.preparation_.parts, dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = True
+        return tags
+
+
+def _as_frame(X: Any, columns: list[str] | None) -> Any:
+    if is_frame(X):
+        return X
+    return require("pandas", "LogRatioTransformer").DataFrame(
+        np.asarray(X, dtype=np.float64), columns=columns
+    )
+
+
+def _refuse_other_order(X: Any, y: Any) -> None:
+    """scikit-learn goes by position, which is a silent mistake where the ids say otherwise."""
+    ids, others = row_names(X), row_names(y)
+    if ids and others and ids != others and sorted(ids) == sorted(others):
+        raise ValueError("y has X's sample ids in another order. Pass y.loc[X.index].")
