@@ -6,7 +6,6 @@ from torch.testing import assert_close
 import torchlc
 from torchlc.lightning import BilevelModule, EpisodeDataModule
 
-from .problems import small
 
 # Lightning's advice on workers and on reused folders, and its use of an API that torch has deprecated.
 pytestmark = pytest.mark.filterwarnings(
@@ -14,7 +13,8 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:.*LeafSpec",
     "ignore:.*GPU available",
 )
-X, y = small(40)
+DATA = torchlc.datasets.simulate(40, 12, 4, outlier_share=0)
+X, y = DATA.X, DATA.y
 
 
 def train(epochs, resume=None):

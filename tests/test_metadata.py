@@ -66,6 +66,7 @@ def test_an_unclear_decimal_mark_is_not_guessed(write):
         "OTU\tSize\tTaxonomy\n01\t9\tB(100);F(98);C(80);\n02\t3\tB(100);unclassified(100);\n",
         '"","Kingdom","Phylum","Class"\n"01","B","F","C"\n"02","B",NA,NA\n',
         "id,Rank1,Rank2,Rank3\n01,k__B,p__F,c__C\n02,k__B,p__,c__\n",
+        "Confidence\tTaxon\tFeature ID\n0.9\tB;F;C\t01\n1\tB\t02\n",
         "id,lineage\n01,B;F;C\n02,B;;\n",
     ],
 )

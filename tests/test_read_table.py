@@ -62,6 +62,8 @@ TEXTS = {
     "padded title": "Counts;;;\nExported;today;;\n" + GERMAN,
     "comments": "# one\n# two, three\n" + CSV + "# end\n",
     "everything": ("Title;;;;\r\n;;;;\r\n" + each_line(GERMAN, "{};\r")).encode("utf-16"),
+    "ids last": TABLE.assign(SampleID=SAMPLES).to_csv(index=False),
+    "row numbers": TABLE.rename_axis("sample").reset_index().to_csv(),
     "parts in rows": TABLE.T.to_csv(index_label="Feature ID"),
     "biom convert": classic(),
     "biom convert with tabs in lineages": classic("\t"),

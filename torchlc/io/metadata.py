@@ -10,7 +10,7 @@ from .._frames import listing
 from .._optional import require
 from .grid import read_grid
 from .numerals import is_number, proven_marks, to_number, usual_mark
-from .sheet import MISSING, SAMPLE_LABEL, Sheet, is_id_label, read_sheet
+from .sheet import MISSING, SAMPLE_LABEL, read_sheet
 from .source import FilePath, fault, load
 
 # Among text these can be real values, such as the treatment "none".
@@ -38,9 +38,14 @@ def read_metadata(
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     found = read_sheet(read_grid(load(path), encoding, sheet), is_metadata=True)
-    key = _id_position(found, id_column)
+    if id_column is None:
+        found.lead_with_label(SAMPLE_LABEL)
+    elif id_column in found.header:
+        found.lead_with(found.header.index(id_column))
+    else:
+        raise fault(found.grid.name, f"has no id_column {id_column!r}. It has {listing(found.header)}.")
     types = [kind.lower() for kind in found.directives.get("#q2:types", [""] * len(found.header))]
-    columns = {position: found.column(position) for position in range(len(found.header)) if position != key}
+    columns = {position: found.column(position) for position in range(1, len(found.header))}
     numeric = {
         position: numbers
         for position, cells in columns.items()
@@ -67,20 +72,7 @@ def read_metadata(
         else:
             values = [None if MISSING.fullmatch(cell) else cell for cell in cells]
         frame[found.header[position] or "row"] = values
-    return pandas.DataFrame(frame, index=found.ids(key))
-
-
-def _id_position(sheet: Sheet, id_column: str | None) -> int:
-    if id_column is not None:
-        if id_column not in sheet.header:
-            raise fault(sheet.grid.name, f"has no id_column {id_column!r}. It has {listing(sheet.header)}.")
-        return sheet.header.index(id_column)
-    # R writes its row names first, and they are the ids unless they only count the rows.
-    counts_rows = sheet.column(0) == [str(number + 1) for number in range(len(sheet.rows))]
-    counts_rows |= sheet.column(0) == [str(number) for number in range(len(sheet.rows))]
-    if is_id_label(sheet.header[0]) or not (sheet.header[0] or counts_rows):
-        return 0
-    return next((index for index, name in enumerate(sheet.header) if SAMPLE_LABEL.fullmatch(name)), 0)
+    return pandas.DataFrame(frame, index=found.ids())
 
 
 def _may_be_numeric(cell: str, decimal: str | None) -> bool:

@@ -30,12 +30,32 @@ class Sheet:
     def column(self, position: int) -> list[str]:
         return [row.cells[position] for row in self.rows]
 
-    def ids(self, position: int = 0) -> list[str]:
+    def lead_with(self, position: int) -> None:
+        """Make this the column of ids. Row numbers that stood there are dropped."""
+        if position:
+            is_counter = not self.header[0] and self._counts_rows()
+            for cells in (self.header, *self.directives.values(), *(row.cells for row in self.rows)):
+                cells.insert(0, cells.pop(position))
+                del cells[1 : 1 + is_counter]
+
+    def lead_with_label(self, *labels: re.Pattern[str]) -> None:
+        """Look for the ids by name. R's row names are the ids unless they only count the rows."""
+        corner = self.header[0]
+        if (corner or self._counts_rows()) and (LINEAGE_LABEL.fullmatch(corner) or not is_id_label(corner)):
+            for position, name in enumerate(self.header):
+                if any(label.fullmatch(name) for label in labels) and not LINEAGE_LABEL.fullmatch(name):
+                    return self.lead_with(position)
+        return None
+
+    def _counts_rows(self) -> bool:
+        return any(self.column(0) == [str(i + first) for i in range(len(self.rows))] for first in (0, 1))
+
+    def ids(self) -> list[str]:
         for row in self.rows:
-            if not row.cells[position]:
+            if not row.cells[0]:
                 raise self.grid.fault(row, "has no id. Give it one, or remove it.")
-        check_unique(self.grid.name, "row", self.column(position))
-        return self.column(position)
+        check_unique(self.grid.name, "row", self.column(0))
+        return self.column(0)
 
 
 def check_unique(name: str, what: str, ids: list[str]) -> None:

@@ -92,6 +92,7 @@ def _from_grid(grid: Grid, rank: str | None, label: Any, decimal: str | None, me
         values = _numbers(sheet, list(range(1, len(sheet.header))), decimal)
         return _Found(values, sheet.ids(), sheet.header[1:], "rows", "mothur")
     sheet = read_sheet(grid)
+    sheet.lead_with_label(SAMPLE_LABEL, PART_LABEL)
     corner, ids = sheet.header[0], sheet.ids()
     kept = [position for position in range(1, len(sheet.header)) if not _describes_parts(sheet, position)]
     values, columns = _numbers(sheet, kept, decimal), [sheet.header[position] for position in kept]

@@ -9,7 +9,7 @@ from .biom_files import read_biom
 from .grid import Grid, Row, read_grid
 from .numerals import is_number
 from .profilers import clade_labels, is_stacked
-from .sheet import LINEAGE_LABEL, MISSING, read_sheet
+from .sheet import LINEAGE_LABEL, MISSING, PART_LABEL, read_sheet
 from .source import FilePath, fault, load
 
 _LINEAGE = re.compile(r"[a-z]__|D_\d+__|[^;]+;")
@@ -43,6 +43,7 @@ def _from_grid(grid: Grid) -> tuple[list[str], list[Lineage], list[str] | None]:
         header[1] = "taxon" if ";" in first[1] or len(header) == 2 else header[1]
         grid = Grid(grid.name, [Row(0, header, len(header)), *grid.rows], grid.delimiter)
     sheet = read_sheet(grid)
+    sheet.lead_with_label(PART_LABEL)
     ids = sheet.ids()
     if is_stacked(sheet.header[0], ids):
         labels = clade_labels(ids)

@@ -40,15 +40,20 @@ class Ledger:
         self.outcome.n_iter[self.members] += iterations
 
     def record(
-        self, point: Point, error: Tensor, iterations: Tensor | int, done: Tensor | None = None
+        self,
+        point: Point,
+        error: Tensor,
+        iterations: Tensor | int,
+        done: Tensor | None = None,
+        preferred: Tensor | bool = False,
     ) -> Tensor | None:
-        """Keep `point` where it is the best yet, and close members that are `done` (default: certified).
+        """Keep `point` where it is the best yet or `preferred`; close members that are `done` (default: certified).
 
         Returns the positions of those that go on, or None if all do.
         """
         self.count(iterations)
         best = self.outcome
-        better = (error < best.residual[self.members]).nonzero()[:, 0]
+        better = ((error < best.residual[self.members]) | preferred).nonzero()[:, 0]
         if len(better) == len(best.residual):
             best.point, best.residual = point, error
         else:

@@ -29,6 +29,8 @@ _SETTLED = 0.5
 # Going on this far below the tolerance costs a step and makes the result exact to rounding.
 _POLISH = 1e-3
 _PATIENCE = 4
+# Coefficients below this are likely zeros that a degenerate problem reaches slowly, and get more patience.
+_DUST = 1e-8
 # After this many steps on one inner problem, a larger step and damping make it easier.
 _STUCK = 10
 
@@ -46,6 +48,7 @@ class _Inner(Batched):
     may_tilt: Tensor
     best: Tensor
     idle: Tensor
+    was_dusty: Tensor
 
 
 def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step: float) -> Tensor:
@@ -65,6 +68,7 @@ def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step:
         zero.bool(),
         zero[:, 0] + torch.inf,
         zero[:, 0],
+        zero[:, 0].bool(),
     )
     for _ in range(max_steps):
         if not _advance(form, inner):
@@ -74,9 +78,13 @@ def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step:
         error = residual(form, candidate)
         inner.idle = (inner.idle + 1) * ((inner.best <= ledger.tol) & (error > inner.best / 2))
         inner.best = inner.best.minimum(error)
-        going = ledger.record(
-            candidate, error, 1, done=(inner.idle >= _PATIENCE) | (error <= _POLISH * ledger.tol)
+        dusty = ((candidate.x.abs() < _DUST) & (candidate.x != 0)).any(-1)
+        done = torch.where(
+            dusty, inner.idle >= 4 * _PATIENCE, (inner.idle >= _PATIENCE) | (error <= _POLISH * ledger.tol)
         )
+        cleaner = inner.was_dusty & ~dusty & (error <= ledger.tol)
+        inner.was_dusty = (inner.was_dusty | dusty & (error <= ledger.tol)) & ~cleaner
+        going = ledger.record(candidate, error, 1, done, cleaner)
         if ledger.is_closed:
             break
         if going is not None:
