@@ -6,7 +6,6 @@ from torch.testing import assert_close
 import torchlc
 from torchlc.lightning import BilevelModule, EpisodeDataModule
 
-
 # Lightning's advice on workers and on reused folders, and its use of an API that torch has deprecated.
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pytorch_lightning.utilities.warnings.PossibleUserWarning",

@@ -222,7 +222,7 @@ def test_iterations_never_synchronise(name, monkeypatch):
 
 def test_linear_algebra_is_what_cuda_offers_alike():
     # Not lstsq: on CUDA it assumes full rank.
-    allowed = (
+    allowed = ("cholesky_ex", 
         "lu_factor_ex",
         "lu_solve",
         "solve_ex",

@@ -56,7 +56,9 @@ def as_float(name: str, value: Any) -> Tensor:
 
 def plain(tensor: Tensor) -> Tensor:
     """The values under any `torch.func` wrapper. For checks only: never compute results from it."""
-    return torch.func.debug_unwrap(tensor).detach()
+    if torch._C._are_functorch_transforms_active():
+        return torch.func.debug_unwrap(tensor).detach()
+    return tensor.detach() if tensor.requires_grad else tensor
 
 
 def reject(name: str, tensor: Tensor, bad: Tensor, cause: str, remedy: str) -> None:

@@ -129,7 +129,7 @@ class Gathered:
     def _admit(self, name: str, tensor: Any, n_event: int) -> Any:
         if not isinstance(tensor, Tensor):
             return tensor
-        tensor = tensor.double()
+        tensor = tensor if tensor.dtype == torch.float64 else tensor.double()
         if not is_finite(tensor):
             if not self.masks:
                 check_finite(name, tensor.squeeze(-1) if name == "lam" else tensor, _NON_FINITE_REMEDY)
@@ -144,6 +144,8 @@ class Gathered:
 
     def _broadcast(self) -> tuple[int, ...]:
         shapes = [(name, tuple(tensor.shape[:-n_event])) for name, tensor, n_event in self.entries]
+        if not any(shape for _, shape in shapes):
+            return ()
         try:
             return np.broadcast_shapes(*(shape for _, shape in shapes))
         except ValueError:
@@ -184,6 +186,8 @@ class Gathered:
     def flatten(self, tensor: Any, n_event: int) -> Any:
         if not isinstance(tensor, Tensor):
             return tensor
+        if tensor.ndim == n_event:
+            return tensor.unsqueeze(0)
         event = tensor.shape[tensor.ndim - n_event :]
         lead = tensor.shape[: tensor.ndim - n_event]
         if n_event == 2 and not tensor.requires_grad:

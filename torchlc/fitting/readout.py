@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ..losses.base import Share
 from ..solver.form import ZERO, Point
+from ..solver.ledger import Outcome
+from ..solver.single import Solution
 from ..terms.base import Term
 from ..terms.perspective import PerspectiveTerm, TiedPerspectiveTerm
 from .problem import Problem
@@ -46,14 +48,39 @@ def read_fields(
             objective = objective + (block.term.group_mass * pieces[-1].scale).sum(-1) / 2
     fields = vars(pieces[0] if standard.shares[0].rows is None else _merge(standard.shares, pieces))
 
-    raw, p = standard.to_raw(point), form.n_parts
+    return {**fields, "objective": objective, **_coefficients(problem, standard, point)}
+
+
+def read_single(
+    problem: Problem, standard: Standard, solution: Solution, n_iter: int
+) -> tuple[Outcome, dict[str, Tensor]]:
+    """`read_fields` for the result of `solve_single`, which knows its scale and its objective."""
+    form, ratio, score = standard.form, solution.ratio[None], solution.score[None]
+    spread, error = standard.samples.spread.item(), score.new_full((1,), solution.residual)
+    duals = (score, -solution.gradient[None, : form.n_parts], solution.multiplier[None])
+    point = Point(solution.x[None], duals[: len(form.blocks)])
+    outliers = (ratio.abs() > score.abs() * _OUTLIER_MARGIN).logical_and_(problem.weight)
+    outcome = Outcome(point, error, error.new_full((1,), n_iter, dtype=torch.long))
+    return outcome, {
+        "scale": error.new_full((1, 1), solution.sigma * spread),
+        "outliers": outliers,
+        "mean_shift": (ratio - score).mul_(outliers).mul_(solution.sigma * spread),
+        "score": score,
+        "objective": error.new_full((1,), solution.objective * spread),
+        "converged": error.isfinite(),
+        "residual": error,
+        "n_iter": outcome.n_iter,
+        **_coefficients(problem, standard, point),
+    }
+
+
+def _coefficients(problem: Problem, standard: Standard, point: Point) -> dict[str, Tensor]:
+    raw, p = standard.to_raw(point), standard.form.n_parts
     q = 0 if problem.covariates is None else problem.covariates.shape[-1]
     return {
-        **fields,
         "coef": raw.x[:, :p],
         "covariate_coef": raw.x[:, p : p + q],
-        "intercept": raw.x[:, p + q] if problem.intercept else torch.zeros_like(objective),
-        "objective": objective,
+        "intercept": raw.x[:, p + q] if problem.intercept else raw.x.new_zeros(len(raw.x)),
         "lam": problem.lam[:, 0],
         "_restart": torch.cat([raw.x[:, p + q + problem.intercept :], *raw.duals], -1).detach(),
     }

@@ -13,16 +13,14 @@ _SATURATED = 16.0
 
 def separated(form: Form, point: Point) -> Tensor | None:
     """Which unpenalised members (B,) are separable; None if the question does not arise."""
-    block, unpenalised = form.blocks[0], form.strength[:, 0] == 0
-    if (
-        form.n_losses > 1
-        or not isinstance(block.term, LogisticTerm | HingeTerm)
-        or not plain(unpenalised).any()
-    ):
+    block = form.blocks[0]
+    if form.n_losses > 1 or not isinstance(block.term, LogisticTerm | HingeTerm):
+        return None
+    if not plain(unpenalised := form.strength[:, 0] == 0).any():
         return None
     block = block.map(Tensor.detach)
     assert isinstance(block.term, LogisticTerm | HingeTerm) and block.operator is not None
-    margin, counted = block.term.sign * block.rows(point.x, form.n_parts), block.term.mass > 0
+    margin, counted = block.term.sign * block.rows(point.x.detach(), form.n_parts), block.term.mass > 0
     found = ((margin > 1e-8) | ~counted).all(-1)
     if isinstance(block.term, LogisticTerm) and plain(margin > _SATURATED).any():
         # Quasi-separation: some direction is pinned down by the saturated samples alone.

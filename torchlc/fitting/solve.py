@@ -1,6 +1,6 @@
 """`solve`: the one way from data to a fit."""
 
-import math
+from functools import cache
 from typing import Any
 
 import torch
@@ -12,20 +12,16 @@ from ..exceptions import ConvergenceError, ConvergenceWarning, warn
 from ..losses import Loss, _as_loss
 from ..penalties import Penalty, _as_penalty
 from ..preparation import Preparation
-from ..solver import driver
-from ..solver.algorithm1 import Algorithm1
-from ..solver.form import Point, extent
-from ..solver.implicit import attach_derivatives, find_solution
-from ..solver.ledger import Outcome
+from ..solver.form import Point
 from ..solver.options import DouglasRachford
 from .arguments import read_arguments
+from .execution import fit_problem
 from .fit import TENSOR_FIELDS, Fit
-from .problem import Gathered, Problem
-from .readout import read_fields
-from .separation import separated
-from .standard import Standard, standardise
+from .problem import Gathered
 
 _DEFAULT_SOLVER = DouglasRachford()
+# Building a module takes a tenth of a small fit. These never reach the caller, so they can be shared.
+_named_loss, _named_penalty = cache(_as_loss), cache(_as_penalty)
 
 
 @eager
@@ -90,7 +86,9 @@ def solve(
         scale_groups=scale_groups,
         allow_missing=masks,
     )
-    inputs = Gathered(data, lam, _as_loss(loss), _as_penalty(penalty), masks)
+    loss = _named_loss(loss) if isinstance(loss, str) else _as_loss(loss)
+    penalty = _named_penalty(penalty) if isinstance(penalty, str) else _as_penalty(penalty)
+    inputs = Gathered(data, lam, loss, penalty, masks)
     start = None if warm_start is None else _flat_start(warm_start, inputs, bool(intercept))
 
     if 0 in inputs.shape:
@@ -99,7 +97,7 @@ def solve(
         parts = [
             (
                 members,
-                _fit(
+                fit_problem(
                     problem,
                     solver,
                     backward == "unroll",
@@ -117,8 +115,9 @@ def solve(
         fields["scale"] = fields["scale"][:, 0]
 
     def shaped(tensor: Tensor) -> Tensor:
-        tensor = tensor.reshape((*inputs.shape, *tensor.shape[1:]))
-        return tensor.to(data.dtype) if tensor.is_floating_point() else tensor
+        if len(inputs.shape) != 1:
+            tensor = tensor.unflatten(0, inputs.shape) if inputs.shape else tensor.squeeze(0)
+        return tensor.to(data.dtype) if tensor.dtype == torch.float64 != data.dtype else tensor
 
     tensors: dict[str, Any] = {name: shaped(fields[name]) for name in TENSOR_FIELDS}
     fit = Fit(
@@ -131,62 +130,6 @@ def solve(
     if solver.tol and not masks:
         report_failures(fit.converged, fit.residual, solver, on_failure)
     return fit
-
-
-def _fit(
-    problem: Problem, solver: DouglasRachford, unrolls: bool, on_failure: str, start: Point | None
-) -> dict[str, Tensor]:
-    standard = standardise(problem, keep_graph=unrolls)
-    outcome = _run(problem, standard, solver, unrolls, start)
-    form, point = standard.form, outcome.point
-    converged = outcome.residual <= solver.tol
-    keep = (
-        (converged if solver.tol else outcome.residual.isfinite())
-        if problem.valid is None
-        else problem.valid & (converged if solver.tol else outcome.residual.isfinite())
-    )
-    separable = separated(form, point.map(Tensor.detach))
-    if separable is not None:
-        if on_failure != "mask" and plain(separable).any():
-            raise ValueError(
-                "lam is 0 and a hyperplane separates the classes in y, so there is no unique finite fit. Pass lam > 0."
-            )
-        keep = keep & ~separable
-    is_exact = bool(plain(keep).all())
-    if not is_exact and not unrolls:
-        point = point.map(lambda tensor: tensor.nan_to_num(0.0, 0.0, 0.0))
-
-    step = (extent(point) / form.balance(point)).detach()
-    if not unrolls:
-        point = attach_derivatives(form, point, step, solver.memory, on_failure == "raise")
-    fields = read_fields(
-        problem, standard, point, step, (is_exact or on_failure == "mask") and not unrolls and solver.tol > 0
-    )
-    if on_failure == "mask" and not is_exact:
-        fields = {
-            name: torch.where(keep.view(-1, *[1] * (t.ndim - 1)), t, t.new_zeros(()))
-            for name, t in fields.items()
-        }
-        converged = converged & keep
-    error = (
-        outcome.residual if problem.valid is None else outcome.residual.masked_fill(~problem.valid, math.inf)
-    )
-    return {**fields, "converged": converged, "residual": error, "n_iter": outcome.n_iter}
-
-
-def _run(
-    problem: Problem, standard: Standard, solver: DouglasRachford, unrolls: bool, raw: Point | None
-) -> Outcome:
-    settings, form = solver.settings(keep_graph=unrolls), standard.form
-    start = None if raw is None else _restart(raw, standard)
-    if solver.scaled:
-        return driver.unroll(form, settings, start) if unrolls else find_solution(form, settings, start)
-    with torch.set_grad_enabled(unrolls and torch.is_grad_enabled()):
-        iterations = Algorithm1(
-            standardise(problem, scaled=False).form, settings, start and standard.to_raw(start)
-        )
-        outcome = driver.follow(form, settings, lambda count: standard.from_raw(iterations.run(count)))
-    return outcome if unrolls else driver.polish(form, settings, outcome.map(Tensor.detach))
 
 
 def _flat_start(fit: Fit, inputs: Gathered, intercept: bool) -> Point:
@@ -211,16 +154,6 @@ def _flat_start(fit: Fit, inputs: Gathered, intercept: bool) -> Point:
     return Point(next(flat), tuple(flat))
 
 
-def _restart(raw: Point, standard: Standard) -> Point:
-    """The start in standard units. The duals of a fit to other samples or terms are left behind."""
-    form = standard.form
-    raw, blank = raw.with_batch(len(form)), standard.to_raw(form.origin())
-    widths = [form.size - raw.x.shape[-1], *(dual.shape[-1] for dual in blank.duals)]
-    rest = raw.duals[0] if raw.duals[0].shape[-1] == sum(widths) else raw.x.new_zeros(len(form), sum(widths))
-    tied, *duals = rest.split(widths, -1)
-    return standard.from_raw(Point(torch.cat([raw.x, tied], -1), tuple(duals)))
-
-
 def _empty_fields(inputs: Gathered) -> dict[str, Tensor]:
     (n, p), X = inputs.X.shape[-2:], inputs.X
     # Tied to the inputs, so that backward runs and gives zeros.
@@ -237,9 +170,9 @@ def _empty_fields(inputs: Gathered) -> dict[str, Tensor]:
 
 
 def report_failures(converged: Tensor, residual: Tensor, solver: DouglasRachford, on_failure: str) -> None:
-    failed = ~plain(converged)
-    if not failed.any():
+    if plain(converged).all():
         return
+    failed = ~plain(converged)
     first = f", first at index {failed.nonzero()[0].tolist()}" if failed.ndim else ""
     message = (
         f"{int(failed.sum())} of {failed.numel()} fits did not converge{first}: the largest residual is "

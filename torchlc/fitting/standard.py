@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..losses.base import Samples, Share
 from ..penalties.base import Scaling
-from ..prox._scalar import nonzero_or_one, safe_sqrt
+from ..prox._scalar import nonzero_or_one
 from ..solver.form import Form, Point
 from ..terms.base import Block, Groups
 from ..terms.batched import join
@@ -55,7 +55,7 @@ class Standard:
         """The point in the data's units, without the constraint's multiplier."""
         x = point.x * self.unit
         duals = tuple(dual * unit for dual, unit in zip(point.duals, self._dual_units(), strict=False))
-        return Point(x + self._intercept_offset(x), duals)
+        return Point(x if self.means is None else x + self._intercept_offset(x), duals)
 
     def from_raw(self, raw: Point) -> Point:
         duals = [dual / unit for dual, unit in zip(raw.duals, self._dual_units(), strict=False)]
@@ -93,7 +93,7 @@ def _centre(columns: Tensor, weight: Tensor, centred: bool, freeze: Freeze) -> t
 
 
 def _spread(variance: Tensor, level: Tensor) -> Tensor:
-    return safe_sqrt(torch.where(variance > _CONSTANT**2 * level, variance, nonzero_or_one(level)))
+    return torch.where(variance > _CONSTANT**2 * level, variance, nonzero_or_one(level)).sqrt()
 
 
 def _design(
@@ -171,7 +171,7 @@ def standardise(problem: Problem, *, keep_graph: bool = False, scaled: bool = Tr
     blocks = [_loss_block(share, samples, design, ties) for share in shares]
 
     def padded(operator: Tensor) -> Tensor:
-        return torch.constant_pad_nd(operator, (0, 0, 0, size - p)).contiguous()
+        return (torch.constant_pad_nd(operator, (0, 0, 0, size - p)) if size > p else operator).contiguous()
 
     objective_unit, part_unit = spread * samples.score, unit[:, :1]
     summands = problem.penalty._summands(Scaling(problem.lam / objective_unit, part_unit, p, problem.lookup))

@@ -149,7 +149,7 @@ def _complete_header(grid: Grid, head: Row, body: list[Row]) -> list[str]:
     header = list(head.cells)
     one_longer = sum(len(row.cells) == len(header) + 1 for row in body)
     if 2 * one_longer <= len(body) or LINEAGE_LABEL.fullmatch(header[-1]) and is_id_label(header[0]):
-        if is_number(header[0]):
+        if is_number(header[0]) and not any(map(is_id_label, header)):
             raise grid.fault(head, "holds values where a header should be. Name the columns and the rows.")
         return header
     is_padded = grid.delimiter is None or head.width >= body[0].width

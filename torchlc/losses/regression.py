@@ -86,6 +86,8 @@ class Huber(ScaledLoss):
         self._checked_rho()
 
     def _checked_rho(self) -> Tensor:
+        if isinstance(self.rho, float) and self.rho > 1:
+            return torch.full((), self.rho, dtype=torch.float64, device="cpu")
         rho = as_float("rho", self.rho)
         if self.scale is None:
             remedy = "Raise it above 1, or fix the scale."

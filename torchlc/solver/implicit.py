@@ -47,7 +47,9 @@ def find_solution(form: Form, settings: Settings, start: Point | None) -> Outcom
         outcome.point = _score_unweighted(whole, outcome.point)
         return outcome.leaves()
 
-    x, *duals, error, n_iter = opaque(run, _Request(form, start), len(form))
+    request = _Request(form, start)
+    is_plain = torch.is_inference_mode_enabled() and not torch._C._are_functorch_transforms_active()
+    x, *duals, error, n_iter = run(request, len(form)) if is_plain else opaque(run, request, len(form))
     return Outcome(Point(x, tuple(duals)), error, n_iter)
 
 

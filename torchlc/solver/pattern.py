@@ -17,7 +17,10 @@ from ..terms.perspective import PerspectiveTerm
 from .dense import bordered, first, solve_symmetric
 from .form import ZERO, Form, Point, snap
 
-_SLACK = 1 + 1e-12
+SLACK = 1 + 1e-12
+# Above these, in standard units, a pattern is regular and needs no care for singular systems.
+LEAST_PIVOT = 1e-7
+LEAST_SCALE = 1e-6
 
 
 def has_closed_form(form: Form) -> bool:
@@ -84,7 +87,7 @@ def _first_guess(form: Form, start: Point) -> _Guess:
         level=torch.constant_pad_nd(penalty.term.level, (0, form.size - form.n_parts)),
         constraint=constraint,
         signs=start.x.sign(),
-        outlier_signs=None if term.rho is None else score.sign() * (score.abs() * _SLACK >= term.rho),
+        outlier_signs=None if term.rho is None else score.sign() * (score.abs() * SLACK >= term.rho),
         sigma=(term.mass * loss.rows(start.x, form.n_parts).abs()).sum(-1, keepdim=True),
         multiplier=start.duals[2] if others else score[:, :0],
     )
@@ -145,12 +148,12 @@ def _correct(guess: _Guess) -> tuple[tuple[Tensor, ...], Tensor]:
     if guess.outlier_signs is not None and clipped is not None:
         stays = (base - sigma * (drift + clipped)) * guess.outlier_signs > 0
         outlier_signs = torch.where(
-            inlier, score.sign() * (score.abs() > loss.rho * _SLACK), guess.outlier_signs * stays
+            inlier, score.sign() * (score.abs() > loss.rho * SLACK), guess.outlier_signs * stays
         )
         moving |= ((outlier_signs - guess.outlier_signs) * loss.mass).any(-1)
         score, guess.outlier_signs = torch.where(inlier, score, clipped), outlier_signs
     gradient = times(loss.mass * score, guess.design.mT) + times(multiplier, guess.constraint.mT)
-    entering = gradient.sign() * (gradient.abs() > guess.level * _SLACK + 1e-15)
+    entering = gradient.sign() * (gradient.abs() > guess.level * SLACK + 1e-15)
     signs = torch.where(active, guess.signs * (x * guess.signs > -ZERO), -entering)
     moving |= ((signs - guess.signs) * guess.level).any(-1)
     guess.signs, guess.multiplier, guess.sigma = signs, multiplier, sigma.maximum(guess.sigma / 8)

@@ -46,6 +46,8 @@ def gather(tensor: Tensor, index: Tensor) -> Tensor:
 
 def join(tensors: list[Tensor], dim: int) -> Tensor:
     """Concatenate along `dim`. The result is shared only if all of them are."""
+    if len(tensors) == 1:
+        return tensors[0]
     count = max(tensor.shape[0] for tensor in tensors)
     return torch.cat([t if t.shape[0] == count else t.expand(count, *t.shape[1:]) for t in tensors], dim)
 
