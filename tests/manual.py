@@ -9,6 +9,8 @@ ROOT = Path(__file__).parent.parent
 def run_page(name):
     """Run a page's Python blocks in order, and return the names that they define."""
     namespace = {"__name__": "page"}
-    for block in re.findall(r"^```python\n(.*?)^```", (ROOT / name).read_text(), re.DOTALL | re.MULTILINE):
+    for block in re.findall(
+        r"^```python\n(.*?)^```", (ROOT / name).read_text("utf-8"), re.DOTALL | re.MULTILINE
+    ):
         exec(compile(block, name, "exec"), namespace)
     return namespace

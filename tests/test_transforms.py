@@ -222,7 +222,8 @@ def test_iterations_never_synchronise(name, monkeypatch):
 
 def test_linear_algebra_is_what_cuda_offers_alike():
     # Not lstsq: on CUDA it assumes full rank.
-    allowed = ("cholesky_ex", 
+    allowed = (
+        "cholesky_ex",
         "lu_factor_ex",
         "lu_solve",
         "solve_ex",

@@ -1,0 +1,77 @@
+"""The installed package, its extras, and the code in its manual."""
+
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from .manual import ROOT, run_page
+
+EXTRAS = ["pandas", "matplotlib", "sklearn", "biom", "h5py", "openpyxl", "pytorch_lightning", "tqdm", "scipy"]
+PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+
+
+def python(folder, *arguments):
+    done = subprocess.run([sys.executable, *map(str, arguments)], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_it_installs_and_runs_outside_the_checkout(tmp_path, origin):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "torchlc", source / "torchlc", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    if origin == "wheel":
+        python(source, "-m", "build", "--outdir", tmp_path)
+        target = next(tmp_path.glob("*.whl"))
+    else:
+        identity = ["-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
+        for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):
+            subprocess.run(["git", *command], cwd=source, check=True, capture_output=True)
+        target = f"git+{source.as_uri()}"
+    python(tmp_path, "-m", "pip", "install", "--no-deps", "--target", site, target)
+    script = (
+        "import torchlc, torchlc.io; data = torchlc.datasets.simulate();"
+        "print(torchlc.__file__, bool(torchlc.solve(data.X, data.y).converged))"
+    )
+    assert python(site, "-c", script).split() == [str(site / "torchlc" / "__init__.py"), "True"]
+    assert (site / "torchlc" / "py.typed").exists()
+
+
+def test_the_core_needs_no_extra_and_names_a_missing_one(tmp_path):
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys({EXTRAS}))
+import torchlc
+data = torchlc.datasets.simulate()
+print(stable := torchlc.stability_selection(data.X, data.y, 10))
+for use in (
+    stable.to_frame,
+    lambda: torchlc.plot.stability_profile(stable),
+    lambda: torchlc.io.read_table("table.csv"),
+    lambda: torchlc.sklearn,
+    lambda: torchlc.lightning,
+):
+    try:
+        use()
+    except ImportError as error:
+        print(error)
+"""
+    missing = re.findall(r"pip install (\S+)", python(tmp_path, "-c", script))
+    assert missing == ["pandas", "matplotlib", "pandas", "scikit-learn", "pytorch-lightning"]
+
+
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore:.*LeafSpec")
+@pytest.mark.parametrize("page", PAGES)
+def test_the_manual_runs_and_its_links_hold(page, tmp_path, monkeypatch, data_root):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert ((ROOT / page).parent / link).exists(), link
+    for name, file in {"table.biom": "238_otu_table.biom", "metadata.tsv": "88soils_metadata.txt"}.items():
+        shutil.copy(f"{data_root}/pHSoilData/pH_soil/{file}", tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    run_page(page)
