@@ -12,7 +12,7 @@ from scoring import flags, score
 
 import torchlc
 
-given = flags(__doc__, seeds=5)
+given = flags(__doc__, seeds=3)
 N, N_TEST, P, N_STUDIES = 40, 200, 72, 4 if given.quick else 32
 FAMILY = torch.arange(P) * 12 // P
 

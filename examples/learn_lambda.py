@@ -5,7 +5,7 @@ from scoring import flags, score
 
 import torchlc
 
-given, soil = flags(__doc__, seeds=10), torchlc.datasets.load_soil()
+given, soil = flags(__doc__, seeds=8), torchlc.datasets.load_soil()
 
 
 def run(seed):

@@ -115,7 +115,7 @@ def soil_study(count):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--subsamples", type=int, default=4000)
+    parser.add_argument("--subsamples", type=int, default=3000)
     parser.add_argument("--output", type=Path, default=Path("output"))
     given = parser.parse_args()
     given.output.mkdir(parents=True, exist_ok=True)

@@ -16,9 +16,7 @@ covariates = data.covariates if choice == "combo" else None
 
 fit = torchlc.solve(X, y, loss="huber", covariates=covariates)
 print(f"{n} samples by {p} parts, Huber loss, lam = {fit.lam:.4f}")
-print(
-    f"Converged: {bool(fit.converged)}, in {int(fit.n_iter)} iterations, with a residual of {fit.residual:.0e}"
-)
+print(f"Converged: {bool(fit.converged)}, in {int(fit.n_iter)} iterations, residual {fit.residual:.0e}")
 print("\nSelected parts:")
 for part in fit.coef.argsort(descending=True).tolist():
     if fit.coef[part]:

@@ -16,7 +16,7 @@ from torch import nn
 import torchlc
 from torchlc.lightning import BilevelModule, EpisodeDataModule
 
-given = flags(__doc__, seeds=5)
+given = flags(__doc__, seeds=4)
 N_SUPPORT, N, P = 50, 100, 30
 
 

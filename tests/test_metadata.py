@@ -61,7 +61,8 @@ def test_an_unclear_decimal_mark_is_not_guessed(write):
 @pytest.mark.parametrize(
     "text",
     [
-        "Feature ID\tTaxon\tConfidence\n#q2:types\tcategorical\tnumeric\n01\td__B; p__F; c__C\t0.9\n02\td__B; p__\t1\n",
+        "Feature ID\tTaxon\tConfidence\n#q2:types\tcategorical\tnumeric\n"
+        "01\td__B; p__F; c__C\t0.9\n02\td__B; p__\t1\n",
         "01\tk__B; p__F; c__C\n02\tk__B\n",
         "OTU\tSize\tTaxonomy\n01\t9\tB(100);F(98);C(80);\n02\t3\tB(100);unclassified(100);\n",
         '"","Kingdom","Phylum","Class"\n"01","B","F","C"\n"02","B",NA,NA\n',

@@ -29,7 +29,7 @@ def _as_array(name: str, value: Any) -> np.ndarray:
     if hasattr(value, "toarray"):
         value = value.toarray()
     if np.ma.isMaskedArray(value):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -137,5 +137,6 @@ def as_labels(name: str, value: Any, length: int | None = None) -> tuple[Tensor,
 def check_version(what: str, found: Any, newest: int) -> None:
     if not isinstance(found, int) or not 1 <= found <= newest:
         raise ValueError(
-            f"The saved {what} has format version {found!r}, and this torchlc reads up to {newest}. Upgrade torchlc."
+            f"The saved {what} has format version {found!r}, and this torchlc reads up to {newest}. "
+            "Upgrade torchlc."
         )

@@ -39,7 +39,8 @@ def clr(counts: Any, pseudocount: float | Tensor = 0.5) -> Any:
         torch.broadcast_shapes(fill.shape, parts.shape)
     except RuntimeError:
         raise ValueError(
-            f"pseudocount must broadcast against counts {tuple(parts.shape)}, but has shape {tuple(fill.shape)}."
+            f"pseudocount must broadcast against counts {tuple(parts.shape)}, "
+            f"but has shape {tuple(fill.shape)}."
         ) from None
     check_finite("pseudocount", fill)
     check_nonnegative("pseudocount", fill)
@@ -66,8 +67,8 @@ def _check_zeros(parts: Tensor, fill: Tensor, ids: Any) -> None:
     share = plain((positive & (parts < fill)).sum() / positive.sum()).max()
     if share > 0.25:
         warn(
-            f"pseudocount is larger than {float(share):.0%} of the positive values in counts, so it swamps the "
-            "data. For proportions, pass about half the smallest positive value, or use torchlc.prepare.",
+            f"pseudocount is larger than {float(share):.0%} of the positive values in counts, so it swamps "
+            "the data. For proportions, pass about half the smallest positive value, or use torchlc.prepare.",
             DataWarning,
         )
 

@@ -39,7 +39,8 @@ class BilevelModule(pl.LightningModule):
         layer: The layer that fits.
         encoder: Maps "X" of both sets to the layer's input.
         weigher: Maps the support's samples, the dict, to weights (B, n).
-        metric: ``metric(prediction, y)``, entry by entry; by default the squared error, or a classifier's loss.
+        metric: ``metric(prediction, y)``, entry by entry; by default the squared error, or a
+            classifier's loss.
     """
 
     def __init__(
@@ -173,7 +174,8 @@ class EpisodeDataModule(pl.LightningDataModule):
         self.n_query = n - self.n_support if n_query is None else n_query
         if min(self.n_support, self.n_query) < 1 or self.n_support + self.n_query > n:
             raise ValueError(
-                f"n_support={self.n_support} and n_query={self.n_query} must be positive, and fit in {n} samples."
+                f"n_support={self.n_support} and n_query={self.n_query} must be positive, "
+                f"and fit in {n} samples."
             )
         self.n_episodes, self.batch_size, self.seed = n_episodes, batch_size, seed
 
@@ -186,7 +188,7 @@ class EpisodeDataModule(pl.LightningDataModule):
         return DataLoader(episodes, self.batch_size)
 
     def train_dataloader(self) -> Any:
-        is_renewed = self.trainer is not None and self.trainer.reload_dataloaders_every_n_epochs
+        is_renewed = getattr(self.trainer, "reload_dataloaders_every_n_epochs", 0)
         return self._loader("train", 2 + (self.trainer.current_epoch if self.trainer and is_renewed else 0))
 
     def val_dataloader(self) -> Any:
@@ -207,6 +209,7 @@ def _as_studies(name: str, samples: Mapping[str, Any]) -> Samples:
     for key, values in tensors.items():
         if len(lead) not in (1, 2) or values.shape[: len(lead)] != lead:
             raise ValueError(
-                f"{name}[{key!r}] must begin with y's shape, (n,) or (S, n), but has {tuple(values.shape)} beside {tuple(lead)}."
+                f"{name}[{key!r}] must begin with y's shape, (n,) or (S, n), "
+                f"but has {tuple(values.shape)} beside {tuple(lead)}."
             )
     return {key: values[None] if len(lead) == 1 else values for key, values in tensors.items()}

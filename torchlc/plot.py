@@ -54,11 +54,11 @@ def _lambda_axis(ax: "Axes", lams: np.ndarray, ylabel: str) -> None:
 def coefficient_path(
     path: Path, ax: "Axes | None" = None, *, n_named: int = 8, mark: float | None = None
 ) -> "Axes":
-    """Each coefficient against lambda. The first `n_named` to enter are named; `mark` draws a line at a lambda."""
+    """Each coefficient against lambda, with the first `n_named` to enter named, and a line at `mark`."""
     ax, order = _axes(ax, width=8), np.argsort(-_array(path.lams))
     lams, coef, labels = _array(path.lams)[order], _array(path.coef)[order], path.fits._labels()
     entered = np.lexsort((-np.abs(coef).max(0), (coef != 0).argmax(0)))
-    entered = entered[coef.any(0)[entered]]
+    entered = entered[coef[:, entered].any(0)]
     ax.plot(lams, coef[:, entered[n_named:]], color="0.8", linewidth=0.6)
     lines = ax.plot(lams, coef[:, entered[:n_named]])
     if lines:

@@ -132,8 +132,8 @@ class Preparation:
         kept = ((summed > 0).mean(0) >= min_prevalence) & (totals >= min_total) & (totals > 0)
         if kept.sum() < 2:
             raise ValueError(
-                f"min_prevalence={min_prevalence} and min_total={min_total} leave {kept.sum()} of {len(kept)} "
-                "parts, and a log-ratio needs two. Lower them."
+                f"min_prevalence={min_prevalence} and min_total={min_total} leave {kept.sum()} of "
+                f"{len(kept)} parts, and a log-ratio needs two. Lower them."
             )
         if pseudocount is None:
             positive = summed[:, kept][summed[:, kept] > 0]

@@ -206,7 +206,8 @@ class Fit:
         return require("pandas", "to_frame").DataFrame(values, index=self._labels(), columns=columns)
 
     def __repr__(self) -> str:
-        return f"Fit(batch_shape={tuple(self.batch_shape)}, parts={self.coef.shape[-1]}, dtype={self.coef.dtype})"
+        shape, coef = tuple(self.batch_shape), self.coef
+        return f"Fit(batch_shape={shape}, parts={coef.shape[-1]}, dtype={coef.dtype})"
 
     def __str__(self) -> str:
         if self.batch_shape:

@@ -79,8 +79,8 @@ def default_lambda(loss: Loss, penalty: Penalty, weight: Tensor | None, X: Tenso
     """lambda_0, with n the number of samples that have weight."""
     if not has_theoretical_lambda(loss, penalty):
         raise ValueError(
-            "lam=None means the theoretical lambda_0, which holds only for least squares or Huber with a free "
-            "scale and a plain L1 penalty. Pass lam, or choose it with cross_validate or learn_lambda."
+            "lam=None means the theoretical lambda_0, which holds only for least squares or Huber with a "
+            "free scale and a plain L1 penalty. Pass lam, or choose it with cross_validate or learn_lambda."
         )
     n, p = X.shape[-2:]
     if weight is None:
@@ -118,11 +118,10 @@ class Gathered:
             for owner, name, tensor, n_event in component_settings(loss, penalty, data)
         ]
         self.shape = self._broadcast()
-        self.groups = (
-            Groups()
-            if data.n_groups in (None, 1) and not isinstance(loss, Blocks)
-            else Groups(data.scale_groups[None], data.n_groups)
-        )
+        self.groups = Groups()
+        codes, count = data.scale_groups, data.n_groups or 1
+        if codes is not None and (count > 1 or isinstance(loss, Blocks)):
+            self.groups = Groups(codes[None], count)
         self._check_weights()
         self._check_labels()
 

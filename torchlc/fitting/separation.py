@@ -19,13 +19,14 @@ def separated(form: Form, point: Point) -> Tensor | None:
     if not plain(unpenalised := form.strength[:, 0] == 0).any():
         return None
     block = block.map(Tensor.detach)
-    assert isinstance(block.term, LogisticTerm | HingeTerm) and block.operator is not None
+    design = block.operator
+    assert isinstance(block.term, LogisticTerm | HingeTerm) and design is not None
     margin, counted = block.term.sign * block.rows(point.x.detach(), form.n_parts), block.term.mass > 0
     found = ((margin > 1e-8) | ~counted).all(-1)
     if isinstance(block.term, LogisticTerm) and plain(margin > _SATURATED).any():
         # Quasi-separation: some direction is pinned down by the saturated samples alone.
         def rank(rows: Tensor) -> Tensor:
-            return torch.linalg.matrix_rank(block.operator * rows[:, None], rtol=1e-9)
+            return torch.linalg.matrix_rank(design * rows[:, None], rtol=1e-9)
 
         found = found | (rank(counted & (margin < _SATURATED)) < rank(counted))
     return found & unpenalised

@@ -145,8 +145,8 @@ def standardise(problem: Problem, *, keep_graph: bool = False, scaled: bool = Tr
     constraint = orthonormal_constraints(problem)
     if keep_graph and len(problem.weight) > 1:
         # Each member is centred by its own weights, or its iterates would depend on the batch.
-        own = [None if t is None else t.expand(len(problem), -1, -1) for t in (problem.X, problem.covariates)]
-        problem = replace(problem, X=own[0], covariates=own[1])
+        Z, shape = problem.covariates, (len(problem), -1, -1)
+        problem = replace(problem, X=problem.X.expand(shape), covariates=Z if Z is None else Z.expand(shape))
     if scaled:
         columns, spreads, means = _design(problem, constraint, freeze)
         centre, spread = loss._units(freeze(problem.y), freeze(problem.weight), problem.intercept)

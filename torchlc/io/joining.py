@@ -133,7 +133,8 @@ def _unmatched(table: Any, metadata: Any, may_drop: bool) -> list[str]:
             "Mend the ids, or pass drop_unmatched=True." if len(alone) < len(table) else "Check the ids."
         )
         raise ValueError(
-            f"metadata has no row for {len(alone)} of the {len(table)} samples: {listing(alone)}. {unused_note}{remedy}"
+            f"metadata has no row for {len(alone)} of the {len(table)} samples: {listing(alone)}. "
+            f"{unused_note}{remedy}"
         )
     if hint:
         warn(f"Samples were dropped that may have a match. {hint}", DataWarning)
@@ -179,8 +180,8 @@ def _refuse_stray_text(column: Any) -> None:
         )
     if cells.str.contains("[.,]").any():
         raise ValueError(
-            f"metadata has numbers in {column.name!r} whose decimal mark is unclear: {listing(cells.unique())}. "
-            "Use one mark throughout, and pass it to read_metadata as decimal=."
+            f"metadata has numbers in {column.name!r} whose decimal mark is unclear: "
+            f"{listing(cells.unique())}. Use one mark throughout, and pass it to read_metadata as decimal=."
         )
 
 
@@ -192,8 +193,8 @@ def _response(column: Any, positive: Any) -> Any:
         _refuse_stray_text(column)
         remedy = "Name the class to code as 1 with positive=, and classify." if len(levels) == 2 else ""
         raise ValueError(
-            f"target {column.name!r} holds {len(levels)} categories ({listing(levels)}), which cannot be regressed "
-            f"on. {remedy or 'Choose a column of numbers, or keep the samples of two classes.'}"
+            f"target {column.name!r} holds {len(levels)} categories ({listing(levels)}), which cannot be "
+            f"regressed on. {remedy or 'Choose a column of numbers, or keep the samples of two classes.'}"
         )
     spelling = _as_number if _is_numeric(column) else str
     chosen = [level for level in levels if spelling(str(level)) == spelling(str(positive))]

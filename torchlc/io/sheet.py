@@ -129,9 +129,10 @@ def _find_header(grid: Grid, rows: list[Row]) -> int:
             is_header = length >= max(usual, 2) and following and following[0] is data[0]
             if is_header and not _heads(following):
                 return position
-        elif usual <= length <= longest + 1 and length > 1:
+            continue
+        if usual <= length <= longest + 1 and length > 1:
             return position
-        elif (length == usual - 1 or length > longest) and following and not _heads(following):
+        if (length == usual - 1 or length > longest) and following and not _heads(following):
             return position
     raise fault(grid.name, "has no header that is as wide as its rows. Name every column.")
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -66,9 +67,7 @@ def critical_lambdas(study: Study, weights: Tensor) -> Tensor:
         levels = torch.full_like(gradient[:, 0], _OVERWHELMING * typical)
         unsure = torch.ones_like(levels, dtype=torch.bool)
     for member in unsure.nonzero()[:, 0].tolist():
-        levels[member] = _search(
-            lambda lam, member=member: solve(lam, member), empty.coef[member], levels[member]
-        )
+        levels[member] = _search(partial(solve, members=member), empty.coef[member], levels[member])
     return levels
 
 

@@ -55,7 +55,8 @@ class Inference(Report):
 
     def summary(self) -> str:
         count = int((self.p_value < 1 - self.level).sum())
-        head = f"{count or 'None'} of {len(self.estimate)} {self.level:.0%} intervals exclude 0, unadjusted for multiplicity."
+        intervals = f"{len(self.estimate)} {self.level:.0%} intervals"
+        head = f"{count or 'None'} of {intervals} exclude 0, unadjusted for multiplicity."
         rows = self.p_value.nan_to_num(2.0).argsort()[: count + 3].tolist()
         return "\n".join([head, *self._lines(rows, "estimate", "lower", "upper", "p_value")])
 

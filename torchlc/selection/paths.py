@@ -23,7 +23,7 @@ class Path(Report):
         lams: (L,).
         fits: The batch (L,) of fits; `coef`, `scale` and `outliers` are its fields.
         df: (L,), the support's size less the rank of C on it.
-        bic: (L,), ``log(RSS/n) + df log(n)/n``. For a classifier, twice the mean loss replaces the first term.
+        bic: (L,), ``log(RSS/n) + df log(n)/n``. For a classifier, the first term is twice the mean loss.
         gic: (L,), Lin's ``log(RSS/n) + df log(log n)/n log(max(p, n))``.
         n_samples: n.
     """

@@ -36,7 +36,8 @@ class Refit(Report):
         observed: (n,), for the samples that have weight; likewise `predicted` and `outliers`.
         r2: The squared correlation of prediction and response; `r2_inliers` leaves out the outliers.
         mad_inliers: The inliers' mean absolute deviation; likewise `mad_outliers`, NaN if there are none.
-        accuracy: The share classified correctly. It is NaN for regression, and the others are for a classifier.
+        accuracy: The share classified correctly; NaN for regression, as the other figures are for a
+            classifier.
     """
 
     fit: Fit
@@ -88,7 +89,8 @@ class Refit(Report):
         lines.append(f"In-sample R² {self.r2:.3f}; mean absolute deviation {self.mad_inliers:.3g}")
         if self.outliers.any():
             lines[-1] += (
-                f" on inliers (R² {self.r2_inliers:.3f}), {self.mad_outliers:.3g} on {int(self.outliers.sum())} outliers"
+                f" on inliers (R² {self.r2_inliers:.3f}), "
+                f"{self.mad_outliers:.3g} on {int(self.outliers.sum())} outliers"
             )
         return "\n".join(lines)
 

@@ -44,7 +44,8 @@ class Study:
         checked = Gathered(data, 1.0, self.loss, self.penalty, masks=False)
         if checked.shape:
             raise ValueError(
-                f"X, y and the model must make one problem, but they make a batch {checked.shape}. Pass one at a time."
+                f"X, y and the model must make one problem, but they make a batch {checked.shape}. "
+                "Pass one at a time."
             )
         self.X, self.y, self.weight = checked.X.detach(), checked.y.detach(), checked.weight.detach()
         self.covariates = None if checked.covariates is None else checked.covariates.detach()
@@ -120,7 +121,7 @@ class Study:
 
     def named(self, fit: Fit) -> Fit:
         """The fit as the user gets it: in their dtype, and with their names."""
-        extras = {
+        extras: dict[str, Any] = {
             "names": self.names,
             "covariate_names": self.covariate_names,
             "preparation": self.preparation,

@@ -65,7 +65,8 @@ class CrossValidation(Chosen):
         least = self.error.nan_to_num(torch.inf).argmin()
         lines = [
             f"{self.fold_errors.shape[1]}-fold cross-validation: least {self.metric} {self.error[least]:.4g} "
-            f"± {self.standard_error[least]:.2g} at lam = {self.lam_min:.4g}; one-standard-error lam = {self.lam_1se:.4g}"
+            f"± {self.standard_error[least]:.2g} at lam = {self.lam_min:.4g}; "
+            f"one-standard-error lam = {self.lam_1se:.4g}"
         ]
         if len(self.lams) > 1 and self.lams[least] == self.lams.min():
             lines.append("The least error is at the end of the grid; a smaller lambda may do better.")

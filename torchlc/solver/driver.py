@@ -73,6 +73,7 @@ def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, st
     ledger, left = Ledger(point, settings.tol), settings.max_iter
     batch = _Open(form, splitting, point, None)
     closed_form = settings.finish and pattern.has_closed_form(form)
+    going: torch.Tensor | None
     for count, rounds, first_step in _schedule(settings.finish, closed_form, start is not None):
         count, rounds = min(count, left), max(0, min(rounds, left - count))
         left -= count + rounds

@@ -79,6 +79,7 @@ class Form(Batched):
         """The size (B, 1) of the duals, at most 1. Its inverse is the step that weighs them as x."""
         size = self.strength
         for block, dual in zip(self.blocks[: self.n_losses], point.duals, strict=False):
+            assert block.term.mass is not None
             size = size.maximum((dual.abs() * block.term.mass).sum(-1, keepdim=True))
         return size.clamp(1e-100, 1).masked_fill(self.strength == 0, 1)
 

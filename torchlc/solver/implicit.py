@@ -117,7 +117,7 @@ class _Hessian:
             return
         message = (
             f"The backward solve failed its residual check for {int(failed.sum())} of {len(failed)} fits, so "
-            "their gradients are unreliable. The problem is nearly singular there; adding a small Ridge helps."
+            "their gradients are unreliable. The problem is nearly singular there; a small Ridge helps."
         )
         if self.raises:
             raise ConvergenceError(message)
@@ -211,7 +211,8 @@ def _refuse_nested_forward_mode() -> None:
     levels = torch._C._functorch.get_interpreter_stack() or ()
     if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) > 1:
         raise NotImplementedError(
-            "solve cannot be differentiated in forward mode twice. Use torch.func.hessian, or jacrev for one level."
+            "solve cannot be differentiated in forward mode twice. "
+            "Use torch.func.hessian, or jacrev for one level."
         )
 
 

@@ -47,9 +47,9 @@ class Ledger:
         done: Tensor | None = None,
         preferred: Tensor | bool = False,
     ) -> Tensor | None:
-        """Keep `point` where it is the best yet or `preferred`; close members that are `done` (default: certified).
+        """Keep `point` where it is the best yet or `preferred`, and close the members that are `done`.
 
-        Returns the positions of those that go on, or None if all do.
+        By default those are the certified ones. Returns the positions of those that go on, or None if all do.
         """
         self.count(iterations)
         best = self.outcome

@@ -73,6 +73,7 @@ class _Rows:
 
     def soft_dual(self, error: Tensor) -> Tensor:
         """``-K⁺ e``."""
+        assert self.gain is not None
         across = self.across(error)
         return across - error - self.gain * across
 
@@ -113,9 +114,10 @@ def _reduce(
 
     def pick(values: Tensor) -> Tensor:
         values = torch.constant_pad_nd(values, (0, form.size - form.n_parts))
-        return values if columns is None else gather(values, columns) * real
+        return values if columns is None or real is None else gather(values, columns) * real
 
-    diagonal, dense = 0.0, None
+    diagonal: Tensor | float = 0.0
+    dense = None
     factors, operators = [], []
     for rows in blocks:
         operator, jacobian = rows.block.operator, rows.jacobian
@@ -232,6 +234,7 @@ def solve_coupled(
     with_operator = [index for index, rows in enumerate(blocks) if rows.block.operator is not None]
     for index, operator in zip(with_operator, operators, strict=True):
         rows, error = pairs[index]
+        assert rows.hard is not None
         root = torch.ones_like(error) if rows.root_mass is None else rows.root_mass.expand_as(error)
         where, is_hard = first(rows.hard & (root > 0))
         root = root.gather(-1, where) * is_hard

@@ -37,5 +37,6 @@ def require_memory(n_floats: int, device: torch.device, what: str, remedy: str) 
     needed = 8 * n_floats
     if needed > _ALWAYS_FITS and needed > (capacity := _capacity(device)):
         raise MemoryError(
-            f"{what} needs about {needed / 1e9:,.1f} GB, and {capacity / 1e9:,.1f} GB is all there is. {remedy}"
+            f"{what} needs about {needed / 1e9:,.1f} GB, and {capacity / 1e9:,.1f} GB is all there is. "
+            + remedy
         )

@@ -14,7 +14,7 @@ Request = TypeVar("Request", bound=Batched)
 def opaque(
     function: Callable[[Request, int], Sequence[Tensor]], request: Request, size: int
 ) -> tuple[Tensor, ...]:
-    """`function(request, batch size)` without derivatives. Under `vmap`, the mapped dimension joins the batch.
+    """`function(request, batch size)` without derivatives. Under `vmap`, its dimension joins the batch.
 
     Tensors in the request lead with `size` or 1, and those of the result with `size`.
     """

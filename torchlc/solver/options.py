@@ -31,6 +31,14 @@ class DouglasRachford(nn.Module):
         memory: The bytes of workspace above which a batch is solved in chunks.
     """
 
+    tol: float
+    max_iter: int
+    gamma: float | Tensor
+    mu: float | Tensor
+    finish: bool
+    scaled: bool
+    memory: int
+
     def __init__(
         self,
         tol: float = 1e-10,

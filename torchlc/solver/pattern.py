@@ -124,7 +124,7 @@ def _solve_pattern(
 def _correct(guess: _Guess) -> tuple[tuple[Tensor, ...], Tensor]:
     """Solve the pattern and update it in place. Returns the solution, and who should go on (B,)."""
     loss, clipped, weight, room = guess.loss, None, guess.loss.mass, guess.loss.group_mass
-    if guess.outlier_signs is not None:
+    if guess.outlier_signs is not None and loss.rho is not None:
         inlier, clipped = guess.outlier_signs == 0, guess.outlier_signs * loss.rho
         weight, room = weight * inlier, room - (weight * clipped * clipped).sum(-1, keepdim=True)
     active = (guess.signs != 0) | (guess.level == 0)
@@ -145,7 +145,7 @@ def _correct(guess: _Guess) -> tuple[tuple[Tensor, ...], Tensor]:
     score = base * inverse - drift
 
     moving = torch.zeros_like(determined) if loss.fixed is not None else room[:, 0] <= 0
-    if guess.outlier_signs is not None and clipped is not None:
+    if guess.outlier_signs is not None and clipped is not None and loss.rho is not None:
         stays = (base - sigma * (drift + clipped)) * guess.outlier_signs > 0
         outlier_signs = torch.where(
             inlier, score.sign() * (score.abs() > loss.rho * SLACK), guess.outlier_signs * stays

@@ -94,7 +94,9 @@ class Splitting(Batched):
         blocks, covered = form.blocks, form.size - rest.shape[-1]
         widths = [block.operator.shape[-1] for block in blocks if block.operator is not None]
         for _ in range(count):
-            proxes, on_parts, targets = [], [], []
+            proxes = []
+            on_parts: list[Tensor] = []
+            targets: list[Tensor] = []
             for block, v, step, reach in zip(blocks, points, self.steps, self.reaches, strict=True):
                 push = reach * block.term.dual(v, step)
                 prox = v - push if block.offset is None else v - push + block.offset

@@ -1,6 +1,7 @@
 """Wide problems: solve on a few hundred columns, and check the rest with one product."""
 
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -116,8 +117,8 @@ def _complete(form: Form, point: Point) -> tuple[Point, Tensor]:
     """Give the parts at 0 the duals nearest to stationarity, and rank all parts for the next set."""
     duals, parts = list(point.duals), point.x[:, : form.n_parts]
     pairs = zip(form.blocks, duals, strict=True)
-    wanted = -sum(block.pull(dual, form.size) for block, dual in pairs if block.operator is not None)
-    wanted = wanted[:, : form.n_parts]
+    pulls = [block.pull(dual, form.size) for block, dual in pairs if block.operator is not None]
+    wanted = -reduce(torch.add, pulls)[:, : form.n_parts]
     nearness, step = wanted.abs(), torch.full_like(form.strength, _TINY_STEP)
     for index in _penalties(form):
         nearest = form.blocks[index].term.dual(parts + _TINY_STEP * wanted, step)

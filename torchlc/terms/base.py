@@ -74,9 +74,9 @@ class Term(Batched):
         """For a loss: a good step for its prox in the splitting, under a penalty of this strength."""
         return 0.5
 
-    def restrict(self, columns: Tensor) -> Self | None:
-        """The term on the rows `columns` (B, k) with all others at 0, or None if it cannot say."""
-        return None
+    def restrict(self, columns: Tensor) -> Self:
+        """For working sets: the term on the rows `columns` (B, k), with all others at 0."""
+        raise NotImplementedError
 
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
         """The derivative of `dual` in v. This default takes it from autograd."""
