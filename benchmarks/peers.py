@@ -29,6 +29,8 @@ WORK = {
     "pairs": "Loss and penalty",
 }
 _CHECKED_MEMBERS = 5
+# Moreau 0.4.1 is further off than this where second-order cones differ in size, as with groups.
+_WRONG = 0.01
 
 
 @dataclass
@@ -174,11 +176,29 @@ def pairs(data: torchlc.datasets.Dataset, device: str) -> Iterator[Contest]:
             yield differentiable(f"{loss}, {name}", X, response, 0.3 * float(top), device, loss, penalty)
 
 
-def errors(contest: Contest, result: Any) -> str:
-    coef, gradients = result if contest.gradient_error else (result, None)
+def solution_error(contest: Contest, result: Any) -> float:
+    coef = result[0] if contest.gradient_error else result
     found = np.asarray(coef).reshape(-1, contest.truth.shape[-1])[contest.members]
-    solution = f"{np.abs(found - contest.truth).max():.0e}"
-    return f"{solution}, {contest.gradient_error(gradients):.0e}" if contest.gradient_error else solution
+    return np.abs(found - contest.truth).max()
+
+
+def errors(contest: Contest, result: Any) -> str:
+    solution = f"{solution_error(contest, result):.0e}"
+    return f"{solution}, {contest.gradient_error(result[1]):.0e}" if contest.gradient_error else solution
+
+
+def run(contest: Contest) -> float:
+    """Print the row against the fastest peer that finds the solution, and return its ratio."""
+    (ours, result), *others = race([contest.ours, *contest.peers.values()])
+    ranked = sorted(zip(others, contest.peers, strict=True), key=lambda entry: entry[0][0])
+    right = [entry for entry in ranked if solution_error(contest, entry[0][1]) < _WRONG]
+    (theirs, peer_result), name = (right or ranked)[0]
+    (least, wrong_result), fastest = ranked[0]
+    if fastest != name:
+        name += f" ({fastest}: {least:,.1f} ms, but {solution_error(contest, wrong_result):.1g} off)"
+    cells = (f"{ours:,.1f}", name, f"{theirs:,.1f}", f"{theirs / ours:,.{1 + (theirs < ours)}f}")
+    print_row(contest.label, *cells, errors(contest, result), errors(contest, peer_result))
+    return theirs / ours
 
 
 def plot(ratios: dict[str, float], file: str) -> None:
@@ -215,14 +235,9 @@ def main() -> None:
             header=True,
         )
         for contest in contests(work, arguments.device):
-            (ours, result), *others = race([contest.ours, *contest.peers.values()])
-            name, (theirs, peer_result) = min(
-                zip(contest.peers, others, strict=True), key=lambda entry: entry[1][0]
-            )
-            cells = (f"{ours:,.1f}", name, f"{theirs:,.1f}", f"{theirs / ours:,.1f}")
-            print_row(contest.label, *cells, errors(contest, result), errors(contest, peer_result))
+            ratio = run(contest)
             if work != "pairs":
-                ratios[f"{WORK[work]}: {contest.label}"] = theirs / ours
+                ratios[f"{WORK[work]}: {contest.label}"] = ratio
     if arguments.plot:
         plot(ratios, arguments.plot)
 

@@ -14,7 +14,7 @@ def safe_sqrt(value: Tensor) -> Tensor:
 
 def nonzero_or_one(value: Tensor) -> Tensor:
     """A divisor that leaves 0 / 0 as 0."""
-    return value + (value == 0)
+    return value + value.logical_not()
 
 
 def cubic_root(shift: Tensor, target: Tensor) -> Tensor:

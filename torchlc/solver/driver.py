@@ -27,6 +27,9 @@ WARM_PATTERN = Stage(0, 4)
 WARM_NEWTON = Stage(0, 8, 1e-3)
 PATTERN_STAGES = (Stage(10, 6), Stage(25, 6))
 NEWTON_STAGES = (Stage(50, 150, 1e-2), Stage(300, 400, 0.3), Stage(1000, 1500, 0.03))
+# Where dispatch outweighs arithmetic, a Newton step costs ten iterations only, and pays sooner.
+SMALL = 200_000
+_SMALL_NEWTON = Stage(20, 150, 1e-3)
 _CHECK_EVERY = 25
 _FAR = 100.0
 
@@ -72,9 +75,8 @@ def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, st
     point = form.origin() if start is None else _unless_far(form, start)
     ledger, left = Ledger(point, settings.tol), settings.max_iter
     batch = _Open(form, splitting, point, None)
-    closed_form = settings.finish and pattern.has_closed_form(form)
     going: torch.Tensor | None
-    for count, rounds, first_step in _schedule(settings.finish, closed_form, start is not None):
+    for count, rounds, first_step in _schedule(form, settings.finish, start is not None):
         count, rounds = min(count, left), max(0, min(rounds, left - count))
         left -= count + rounds
         point = batch.iterate(settings, count) if count else batch.start
@@ -97,13 +99,16 @@ def _unless_far(form: Form, start: Point) -> Point:
     return start.map(lambda tensor: torch.where(is_near, tensor, 0.0))
 
 
-def _schedule(finish: bool, closed_form: bool, is_warm: bool) -> Iterator[Stage]:
+def _schedule(form: Form, finish: bool, is_warm: bool) -> Iterator[Stage]:
+    closed_form = finish and pattern.has_closed_form(form)
     if finish and is_warm:
         yield WARM_PATTERN if closed_form else WARM_NEWTON
     if closed_form:
         yield from PATTERN_STAGES
     if finish:
-        yield from NEWTON_STAGES
+        is_small = not closed_form and len(form) * form.size * form.n_rows <= SMALL
+        yield _SMALL_NEWTON if is_small else NEWTON_STAGES[0]
+        yield from NEWTON_STAGES[1:]
     while True:
         yield Stage(_CHECK_EVERY)
 

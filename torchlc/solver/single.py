@@ -14,13 +14,11 @@ from torch import constant_pad_nd as pad
 
 from ..terms.norms import AbsoluteTerm
 from ..terms.perspective import PerspectiveTerm
-from .driver import PATTERN_STAGES, WARM_PATTERN
+from .driver import PATTERN_STAGES, SMALL, WARM_PATTERN
 from .form import ZERO, Form, Point
 from .options import Settings
 from .pattern import LEAST_PIVOT, LEAST_SCALE, SLACK, has_closed_form
 from .splitting import CONSTRAINT_METRIC, FREE_METRIC, PENALTY_STEP
-
-_LARGEST = 200_000
 
 
 class Solution(NamedTuple):
@@ -46,7 +44,7 @@ def solve_single(form: Form, settings: Settings, start: Point | None) -> tuple[S
         and has_closed_form(form)
         and getattr(term, "fixed", None) is None
         and (last is None or last.shape[-1] == 1)
-        and form.size * form.n_rows <= _LARGEST
+        and form.size * form.n_rows <= SMALL
     ):
         return None
     single, spent = _Single(form, settings), 0

@@ -23,19 +23,21 @@ class LogisticTerm(Term):
         """The q in (0, 1) with ``q = sigmoid(-(margin + step q))``."""
         margin = self.sign * v
         # Reflection keeps q <= 1/2, where the equation in log q is convex and well conditioned.
-        flipped = margin < -step / 2
-        margin = torch.where(flipped, -margin - step, margin)
+        mirrored = -margin - step
+        flipped = margin < mirrored
+        margin = torch.where(flipped, mirrored, margin)
         # Start from a bound on Lambert's W: Newton's method then falls monotonically to the root.
         log_step = step.detach().log()
         exponent = log_step - margin.detach()
         bound = (-logsigmoid(-exponent.clamp_min(-30))).log() + (exponent + 30).clamp_max(0)
         log_q = (bound - log_step).clamp_max(-math.log(2))
+        one = torch.ones_like(step)
         for _ in range(_NEWTON_STEPS):
             push = step * log_q.exp()
             moved = margin + push
-            log_q = log_q - (log_q - logsigmoid(-moved)) / (1 + push * moved.sigmoid())
+            log_q = log_q.addcdiv(logsigmoid(-moved) - log_q, one.addcmul(push, moved.sigmoid()))
         q = log_q.exp()
-        return torch.where(flipped, 1 - q, q)
+        return torch.where(flipped, one - q, q)
 
     def splitting_step(self, strength: Tensor) -> Tensor:
         # A weaker penalty lets the margins grow, and the loss flattens.

@@ -46,9 +46,11 @@ class GroupNormTerm(Unweighted):
         return squares.sqrt() if torch.is_inference_mode_enabled() else safe_sqrt(squares)
 
     def _slope(self, norm: Tensor, step: Tensor) -> Tensor:
-        return torch.where(norm < step * self.level, 1 / step, self.level / nonzero_or_one(norm))
+        return torch.where(norm < step * self.level, step.reciprocal(), self.level / nonzero_or_one(norm))
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
+        if torch.is_inference_mode_enabled():
+            return v * self.groups.spread((self.level / self._norm(v)).fmin(step.reciprocal()))
         return v * self.groups.spread(self._slope(self._norm(v), step))
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
@@ -70,14 +72,17 @@ class QuadraticTerm(Unweighted):
 
     level: Tensor
 
+    def _slope(self, step: Tensor) -> Tensor:
+        return self.level / torch.ones_like(step).addcmul(step, self.level)
+
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
-        return v * (self.level / (1 + step * self.level))
+        return v * self._slope(step)
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
         return (self.level * rows * rows).sum(-1) / 2
 
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
-        return Jacobian((self.level / (1 + step * self.level)).expand_as(v))
+        return Jacobian(self._slope(step).expand_as(v))
 
     def restrict(self, columns: Tensor) -> Self:
         return replace(self, level=gather(self.level, columns))
@@ -93,4 +98,4 @@ class EqualityTerm(Unweighted):
         return rows.new_zeros(rows.shape[:-1])
 
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
-        return Jacobian((1 / step).expand_as(v))
+        return Jacobian(step.reciprocal().expand_as(v))
