@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 
 import cvxpy as cp
+import moreau
 import numpy as np
 import torch
 from cvxpylayers.torch import CvxpyLayer
@@ -49,9 +50,10 @@ def cvxpy_layers(n: int, p: int, loss: str, penalty: torchlc.Penalty | None = No
         layer = CvxpyLayer(problem, parameters=parameters, variables=[b], **options)
         return lambda X, y, lam: layer(*((X, y, lam) if is_regression else (X, lam)))[0]
 
+    # Moreau's own choice for quadratic programs, an active set, is slower and often wrong here.
     # diffcp's default derivative is an iterative solve that stops far from the answer.
     return {
-        "Moreau": build(solver="MOREAU"),
+        "Moreau": build(solver="MOREAU", solver_args={"solver": moreau.SolverType.IPM}),
         "diffcp": build(solver="DIFFCP", solver_args={"mode": "dense", "solve_method": "Clarabel"}),
     }
 

@@ -12,8 +12,10 @@ from ._checks import as_float, as_tensor, check_shape, plain, reject
 from ._component import Sizes, store
 from ._frames import align_columns, align_rows, is_frame, row_names
 from .penalties import L1, Penalty
+from .penalties.base import Scaling, Summand
 from .solver.memory import require_memory
 from .taxonomy import Lineage, clade_names, lineages_of
+from .terms.norms import AbsoluteTerm
 
 
 class TreePenalty(L1):
@@ -44,6 +46,19 @@ class TreePenalty(L1):
     def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
         return {**super()._settings(sizes), "weights": (self._weights_of_alpha(), 1)}
 
+    def _summands(self, scaling: Scaling) -> list[Summand]:
+        """The leaves' rows are the identity, which the solver treats at far less cost."""
+        (whole,), p = super()._summands(scaling), scaling.n_parts
+        term, operator, strength = whole.term, whole.operator, whole.strength
+        assert isinstance(term, AbsoluteTerm) and operator is not None
+        if operator.shape[1] == p:
+            return [Summand(term, None, strength)]
+        leaves, inner = term.level.tensor_split([p], -1)
+        return [
+            Summand(AbsoluteTerm(leaves), None, strength / 2),
+            Summand(AbsoluteTerm(inner), operator[:, p:], strength / 2),
+        ]
+
 
 @dataclass(frozen=True)
 class Tree:
@@ -59,6 +74,13 @@ class Tree:
     operator: Tensor
     names: list[str]
     parts: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        p = self.operator.shape[-1]
+        if not (self.operator.diagonal() == 1).sum() == self.operator[:p].count_nonzero() == p:
+            raise ValueError(
+                "operator must begin with a row for each leaf. Use from_taxonomy or from_parents."
+            )
 
     @property
     def is_leaf(self) -> Tensor:
