@@ -177,12 +177,16 @@ def pairs(data: torchlc.datasets.Dataset, device: str) -> Iterator[Contest]:
 
 
 def solution_error(contest: Contest, result: Any) -> float:
+    if result is None:
+        return np.inf
     coef = result[0] if contest.gradient_error else result
     found = np.asarray(coef).reshape(-1, contest.truth.shape[-1])[contest.members]
     return np.abs(found - contest.truth).max()
 
 
 def errors(contest: Contest, result: Any) -> str:
+    if result is None:
+        return "stopped unfinished"
     solution = f"{solution_error(contest, result):.0e}"
     return f"{solution}, {contest.gradient_error(result[1]):.0e}" if contest.gradient_error else solution
 

@@ -40,6 +40,9 @@ def parser() -> argparse.ArgumentParser:
     add("--rank", help="aggregate to this rank of --taxonomy, or take it from a MetaPhlAn table")
     add = options.add_argument_group("model").add_argument
     add("--loss", choices=["ls", "huber", "logistic", "squared-hinge", "huberized-hinge"])
+    add("--groups", metavar="COLUMN", help="the column of subjects, where they have several samples")
+    add("--q", type=int, help="for a classifier, the parts that each subsample selects")
+    add("--ridge", type=float, default=0, help="for a refit whose parts separate the classes")
     add("--subsamples", type=int, default=500)
     add("--threshold", type=float, default=0.7)
     add("--seed", type=int, default=0)
@@ -79,6 +82,9 @@ def analyse(given: argparse.Namespace) -> None:
     model = {"loss": loss, "covariates": data.covariates}
     # A classifier has no theoretical lambda, so it counts the first parts to enter.
     counting = "fixed" if loss in ("ls", "huber") else "first"
+    if given.groups and given.groups not in data.metadata:
+        raise ValueError(f"--groups names {given.groups!r}, which the metadata does not have.")
+    model |= {"q": given.q, "groups": data.metadata[given.groups] if given.groups else None}
     stable = torchlc.stability_selection(
         X, data.y, given.subsamples, given.threshold, given.seed, rule=counting, **model
     )
@@ -91,7 +97,7 @@ def analyse(given: argparse.Namespace) -> None:
     rule.counts(data.table).to_csv(given.output / "table.csv", float_format="%.17g")
     stable.to_frame().to_csv(given.output / "stability.csv")
     save(plot.stability_profile(stable), given.output / "stability.png")
-    print(refit := stable.refit())
+    print(refit := stable.refit(given.ridge))
     refit.fit.save(given.output / "model.pt")
     save(plot.coefficients(refit), given.output / "coefficients.png")
     save(plot.predictions(refit), given.output / "predictions.png")
@@ -105,9 +111,9 @@ def save(ax: plt.Axes, file: Path) -> None:
 
 def with_flags(message: object) -> str:
     """The library's messages name its arguments; here they are flags."""
-    names = "samples|label|sheet|encoding|decimal|rank|positive|r_names|drop_unmatched|drop_missing"
+    names = "samples|label|sheet|encoding|decimal|rank|positive|ridge|r_names|drop_unmatched|drop_missing"
     return re.sub(
-        rf"\b({names})=(True|'[^']*')?",
+        rf"\b({names})=(True|'[^']*'|[\d.]*\d)?",
         lambda found: f"--{found[1].replace('_', '-')} {(found[2] or '').replace('True', '')}".strip(),
         str(message),
     )

@@ -22,10 +22,8 @@ def work(group):
         (model(X[25:], X[:25], own[:, :25]) - own[:, 25:]).square().mean().backward()
         optimiser.step()
     try:
-        # Only the last fold, which one process holds, trains on a single class.
-        torchlc.cross_validate(
-            X, torch.arange(40) == 39, [0.1], torch.arange(40) // 10, loss="logistic", process_group=group
-        )
+        # Only the last lambda, which one process holds, meets separable classes.
+        torchlc.cross_validate(X, X[:, 0] > X[:, 1], [0.1, 0.0], 2, loss="logistic", process_group=group)
     except ValueError as error:
         message = str(error)
     return {
@@ -33,7 +31,7 @@ def work(group):
         "frequency": torchlc.stability_selection(X, y, 31, loss="huber", process_group=group).frequency,
         "fewer tasks than processes": torchlc.stability_selection(X, y, 1, process_group=group).frequency,
         "error": torchlc.cross_validate(X, y, n_lams=7, process_group=group).error,
-        "raised": "single class" in message,
+        "raised": "separates" in message,
     }
 
 

@@ -134,3 +134,44 @@ def test_text_is_never_regressed_on():
 def test_faults_of_a_join(table, metadata, target, message):
     with pytest.raises(ValueError, match=message):
         io.join(table, metadata, target)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "OTU,Notes,Phylum,Genus\na,x,F,Blautia\nb,y,F,Blautia\n",
+        "a\tRoot;B;F;C;O;L;Blautia\nb\tRoot;B;F;C;O;L;Blautia\n",
+        "a;size=9\td:B(1.00),p:F(0.9),g:Blautia(0.9),s:x(0.1)\t+\td:B,p:F,g:Blautia\n"
+        "b\td:B(1.00),p:F(0.9),g:Blautia(0.9)\t+\td:B,p:F,g:Blautia\n",
+    ],
+    ids=["notes", "RDP", "SINTAX"],
+)
+def test_ranks_keep_their_places(write, text):
+    taxonomy = io.read_taxonomy(write(text))
+    assert taxonomy.phylum.to_dict() == {"a": "F", "b": "F"} and taxonomy.columns[-1] == "genus"
+    assert list(torchlc.rank_constraints(taxonomy, "genus").columns) == ["Blautia"]
+
+
+def test_ranks_that_cannot_be_known_are_not_named(write):
+    assert io.read_taxonomy(write("a\tEukaryota;Alveolata;Ciliophora\n")).columns[1] == "rank 2"
+
+
+def test_the_target_is_never_a_part():
+    sheet = pd.DataFrame({"a": [1, 2], "b": [3, 4], "ph": [7, 6]}, ["s", "t"])
+    with pytest.warns(DataWarning, match="left out of the parts"):
+        assert list(io.join(sheet, sheet, "ph").table.columns) == ["a", "b"]
+    with pytest.warns(DataWarning, match="both have 'b'"):
+        io.join(sheet[["a", "b"]], sheet[["b", "ph"]], "ph")
+
+
+def test_new_samples_get_the_training_levels():
+    metadata = pd.DataFrame({"y": range(6), "site": list("ABCABC"), "age": range(6)}, list("uvwxyz"))
+    table = pd.DataFrame(1, metadata.index, ["a", "b"])
+    study = io.join(table, metadata, "y", ["site", "age"])
+    pd.testing.assert_frame_equal(study.encode(metadata[1:3]), study.covariates[1:3])
+    with pytest.raises(ValueError, match="has 'D' in 'site'"):
+        study.encode(metadata.assign(site="D"))
+    with pytest.raises(ValueError, match="missing .* 'site' for sample 'u'"):
+        study.encode(metadata.assign(site=[None, *"ABCAB"]))
+    with pytest.warns(DataWarning, match="codes such as '05'"):
+        io.join(table, metadata.assign(age=["05", "12"] * 3), "y", "age")

@@ -50,3 +50,9 @@ def test_plots_show_the_results_own_numbers():
     assert ax.patches[0].get_width() == stable.frequency.max()
     assert ax.get_yticklabels()[0].get_text().endswith(f"Genus_{stable.frequency.argmax()}")
     assert len(plot.predictions(stable.refit()).collections[1].get_offsets()) == stable.refit().outliers.sum()
+
+
+@pytest.mark.parametrize("name", torchlc.plot.__all__)
+def test_another_kind_of_result_is_refused(name):
+    with pytest.raises(TypeError, match="must be the result of"):
+        getattr(torchlc.plot, name)([1.0])

@@ -61,3 +61,27 @@ def test_model_selection_keeps_names_and_the_rule():
     for fit in fits:
         assert fit.names == list(X.columns)
         assert_close(fit.predict_counts(COUNTS), fit.predict(X))
+
+
+def test_the_rule_goes_with_picked_rows_but_not_with_changed_values():
+    X = prepare(COUNTS)
+    for same in (X[::2], X[X.columns[::-1]], X.astype("float32")):
+        assert torchlc.solve(same, Y[same.index]).preparation is not None
+    for changed in (X - X.mean(), 1.001 * X):
+        with pytest.raises(ValueError, match="no preparation"):
+            torchlc.solve(changed, Y).predict_counts(COUNTS)
+
+
+def test_rescaled_tables_are_refused():
+    shares = COUNTS.div(COUNTS.sum(axis=1), axis=0)
+    with pytest.raises(ValueError, match="parts per million"):
+        Preparation.fit(COUNTS).transform(1e6 * shares)
+    with pytest.raises(ValueError, match="holds proportions"):
+        Preparation.fit(1e6 * shares).transform(shares)
+
+
+def test_one_sample_is_matched_by_name():
+    X, Z = prepare(COUNTS), pd.DataFrame({"a": np.arange(40.0), "b": np.arange(40) % 3}, COUNTS.index)
+    fit = torchlc.solve(X, Y, covariates=Z)
+    assert_close(fit.predict(X.iloc[5][::-1], Z.iloc[5][::-1]), fit.predict(X, Z)[5])
+    assert "covariate b" in str(fit)

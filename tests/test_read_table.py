@@ -317,3 +317,42 @@ def test_the_soil_study_in_all_its_forms(data_root):
     expected = io.read_taxonomy(root / "pHSoilData/pHTaxTable.csv")
     for source in sources:
         assert_table(io.read_taxonomy(root / "pHSoilData" / source).loc[expected.index], expected)
+
+
+@pytest.mark.parametrize("name", ["Total", "Total (%)", "total_reads", "SUM wt%"])
+def test_a_total_goes_by_its_name_and_total_nitrogen_stays(write, name):
+    with pytest.warns(DataWarning, match="named as a total"):
+        table = io.read_table(write(f"Sample,SiO2,{name},Total N\na,60,99.1,3\nb,55,98,4\n"))
+    assert list(table.columns) == ["SiO2", "Total N"]
+
+
+@pytest.mark.parametrize("name", ["Acetic acid", "Andesite"])
+def test_a_part_that_ends_like_an_id_is_not_taken_for_one_in_silence(write, name):
+    with pytest.warns(DataWarning, match="is taken as the ids"):
+        io.read_table(write(f"{name},B,C\n1,2,3\n4,5,6\n"), "rows")
+
+
+def test_a_class_column_does_not_settle_the_orientation(write):
+    file = write("Rock,SiO2,FeO,Class\nS1,60,10,basalt\nS2,55,12,andesite\n")
+    with pytest.raises(ValueError, match="samples='rows'"):
+        io.read_table(file)
+    assert list(io.read_table(file, "rows").columns) == ["SiO2", "FeO"]
+
+
+def test_the_metadata_of_a_bar_plot_are_not_taxa(write):
+    with pytest.warns(DataWarning, match="'ph', 'site' are taken as metadata"):
+        table = io.read_table(write("index,k__B;p__A,Unassigned;__,ph,site\na,1,2,7,x\nb,3,4,6,y\n"))
+    assert table.to_dict("list") == {"k__B;p__A": [1, 3], "Unassigned;__": [2, 4]}
+
+
+@pytest.mark.parametrize(("mark", "odd"), [(";", ""), ("|", "other\t1\t1\n")])
+def test_ranks_are_never_mixed(write, mark, odd):
+    file = write(f"clade_name\ta\tb\nd__B\t9\t9\nd__B{mark}p__X\t4\t5\nd__B{mark}p__Y\t5\t4\n{odd}")
+    with pytest.raises(ValueError, match="stacks the ranks 'kingdom', 'phylum'\\."):
+        io.read_table(file)
+    assert list(io.read_table(file, rank="phylum").columns) == ["p__X", "p__Y"]
+
+
+def test_a_mothur_label_as_a_number(write):
+    text = "label\tGroup\tnumOtus\tO1\tO2\n0.03\ta\t2\t1\t2\n0.10\ta\t2\t3\t4\n"
+    assert io.read_table(write(text), label=0.1).loc["a"].tolist() == [3, 4]

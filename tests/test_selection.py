@@ -199,7 +199,7 @@ def test_long_work_shows_a_bar_and_failures_warn_once(capsys):
         (lambda: path(X, y, los="huber"), "los is not an argument"),
         (lambda: path(X, y, [-1.0]), "lams is negative"),
         (lambda: stability_selection(X, y, threshold=70), "threshold must be a frequency"),
-        (lambda: stability_selection(X, y, penalty="ridge"), "lam=None means"),
+        (lambda: stability_selection(X, y, penalty="ridge"), "lam has no theoretical"),
         (lambda: cross_validate(X, y, folds=62), "folds is 62"),
         (lambda: cross_validate(X, y, folds=[0] * 61), "at least two labels"),
         (lambda: refit(FRAME, SERIES, ["nobody"]), "support names 'nobody'"),
@@ -249,3 +249,41 @@ def test_intervals_cover_in_an_easy_case():
         result = torchlc.debias(data.X, data.y, covariates=normal(300, 1))
         covered.append((result.lower <= data.coef) & (data.coef <= result.upper))
     assert 0.88 < torch.cat(covered).double().mean() < 0.99
+
+
+def test_repeated_subjects_do_not_make_noise_stable():
+    subject = torch.arange(90) // 6
+    visits, noise = normal(15, 40)[subject] + normal(90, 40, seed=1) / 5, normal(15, seed=2)[subject]
+    assert len(stability_selection(visits, noise, 40).selected) > 3
+    assert len(stability_selection(visits, noise, 40, groups=subject).selected) == 0
+
+
+def test_subsamples_of_groups_have_both_classes():
+    groups, labels = torch.arange(61) // 3, torch.arange(61) < 4
+    assert stability_selection(X, labels, 20, lam=0.05, groups=groups, loss="logistic").n_subsamples == 20
+
+
+def test_counting_rules_do_not_select_by_chance_in_silence():
+    coin, model = torch.arange(61) % 2, {"loss": "logistic", "rule": "first"}
+    assert stability_selection(X, coin, 10, **model).frequency.sum() == pytest.approx(3)
+    with pytest.warns(torchlc.DataWarning, match="by chance"):
+        stability_selection(X[:, :3], coin, 10, **model)
+    with pytest.raises(ValueError, match='rule="first"'):
+        stability_selection(X, coin, loss="logistic")
+    with pytest.raises(ValueError, match="folds holds out a whole class"):
+        cross_validate(X, torch.arange(61) == 0, loss="logistic")
+
+
+def test_a_support_that_separates_is_refitted_with_a_ridge():
+    labels = X[:, 0] - X[:, 1] > (X[:, 0] - X[:, 1]).median()
+    with pytest.raises(ValueError, match="Pass ridge="):
+        refit(X, labels, [0, 1], loss="logistic")
+    expected = solve(X[:, :2], labels, 0.01, loss="logistic", penalty="ridge").coef
+    assert_close(refit(X, labels, [0, 1], ridge=0.01, loss="logistic").coef[:2], expected)
+
+
+def test_integer_names_are_not_taken_for_positions():
+    numbered = FRAME.set_axis(range(1, 17), axis=1)
+    assert refit(numbered, SERIES, numbered.columns[:3]).support.tolist() == [0, 1, 2]
+    with pytest.raises(ValueError, match="positions or the names"):
+        refit(numbered, SERIES, [1, 2])

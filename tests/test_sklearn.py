@@ -77,3 +77,14 @@ def test_splitters_and_ids():
         LogContrastRegressor("cv", cv=ShuffleSplit()).fit(X, y)
     with pytest.raises(ValueError, match="another order"):
         LogContrastRegressor().fit(pd.DataFrame(X), pd.Series(y)[::-1])
+
+
+def test_a_pipeline_keeps_ids_and_names():
+    C = torchlc.group_constraints(pd.Series(np.arange(20) // 7, DATA.names))[::-1]
+    pipeline = make_pipeline(LogRatioTransformer(), LogContrastRegressor(constraints=C))
+    expected = torchlc.solve(torchlc.prepare(COUNTS), y, constraints=C).coef
+    np.testing.assert_allclose(pipeline.fit(COUNTS, y)[-1].coef_, expected, atol=1e-12)
+    with pytest.raises(ValueError, match="y has X's sample ids in another order"):
+        pipeline.fit(COUNTS, pd.Series(y)[::-1])
+    with pytest.raises(ValueError, match="sample_weight has X's sample ids"):
+        pipeline.fit(COUNTS, y, logcontrastregressor__sample_weight=pd.Series(np.ones(80))[::-1])

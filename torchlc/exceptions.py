@@ -21,6 +21,10 @@ class DataWarning(UserWarning):
     """The input is valid, but probably not what was meant."""
 
 
+class SeparationError(ValueError):
+    """An unpenalised classifier has no unique finite fit."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the library the cause was found."""
     frame, level = inspect.currentframe(), 1

@@ -11,7 +11,7 @@ from .selection.inference import Inference
 from .selection.paths import Path
 from .selection.refitting import Refit
 from .selection.stability import StabilitySelection
-from .selection.validation import CrossValidation
+from .selection.validation import Chosen, CrossValidation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +27,11 @@ def _axes(ax: "Axes | None", n_rows: int = 0, width: float = 6.4) -> "Axes":
         return ax
     pyplot = require("matplotlib.pyplot", "torchlc.plot")
     return pyplot.subplots(figsize=(width, max(4.0, 1.2 + 0.22 * n_rows)), layout="constrained")[1]
+
+
+def _expect(name: str, value: Any, kinds: tuple[type, ...], makers: str) -> None:
+    if not isinstance(value, kinds):
+        raise TypeError(f"{name} must be the result of {makers}, not a {type(value).__name__}.")
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -55,6 +60,7 @@ def coefficient_path(
     path: Path, ax: "Axes | None" = None, *, n_named: int = 8, mark: float | None = None
 ) -> "Axes":
     """Each coefficient against lambda, with the first `n_named` to enter named, and a line at `mark`."""
+    _expect("path", path, (Path,), "torchlc.path")
     ax, order = _axes(ax, width=8), np.argsort(-_array(path.lams))
     lams, coef, labels = _array(path.lams)[order], _array(path.coef)[order], path.fits._labels()
     entered = np.lexsort((-np.abs(coef).max(0), (coef != 0).argmax(0)))
@@ -73,6 +79,7 @@ def coefficient_path(
 
 def scale_path(path: Path, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
     """The fitted scale, or each group's, against lambda."""
+    _expect("path", path, (Path,), "torchlc.path")
     ax, order = _axes(ax), np.argsort(-_array(path.lams))
     lams, scales = _array(path.lams)[order], _array(path.scale).reshape(len(order), -1)[order].T
     for group, scale in enumerate(scales):
@@ -87,6 +94,7 @@ def stability_profile(
     result: StabilitySelection, ax: "Axes | None" = None, *, min_frequency: float = 0.1, max_parts: int = 30
 ) -> "Axes":
     """The highest frequencies with their standard errors. Selected parts are coloured, and all shown."""
+    _expect("result", result, (StabilitySelection,), "stability_selection")
     frequency, selected = _array(result.frequency), _array(result.selected)
     count = max(len(selected), min(max_parts, int((frequency > min_frequency).sum())))
     rows = np.argsort(-frequency, kind="stable")[:count]
@@ -103,6 +111,7 @@ def stability_profile(
 
 def cv_curve(result: CrossValidation, ax: "Axes | None" = None) -> "Axes":
     """The held-out error with one standard error either side, and the two rules' lambdas."""
+    _expect("result", result, (CrossValidation,), "cross_validate")
     ax, order = _axes(ax), np.argsort(-_array(result.lams))
     lams, error, spread = (
         _array(tensor)[order] for tensor in (result.lams, result.error, result.standard_error)
@@ -116,8 +125,11 @@ def cv_curve(result: CrossValidation, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def coefficients(result: Fit | Refit | Inference, ax: "Axes | None" = None, *, max_parts: int = 30) -> "Axes":
+def coefficients(
+    result: Fit | Refit | Inference | Chosen, ax: "Axes | None" = None, *, max_parts: int = 30
+) -> "Axes":
     """The largest non-zero coefficients; for an `Inference`, the most significant, with their intervals."""
+    _expect("result", result, (Fit, Refit, Inference, Chosen), "solve, refit or debias")
     fit = result if isinstance(result, Fit) else result.fit
     if fit.batch_shape:
         raise ValueError(f"result is a batch {tuple(fit.batch_shape)} of fits. Index it to plot one.")
@@ -142,6 +154,7 @@ def coefficients(result: Fit | Refit | Inference, ax: "Axes | None" = None, *, m
 
 def predictions(result: Refit, ax: "Axes | None" = None) -> "Axes":
     """Predicted against observed, with the outliers marked."""
+    _expect("result", result, (Refit,), "refit")
     ax, outliers = _axes(ax), _array(result.outliers) > 0
     observed, predicted = _array(result.observed), _array(result.predicted)
     ax.scatter(observed[~outliers], predicted[~outliers], s=16, label="Inliers")

@@ -59,27 +59,36 @@ class Preparation:
         counts = self.counts(table)
         self._check_unit(_read(table)[0])
         ratios = clr(counts, self.pseudocount)
-        ratios.attrs[_ATTRIBUTE] = self
+        ratios.attrs[_ATTRIBUTE] = _Origin(self, np.sort(_fingerprints(ratios.to_numpy())))
         return ratios
 
     def _check_unit(self, values: np.ndarray) -> None:
-        found, largest = _find_unit(values), values.sum(1).max(initial=0)
+        found, totals = _find_unit(values), values.sum(1)
+        largest = totals.max(initial=0)
+        if found == "other" and np.allclose(totals, 1e6, rtol=1e-3):
+            found = "parts per million"
         too_large = self.unit in _WHOLE and largest > 1.05 * _WHOLE[self.unit]
         too_small = found == "proportions" and self.unit in ("counts", "percentages")
-        if too_large or too_small or (found, self.unit) == ("percentages", "counts"):
+        is_swamped = found in _WHOLE and self.pseudocount > np.median(values[values > 0])
+        is_rescaled = self.unit == "counts" and found in ("percentages", "parts per million")
+        if too_large or too_small or is_rescaled or (is_swamped and self.unit == "other"):
+            made_for = "larger values" if self.unit == "other" else self.unit
             raise ValueError(
-                f"table holds {found}, but the zero rule was made for {self.unit}. Convert it first."
+                f"table holds {found}, but the zero rule was made for {made_for}. Convert it first."
             )
 
     @staticmethod
     def _behind(X: Any) -> "Preparation | None":
-        """The preparation that made the DataFrame X, if X still has its columns."""
-        found = X.attrs.get(_ATTRIBUTE) if is_frame(X) else None
-        return found if found is not None and set(found.parts) == set(column_names(X) or ()) else None
-
-    def __deepcopy__(self, memo: Any) -> "Preparation":
-        # pandas deep-copies attrs on every operation, and this object never changes.
-        return self
+        """The preparation that made the DataFrame X, if X still has its columns and values."""
+        origin = X.attrs.get(_ATTRIBUTE) if is_frame(X) else None
+        if origin is None or sorted(origin.rule.parts) != sorted(names := column_names(X) or []):
+            return None
+        values = as_float("X", X).double().numpy()[:, order_of("X", names, origin.rule.parts, "parts", "")]
+        found, known = _fingerprints(values), origin.fingerprints
+        # The slack lets a cast to float32 pass.
+        slack = 1e-7 * np.abs(values).sum(1)
+        is_known = known.searchsorted(found - slack) < known.searchsorted(found + slack, "right")
+        return origin.rule if is_known.all() else None
 
     def state_dict(self) -> dict[str, Any]:
         return {"version": FORMAT_VERSION, **asdict(self)}
@@ -141,6 +150,22 @@ class Preparation:
         target = np.where(kept, kept.cumsum() - 1, -1)[codes]
         parts = [label for label, index in position.items() if kept[index]]
         return cls(names, target.tolist(), parts, unit, float(pseudocount))
+
+
+@dataclass(frozen=True, eq=False)
+class _Origin:
+    """Rides in a DataFrame's attrs. They outlive arithmetic, so the rows' fingerprints go with the rule."""
+
+    rule: Preparation
+    fingerprints: np.ndarray
+
+    def __deepcopy__(self, memo: Any) -> "_Origin":
+        # pandas deep-copies attrs on every operation, and this object never changes.
+        return self
+
+
+def _fingerprints(ratios: np.ndarray) -> np.ndarray:
+    return ratios @ np.cos(np.arange(ratios.shape[1]))
 
 
 def prepare(table: Any, **options: Any) -> Any:

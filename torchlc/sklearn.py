@@ -125,7 +125,7 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
         """`groups` (n,) are labels, such as subjects, that folds must not split."""
         if _as_loss(self.loss)._kind != "regression":
             raise ValueError(f"loss={self.loss!r} classifies. Use LogContrastClassifier.")
-        _refuse_other_order(X, y)
+        _refuse_other_order(X, y=y, sample_weight=sample_weight, groups=groups)
         design, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         self._solve(X, design, response, sample_weight, groups)
         self.coef_, self.intercept_ = self.fit_.coef.numpy(), float(self.fit_.intercept)
@@ -169,7 +169,7 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
             raise ValueError(f"loss={self.loss!r} is for regression. Use LogContrastRegressor.")
         if self.lam == "theoretical":
             raise ValueError('lam="theoretical" holds for regression only. Pass a number, "cv" or "learned".')
-        _refuse_other_order(X, y)
+        _refuse_other_order(X, y=y, sample_weight=sample_weight, groups=groups)
         design, labels = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
@@ -226,10 +226,12 @@ class LogRatioTransformer(TransformerMixin, BaseEstimator):
         self.preparation_ = Preparation.fit(_as_frame(X, None), **self.get_params(deep=False))
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: Any) -> Any:
+        """A DataFrame stays one, so that the next step can match its ids and names."""
         check_is_fitted(self)
-        if not is_frame(X):
-            X = validate_data(self, X, reset=False)
+        if is_frame(X):
+            return self.preparation_.transform(X)
+        X = validate_data(self, X, reset=False)
         return self.preparation_.transform(_as_frame(X, self.preparation_.source_parts)).to_numpy(copy=True)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -250,8 +252,9 @@ def _as_frame(X: Any, columns: list[str] | None) -> Any:
     )
 
 
-def _refuse_other_order(X: Any, y: Any) -> None:
+def _refuse_other_order(X: Any, **by_sample: Any) -> None:
     """scikit-learn goes by position, which is a silent mistake where the ids say otherwise."""
-    ids, others = row_names(X), row_names(y)
-    if ids and others and ids != others and sorted(ids) == sorted(others):
-        raise ValueError("y has X's sample ids in another order. Pass y.loc[X.index].")
+    ids = row_names(X)
+    for name, others in zip(by_sample, map(row_names, by_sample.values()), strict=True):
+        if ids and others and ids != others and sorted(ids) == sorted(others):
+            raise ValueError(f"{name} has X's sample ids in another order. Pass {name}.loc[X.index].")

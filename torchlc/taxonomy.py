@@ -9,8 +9,11 @@ from ._frames import column_names, is_frame, is_pandas, listing, repeated, row_n
 
 RANKS = ("kingdom", "phylum", "class", "order", "family", "genus", "species", "strain")
 _PREFIX = re.compile(r"^(?:(?P<letter>[a-z]|sk)__|D_\d+__)")
+# As USEARCH and VSEARCH write it: d:Bacteria(1.00),p:Firmicutes(0.98)
+SINTAX = re.compile(r"[dk]:[^\s,]")
 _CONFIDENCE = re.compile(r"\(\d{1,3}(\.\d+)?\)$")
 _RANK_OF_LETTER = {"d": 0, "sk": 0, "k": 0, "p": 1, "c": 2, "o": 3, "f": 4, "g": 5, "s": 6, "t": 7}
+_ABOVE_KINGDOMS = ("root", "r__root", "cellular organisms")
 _UNNAMED = {"", "_", "__", "na", "nan", "<na>", "none", "null", "unassigned", "unclassified", "unknown"}
 
 Lineage = tuple[str | None, ...]
@@ -22,12 +25,16 @@ def parse_lineage(lineage: Any) -> Lineage:
     `lineage` is a sequence of names, or one string with ";" or "|" between them.
     """
     if isinstance(lineage, str):
+        if SINTAX.match(lineage):
+            lineage = re.sub(r"(?:^|,)([a-z]):", r";\1__", lineage)[1:]
         lineage = re.split(r"[;|]", lineage)
     elif not hasattr(lineage, "__iter__"):
         lineage = ()
     names: list[str | None] = []
     for item in lineage:
         text = _CONFIDENCE.sub("", str(item).strip())
+        if not names and text.lower() in _ABOVE_KINGDOMS:
+            continue
         if prefix := _PREFIX.match(text):
             # A prefix places its name even when ranks above it were left out.
             names += [None] * (_RANK_OF_LETTER.get(prefix["letter"] or "", 0) - len(names))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import plain
+from ..exceptions import SeparationError
 from ..solver import driver
 from ..solver.algorithm1 import Algorithm1
 from ..solver.form import Point, extent
@@ -57,7 +58,7 @@ def _read(
         keep, error = keep & problem.valid, error.masked_fill(~problem.valid, math.inf)
     if (separable := separated(form, point)) is not None:
         if not masks and plain(separable).any():
-            raise ValueError(
+            raise SeparationError(
                 "lam is 0 and a hyperplane separates the classes in y, so there is no unique finite fit. "
                 "Pass lam > 0."
             )

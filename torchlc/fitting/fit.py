@@ -71,9 +71,12 @@ class Fit:
         """``X_new b + intercept + Z a``, differentiably; for a classifier, positive means class 1.
 
         Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), with the leading dimensions
-        broadcast against the fit's. The columns of a DataFrame are matched by name.
+        broadcast against the fit's. DataFrames and Series are matched by name.
         """
         ids = row_names(X_new) if is_frame(X_new) else None
+        if is_pandas(X_new) and not is_frame(X_new):
+            X_new = align_rows("X_new", X_new, self.names, "parts as the fit")
+            covariates = align_rows("covariates", covariates, self.covariate_names, "columns as the fit")
         design = self._read("X_new", align_columns("X_new", X_new, self.names, "parts as the fit"), self.coef)
         warn_if_unlogged(torch.atleast_2d(design))
         if design.ndim == 1:
@@ -104,7 +107,7 @@ class Fit:
         """`predict` for a raw table, through the `Preparation` that made the training data."""
         if self.preparation is None:
             raise ValueError(
-                "This fit has no preparation. Fit on the output of torchlc.prepare, or use predict."
+                "This fit has no preparation. Fit on the unchanged values of torchlc.prepare, or use predict."
             )
         return self.predict(self.preparation.transform(table), covariates)
 
@@ -219,6 +222,9 @@ class Fit:
         lines += [f"  {float(fit.coef[j]):+10.4g}  {self._labels()[j]}" for j in order[:_LISTED]]
         if len(order) > _LISTED:
             lines.append(f"  and {len(order) - _LISTED} smaller ones; see to_frame()")
+        slopes = fit.covariate_coef.tolist()
+        labels = self.covariate_names or range(len(slopes))
+        lines += [f"  {slope:+10.4g}  covariate {label}" for slope, label in zip(slopes, labels, strict=True)]
         scales = ", ".join(f"{value:.4g}" for value in fit.scale.reshape(-1).tolist())
         rest = f", scale {scales}, {int(fit.outliers.sum())} outliers" if self.kind == "regression" else ""
         return "\n".join([*lines, f"Intercept {float(fit.intercept):.4g}{rest}"])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
 
-from .._frames import is_frame, listing, repeated, row_names
+from .._frames import check_frame, is_frame, listing, repeated, row_names
 from .._optional import require
 from ..exceptions import DataWarning, warn
 from .numerals import is_number
@@ -22,6 +22,7 @@ class Joined:
         covariates: A DataFrame of numbers, or None.
         metadata: All columns of the metadata.
         dropped: For each sample of the table that was left out, the reason.
+        levels: For each covariate, its categories; None for numbers.
     """
 
     table: Any
@@ -29,6 +30,11 @@ class Joined:
     covariates: Any
     metadata: Any
     dropped: dict[str, str]
+    levels: dict[str, list[str] | None]
+
+    def encode(self, metadata: Any) -> Any:
+        """`covariates` for the rows of other metadata, with the same columns, for prediction."""
+        return _encode(_with_text_ids("metadata", metadata), self.levels)
 
     def __repr__(self) -> str:
         lines = [
@@ -69,7 +75,6 @@ def join(
         drop_missing: Leave out samples that lack the response or a covariate.
         r_names: Match ids that R has rewritten, such as ``X1.a`` for ``1-a``.
     """
-    pandas = require("pandas", "join")
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     table, metadata = _with_text_ids("table", table), _with_text_ids("metadata", metadata)
     _check_columns(metadata, target, names)
@@ -93,10 +98,27 @@ def join(
             )
         dropped |= dict.fromkeys(lacking, f"no value of {column!r}")
         metadata = metadata.drop(index=lacking)
-    encoded = pandas.concat([_covariate(metadata[name]) for name in names], axis=1) if names else None
+    levels = {name: _levels(metadata[name]) for name in names}
+    parts = _parts_only(table.loc[metadata.index], metadata, [target, *names])
     return Joined(
-        table.loc[metadata.index], _response(metadata[target], positive), encoded, metadata, dropped
+        parts, _response(metadata[target], positive), _encode(metadata, levels), metadata, dropped, levels
     )
+
+
+def _parts_only(table: Any, metadata: Any, modelled: list[str]) -> Any:
+    if inside := [name for name in modelled if name in table.columns]:
+        warn(
+            f"table holds {listing(inside)}, the target or a covariate. It is left out of the parts.",
+            DataWarning,
+        )
+        table = table.drop(columns=inside)
+    # Where all are shared, one sheet serves as both.
+    if 0 < len(shared := table.columns.intersection(metadata.columns)) < table.shape[1]:
+        warn(
+            f"table and metadata both have {listing(shared)}. Drop from table what is not a part.",
+            DataWarning,
+        )
+    return table
 
 
 def _with_text_ids(name: str, frame: Any) -> Any:
@@ -203,14 +225,39 @@ def _response(column: Any, positive: Any) -> Any:
     return (column == chosen[0]).astype(float)
 
 
-def _covariate(column: Any) -> Any:
+def _levels(column: Any) -> list[str] | None:
     if _is_numeric(column):
-        return column.astype(float).to_frame()
+        return None
     _refuse_stray_text(column)
     if column.nunique() > max(2, len(column) // 2):
         raise ValueError(
             f"covariates names {column.name!r}, which has {column.nunique()} categories in {len(column)} "
             "samples. Choose a column of numbers, or one with fewer categories."
         )
-    pandas = require("pandas", "join")
-    return pandas.get_dummies(column.astype(str), str(column.name), "=", drop_first=True, dtype=float)
+    levels = sorted(set(column.astype(str)))
+    if str(column.dtype) != "category" and all(map(is_number, levels)):
+        warn(
+            f"metadata has codes such as {levels[0]!r} in {column.name!r}, which are taken as categories. "
+            "Convert the column with astype(float) or astype('category').",
+            DataWarning,
+        )
+    return levels
+
+
+def _encode(metadata: Any, levels: dict[str, list[str] | None]) -> Any:
+    columns = {}
+    for name, known in levels.items():
+        if name not in metadata.columns:
+            raise ValueError(f"metadata has no column {name!r}, which is a covariate. Add it.")
+        column = metadata[name]
+        check_frame("metadata", column if known is None else column.isna().map({False: 0.0}))
+        if known is None:
+            columns[name] = column.astype(float)
+            continue
+        if unseen := sorted(set(column.astype(str)) - set(known)):
+            raise ValueError(
+                f"metadata has {listing(unseen)} in {name!r}, and the model knows only {listing(known)}. "
+                "Leave those samples out."
+            )
+        columns |= {f"{name}={level}": (column.astype(str) == level).astype(float) for level in known[1:]}
+    return require("pandas", "join").DataFrame(columns, metadata.index) if levels else None

@@ -24,8 +24,15 @@ _ABOUT_PARTS = re.compile(
     rf"{LINEAGE_LABEL.pattern}|{'|'.join(RANKS)}|domain|sequence|additional_species", re.IGNORECASE
 )
 _NUMERIC_ABOUT_PARTS = re.compile(r"(ncbi_|clade_)?tax_?id|confidence", re.IGNORECASE)
-_TOTAL = re.compile(r"(grand )?(totals?|sum)", re.IGNORECASE)
-_ID_WORD = re.compile(r"|X|#.*|.*(id|name|sample|subject|site|number|index|code|no|nr)s?\.?|unnamed: 0", re.I)
+# These name a rock's class or a host's species as often as a part's rank.
+_ALSO_ABOUT_SAMPLES = ("class", "order", "family", "species", "strain", "domain", "sequence")
+_TOTAL = re.compile(r"(grand[ _.])?(totals?|sum)([ _.]?(\(.*\)|\[.*\]|(wt\.? ?)?%|reads|counts?))?", re.I)
+# "Total N" is a part, unless it is the sum.
+_MAYBE_TOTAL = re.compile(r".*(total|sum).*", re.IGNORECASE)
+_WORDS = "(id|name|sample|subject|site|number|index|code|no|nr)s?"
+# A whole word, or "acid" and "andesite" would pass.
+_ID_WORD = re.compile(rf"|X|#.*|unnamed: 0|(.*[\W_]|.*(?-i:[a-z](?=[A-Z])))?({_WORDS})+\.?", re.IGNORECASE)
+_LINEAGE_COLUMN = re.compile(r"([kd]|D_0)__.*|Unassigned(;.*)?")
 
 
 @dataclass
@@ -95,6 +102,10 @@ def _from_grid(grid: Grid, rank: str | None, label: Any, decimal: str | None, me
     sheet.lead_with_label(SAMPLE_LABEL, PART_LABEL)
     corner, ids = sheet.header[0], sheet.ids()
     kept = [position for position in range(1, len(sheet.header)) if not _describes_parts(sheet, position)]
+    about = [sheet.header[position].lower() for position in sorted({*range(1, len(sheet.header))} - {*kept})]
+    is_barplot = corner == "index" and bool(kept) and bool(_LINEAGE_COLUMN.fullmatch(sheet.header[kept[0]]))
+    if is_barplot:
+        kept = _barplot_taxa(sheet, kept)
     values, columns = _numbers(sheet, kept, decimal), [sheet.header[position] for position in kept]
     if is_stacked(corner, ids):
         labels = clades_of_rank(grid.name, ids, rank)
@@ -113,10 +124,20 @@ def _from_grid(grid: Grid, rank: str | None, label: Any, decimal: str | None, me
             "is a part or a sample, add a column of ids; if not, name it 'id'.",
             DataWarning,
         )
-    if SAMPLE_LABEL.fullmatch(corner):
+    if is_barplot or SAMPLE_LABEL.fullmatch(corner):
         return _Found(values, ids, columns, "rows")
-    has_parts_in_rows = PART_LABEL.fullmatch(corner) or len(kept) + 1 < len(sheet.header)
+    has_parts_in_rows = PART_LABEL.fullmatch(corner) or len(about) > any(
+        name in _ALSO_ABOUT_SAMPLES for name in about
+    )
     return _Found(values, ids, columns, "columns" if has_parts_in_rows else None)
+
+
+def _barplot_taxa(sheet: Sheet, kept: list[int]) -> list[int]:
+    """The CSV of a QIIME 2 bar plot has the samples' metadata behind the taxa."""
+    taxa = [position for position in kept if _LINEAGE_COLUMN.fullmatch(sheet.header[position])]
+    if others := [sheet.header[position] for position in kept if position > taxa[-1]]:
+        warn(f"{sheet.grid.name}: {listing(others)} are taken as metadata, and left out.", DataWarning)
+    return [position for position in kept if position <= taxa[-1]]
 
 
 def _describes_parts(sheet: Sheet, position: int) -> bool:
@@ -167,9 +188,11 @@ def _check_values(name: str, found: _Found) -> None:
 
 def _drop_totals(name: str, found: _Found) -> None:
     for axis, ids in enumerate((found.rows, found.columns)):
-        for position in [index for index, label in enumerate(ids) if _TOTAL.fullmatch(label)][:1]:
-            if np.allclose(2 * found.values.take(position, axis), found.values.sum(axis), rtol=1e-3):
-                warn(f"{name}: {ids.pop(position)!r} is the sum of the others, and is left out.", DataWarning)
+        for position in [index for index, label in enumerate(ids) if _MAYBE_TOTAL.fullmatch(label)][::-1]:
+            is_sum = np.allclose(2 * found.values.take(position, axis), found.values.sum(axis), rtol=1e-3)
+            if is_sum or _TOTAL.fullmatch(ids[position]):
+                cause = "is the sum of the others" if is_sum else "is named as a total"
+                warn(f"{name}: {ids.pop(position)!r} {cause}, and is left out.", DataWarning)
                 found.values = np.delete(found.values, position, axis)
 
 

@@ -4,15 +4,19 @@ import re
 from typing import Any
 
 from .._optional import require
-from ..taxonomy import RANKS, Lineage, parse_lineage
+from ..taxonomy import RANKS, SINTAX, Lineage, parse_lineage
 from .biom_files import read_biom
 from .grid import Grid, Row, read_grid
 from .numerals import is_number
 from .profilers import clade_labels, is_stacked
-from .sheet import LINEAGE_LABEL, MISSING, PART_LABEL, read_sheet
+from .sheet import LINEAGE_LABEL, MISSING, PART_LABEL, check_unique, read_sheet
 from .source import FilePath, fault, load
 
 _LINEAGE = re.compile(r"[a-z]__|D_\d+__|[^;]+;")
+_SUPERGROUPS = ("Opisthokonta", "Alveolata", "Archaeplastida", "Stramenopiles", "Rhizaria")
+_NAMED_RANK = re.compile(
+    rf"(super|sub|infra)?[ _]?({'|'.join(RANKS)}|domain|division|realm|tribe)|supergroup", re.IGNORECASE
+)
 _NUMBERED_RANK = re.compile(r"(rank|level|ta|v|l)[ _.]?\d+", re.IGNORECASE)
 
 
@@ -31,12 +35,20 @@ def read_taxonomy(path: FilePath, *, sheet: str | int | None = None, encoding: s
     if not any(any(lineage) for lineage in lineages):
         raise fault(source.name, "holds no lineages. Pass a file of ids with lineages or rank columns.")
     depth = max(map(len, lineages))
-    ranks = ranks or [RANKS[level] if level < len(RANKS) else f"rank {level + 1}" for level in range(depth)]
+    # Deeper lineages, such as PR2's, have ranks in between, so their names cannot be known.
+    is_usual = depth <= len(RANKS) and not any(row[1:2] and row[1] in _SUPERGROUPS for row in lineages)
+    ranks = ranks or [RANKS[level] if is_usual else f"rank {level + 1}" for level in range(depth)]
     return pandas.DataFrame([[*row, *[None] * (depth - len(row))] for row in lineages], ids, ranks)
 
 
 def _from_grid(grid: Grid) -> tuple[list[str], list[Lineage], list[str] | None]:
     first = grid.rows[0].cells
+    if any(SINTAX.match(cell) for row in grid.rows[:20] for cell in row.cells[1:2]) and first[0][:1] != "#":
+        # The fourth column, where there is one, stops at the ranks that passed the cutoff.
+        column = 3 if any(len(row.cells) > 3 for row in grid.rows) else 1
+        ids = [row.cells[0].partition(";")[0] for row in grid.rows]
+        check_unique(grid.name, "id", ids)
+        return ids, [parse_lineage("".join(row.cells[column : column + 1])) for row in grid.rows], None
     if len(first) > 1 and _LINEAGE.match(first[1]) and first[0][:1] != "#":
         # Reference databases and QIIME 1 write no header.
         header = ["id", *(f"rank {level}" for level in range(1, max(len(row.cells) for row in grid.rows)))]
@@ -59,6 +71,8 @@ def _from_grid(grid: Grid) -> tuple[list[str], list[Lineage], list[str] | None]:
             return ids, [parse_lineage(cell) for cell in cells], None
     if not texts:
         return ids, [parse_lineage(name) if _LINEAGE.match(name) else () for name in ids], None
+    if len(named := {name: cells for name, cells in texts.items() if _NAMED_RANK.fullmatch(name)}) > 1:
+        texts = named
     rows = [
         tuple((None, *parse_lineage([cell]))[-1] for cell in row) for row in zip(*texts.values(), strict=True)
     ]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_labels, check_choice, check_count
+from .._checks import check_choice, check_count
 from ..losses import Blocks, Huber, LeastSquares
 from .study import Study
 
@@ -32,12 +32,17 @@ class Folds:
                 "groups and stratify make folds, but folds gives them already. Pass a count as folds."
             )
         else:
-            labels = as_labels("folds", study.by_sample("folds", folds), len(study.y))[0]
+            labels = torch.from_numpy(study.codes("folds", folds))
         self.labels = labels.to(study.X.device)
         held_out = self.labels == self.labels[study.weight > 0].unique()[:, None]
         if len(held_out) < 2:
             raise ValueError("folds must have at least two labels among the samples that have weight.")
         self.train, self.test = study.weight * ~held_out, study.weight * held_out
+        if study.is_classification and not all((self.train @ y > 0).all() for y in (study.y, 1 - study.y)):
+            raise ValueError(
+                "folds holds out a whole class, which leaves a single class to train on. Each class needs "
+                "samples in two folds or more."
+            )
         self.metric_name, self.metric = _choose_metric(study, metric)
 
     def errors(self, prediction: Tensor, y: Tensor, fold: Any = slice(None)) -> Tensor:
@@ -67,11 +72,7 @@ def _assign(study: Study, count: Any, groups: Any, stratify: Any, seed: int) -> 
     check_count("folds", count, 2)
     check_count("seed", seed, 0)
     n, counted = len(study.y), (study.weight > 0).cpu().numpy()
-    unit = (
-        np.arange(n)
-        if groups is None
-        else as_labels("groups", study.by_sample("groups", groups), n)[0].numpy()
-    )
+    unit = np.arange(n) if groups is None else study.codes("groups", groups)
     strata = _strata(study, stratify, count)
     table = np.zeros((unit.max() + 1, strata.max() + 1))
     np.add.at(table, (unit, strata), counted)
@@ -89,7 +90,7 @@ def _assign(study: Study, count: Any, groups: Any, stratify: Any, seed: int) -> 
 def _strata(study: Study, stratify: Any, count: int) -> np.ndarray:
     stratify = study.is_classification if stratify is None else stratify
     if not isinstance(stratify, bool):
-        return as_labels("stratify", study.by_sample("stratify", stratify), len(study.y))[0].numpy()
+        return study.codes("stratify", stratify)
     y = study.y.cpu().numpy()
     if stratify and not study.is_classification:
         return y.argsort(kind="stable").argsort() // max(count, len(y) // 20)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._checks import as_tensor, check_shape, reject
 from .._frames import align_rows, listing
+from ..exceptions import SeparationError
 from ..fitting.fit import Fit
 from .report import Report
 from .study import Study
@@ -95,20 +96,26 @@ class Refit(Report):
         return "\n".join(lines)
 
 
-def refit(X: Any, y: Any, support: Any, *, names: Sequence[str] | None = None, **model: Any) -> Refit:
+def refit(
+    X: Any, y: Any, support: Any, *, ridge: float = 0.0, names: Sequence[str] | None = None, **model: Any
+) -> Refit:
     """Fit X (n, p) to y (n,) with ``lam = 0`` and all parts outside `support` held at 0.
 
     Args:
         support: Positions, names, or a mask (p,). It may be empty.
+        ridge: Adds ``ridge ‖b‖²/2``. A classifier needs it where the support separates the classes.
         model: The keyword arguments of `solve`. The penalty plays no part.
     """
     study = Study(X, y, model, names)
-    return refit_study(study, _positions(study, support))
+    return refit_study(study, _positions(study, support), ridge)
 
 
 def _positions(study: Study, support: Any) -> Tensor:
     if str(getattr(support, "dtype", "")) == "bool":
         support = align_rows("support", support, study.names, "parts as X")
+    elif hasattr(support, "get_loc"):
+        # A pandas Index holds names, even where they are integers.
+        support = [str(name) for name in support]
     if not isinstance(support, Tensor):
         support = np.asarray([support] if isinstance(support, str | int) else list(support))
         if support.dtype.kind in "UO":
@@ -118,6 +125,11 @@ def _positions(study: Study, support: Any) -> Tensor:
                     f"support names {listing(unknown)}, which X does not have. Use its column names."
                 )
             support = np.array([position[name] for name in support], dtype=np.int64)
+        elif support.dtype.kind in "iu" and _are_other_names(support.tolist(), study.names or []):
+            raise ValueError(
+                "support could be positions or the names of X's columns. Pass names as text, or positions "
+                "as a tensor."
+            )
     chosen = as_tensor("support", support).to(study.X.device)
     if chosen.dtype == torch.bool:
         check_shape("support", chosen, p=study.p)
@@ -132,6 +144,11 @@ def _positions(study: Study, support: Any) -> Tensor:
     return chosen.long().unique()
 
 
+def _are_other_names(numbers: list[int], names: list[str]) -> bool:
+    texts = set(map(str, numbers))
+    return texts <= set(names) and texts != {name for index, name in enumerate(names) if index in numbers}
+
+
 def void_parts(study: Study, support: Tensor) -> Tensor:
     """The parts of the support that ``C'b = 0`` forces to 0."""
     rows = study.constraint_matrix[support]
@@ -144,13 +161,20 @@ def void_note(labels: list[str], void: Tensor) -> list[str]:
 
 
 @torch.no_grad()
-def refit_study(study: Study, support: Tensor) -> Refit:
+def refit_study(study: Study, support: Tensor, ridge: float = 0.0) -> Refit:
+    if not 0 <= ridge < math.inf:
+        raise ValueError(f"ridge must be a finite number of 0 or more, not {ridge!r}.")
     constraints, X = study.model["constraints"], study.X[:, support]
     if not len(support):
         constraints, X = "zero-sum", torch.zeros_like(study.X[:, :1])
     elif isinstance(constraints, Tensor):
         constraints = constraints[support]
-    narrow = study.solve(0.0, X=X, penalty="l1", constraints=constraints)
+    try:
+        narrow = study.solve(ridge, X=X, penalty="ridge" if ridge else "l1", constraints=constraints)
+    except SeparationError:
+        raise SeparationError(
+            "The support separates the classes in y, so it has no finite unpenalised fit. Pass ridge=0.01."
+        ) from None
     study.report(narrow.converged, narrow.residual)
     coef = study.X.new_zeros(study.p).index_copy(0, support, narrow.coef[: len(support)])
     fit, counted = replace(narrow, coef=coef, _restart=coef[:0]), study.weight > 0

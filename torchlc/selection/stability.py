@@ -12,8 +12,9 @@ from torch import Tensor
 
 from .._checks import check_choice, check_count
 from .._frames import listing
-from ..exceptions import ConvergenceError
-from ..fitting.problem import default_lambda
+from ..exceptions import ConvergenceError, DataWarning, warn
+from ..fitting.problem import has_theoretical_lambda
+from ..theory import theoretical_lambda
 from .critical import log_grid
 from .refitting import Refit, refit_study, void_note, void_parts
 from .report import Report
@@ -55,9 +56,9 @@ class StabilitySelection(Report):
     def _refit(self) -> Refit:
         return refit_study(self._study, self.selected)
 
-    def refit(self) -> Refit:
-        """The unpenalised model of all samples on the selected parts."""
-        return self._refit
+    def refit(self, ridge: float = 0.0) -> Refit:
+        """`torchlc.refit` of all samples on the selected parts."""
+        return refit_study(self._study, self.selected, ridge) if ridge else self._refit
 
     def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
         """The predictions of `refit`."""
@@ -98,7 +99,8 @@ def stability_selection(
     *,
     lam: float | None = None,
     rule: str = "fixed",
-    q: int = 10,
+    q: int | None = None,
+    groups: Any = None,
     n_lams: int = 40,
     min_ratio: float = 0.01,
     names: Sequence[str] | None = None,
@@ -114,6 +116,9 @@ def stability_selection(
         lam: For ``rule="fixed"``; by default lambda_0 for the subsamples' size.
         rule: "fixed" counts the support at `lam`. "first" counts the first q parts to enter each
             subsample's path, and "largest" the q with the largest coefficient anywhere along it.
+        q: By default ``sqrt(0.8 p)``, as Meinshausen and Bühlmann choose it, and at least 2.
+        groups: (n,) labels, such as subjects. A subsample is then half of the groups, and lambda_0 is that
+            for their count, since repeated samples are not independent.
         n_lams, min_ratio: The grid of those paths, as in `path`. Of parts that enter at the same grid
             point, the larger counts as earlier.
         process_group: Share the work among these processes, which must all make the same call.
@@ -121,16 +126,18 @@ def stability_selection(
     """
     check_count("n_subsamples", n_subsamples)
     check_count("seed", seed, 0)
-    check_count("q", q)
     check_choice("rule", rule, ("fixed", "first", "largest"))
     if not 0 < threshold <= 1:
         raise ValueError(f"threshold must be a frequency above 0 and at most 1, not {threshold!r}.")
     if lam is not None and (rule != "fixed" or np.ndim(lam)):
         raise ValueError('lam must be one number, and applies to rule="fixed" only. Leave it out.')
     study = Study(X, y, model, names)
-    members = _subsamples(study, n_subsamples, seed)
+    members, n_units = _subsamples(study, groups, n_subsamples, seed)
+    n_counted = 0 if rule == "fixed" else _parts_to_count(q, study.p, threshold)
     if rule == "fixed" and lam is None:
-        lam = float(default_lambda(study.loss, study.penalty, members[0], study.X))
+        if not has_theoretical_lambda(study.loss, study.penalty):
+            raise ValueError('lam has no theoretical value for this model. Pass lam, or rule="first".')
+        lam = theoretical_lambda(n_units, study.p)
 
     def work(piece: slice) -> tuple[Tensor, ...]:
         weights = members[piece] * study.weight
@@ -139,7 +146,7 @@ def stability_selection(
             found = (fits.coef != 0, fits.residual)
         else:
             found = _along_paths(
-                study, weights, log_grid(study, weights, n_lams, min_ratio), q, rule == "first"
+                study, weights, log_grid(study, weights, n_lams, min_ratio), n_counted, rule == "first"
             )
         return tuple(tensor.cpu() for tensor in found)
 
@@ -164,21 +171,34 @@ def stability_selection(
     )
 
 
-def _subsamples(study: Study, count: int, seed: int) -> Tensor:
-    """(count, n) bool."""
-    rng, counted = np.random.default_rng(seed), (study.weight > 0).cpu().numpy()
-    strata = (
-        [counted & (study.y == label).cpu().numpy() for label in (0, 1)]
-        if study.is_classification
-        else [counted]
-    )
-    # The first stratum rounds up and the last takes what is left, but no class goes without a sample.
-    sizes = [math.ceil(stratum.sum() / 2) for stratum in strata]
-    sizes[-1] = max(1, math.ceil(study.n / 2) - sum(sizes[:-1]))
-    members = np.zeros((count, len(counted)), dtype=bool)
+def _parts_to_count(q: int | None, p: int, threshold: float) -> int:
+    q = max(2, int(math.sqrt(0.8 * p))) if q is None else q
+    check_count("q", q)
+    if q > threshold * p / 2:
+        warn(
+            f"Each subsample selects q={q} of {p} parts, so parts can pass the threshold by chance alone. "
+            "Lower q, or choose the model with cross_validate.",
+            DataWarning,
+        )
+    return q
+
+
+def _subsamples(study: Study, groups: Any, count: int, seed: int) -> tuple[Tensor, int]:
+    """(count, n) bool, and how many groups, or else samples, each subsample has."""
+    n, counted = len(study.y), (study.weight > 0).cpu().numpy()
+    unit = np.arange(n) if groups is None else study.codes("groups", groups)
+    # A unit's stratum is the set of its classes, as bits; 0 if it has no weight.
+    kind, bits = np.zeros(unit.max() + 1, dtype=int), counted * 1
+    np.bitwise_or.at(kind, unit, bits << study.y.long().cpu().numpy() if study.is_classification else bits)
+    if groups is not None and np.count_nonzero(kind) < 2:
+        raise ValueError("groups has one label only, which cannot be halved. Leave it out.")
+    strata = [kind == value for value in np.unique(kind[kind > 0])]
+    # Strata round up and down in turn, but none goes without a unit.
+    sizes = np.diff((np.cumsum([0, *map(np.sum, strata)]) + 1) // 2).clip(1)
+    rng, members = np.random.default_rng(seed), np.zeros((count, len(kind)), dtype=bool)
     for stratum, size in zip(strata, sizes, strict=True):
         members[:, stratum] = rng.permuted(np.tile(np.arange(stratum.sum()) < size, (count, 1)), axis=1)
-    return torch.as_tensor(members, device=study.X.device)
+    return torch.as_tensor(members[:, unit] & counted, device=study.X.device), int(sizes.sum())
 
 
 def _along_paths(

@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_float, check_choice, check_finite, check_nonnegative
+from .._checks import as_float, as_labels, check_choice, check_finite, check_nonnegative
 from .._frames import align_rows
 from .._optional import require
 from ..exceptions import ConvergenceWarning, DataWarning
@@ -93,8 +94,9 @@ class Study:
             self.constraint_matrix * support[..., None], rtol=1e-7
         )
 
-    def by_sample(self, name: str, value: Any) -> Any:
-        return align_rows(name, value, self.sample_ids)
+    def codes(self, name: str, labels: Any) -> np.ndarray:
+        """Labels of the samples as codes from 0, matched by id where both have ids."""
+        return as_labels(name, align_rows(name, labels, self.sample_ids), len(self.y))[0].numpy()
 
     def read_lams(self, lams: Any, name: str = "lams") -> Tensor:
         values = torch.atleast_1d(as_float(name, lams).detach().to(self.X))

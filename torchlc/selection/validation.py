@@ -26,9 +26,9 @@ class Chosen(Report):
     def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
         return self.fit.predict(X_new, covariates)
 
-    def refit(self) -> Refit:
-        """The unpenalised model on the support of `fit`."""
-        return refit_study(self._study, self.fit.coef.nonzero()[:, 0])
+    def refit(self, ridge: float = 0.0) -> Refit:
+        """`torchlc.refit` on the support of `fit`."""
+        return refit_study(self._study, self.fit.coef.nonzero()[:, 0], ridge)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
