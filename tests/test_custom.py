@@ -94,3 +94,9 @@ def test_faults_in_a_custom_class_are_named():
     for message, methods in faults.items():
         with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
             solve(X, y, 0.1, penalty=type("Faulty", (Norm,), methods)())
+
+
+@pytest.mark.parametrize("base", [torchlc.L1, torchlc.Huber, torchlc.Logistic])
+def test_a_prox_that_would_be_ignored_is_refused(base):
+    with pytest.raises(TypeError, match="would be ignored"):
+        type("Own", (base,), {"prox": lambda *_: None})

@@ -249,3 +249,15 @@ def test_coefficient_curves_are_recovered():
     assert_optimal(fit, design, response, 0.02, **model)
     curves = basis.curves(fit.coef, times)
     assert curves.sum(0).abs().max() < 1e-12 and not curves[2:].any() and (curves - truth).abs().max() < 0.2
+
+
+def test_separation_by_what_is_not_penalised_warns():
+    labels = normal(40, seed=5) > 0
+    marker = (labels & (torch.arange(40) < 10)).double()[:, None]
+    for model in ({"covariates": marker}, {"covariates": labels[:, None] + normal(40, 1) / 10}):
+        with pytest.warns(torchlc.DataWarning, match="separate the classes"):
+            solve(X, labels, 0.1, loss="logistic", **model)
+    apart = X[:, 0] - X[:, 1] > (X[:, 0] - X[:, 1]).median()
+    with pytest.warns(torchlc.DataWarning, match="separate the classes"):
+        solve(X, apart, 0.1, loss="logistic", penalty=L1([0, 0] + [1] * 10))
+    assert solve(X, apart, 1e-9, loss="logistic").converged

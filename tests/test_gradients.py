@@ -181,3 +181,30 @@ def test_a_failed_backward_solve_says_so(monkeypatch):
         summary(warned).backward()
     with pytest.raises(torchlc.ConvergenceError, match="backward solve failed"):
         summary(raised).backward()
+
+
+def test_through_whitened_covariates():
+    (X, y), Z = small(), normal(30, 1) + normal(30, 2, seed=1) / 1e4
+    assert_gradients(lambda y, Z: summary(solve(X, y, covariates=Z)), {"y": y, "Z": Z}, step=1e-8, rtol=1e-5)
+
+
+@pytest.mark.parametrize("loss", REGRESSION)
+def test_weights_without_a_derivative_get_zero(loss):
+    (X, y), site = small(), torch.arange(30) < 5
+    weights = (~site).double().requires_grad_()
+    fit = solve(X, y, 0.1, loss=loss, scale_groups=site, sample_weight=weights)
+    (gradient,) = torch.autograd.grad(fit.coef.square().sum(), weights)
+    rest = solve(X[5:], y[5:], 0.1, loss=loss, sample_weight=weights[5:])
+    assert_close(gradient, torch.autograd.grad(rest.coef.square().sum(), weights)[0])
+
+
+def test_an_implicit_gradient_far_from_the_solution_warns():
+    with pytest.warns(torchlc.ConvergenceWarning, match="unroll"):
+        solve(*small(), tensor(0.1).requires_grad_(), solver=DouglasRachford(tol=0, max_iter=2))
+
+
+def test_vmap_of_unrolled_iterations():
+    X, y = small()
+    lams, solver = tensor([0.1, 0.2]), DouglasRachford(tol=1e-7)
+    found = torch.func.vmap(lambda lam: solve(X, y, lam, solver=solver, backward="unroll").coef)(lams)
+    assert_close(found, solve(X, y, lams).coef, rtol=0, atol=1e-5)

@@ -50,3 +50,24 @@ def test_episodes_split_one_study_without_overlap():
         assert len(episode.unique()) == 35 and len((episode // 40).unique()) == 1
     with pytest.raises(ValueError, match="n_support=40"):
         EpisodeDataModule({"X": X, "y": y}, n_support=40)
+
+
+@pytest.mark.filterwarnings("ignore:You are trying to `self.log")
+@pytest.mark.parametrize("key", ["X", "y"])
+def test_masked_gaps_leave_the_gradients_of_the_rest(key):
+    def gradients(episode, on_failure="mask"):
+        torch.manual_seed(0)
+        layer = torchlc.LogContrastLayer(0.1, True, on_failure=on_failure)
+        module = BilevelModule(layer, torch.nn.Linear(12, 6, bias=False)).double()
+        return torch.autograd.grad(module.training_step(episode, 0), list(module.parameters()))
+
+    batch = next(iter(EpisodeDataModule({"X": X, "y": y}, batch_size=2).train_dataloader()))
+    rest = {
+        "support": {name: values[1:] for name, values in batch["support"].items()},
+        "query": {name: values[1:, 1:] for name, values in batch["query"].items()},
+    }
+    batch["query"][key][1, 0] = torch.nan
+    with pytest.raises(ValueError, match="NaN"):
+        gradients(batch, "warn")
+    batch["support"][key][0, 0] = torch.nan
+    assert_close(gradients(batch), gradients(rest))

@@ -151,3 +151,24 @@ def test_memory_is_flat_over_1000_steps():
             gc.collect()
             counts.append(sum(issubclass(type(item), torch.Tensor) for item in gc.get_objects()))
     assert counts[1] <= counts[0]
+
+
+@pytest.mark.parametrize(("saved", "fresh"), [(None, 0.1), (0.1, None)])
+def test_a_state_dict_says_whether_lambda_is_relative(saved, fresh):
+    source, target = LogContrastLayer(saved, True), LogContrastLayer(fresh, True)
+    target.load_state_dict(source.state_dict())
+    assert target(X, y).lam == source(X, y).lam
+
+
+def test_a_model_kept_in_inference_mode_can_be_differentiated():
+    head, query = LogContrastHead(), X[0].clone().requires_grad_()
+    with torch.inference_mode():
+        head.fit(X, y)
+    head(query).backward()
+    assert_close(query.grad, head.fitted.coef)
+
+
+def test_integer_counts_pass_through_a_float32_network():
+    counts = torchlc.datasets.simulate(5, 12).counts
+    assert torch.nn.Sequential(torchlc.CLR(), torchlc.ConstrainedLinear(12))(counts).dtype == torch.float32
+    assert torchlc.CLR().float()(counts).dtype == torch.float32

@@ -287,3 +287,16 @@ def test_integer_names_are_not_taken_for_positions():
     assert refit(numbered, SERIES, numbered.columns[:3]).support.tolist() == [0, 1, 2]
     with pytest.raises(ValueError, match="positions or the names"):
         refit(numbered, SERIES, [1, 2])
+
+
+@pytest.mark.parametrize("constraints", [None, "zero-sum"])
+@pytest.mark.parametrize("loss", ["ls", "huber", "logistic"])
+@pytest.mark.parametrize("ridge", [0, 1])
+@pytest.mark.parametrize("weights", [[0] + [1] * 15, [0] * 3 + [1] * 13, np.logspace(-5, 5, 16)])
+def test_lambda_max_with_parts_that_are_hardly_penalised(weights, ridge, loss, constraints):
+    penalty = L1(weights) + torchlc.Ridge() if ridge else L1(weights)
+    model = {"loss": loss, "penalty": penalty, "constraints": constraints}
+    response = response_for(loss, y + 3 * normal(61))
+    lams = lambda_max(X, response, **model) * tensor([1 + 1e-5, 1 - 1e-3])
+    above, below = solve(X, response, lams, **model).coef[:, tensor(weights) > 0]
+    assert not above.any() and below.any()

@@ -325,3 +325,41 @@ def test_theoretical_lambda():
     assert torchlc.theoretical_lambda(88, 116) == pytest.approx(0.2182, abs=5e-5)
     X, y = small()
     assert_same(solve(X, y, sample_weight=torch.arange(30) < 20).coef, solve(X[:20], y[:20]).coef)
+
+
+@both_losses
+def test_nearly_collinear_covariates(loss):
+    (X, y), year = small(), 2010 + (5 * normal(30, 1)).round()
+    powers = torch.arange(1, 5)
+    raw, centred = (solve(X, y, loss=loss, covariates=t**powers) for t in (year, year - 2010))
+    assert_same(raw.coef, centred.coef, 1e-6)
+    assert_same(raw.predict(X, year**powers), centred.predict(X, (year - 2010) ** powers), 1e-4)
+
+
+def test_a_wild_covariate_that_one_member_leaves_out():
+    (X, y), Z, weights = small(), normal(30, 1), torch.ones(2, 30)
+    Z[0], weights[0, 0] = 1e12, 0
+    alone = solve(X[1:], y[1:], covariates=Z[1:])
+    assert_same(solve(X, y, covariates=Z, sample_weight=weights)[0].covariate_coef, alone.covariate_coef)
+
+
+def test_float32_rounding_is_no_constraint_and_no_covariate():
+    X, y = small()
+    C, Z = normal(12, 2), normal(30, 2)
+    wider = [(t @ tensor([[1, 0, 0.3], [0, 1, 0.7]])).float().double() for t in (C, Z)]
+    found = solve(X, y, constraints=wider[0], covariates=wider[1])
+    assert_same(found.coef, solve(X, y, constraints=C, covariates=Z).coef, 1e-5)
+
+
+def test_a_fit_shares_no_memory_with_its_arguments():
+    lam, scale = tensor(0.1), tensor(1.0)
+    fit = solve(*small(), lam, loss=LeastSquares(scale.requires_grad_()))
+    with torch.no_grad():
+        lam *= 2
+        scale *= 2
+    assert fit.lam == 0.1 and fit.scale == 1
+
+
+def test_an_empty_batch_with_a_warm_start():
+    X, y = small()
+    assert len(solve(X, y.expand(0, -1), warm_start=solve(X, y.expand(0, -1)))) == 0

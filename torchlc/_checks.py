@@ -61,6 +61,17 @@ def plain(tensor: Tensor) -> Tensor:
     return tensor.detach() if tensor.requires_grad else tensor
 
 
+def precision_of(tensor: Tensor) -> float:
+    """The relative rounding in the values: float32's if they once were float32, whatever they are now."""
+    values = plain(tensor)
+    if values.is_floating_point() and values.dtype.itemsize < 4 and values.frac().any():
+        return torch.finfo(values.dtype).eps
+    values = values.double()
+    # Integers and short binary fractions are exact in any precision.
+    is_single = (values.float() == values).all() and (values * 256).frac().any()
+    return torch.finfo(torch.float32 if is_single else torch.float64).eps
+
+
 def reject(name: str, tensor: Tensor, bad: Tensor, cause: str, remedy: str) -> None:
     """Raise if any of `bad` is set, and say where."""
     if not bad.any():

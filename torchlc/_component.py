@@ -18,6 +18,17 @@ class Sizes:
 
 
 class Component(nn.Module):
+    # Set by the built-in kinds, which the solver knows by their formulas and not by `prox`.
+    _is_built_in = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls._is_built_in and "prox" in vars(cls):
+            raise TypeError(
+                f"{cls.__name__}.prox would be ignored, since its base class is built in. "
+                "Derive from torchlc.Loss or torchlc.Penalty."
+            )
+
     def forward(self, method: str, *arguments: Any) -> Any:
         """Call a method by name. This is the entry that `torch.func.functional_call` needs."""
         return getattr(self, method)(*arguments)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
-from ._checks import as_float, check_count
+from ._checks import as_float, check_count, check_finite
 from ._frames import align_rows, row_names
 from ._optional import require
 from .fitting.fit import Fit
@@ -33,6 +33,8 @@ class BilevelModule(pl.LightningModule):
     (B, n), and optionally "covariates", "sample_weight" and whatever the networks read. Each stage logs
     its loss, and the mean lambda, support size, scale and share of converged fits.
 
+    If the layer has ``on_failure="mask"``, support sets and query samples that are not finite do not count.
+
     The modules are not hyperparameters, so pass them again to `load_from_checkpoint`.
 
     Args:
@@ -56,6 +58,10 @@ class BilevelModule(pl.LightningModule):
         self.layer, self.encoder, self.weigher, self.metric = layer, encoder or nn.Identity(), weigher, metric
 
     def fit_support(self, support: Samples) -> Fit:
+        if "scale_groups" in support:
+            raise ValueError(
+                "scale_groups cannot differ between episodes. Leave it out, or override fit_support."
+            )
         data = {key: support[key] for key in _LAYER_INPUTS if key in support}
         if self.weigher is not None:
             data["sample_weight"] = self.weigher(support) * data.get("sample_weight", 1.0)
@@ -67,11 +73,17 @@ class BilevelModule(pl.LightningModule):
         return fit.predict(self.encoder(query["X"]), query.get("covariates")), fit
 
     def _step(self, episode: Episode, stage: str) -> Tensor:
+        masks = self.layer.on_failure == "mask"
+        if masks:
+            (support, is_whole), (query, counts) = map(_without_gaps, (episode["support"], episode["query"]))
+            episode = {"support": support, "query": query}
         (prediction, fit), query = self(episode), episode["query"]
-        weight = query.get("sample_weight", torch.ones_like(prediction))
-        if self.layer.on_failure == "mask":
-            weight = weight * fit.converged[..., None]
+        weight, converged = query.get("sample_weight", torch.ones_like(prediction)), fit.converged
+        if masks:
+            converged = converged & is_whole.all(-1)
+            weight = weight * (converged[..., None] & counts)
         y = torch.where(weight > 0, query["y"], 0.0)
+        check_finite("The query's y", y, 'Remove such samples, or give the layer on_failure="mask".')
         if self.metric is not None:
             errors = self.metric(prediction, y)
         else:
@@ -86,7 +98,7 @@ class BilevelModule(pl.LightningModule):
             "lam": fit.lam,
             "support_size": fit.coef.count_nonzero(-1),
             "scale": fit.scale,
-            "converged": fit.converged,
+            "converged": converged,
         }
         self.log_dict(
             {f"{stage}/{name}": value.detach().float().mean() for name, value in figures.items()},
@@ -106,6 +118,14 @@ class BilevelModule(pl.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), self.hparams["learning_rate"])
+
+
+def _without_gaps(samples: Samples) -> tuple[Samples, Tensor]:
+    """The samples with 1 for what is not finite, which would reach the networks' gradients as NaN even at
+    a weight of 0; and which samples (B, n) were whole."""
+    lead = samples["y"].shape
+    whole = torch.stack([values.isfinite().reshape(*lead, -1).all(-1) for values in samples.values()]).all(0)
+    return {key: values.nan_to_num(1.0, 1.0, 1.0) for key, values in samples.items()}, whole
 
 
 class _Episodes(Dataset[Episode]):

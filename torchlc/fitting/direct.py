@@ -31,14 +31,14 @@ class Steps(NamedTuple):
     memory: int
 
 
-def _is_transformed() -> bool:
+def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 def fit_directly(problem: Problem, steps: Steps) -> Fields | None:
     """The fields, or None where the general graph is needed from the start."""
     is_built_in = type(problem.loss) in (LeastSquares, Huber) and type(problem.penalty) is L1
-    if not is_built_in or _is_transformed():
+    if not is_built_in or is_transformed():
         return None
     data = [getattr(problem, name) for name in _DATA]
     if torch.is_grad_enabled():
@@ -50,7 +50,7 @@ def fit_directly(problem: Problem, steps: Steps) -> Fields | None:
                 return None
             rest: Fields = {}
             smooth = _Direct.apply(problem, steps, rest, *data, *_constants(problem))
-            return {**rest, **dict(zip(_SMOOTH, smooth, strict=True)), "lam": problem.lam[:, 0]}
+            return {**rest, **dict(zip(_SMOOTH, smooth, strict=True)), "lam": problem.lam[:, 0].clone()}
     return _evaluate(problem, steps)[2]
 
 
@@ -89,7 +89,7 @@ class _Direct(torch.autograd.Function):
         given = {name: t for name, t in zip(_SMOOTH, cotangents, strict=True) if t is not None}
         needed = [name for name, flag in zip(_DATA, ctx.needs_input_grad[3:], strict=False) if flag]
         problem, found = _with_data(ctx.problem, data), None
-        is_mapped = _is_transformed() or any(map(torch._C._functorch.is_legacy_batchedtensor, given.values()))
+        is_mapped = is_transformed() or any(map(torch._C._functorch.is_legacy_batchedtensor, given.values()))
         if not (torch.is_grad_enabled() or is_mapped or "score" in given or "mean_shift" in given):
             with torch.inference_mode():
                 if (converged & (scale > LEAST_SCALE * ctx.standard.samples.spread)[:, 0]).all():

@@ -1,13 +1,15 @@
 """One flat problem, from its data to the fields of a `Fit`."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._checks import plain
-from ..exceptions import SeparationError
+from ..exceptions import DataWarning, SeparationError, warn
+from ..losses import Huber
 from ..solver import driver
 from ..solver.algorithm1 import Algorithm1
 from ..solver.form import Point, extent
@@ -15,14 +17,23 @@ from ..solver.implicit import attach_derivatives, find_solution
 from ..solver.ledger import Outcome
 from ..solver.options import DouglasRachford
 from ..solver.single import solve_single
-from .direct import Steps, fit_directly
+from .direct import Steps, fit_directly, is_transformed
 from .problem import Problem
 from .readout import read_fields, read_single
-from .separation import separated
+from .separation import escapes_penalty, separated
 from .standard import Standard, standardise
+from .whitening import whiten
 
 
 def fit_problem(
+    problem: Problem, solver: DouglasRachford, unrolls: bool, on_failure: str, start: Point | None
+) -> dict[str, Tensor]:
+    if solver.tol and (whitening := whiten(problem)):
+        return whitening.restore(_fit(whitening.problem, solver, unrolls, on_failure, None))
+    return _fit(problem, solver, unrolls, on_failure, start)
+
+
+def _fit(
     problem: Problem, solver: DouglasRachford, unrolls: bool, on_failure: str, start: Point | None
 ) -> dict[str, Tensor]:
     read = partial(_read, solver=solver, unrolls=unrolls, on_failure=on_failure)
@@ -63,12 +74,21 @@ def _read(
                 "Pass lam > 0."
             )
         keep = keep & ~separable
+    if escapes_penalty(form, point):
+        warn(
+            "The covariates or the unpenalised parts separate the classes in y, for some samples or all, "
+            "so their coefficients have no finite value. Ignore their size, or merge or drop those terms.",
+            DataWarning,
+        )
     is_exact = bool(plain(keep).all())
     if not is_exact and not unrolls:
         point = point.map(lambda tensor: tensor.nan_to_num(0.0, 0.0, 0.0))
 
     step = (extent(point) / form.balance(point)).detach()
     if attaches:
+        if (steadied := _hold_idle_weights(problem, standard, point, step)) is not None:
+            problem, standard = steadied, standardise(steadied)
+            form = standard.form
         point = attach_derivatives(form, point, step, solver.memory, on_failure == "raise")
     fields = read_fields(
         problem, standard, point, step, (is_exact or masks) and not unrolls and solver.tol > 0
@@ -80,6 +100,24 @@ def _read(
         }
         converged = converged & keep
     return {**fields, "converged": converged, "residual": error, "n_iter": outcome.n_iter}
+
+
+def _hold_idle_weights(problem: Problem, standard: Standard, point: Point, step: Tensor) -> Problem | None:
+    """The problem with a gradient of 0 for the weights that have none, or None if there are no such.
+
+    They are the weights of 0 in a group whose scale is 0, but for Huber's, whose slope stays bounded.
+    """
+    weight, groups = problem.weight, problem.groups
+    if not (weight.requires_grad or is_transformed()) or plain(weight).all():
+        return None
+    is_idle = read_fields(problem, standard, point, step, True)["scale"] == 0
+    if isinstance(problem.loss, Huber):
+        is_idle = is_idle & (groups.total(weight) == 0)
+    is_idle = groups.spread(is_idle) & (weight == 0)
+    if not plain(is_idle).any():
+        return None
+    weight = weight * ~is_idle
+    return replace(problem, weight=weight / weight.sum(-1, keepdim=True))
 
 
 def _run(

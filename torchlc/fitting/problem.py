@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, check_nonnegative, is_finite, plain, reject
+from .._checks import check_finite, check_nonnegative, is_finite, plain, precision_of, reject
 from .._component import Component, Sizes
 from .._frames import order_of
 from ..compositions import warn_if_unlogged
@@ -220,9 +220,9 @@ class Gathered:
             covariates=self.flatten(self.covariates, 2),
             weight=self.flatten(self.weight, 1),
             constraints=self.flatten(self.constraints, 2),
-            constraint_precision=torch.finfo(
-                given.dtype if isinstance(given, Tensor) and given.is_floating_point() else torch.float64
-            ).eps,
+            constraint_precision=precision_of(given)
+            if isinstance(given, Tensor) and given.shape[-1] > 1
+            else 0.0,
             intercept=intercept,
             groups=self.groups,
             loss=self.loss,

@@ -81,7 +81,7 @@ def _coefficients(problem: Problem, standard: Standard, point: Point) -> dict[st
         "coef": raw.x[:, :p],
         "covariate_coef": raw.x[:, p : p + q],
         "intercept": raw.x[:, p + q] if problem.intercept else raw.x.new_zeros(len(raw.x)),
-        "lam": problem.lam[:, 0],
+        "lam": problem.lam[:, 0].clone(),
         "_restart": torch.cat([raw.x[:, p + q + problem.intercept :], *raw.duals], -1).detach(),
     }
 
@@ -96,7 +96,7 @@ def _read_loss(
     scale, outliers = v.new_ones(1, 1), torch.zeros_like(shift, dtype=torch.bool)
     if isinstance(term, PerspectiveTerm | TiedPerspectiveTerm):
         sigma, fixed = term.scale(v, step), samples.lookup(share.loss, "scale")
-        scale = sigma * (sigma > 10 * ZERO) * samples.spread if fixed is None else fixed
+        scale = sigma * (sigma > 10 * ZERO) * samples.spread if fixed is None else fixed.clone()
         if term.rho is not None:
             width = term.groups.spread(sigma) + step
             outliers = (v[:, :n].abs() > _OUTLIER_MARGIN * term.rho * width) & (term.mass[:, :n] > 0)

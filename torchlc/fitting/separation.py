@@ -5,10 +5,14 @@ from torch import Tensor
 
 from .._checks import plain
 from ..solver.form import Form, Point
+from ..solver.unpenalised import free_directions
+from ..terms.base import times
+from ..terms.batched import gather, take
 from ..terms.margins import HingeTerm, LogisticTerm
 
 # Beyond this margin a sample no longer holds a logistic fit in place.
 _SATURATED = 16.0
+_MEMBERS_AT_ONCE = 32
 
 
 def separated(form: Form, point: Point) -> Tensor | None:
@@ -30,3 +34,24 @@ def separated(form: Form, point: Point) -> Tensor | None:
 
         found = found | (rank(counted & (margin < _SATURATED)) < rank(counted))
     return found & unpenalised
+
+
+def escapes_penalty(form: Form, point: Point) -> bool:
+    """Whether a penalised logistic fit runs off to infinity along what the penalty leaves free."""
+    term = form.blocks[0].term
+    if form.n_losses > 1 or not isinstance(term, LogisticTerm) or torch._C._are_functorch_transforms_active():
+        return False
+    form, x, counted = form.map(Tensor.detach), point.x.detach(), term.mass > 0
+    design = form.blocks[0].operator
+    assert design is not None
+    saturated = counted & (term.sign * times(x, design) > _SATURATED) & (form.strength > 0)
+    for member in saturated.any(-1).nonzero()[:, 0].split(_MEMBERS_AT_ONCE):
+        if not len(member):
+            break
+        own, binding = take(design, member), take(counted, member) & ~saturated[member]
+        columns, basis = free_directions(form.take(member), own * binding[:, None])
+        along = times(times(x[member].gather(-1, columns), basis), basis.mT)
+        gain = take(term.sign * counted, member) * times(along, gather(own, columns))
+        if ((gain.amax(-1) > 1) & (gain.amin(-1) > -1e-6)).any():
+            return True
+    return False

@@ -89,7 +89,9 @@ def solve(
     loss = _named_loss(loss) if isinstance(loss, str) else _as_loss(loss)
     penalty = _named_penalty(penalty) if isinstance(penalty, str) else _as_penalty(penalty)
     inputs = Gathered(data, lam, loss, penalty, masks)
-    start = None if warm_start is None else _flat_start(warm_start, inputs, bool(intercept))
+    start = (
+        None if warm_start is None or 0 in inputs.shape else _flat_start(warm_start, inputs, bool(intercept))
+    )
 
     if 0 in inputs.shape:
         fields = _empty_fields(inputs)
@@ -129,7 +131,18 @@ def solve(
     )
     if solver.tol and not masks:
         report_failures(fit.converged, fit.residual, solver, on_failure)
+    elif not solver.tol and backward == "implicit" and fit.coef.requires_grad:
+        _warn_if_far(fit.residual)
     return fit
+
+
+def _warn_if_far(residual: Tensor) -> None:
+    if (plain(residual) > 1e-6).any():
+        warn(
+            "solver has tol=0 and stopped far from the solution, where the implicit gradient does not hold. "
+            'Pass backward="unroll", or raise max_iter.',
+            ConvergenceWarning,
+        )
 
 
 def _flat_start(fit: Fit, inputs: Gathered, intercept: bool) -> Point:

@@ -11,6 +11,7 @@ from .base import Loss, Samples
 
 
 class MarginLoss(Loss):
+    _is_built_in = True
     _kind = "hinge"
 
     def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:

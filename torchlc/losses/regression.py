@@ -13,6 +13,7 @@ from .base import Loss, Samples
 class ScaledLoss(Loss):
     """``sum_i w_i sigma phi(r_i / sigma)``, with sigma fitted unless `scale` holds it."""
 
+    _is_built_in = True
     scale: Tensor | float | None
 
     def __init__(self, scale: Tensor | float | None) -> None:

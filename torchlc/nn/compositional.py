@@ -45,7 +45,9 @@ class CLR(Versioned):
 
     @eager
     def forward(self, counts: Any) -> Tensor:
-        return clr(as_tensor("counts", counts), self.pseudocount)
+        parts = as_tensor("counts", counts)
+        ratios = clr(parts, self.pseudocount)
+        return ratios if parts.is_floating_point() else ratios.to(self.log_pseudocount.dtype)
 
 
 class ConstrainedLinear(Versioned):
@@ -82,4 +84,4 @@ class ConstrainedLinear(Versioned):
         return project_constraints(self.raw_weight, self.constraints)
 
     def forward(self, X: Tensor) -> Tensor:
-        return nn.functional.linear(X, self.weight, self.bias)
+        return nn.functional.linear(X.to(self.raw_weight.dtype), self.weight, self.bias)

@@ -35,7 +35,10 @@ class LogContrastHead(Versioned):
     def fit(self, X: Any, y: Any, **data: Any) -> Fit:
         """Fit X (..., n, p) to y (..., n), and keep the result. `data` goes to the layer."""
         with torch.no_grad():
-            self.fitted = self.layer(X, y, **data).detach()
+            fit = self.layer(X, y, **data).detach()
+        # Made in inference mode, its tensors could never take part in a later backward pass.
+        with torch.inference_mode(False):
+            self.fitted = fit._map(torch.clone)
         return self.fitted
 
     @eager

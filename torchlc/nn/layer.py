@@ -111,6 +111,17 @@ class LogContrastLayer(Versioned):
             on_failure=self.on_failure,
         )
 
+    def get_extra_state(self) -> Tensor:
+        """The version; followed by a 1 where `log_lam` is relative to lambda_0."""
+        version = super().get_extra_state()
+        return version.new_tensor([version, 1]) if self.is_relative and self.log_lam is not None else version
+
+    def set_extra_state(self, state: Any) -> None:
+        version, *marks = state.reshape(-1)
+        super().set_extra_state(version)
+        if self.log_lam is not None:
+            self.is_relative = bool(marks)
+
     def extra_repr(self) -> str:
         lam = self.lam
         shown = "lambda_0" if lam is None else f"{lam.item():.4g}" if lam.numel() == 1 else tuple(lam.shape)

@@ -16,6 +16,7 @@ from .base import Penalty, Scaling, Summand
 
 
 class WeightedPenalty(Penalty):
+    _is_built_in = True
     weights: Tensor | float | None
 
     def __init__(self, weights: Any, operator: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from .._checks import check_count
 from ..fitting.arguments import read_arguments
@@ -15,8 +16,10 @@ from ..fitting.problem import Gathered
 from ..fitting.solve import solve as solve_model
 from ..fitting.standard import standardise
 from ..losses import Loss
-from ..penalties import L1, GroupL2, Penalty
+from ..penalties import L1, GroupL2, Penalty, Ridge
 from ..penalties.base import Multiple, Sum
+from ..solver.form import Form
+from ..solver.unpenalised import free_directions
 from .study import Study, quiet
 
 _OVERWHELMING = 1e8
@@ -51,28 +54,33 @@ def critical_lambdas(study: Study, weights: Tensor) -> Tensor:
     def solve(lam: Tensor, members: Any = slice(None)) -> Fit:
         return study.solve(lam, penalty=penalty, sample_weight=weights[members])
 
-    typical = typical_lambda(study, penalty)
-    empty = solve(weights.new_tensor(_OVERWHELMING * typical))
+    form = _unit_form(study, penalty)
+    enough, free = _overwhelming_lambda(form), _free_parts(form)
+    empty = solve(weights.new_tensor(enough))
     study.report(empty.converged, empty.residual)
     pull = weights * empty.score
     gradient = pull @ study.X
+    # A ridge keeps moving the parts that the rest leaves free, so then there is no one empty model.
+    drifts = free.shape[1] > 0 and any(isinstance(part, Ridge) for part in study.penalty.modules())
+    if drifts:
+        penalty = study.penalty
     if _is_norm(penalty):
         # What is left of a gradient that should be 0 is rounding.
         noise = _NEGLIGIBLE * (pull.abs() @ study.X.abs()).amax(-1)
-        levels = _dual_norm(study, penalty, gradient, noise)
+        levels = _dual_norm(study, penalty, gradient, noise, free)
         # At a kink of the loss this gradient is one of many, and gives only an upper bound.
         kinked = (empty.scale.reshape(len(weights), -1) == 0).any(-1) | (type(study.loss)._term is Loss._term)
         unsure = kinked & (levels > 0)
     else:
-        levels = torch.full_like(gradient[:, 0], _OVERWHELMING * typical)
+        levels = torch.full_like(gradient[:, 0], enough)
         unsure = torch.ones_like(levels, dtype=torch.bool)
     for member in unsure.nonzero()[:, 0].tolist():
-        levels[member] = _search(partial(solve, members=member), empty.coef[member], levels[member])
+        levels[member] = _search(partial(solve, members=member), empty.coef[member], free, levels[member])
     return levels
 
 
-def typical_lambda(study: Study, penalty: Penalty) -> float:
-    """The lam at which the penalty's duals are as large as the loss's, whatever the data's units."""
+def _unit_form(study: Study, penalty: Penalty) -> Form:
+    """The solver's form at lam = 1."""
     data = read_arguments(
         study.X,
         study.y,
@@ -81,7 +89,27 @@ def typical_lambda(study: Study, penalty: Penalty) -> float:
     _, problem = next(
         Gathered(data, 1.0, study.loss, penalty, masks=False).problems(study.model["intercept"], 0)
     )
-    return 1 / (float(standardise(problem).form.strength) or 1.0)
+    return standardise(problem).form.map(Tensor.detach)
+
+
+def _typical_lambda(form: Form) -> float:
+    """The lam at which the penalty's duals are as large as the loss's, whatever the data's units."""
+    return 1 / (float(form.strength) or 1.0)
+
+
+def _overwhelming_lambda(form: Form) -> float:
+    """A lam far above `lambda_max`, however uneven the penalty's weights."""
+    levels = (getattr(form.blocks[index].term, "level", form.strength) for index in form.penalties)
+    weakest = min(float(level.masked_fill(level == 0, math.inf).min()) for level in levels)
+    return max(_OVERWHELMING * _typical_lambda(form), 1e4 / weakest)
+
+
+def _free_parts(form: Form) -> Tensor:
+    """A basis (p, k) of the coefficients that the constraint allows and the penalty does not charge."""
+    others = torch.arange(form.n_parts, form.size, device=form.strength.device)
+    (columns,), (basis,) = free_directions(form, one_hot(others, form.size).T[None].double())
+    basis = basis[:, basis.any(0)]
+    return basis.new_zeros(form.size, basis.shape[1]).index_copy(0, columns, basis)[: form.n_parts]
 
 
 def _is_norm(penalty: Penalty) -> bool:
@@ -92,7 +120,7 @@ def _is_norm(penalty: Penalty) -> bool:
     )
 
 
-def _dual_norm(study: Study, penalty: Penalty, gradient: Tensor, noise: Tensor) -> Tensor:
+def _dual_norm(study: Study, penalty: Penalty, gradient: Tensor, noise: Tensor, free: Tensor) -> Tensor:
     """``max g'b`` over ``Psi(b) <= 1`` and ``C'b = 0``."""
     constraints = study.model["constraints"]
     if (
@@ -106,6 +134,9 @@ def _dual_norm(study: Study, penalty: Penalty, gradient: Tensor, noise: Tensor) 
     # min |g'b - 1| + t Psi(b) is min(1, t / norm): a fit to one sample, which the solver does exactly.
     size = gradient.abs().amax(-1)
     unit, norm = gradient / size.clamp_min(1e-300)[:, None], torch.zeros_like(size)
+    if free.shape[1]:
+        # Along these the gradient is rounding, which would cost nothing to magnify.
+        constraints = torch.cat([study.constraint_matrix, free], -1)
     options = {"penalty": penalty, "constraints": constraints, "intercept": False, "solver": study.solver}
     waiting, level = (size > noise).nonzero()[:, 0], 1.0
     while len(waiting) and level > _NEGLIGIBLE:
@@ -118,12 +149,13 @@ def _dual_norm(study: Study, penalty: Penalty, gradient: Tensor, noise: Tensor) 
     return norm * (norm > noise)
 
 
-def _search(solve: Callable[[Tensor], Fit], empty: Tensor, top: Tensor) -> float:
+def _search(solve: Callable[[Tensor], Fit], empty: Tensor, free: Tensor, top: Tensor) -> float:
     """Narrow down, in batches of lambdas, where the coefficients first leave the empty model."""
     high, low = math.log(top), math.log(top) + math.log(_NEGLIGIBLE / _OVERWHELMING) * 0.8
     for round_number in range(_SEARCH_ROUNDS):
         grid = torch.linspace(high, low, _SEARCH_POINTS + 2, dtype=top.dtype, device=top.device)
-        moved = (solve(grid[1:-1].exp()).coef - empty).abs().amax(-1) > 1e-9 * empty.abs().max()
+        change = solve(grid[1:-1].exp()).coef - empty
+        moved = (change - change @ free @ free.T).abs().amax(-1) > 1e-9 * empty.abs().max()
         if round_number == 0 and not moved.any():
             return 0.0
         first = int(moved.int().argmax()) if moved.any() else _SEARCH_POINTS
@@ -138,7 +170,7 @@ def lambda_range(study: Study, weights: Tensor, ratio: float) -> tuple[Tensor, T
     tops = critical_lambdas(study, weights)
     if tops.isinf().any() or not tops.all():
         # A ridge never empties the model, and acts over a wider range than a norm.
-        fallback = typical_lambda(study, study.penalty)
+        fallback = _typical_lambda(_unit_form(study, study.penalty))
         return torch.where(tops.isinf(), 100 * fallback, tops + fallback * (tops == 0)), torch.where(
             tops.isinf(), ratio**2, torch.full_like(tops, ratio)
         )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 
+from .._checks import plain
 from ..terms.batched import Batched
 from . import newton, pattern
 from .form import Form, Point, residual
@@ -139,13 +140,13 @@ def follow(form: Form, settings: Settings, iterate: Callable[[int], Point]) -> O
         point = iterate(count)
         error = residual(constant, point.map(torch.Tensor.detach))
         latest = Outcome(point, error, torch.full_like(error, done + count, dtype=torch.long))
-        if kept is not None and (frozen := kept.residual <= settings.tol).any():
+        if kept is not None and plain(frozen := kept.residual <= settings.tol).any():
             pairs = zip(kept.leaves(), latest.leaves(), strict=True)
             latest = latest.with_leaves(
                 [torch.where(frozen[:, None] if new.ndim == 2 else frozen, old, new) for old, new in pairs]
             )
         kept = latest
-        if settings.tol and (kept.residual <= settings.tol).all():
+        if settings.tol and plain(kept.residual <= settings.tol).all():
             break
     assert kept is not None
     return kept

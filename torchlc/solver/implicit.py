@@ -19,7 +19,7 @@ from .form import Form, Point
 from .ledger import Outcome
 from .linear import solve_coupled
 from .memory import chunks
-from .opaque import opaque
+from .opaque import count_transforms, opaque
 from .options import Settings
 from .working_set import minimise_any_width
 
@@ -208,8 +208,7 @@ class _Root(torch.autograd.Function):
 
 def _refuse_nested_forward_mode() -> None:
     """PyTorch runs a custom `jvp` with forward mode off, so an outer level would get zeros in silence."""
-    levels = torch._C._functorch.get_interpreter_stack() or ()
-    if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) > 1:
+    if count_transforms("Jvp") > 1:
         raise NotImplementedError(
             "solve cannot be differentiated in forward mode twice. "
             "Use torch.func.hessian, or jacrev for one level."

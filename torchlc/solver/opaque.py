@@ -11,6 +11,11 @@ from ..terms.batched import Batched
 Request = TypeVar("Request", bound=Batched)
 
 
+def count_transforms(kind: str) -> int:
+    """How many `torch.func` transforms of a kind, "Jvp" or "Vmap", the caller is under."""
+    return sum(level.key().name == kind for level in torch._C._functorch.get_interpreter_stack() or ())
+
+
 def opaque(
     function: Callable[[Request, int], Sequence[Tensor]], request: Request, size: int
 ) -> tuple[Tensor, ...]:
