@@ -18,9 +18,9 @@ GIVE_UP_SECONDS = 300
 def race(jobs: Sequence[Callable[[], Any]], seconds: float = 2.0) -> list[tuple[float, Any]]:
     """Each job's median time in ms, and its result.
 
-    The jobs take turns, so that a drift in the machine's speed hits all alike, and each turn begins with
-    an untimed call. A job that outlasts the whole budget is timed by its one call, and has the result None
-    if it had to be stopped.
+    The jobs take turns, so that a drift in the machine's speed hits all alike, and each turn of a
+    short job begins with an untimed call. A job that outlasts the whole budget is timed by its one call,
+    and has the result None if it had to be stopped.
     """
     results, times = [], []
     for job in jobs:
@@ -31,8 +31,8 @@ def race(jobs: Sequence[Callable[[], Any]], seconds: float = 2.0) -> list[tuple[
     for _ in range(5):
         for index in quick:
             warm_up, _ = _timed(jobs[index])
-            repeats = max(1, min(30, int(seconds / 10 / warm_up)))
-            times[index] += [_timed(jobs[index])[0] for _ in range(repeats)]
+            repeats = max(1, min(30, int(seconds / 10 / warm_up))) * (warm_up < seconds / 4)
+            times[index] += [_timed(jobs[index])[0] for _ in range(repeats)] or [warm_up]
     return [(1e3 * statistics.median(found), result) for found, result in zip(times, results, strict=True)]
 
 

@@ -7,3 +7,9 @@ from .campaign import run_trial
 def test_a_slice_of_the_campaign(seed):
     trial = run_trial(seed)
     assert not trial.faults, trial
+
+
+@pytest.mark.parametrize("seed", [559, 2798])
+def test_rounding_does_not_drive_the_newton_step_to_nothing(seed):
+    trial = run_trial(seed)
+    assert not trial.faults and trial.n_iter < 1000, trial

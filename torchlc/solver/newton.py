@@ -8,6 +8,7 @@ When it is nearly solved, u and the anchor move and the step shrinks. With a sma
 method on the pattern, and it stays well posed where the problem is a degenerate linear program.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -123,12 +124,7 @@ def _advance(form: Form, inner: _Inner) -> bool:
     inner.level = torch.where(inner.tries % _STUCK == 0, (inner.level * 10).clamp_max(1), inner.level)
     if not settled.any():
         return False
-    _retune(
-        inner,
-        settled,
-        progress / reach,
-        (inner.x - anchor.x).abs().amax(-1, keepdim=True) * damping / inner.size,
-    )
+    _retune(inner, settled, progress / reach, lambda: form.gradient(predicted))
     inner.anchor = Point(
         torch.where(settled, inner.x, anchor.x),
         tuple(torch.where(settled, new, old) for new, old in zip(predicted, anchor.duals, strict=True)),
@@ -137,15 +133,17 @@ def _advance(form: Form, inner: _Inner) -> bool:
     return True
 
 
-def _retune(inner: _Inner, settled: Tensor, step_error: Tensor, damping_error: Tensor) -> None:
+def _retune(inner: _Inner, settled: Tensor, step_error: Tensor, gradient: Callable[[], Tensor]) -> None:
     """Shrink the step and the damping, the further the easier the inner problem was.
 
     Near their floor, one shrinks as the other grows. The one that causes more of the residual does: the
-    step where residuals are tiny but not 0, and the damping where columns are nearly equal.
+    step where residuals are tiny but not 0, and the damping where columns are nearly equal. What is left
+    of the gradient counts against the damping, since it also shows the rounding that a small step magnifies.
     """
     factor = (_SHRINK * inner.tries**1.5).clamp_max(3)
     inner.may_tilt = inner.may_tilt | (inner.level <= _TILT_BELOW)
     if (tilting := settled & inner.may_tilt).any():
+        damping_error = gradient().abs().amax(-1, keepdim=True) / inner.size
         wish = ((damping_error + 1e-14) / (step_error + 1e-14)).sqrt().clamp(1 / 3, 3)
         inner.tilt = torch.where(tilting, inner.tilt * wish, inner.tilt).clamp(
             1 / _LARGEST_TILT, _LARGEST_TILT
