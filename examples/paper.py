@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import torchlc
 from torchlc import datasets, plot
@@ -30,26 +31,32 @@ def stability(data, y, p, count, **model):
     return torchlc.stability_selection(data.X, y, count, lam=lam, progress=False, **model)
 
 
-def leaders(result, count):
-    top = result.to_frame().frequency.nlargest(count)
-    return ", ".join(f"{name} {frequency:.2f}" for name, frequency in top.items())
+def leaders(result):
+    top = result.to_frame().frequency.nlargest(3)
+    return "{}, {}; next {}".format(*(f"{name} {frequency:.2f}" for name, frequency in top.items()))
+
+
+def side_by_side(coefs, ax, title):
+    both = pd.DataFrame(coefs)
+    both[both.any(axis=1)].sort_values("Huber").plot.barh(ax=ax, fontsize=8, width=0.8)
+    ax.set(title=title, xlabel="Coefficient", ylabel="")
 
 
 def combo_paths(combo):
     # The paper counts the two covariates and the intercept among the parts.
     lam = torchlc.theoretical_lambda(96, 90)
     compare("λ₀, COMBO", 0.1997, f"{lam:.4f}")
-    figure, axes = panels(2, 2)
+    coefs, (figure, axes) = {}, panels(2, 2)
     for ax, (loss, title) in zip(axes, LOSSES.items(), strict=False):
         model = {"loss": loss, "covariates": combo.covariates, "names": combo.names}
         path = torchlc.path(combo.X, combo.y, np.geomspace(0.6989, 0.0069, 40), **model)
         plot.coefficient_path(path, ax, mark=lam).set_title(title)
         plot.scale_path(path, axes[2], label=title)
         fit = torchlc.path(combo.X, combo.y, lam, **model).fits[0]
-        coef = fit.to_frame().coef
+        coef = coefs[title] = fit.to_frame().coef
         agree = (coef[NEGATIVE] < 0).sum() + (coef[POSITIVE] > 0).sum()
         compare(f"Signs at λ₀, {title}", "4 genera negative, 3 positive", f"{agree} of the 7 agree")
-    plot.coefficients(fit, axes[3]).set_title("Huber at λ₀")
+    side_by_side(coefs, axes[3], "At λ₀")
     return figure
 
 
@@ -58,7 +65,7 @@ def combo_stability(combo, count):
     for ax, (loss, title) in zip(axes, LOSSES.items(), strict=False):
         result = stability(combo, combo.y, 90, count, loss=loss, covariates=combo.covariates)
         plot.stability_profile(result, ax, max_parts=20).set_title(title)
-        compare(f"COMBO stable set, {title}", "Acidaminococcus, Clostridium", leaders(result, 3))
+        compare(f"COMBO stable set, {title}", "Acidaminococcus, Clostridium", leaders(result))
     centred, genera = combo.y - combo.y.mean(), ["Acidaminococcus", "Clostridium"]
     refit = torchlc.refit(combo.X, centred, genera, names=combo.names, loss="huber", intercept=False)
     plot.predictions(refit, axes[2]).set_xlabel("Centred BMI")
@@ -81,12 +88,12 @@ def combo_phyla(count):
         change = within.to_frame().frequency - whole.to_frame().frequency
         change[change.abs().nlargest(20).index].sort_values().plot.barh(ax=row[2], fontsize=8)
         row[2].set(xlabel="Change of frequency with the phylum constraints", ylabel="")
-        compare(f"45 genera in 4 phyla, {title}", "Acidaminococcus, Clostridium", leaders(within, 2))
+        compare(f"Top two of 45 genera in 4 phyla, {title}", "Acidaminococcus, Clostridium", leaders(within))
     return figure
 
 
 def soil_study(count):
-    soil, (figure, axes) = datasets.load_soil(), panels(2, 2)
+    soil, coefs, (figure, axes) = datasets.load_soil(), {}, panels(2, 2)
     compare("λ₀, soil", "not given", f"{torchlc.theoretical_lambda(*soil.X.shape):.4f}")
     centred, seven = soil.y - soil.y.mean(), [soil.names.index(otu) for otu in SOIL_SEVEN]
     named = ([rank[3:] for rank in lineage if rank[3:]][-1] for lineage in soil.taxonomy)
@@ -100,10 +107,11 @@ def soil_study(count):
             f"Soil stable set, {title}", "seven taxa", f"{len(set(chosen) & set(seven))} of the seven{others}"
         )
         refit = torchlc.refit(soil.X, centred, seven, loss=loss, **model)
+        coefs[title] = refit.to_frame().coef
         agree = int((refit.coef[seven[:3]] < 0).sum() + (refit.coef[seven[3:]] > 0).sum())
         compare(f"Soil refit signs, {title}", "3 negative, 4 positive", f"{agree} of the 7 agree")
-    plot.coefficients(refit, axes[2]).set_title("Huber refit")
-    plot.predictions(refit, axes[3]).set_xlabel("Centred pH")
+    side_by_side(coefs, axes[2], "Refit on the seven")
+    plot.predictions(refit, axes[3]).set(xlabel="Centred pH", ylabel="Predicted by Huber")
     deviations = (
         f"Mean absolute deviation\ninliers {refit.mad_inliers:.2f}, outliers {refit.mad_outliers:.2f}"
     )
