@@ -13,3 +13,8 @@ def test_a_slice_of_the_campaign(seed):
 def test_rounding_does_not_drive_the_newton_step_to_nothing(seed):
     trial = run_trial(seed)
     assert not trial.faults and trial.n_iter < 1000, trial
+
+
+def test_duplicate_columns_do_not_make_the_newton_matrix_singular():
+    trial = run_trial(18808)
+    assert not trial.faults and trial.n_iter < 1000, trial
