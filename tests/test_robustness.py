@@ -15,6 +15,12 @@ def test_rounding_does_not_drive_the_newton_step_to_nothing(seed):
     assert not trial.faults and trial.n_iter < 1000, trial
 
 
+@pytest.mark.parametrize("seed", [1017, 2193])
+def test_nearly_equal_columns_are_told_apart(seed):
+    trial = run_trial(seed)
+    assert not trial.faults, trial
+
+
 def test_duplicate_columns_do_not_make_the_newton_matrix_singular():
     trial = run_trial(18808)
     assert not trial.faults and trial.n_iter < 1000, trial

@@ -6,6 +6,7 @@ from torch import Tensor
 _SINGULAR_PIVOT = 1e-11
 _NULL_EIGENVALUE = 1e-13
 _RESIDUAL = 1e-8
+_ROUNDING = 1e-15
 
 
 def first(mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,6 +37,21 @@ def solve_symmetric(matrix: Tensor, rhs: Tensor, wanted: Tensor | None = None) -
         kept = values.abs() > _NULL_EIGENVALUE * values.abs().amax(-1, keepdim=True)
         inverse = torch.where(kept, values.reciprocal(), 0.0)
         solution[members] = vectors @ (inverse[..., None] * (vectors.mT @ rhs[members]))
+    return solution
+
+
+def solve_damped(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """Solve (B, k, k) for (B, k), where only a small damping keeps the matrix positive definite.
+
+    A damping below the diagonal's rounding is lost, and duplicate columns then give a zero pivot. Only those
+    members get a larger one: it would hide the little curvature between nearly equal columns.
+    """
+    solution, zero_pivot = torch.linalg.solve_ex(matrix, rhs)
+    members = zero_pivot.nonzero()[:, 0]
+    if len(members):
+        raised = matrix[members]
+        raised.diagonal(dim1=-2, dim2=-1).mul_(1 + _ROUNDING)
+        solution[members] = torch.linalg.solve_ex(raised, rhs[members])[0]
     return solution
 
 

@@ -18,13 +18,12 @@ from torch import Tensor
 from ..prox._scalar import nonzero_or_one
 from ..terms.base import Block, Jacobian, Unweighted, times
 from ..terms.batched import gather
-from .dense import bordered, first, is_solved, solve_symmetric
+from .dense import bordered, first, is_solved, solve_damped, solve_symmetric
 from .form import Form, Point
 from .memory import require_memory
 
 _HARD = 1e-10
 _FLAT = 1e-7
-_ROUNDING = 1e-15
 
 
 class _Rows:
@@ -199,13 +198,7 @@ def newton_step(form: Form, jacobians: Sequence[Jacobian], g: Tensor, damping: T
     blocks = [_Rows(form, *pair, None) for pair in zip(form.blocks, jacobians, strict=True)]
     system, _ = _reduce(form, blocks, None, None)
     system.diagonal += damping
-    if system.is_wide():
-        dx = _solve_wide(system, g, g[:, :0])[0]
-    else:
-        matrix = system.matrix()
-        # A damping below the diagonal's rounding is lost, and duplicate columns then give a zero pivot.
-        matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + _ROUNDING)
-        dx = torch.linalg.solve_ex(matrix, g)[0]
+    dx = _solve_wide(system, g, g[:, :0])[0] if system.is_wide() else solve_damped(system.matrix(), g)
     dx = dx.nan_to_num(0.0, 0.0, 0.0)
     return Point(dx, tuple(rows.out_of_basis(rows.response(dx, form.n_parts)) for rows in blocks))
 
