@@ -24,3 +24,9 @@ def test_nearly_equal_columns_are_told_apart(seed):
 def test_duplicate_columns_do_not_make_the_newton_matrix_singular():
     trial = run_trial(18808)
     assert not trial.faults and trial.n_iter < 1000, trial
+
+
+@pytest.mark.parametrize("seed", [5102, 38422])
+def test_the_newton_finish_does_not_circle_at_a_scale_near_zero(seed):
+    trial = run_trial(seed)
+    assert not trial.faults, trial

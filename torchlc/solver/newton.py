@@ -24,6 +24,8 @@ from .linear import newton_step
 _LAST_STEP = 1e-7
 _TILT_BELOW = 1e-5
 _LARGEST_TILT = 1e8
+# Later changes of the tilt fade: one that keeps swinging feeds an oscillation between primal and dual.
+_FREE_TILTS = 40
 _SHRINK = 0.1
 # The inner problem is solved when the duals' linear prediction errs by this share of their change.
 _SETTLED = 0.5
@@ -47,6 +49,7 @@ class _Inner(Batched):
     tilt: Tensor
     tries: Tensor
     may_tilt: Tensor
+    n_tilts: Tensor
     best: Tensor
     idle: Tensor
     was_dusty: Tensor
@@ -67,6 +70,7 @@ def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step:
         zero + 1,
         zero,
         zero.bool(),
+        zero,
         zero[:, 0] + torch.inf,
         zero[:, 0],
         zero[:, 0].bool(),
@@ -145,6 +149,8 @@ def _retune(inner: _Inner, settled: Tensor, step_error: Tensor, gradient: Callab
     if (tilting := settled & inner.may_tilt).any():
         damping_error = gradient().abs().amax(-1, keepdim=True) / inner.size
         wish = ((damping_error + 1e-14) / (step_error + 1e-14)).sqrt().clamp(1 / 3, 3)
+        inner.n_tilts = inner.n_tilts + tilting
+        wish = wish ** (_FREE_TILTS / inner.n_tilts).clamp_max(1).square()
         inner.tilt = torch.where(tilting, inner.tilt * wish, inner.tilt).clamp(
             1 / _LARGEST_TILT, _LARGEST_TILT
         )
