@@ -5,11 +5,16 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import softplus
 
 from .base import Jacobian, Term
 
 _NEWTON_STEPS = 5
+
+
+def _log1p_exp(x: Tensor) -> Tensor:
+    """Exact to rounding with this threshold. `logsigmoid` would wait for all threads, however small x is."""
+    return softplus(x, threshold=40)
 
 
 @dataclass
@@ -29,13 +34,13 @@ class LogisticTerm(Term):
         # Start from a bound on Lambert's W: Newton's method then falls monotonically to the root.
         log_step = step.detach().log()
         exponent = log_step - margin.detach()
-        bound = (-logsigmoid(-exponent.clamp_min(-30))).log() + (exponent + 30).clamp_max(0)
+        bound = _log1p_exp(exponent.clamp_min(-30)).log() + (exponent + 30).clamp_max(0)
         log_q = (bound - log_step).clamp_max(-math.log(2))
         one = torch.ones_like(step)
         for _ in range(_NEWTON_STEPS):
             push = step * log_q.exp()
             moved = margin + push
-            log_q = log_q.addcdiv(logsigmoid(-moved) - log_q, one.addcmul(push, moved.sigmoid()))
+            log_q = log_q.addcdiv(_log1p_exp(moved) + log_q, one.addcmul(push, moved.sigmoid()), value=-1)
         q = log_q.exp()
         return torch.where(flipped, one - q, q)
 
@@ -47,7 +52,7 @@ class LogisticTerm(Term):
         return -self.sign * self._miss(v, step)
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
-        return -(self.mass * logsigmoid(self.sign * rows)).sum(-1)
+        return (self.mass * _log1p_exp(-self.sign * rows)).sum(-1)
 
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
         q = self._miss(v, step)
