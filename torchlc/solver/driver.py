@@ -28,7 +28,7 @@ WARM_PATTERN = Stage(0, 4)
 WARM_NEWTON = Stage(0, 8, 1e-3)
 PATTERN_STAGES = (Stage(10, 6), Stage(25, 6))
 # Outliers settle later than zeros, and a batch pays for every member whose pattern is tried too soon.
-_HUBER_STAGES = (Stage(20, 6), Stage(25, 6))
+_BATCHED_HUBER = Stage(20, 6)
 NEWTON_STAGES = (Stage(50, 150, 1e-2), Stage(300, 400, 0.3), Stage(1000, 1500, 0.03))
 # Where dispatch outweighs arithmetic, a Newton step costs ten iterations only, and pays sooner.
 SMALL = 200_000
@@ -108,7 +108,8 @@ def _schedule(form: Form, finish: bool, is_warm: bool) -> Iterator[Stage]:
         yield WARM_PATTERN if closed_form else WARM_NEWTON
     if closed_form:
         is_huber = getattr(form.blocks[0].term, "rho", None) is not None
-        yield from _HUBER_STAGES if is_huber and len(form) > 1 else PATTERN_STAGES
+        yield _BATCHED_HUBER if is_huber and len(form) > 1 else PATTERN_STAGES[0]
+        yield from PATTERN_STAGES[1:]
     if finish:
         is_small = not closed_form and len(form) * form.size * form.n_rows <= SMALL
         yield _SMALL_NEWTON if is_small else NEWTON_STAGES[0]
