@@ -7,10 +7,10 @@ import cvxpy as cp
 import numpy as np
 import torch
 from scipy.optimize import brentq
+from torchlc.tree import TreePenalty
 
 import torchlc
 from torchlc.penalties.base import Multiple, Sum
-from torchlc.tree import TreePenalty
 
 LOSSES = {
     "ls": torchlc.LeastSquares,

@@ -4,15 +4,19 @@ import importlib
 from typing import Any
 
 from . import datasets, nn, plot, prox
-from .compositions import clr
-from .constraints import group_constraints, rank_constraints
+from ._moved import keep_released_paths
+from .data.compositions import clr
+from .data.preparation import Preparation, prepare
+from .designs.constraints import group_constraints, rank_constraints
+from .designs.splines import SplineBasis
+from .designs.tree import Tree
 from .exceptions import ConvergenceError, ConvergenceWarning, DataWarning
 from .fitting.fit import Fit
 from .fitting.solve import solve
 from .losses import Blocks, Huber, HuberizedHinge, LeastSquares, Logistic, Loss, SquaredHinge
 from .nn import CLR, ConstrainedLinear, LogContrastHead, LogContrastLayer
 from .penalties import L1, GroupL2, Penalty, Ridge
-from .preparation import Preparation, prepare
+from .penalties.theory import theoretical_lambda
 from .selection.critical import lambda_max
 from .selection.inference import Inference, debias
 from .selection.learning import Learned, learn_hyperparameters, learn_lambda
@@ -21,9 +25,8 @@ from .selection.refitting import Refit, refit
 from .selection.stability import StabilitySelection, stability_selection
 from .selection.validation import CrossValidation, cross_validate
 from .solver.options import DouglasRachford
-from .splines import SplineBasis
-from .theory import theoretical_lambda
-from .tree import Tree
+
+keep_released_paths()
 
 __version__ = "0.1.0"
 

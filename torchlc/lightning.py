@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
-from ._checks import as_float, check_count, check_finite
-from ._frames import align_rows, row_names
-from ._optional import require
+from ._support.checks import as_float, check_count, check_finite
+from ._support.frames import align_rows, row_names
+from ._support.optional import require
 from .fitting.fit import Fit
 from .nn import LogContrastLayer
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from ._optional import require
+from ._support.optional import require
 from .fitting.fit import Fit
 from .selection.inference import Inference
 from .selection.paths import Path

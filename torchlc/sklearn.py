@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ._checks import check_choice
-from ._frames import column_names, is_frame, row_names
-from ._optional import require
+from ._support.checks import check_choice
+from ._support.frames import column_names, is_frame, row_names
+from ._support.optional import require
+from .data.preparation import Preparation
 from .fitting.fit import Fit
 from .fitting.solve import solve
 from .losses import _as_loss
-from .preparation import Preparation
 from .selection.learning import learn_lambda
 from .selection.validation import cross_validate
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..compositions import clr
+from ..data.compositions import clr
 from .files import locate
 
 Root = str | os.PathLike[str] | None

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from ..compositions import clr
+from .._support.checks import check_count
+from ..data.compositions import clr
 
 _PHYLA, _FAMILIES_IN_PHYLUM = 4, 3
 

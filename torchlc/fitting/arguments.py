@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_labels, as_tensor, check_choice, check_nonnegative, check_shape
-from .._frames import align_rows, check_frame, column_names, is_frame, is_pandas, row_names
+from .._support.checks import as_labels, as_tensor, check_choice, check_nonnegative, check_shape
+from .._support.frames import align_rows, check_frame, column_names, is_frame, is_pandas, row_names
 
 
 @dataclass

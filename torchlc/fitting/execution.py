@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._checks import plain
+from .._support.checks import plain
 from ..exceptions import DataWarning, SeparationError, warn
 from ..losses import Huber
 from ..solver import driver

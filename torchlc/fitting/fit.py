@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from .._checks import as_tensor, check_finite, check_shape, check_version, is_finite
-from .._eager import eager
-from .._frames import align_columns, align_rows, check_frame, is_frame, is_pandas, row_names
-from .._optional import require
-from ..compositions import warn_if_unlogged
-from ..preparation import Preparation
+from .._support.checks import as_tensor, check_finite, check_shape, check_version, is_finite
+from .._support.eager import eager
+from .._support.frames import align_columns, align_rows, check_frame, is_frame, is_pandas, row_names
+from .._support.optional import require
+from ..data.compositions import warn_if_unlogged
+from ..data.preparation import Preparation
 
 FORMAT_VERSION = 1
 _LISTED = 20

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, check_nonnegative, is_finite, plain, precision_of, reject
-from .._component import Component, Sizes
-from .._frames import order_of
-from ..compositions import warn_if_unlogged
+from .._support.checks import check_finite, check_nonnegative, is_finite, plain, precision_of, reject
+from .._support.component import Component, Sizes
+from .._support.frames import order_of
+from .._support.memory import require_memory
+from ..data.compositions import warn_if_unlogged
 from ..losses import Blocks, Loss
 from ..penalties import L1, Penalty
-from ..solver.memory import require_memory
+from ..penalties.theory import theoretical_lambda
 from ..terms.base import Groups
 from ..terms.batched import Batched
-from ..theory import theoretical_lambda
 from .arguments import Arguments, on_device
 
 _NON_FINITE_REMEDY = 'Remove such values, or pass on_failure="mask" to skip the fits that hold them.'

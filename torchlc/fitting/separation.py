@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import plain
+from .._support.checks import plain
 from ..solver.form import Form, Point
 from ..solver.unpenalised import free_directions
 from ..terms.base import times

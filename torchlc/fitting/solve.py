@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, plain
-from .._eager import eager
+from .._support.checks import check_choice, plain
+from .._support.eager import eager
+from ..data.preparation import Preparation
 from ..exceptions import ConvergenceError, ConvergenceWarning, warn
 from ..losses import Loss, _as_loss
 from ..penalties import Penalty, _as_penalty
-from ..preparation import Preparation
 from ..solver.form import Point
 from ..solver.options import DouglasRachford
 from .arguments import read_arguments

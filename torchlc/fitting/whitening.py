@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._checks import plain, precision_of
+from .._support.checks import plain, precision_of
 from ..prox._scalar import nonzero_or_one
 from .problem import Problem
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._optional import require
+from .._support.optional import require
 from .decoding import decode
 from .sheet import LINEAGE_LABEL, check_unique
 from .source import MAX_BYTES, Source, check_bytes, check_cells, fault

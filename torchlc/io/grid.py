@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple
 
-from .._frames import listing
-from .._optional import require
+from .._support.frames import listing
+from .._support.optional import require
 from .decoding import decode
 from .numerals import is_number
 from .source import Source, check_cells, fault

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
 
-from .._frames import check_frame, is_frame, listing, repeated, row_names
-from .._optional import require
+from .._support.frames import check_frame, is_frame, listing, repeated, row_names
+from .._support.optional import require
 from ..exceptions import DataWarning, warn
 from .numerals import is_number
 

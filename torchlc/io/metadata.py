@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice
-from .._frames import listing
-from .._optional import require
+from .._support.checks import check_choice
+from .._support.frames import listing
+from .._support.optional import require
 from .grid import read_grid
 from .numerals import is_number, proven_marks, to_number, usual_mark
 from .sheet import MISSING, SAMPLE_LABEL, read_sheet

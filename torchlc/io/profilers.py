@@ -3,8 +3,8 @@
 import re
 from collections import Counter
 
-from .._frames import listing
-from ..taxonomy import RANKS
+from .._support.frames import listing
+from ..data.taxonomy import RANKS
 from .grid import Grid, Row
 from .numerals import is_number, to_number
 from .sheet import Sheet, check_unique

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from .._frames import listing, repeated
+from .._support.frames import listing, repeated
 from .grid import Grid, Row
 from .numerals import is_number
 from .source import fault

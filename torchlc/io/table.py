@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice
-from .._frames import listing, row_names
-from .._optional import require
+from .._support.checks import check_choice
+from .._support.frames import listing, row_names
+from .._support.optional import require
+from ..data.taxonomy import RANKS
 from ..exceptions import DataWarning, warn
-from ..taxonomy import RANKS
 from .biom_files import read_biom
 from .grid import Grid, read_grid
 from .joining import r_name

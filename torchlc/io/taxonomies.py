@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-from .._optional import require
-from ..taxonomy import RANKS, SINTAX, Lineage, parse_lineage
+from .._support.optional import require
+from ..data.taxonomy import RANKS, SINTAX, Lineage, parse_lineage
 from .biom_files import read_biom
 from .grid import Grid, Row, read_grid
 from .numerals import is_number

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._checks import check_choice
+from .._support.checks import check_choice
 from .base import Loss
 from .blocks import Blocks
 from .classification import HuberizedHinge, Logistic, SquaredHinge

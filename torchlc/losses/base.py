@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._component import Component, Lookup
+from .._support.component import Component, Lookup
 from ..prox._scalar import nonzero_or_one, safe_sqrt
 from ..terms.base import Groups, Term
 from ..terms.custom import CustomLossTerm, UserCode

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_shape
-from .._component import Sizes, store
+from .._support.checks import check_shape
+from .._support.component import Sizes, store
 from ..terms.base import Groups
 from .base import Loss, Samples, Share
 

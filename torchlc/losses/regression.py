@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._checks import as_float, check_positive, check_shape, plain, reject
-from .._component import Sizes, store
+from .._support.checks import as_float, check_positive, check_shape, plain, reject
+from .._support.component import Sizes, store
 from ..terms.base import Term
 from ..terms.perspective import PerspectiveTerm
 from .base import Loss, Samples

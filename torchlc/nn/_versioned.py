@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_version
+from .._support.checks import check_version
 
 FORMAT_VERSION = 1
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import (
+from .._support.checks import (
     as_float,
     as_tensor,
     check_choice,
@@ -15,9 +15,9 @@ from .._checks import (
     check_positive,
     check_shape,
 )
-from .._component import store
-from .._eager import eager
-from ..compositions import clr
+from .._support.component import store
+from .._support.eager import eager
+from ..data.compositions import clr
 from ..prox import project_constraints
 from ._versioned import Versioned
 

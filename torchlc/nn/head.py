@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_version
-from .._eager import eager
+from .._support.checks import check_version
+from .._support.eager import eager
 from ..fitting.fit import Fit
 from ._versioned import FORMAT_VERSION, Versioned
 from .layer import LogContrastLayer

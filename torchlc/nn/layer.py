@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._checks import as_float, check_choice, check_finite, check_nonnegative, check_positive
-from .._component import store
-from .._eager import eager
-from .._frames import column_names, is_frame, order_of, row_names
+from .._support.checks import as_float, check_choice, check_finite, check_nonnegative, check_positive
+from .._support.component import store
+from .._support.eager import eager
+from .._support.frames import column_names, is_frame, order_of, row_names
 from ..fitting.arguments import read_arguments
 from ..fitting.fit import Fit
 from ..fitting.problem import default_lambda

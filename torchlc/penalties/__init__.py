@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._checks import check_choice
+from .._support.checks import check_choice
 from .base import Penalty
 from .norms import L1, GroupL2, Ridge
 

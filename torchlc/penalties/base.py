@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._checks import as_float, check_nonnegative, check_shape
-from .._component import Component, Lookup, Sizes, store
-from .._frames import column_names, is_frame
+from .._support.checks import as_float, check_nonnegative, check_shape
+from .._support.component import Component, Lookup, Sizes, store
+from .._support.frames import column_names, is_frame
 from ..terms.base import Term
 from ..terms.custom import CustomPenaltyTerm, SeparablePenaltyTerm, UserCode
 

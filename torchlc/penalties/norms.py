@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_float, as_labels, check_nonnegative, check_shape
-from .._component import Sizes, store
-from .._frames import align_rows, row_names
+from .._support.checks import as_float, as_labels, check_nonnegative, check_shape
+from .._support.component import Sizes, store
+from .._support.frames import align_rows, row_names
 from ..prox._scalar import nonzero_or_one
 from ..terms.base import Groups
 from ..terms.norms import AbsoluteTerm, GroupNormTerm, QuadraticTerm

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import as_float, check_positive
+from .._support.checks import as_float, check_positive
 from ._scalar import cubic_root
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import as_float, as_labels, check_nonnegative
+from .._support.checks import as_float, as_labels, check_nonnegative
 from ._scalar import nonzero_or_one, safe_sqrt
 
 

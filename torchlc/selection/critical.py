@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from .._checks import check_count
+from .._support.checks import check_count
 from ..fitting.arguments import read_arguments
 from ..fitting.fit import Fit
 from ..fitting.problem import Gathered

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count
+from .._support.checks import check_choice, check_count
 from ..losses import Blocks, Huber, LeastSquares
 from .study import Study
 

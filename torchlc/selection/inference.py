@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.memory import require_memory
 from ..fitting.fit import Fit
 from ..losses import LeastSquares
+from ..penalties.theory import theoretical_lambda
 from ..solver.driver import minimise
 from ..solver.form import Form
-from ..solver.memory import require_memory
 from ..terms.base import Block, Groups, Jacobian, Term
 from ..terms.norms import AbsoluteTerm, EqualityTerm, QuadraticTerm
 from ..terms.perspective import PerspectiveTerm
-from ..theory import theoretical_lambda
 from .report import Report
 from .study import Study
 

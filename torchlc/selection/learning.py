@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_positive
+from .._support.checks import check_count, check_positive
 from ..exceptions import ConvergenceError
 from ..fitting.fit import Fit
 from .critical import lambda_range

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
+from .._support.checks import check_choice
 from ..fitting.fit import Fit
 from .critical import grid_for
 from .report import Report

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, check_shape, reject
-from .._frames import align_rows, listing
+from .._support.checks import as_tensor, check_shape, reject
+from .._support.frames import align_rows, listing
 from ..exceptions import SeparationError
 from ..fitting.fit import Fit
 from .report import Report

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._optional import require
+from .._support.optional import require
 
 
 class Report:

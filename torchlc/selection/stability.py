@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count
-from .._frames import listing
+from .._support.checks import check_choice, check_count
+from .._support.frames import listing
 from ..exceptions import ConvergenceError, DataWarning, warn
 from ..fitting.problem import has_theoretical_lambda
-from ..theory import theoretical_lambda
+from ..penalties.theory import theoretical_lambda
 from .critical import log_grid
 from .refitting import Refit, refit_study, void_note, void_parts
 from .report import Report

@@ -11,9 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_float, as_labels, check_choice, check_finite, check_nonnegative
-from .._frames import align_rows
-from .._optional import require
+from .._support.checks import as_float, as_labels, check_choice, check_finite, check_nonnegative
+from .._support.frames import align_rows
+from .._support.memory import chunks
+from .._support.optional import require
+from ..data.preparation import Preparation
 from ..exceptions import ConvergenceWarning, DataWarning
 from ..fitting.arguments import read_arguments
 from ..fitting.fit import Fit
@@ -21,8 +23,6 @@ from ..fitting.problem import Gathered
 from ..fitting.solve import report_failures, solve
 from ..losses import _as_loss
 from ..penalties import _as_penalty
-from ..preparation import Preparation
-from ..solver.memory import chunks
 from ..solver.options import DouglasRachford
 from .distributed import shard
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
+from .._support.checks import check_choice
 from ..exceptions import ConvergenceError
 from ..fitting.fit import Fit
 from .critical import grid_for

@@ -7,12 +7,12 @@ With a scale above 0 and a pattern that determines the coefficients, the Hessian
 import torch
 from torch import Tensor
 
+from .._support.memory import chunks
 from ..terms.batched import gather, take
 from ..terms.norms import AbsoluteTerm
 from .dense import bordered, first
 from .driver import workspace
 from .form import ZERO, Form, Point
-from .memory import chunks
 from .pattern import LEAST_PIVOT
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import torch
 
-from .._checks import plain
+from .._support.checks import plain
+from .._support.memory import chunks
 from ..terms.batched import Batched
 from . import newton, pattern
 from .form import Form, Point, residual
 from .ledger import Ledger, Outcome
-from .memory import chunks
 from .options import Settings
 from .splitting import Splitting, State
 

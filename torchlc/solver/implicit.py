@@ -12,13 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.memory import chunks
 from ..exceptions import ConvergenceError, ConvergenceWarning, warn
 from ..terms.batched import Batched
 from .driver import workspace
 from .form import Form, Point
 from .ledger import Outcome
 from .linear import solve_coupled
-from .memory import chunks
 from .opaque import count_transforms, opaque
 from .options import Settings
 from .working_set import minimise_any_width

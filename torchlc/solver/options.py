@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._checks import as_float, check_count, check_finite, check_positive, plain, reject
+from .._support.checks import as_float, check_count, check_finite, check_positive, plain, reject
 
 
 class DouglasRachford(nn.Module):

@@ -6,13 +6,13 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from .._support.memory import chunks
 from ..terms.base import Block
 from ..terms.batched import gather
 from ..terms.norms import AbsoluteTerm, GroupNormTerm, QuadraticTerm
 from .driver import minimise
 from .form import Form, Point, residual
 from .ledger import Ledger, Outcome
-from .memory import chunks
 from .options import Settings
 
 WIDE = 600

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .._checks import plain
+from .._support.checks import plain
 from .base import Term, Unweighted
 from .batched import Batched
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import as_float, check_finite, check_nonnegative, check_positive, check_shape, plain
-from ._eager import eager
-from ._frames import check_frame, is_frame, listing
-from .exceptions import DataWarning, warn
+from .._support.checks import as_float, check_finite, check_nonnegative, check_positive, check_shape, plain
+from .._support.eager import eager
+from .._support.frames import check_frame, is_frame, listing
+from ..exceptions import DataWarning, warn
 
 
 @eager

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import as_float, as_tensor, check_shape, plain, reject
-from ._component import Sizes, store
-from ._frames import align_columns, align_rows, is_frame, row_names
-from .penalties import L1, Penalty
-from .penalties.base import Scaling, Summand
-from .solver.memory import require_memory
-from .taxonomy import Lineage, clade_names, lineages_of
-from .terms.norms import AbsoluteTerm
+from .._support.checks import as_float, as_tensor, check_shape, plain, reject
+from .._support.component import Sizes, store
+from .._support.frames import align_columns, align_rows, is_frame, row_names
+from .._support.memory import require_memory
+from ..data.taxonomy import Lineage, clade_names, lineages_of
+from ..penalties import L1, Penalty
+from ..penalties.base import Scaling, Summand
+from ..terms.norms import AbsoluteTerm
 
 
 class TreePenalty(L1):

@@ -5,7 +5,7 @@ import numbers
 from functools import lru_cache
 from statistics import NormalDist
 
-from ._checks import check_count
+from .._support.checks import check_count
 
 
 def theoretical_lambda(n: float, p: int) -> float:

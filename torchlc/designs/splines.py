@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import as_float, as_tensor, check_count, check_finite, check_shape, reject
-from ._optional import require
-from .penalties import GroupL2
+from .._support.checks import as_float, as_tensor, check_count, check_finite, check_shape, reject
+from .._support.optional import require
+from ..penalties import GroupL2
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import as_float, check_choice, check_finite, check_nonnegative, check_version
-from ._frames import check_frame, column_names, is_frame, listing, order_of, repeated
+from .._support.checks import as_float, check_choice, check_finite, check_nonnegative, check_version
+from .._support.frames import check_frame, column_names, is_frame, listing, order_of, repeated
 from .compositions import clr
 from .taxonomy import clades_at
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ._checks import as_float
+from .checks import as_float
 
 
 @dataclass(frozen=True)

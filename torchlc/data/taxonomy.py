@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from ._frames import column_names, is_frame, is_pandas, listing, repeated, row_names
+from .._support.frames import column_names, is_frame, is_pandas, listing, repeated, row_names
 
 RANKS = ("kingdom", "phylum", "class", "order", "family", "genus", "species", "strain")
 _PREFIX = re.compile(r"^(?:(?P<letter>[a-z]|sk)__|D_\d+__)")

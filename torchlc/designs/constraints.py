@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from ._checks import as_labels
-from ._frames import is_pandas
-from ._optional import require
-from .taxonomy import clades_at
+from .._support.checks import as_labels
+from .._support.frames import is_pandas
+from .._support.optional import require
+from ..data.taxonomy import clades_at
 
 
 def group_constraints(groups: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of the model: argument checks, names, memory, threads and torch itself."""

@@ -1,0 +1,1 @@
+"""Builders of designs, constraints and penalties from a taxonomy, a tree or a time axis."""
