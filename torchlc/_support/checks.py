@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .internals import is_under_transform
+
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """Return `value` as a dense, real tensor. `device` applies to what is not a tensor yet."""
@@ -56,7 +58,7 @@ def as_float(name: str, value: Any) -> Tensor:
 
 def plain(tensor: Tensor) -> Tensor:
     """The values under any `torch.func` wrapper. For checks only: never compute results from it."""
-    if torch._C._are_functorch_transforms_active():
+    if is_under_transform():
         return torch.func.debug_unwrap(tensor).detach()
     return tensor.detach() if tensor.requires_grad else tensor
 
@@ -119,6 +121,11 @@ def check_shape(name: str, tensor: Tensor, **sizes: int | None) -> None:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> None:

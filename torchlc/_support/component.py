@@ -37,6 +37,14 @@ class Component(nn.Module):
         """Each checked setting, with the number of its trailing dimensions that are not batch."""
         return {}
 
+    def _check_names(self, names: list[str] | None) -> None:
+        """Refuse parts' names that are not those which the component was built with."""
+
+
+def components(module: nn.Module) -> list[Component]:
+    """The module itself, and every loss or penalty inside it."""
+    return [part for part in module.modules() if isinstance(part, Component)]
+
 
 # Returns a component's setting as (B or 1, ...) in float64, or None if it has none of that name.
 Lookup = Callable[[Component, str], Any]

@@ -1,20 +1,48 @@
 """Chunking to a workspace budget, and refusal of what cannot fit."""
 
 import os
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
 
 import torch
 
-# Below this nothing is looked up, so small fits pay nothing.
+# Below these nothing is looked up, so small fits pay nothing.
 _ALWAYS_FITS = 2**29
+_LEAST_BUDGET = 2**26
+# The rest of the free memory is for the data, the results and the caller's network.
+_WORKSPACE_SHARE = 0.25
+# Larger chunks are no faster on a CPU.
+_LARGEST_CPU_BUDGET = 2**29
 
 
-def chunks(count: int, bytes_each: int, budget: int) -> list[slice]:
-    """Split `count` members into nearly equal slices that each stay within the budget."""
+def chunks(count: int, bytes_each: int, budget: int | None, device: torch.device) -> list[slice]:
+    """Split `count` members into nearly equal slices within the budget, by default a share of free memory."""
+    if budget is None:
+        budget = _LEAST_BUDGET if count * bytes_each <= _LEAST_BUDGET else _workspace(device)
     pieces = -(-count // max(1, budget // max(1, bytes_each)))
     return [slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces)]
+
+
+def _workspace(device: torch.device) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        free = torch.cuda.mem_get_info(device)[0] + cached
+        return max(_LEAST_BUDGET, int(_WORKSPACE_SHARE * free))
+    free_on_host = min(_capacity(device) - _read_bytes("self/status", "VmRSS", 0), _available_on_host())
+    return int(max(_LEAST_BUDGET, min(_WORKSPACE_SHARE * free_on_host, _LARGEST_CPU_BUDGET)))
+
+
+def _available_on_host() -> float:
+    return _read_bytes("meminfo", "MemAvailable", float("inf"))
+
+
+def _read_bytes(file: str, field: str, default: float) -> float:
+    with suppress(OSError):
+        if found := re.search(rf"{field}:\s*(\d+) kB", Path("/proc", file).read_text()):
+            return 1024 * int(found[1])
+    return default
 
 
 def _capacity(device: torch.device) -> float:

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._support.checks import as_float, check_finite, check_nonnegative, check_positive, check_shape, plain
 from .._support.eager import eager
 from .._support.frames import check_frame, is_frame, listing
-from ..exceptions import DataWarning, warn
+from ..exceptions import DataWarning, is_quiet, warn
 
 
 @eager
@@ -73,19 +73,39 @@ def _check_zeros(parts: Tensor, fill: Tensor, ids: Any) -> None:
         )
 
 
-def warn_if_unlogged(X: Tensor) -> None:
-    """Warn when X (..., n, p) has the marks of counts or proportions."""
+def column_deviations(X: Tensor, weight: Tensor) -> Tensor:
+    """The standard deviations (B, p) of X (B or 1, n, p) under weights (B or 1, n) that sum to 1.
+
+    A constant column gets the largest of the others', or it would be free of any penalty scaled by these.
+    """
+    is_shared = len(X) < len(weight)
+    centre = (weight.mean(0, keepdim=True) if is_shared else weight).unsqueeze(1).detach() @ X.detach()
+    centred = X - centre
+    mean, square = (
+        weight @ t[0] if is_shared else (weight.unsqueeze(1) @ t)[:, 0] for t in (centred, centred.square())
+    )
+    variance = square - mean.square()
+    varies = variance > 1e-13 * square + 1e-26 * centre[:, 0].square()
+    largest = (variance * varies).amax(-1, keepdim=True)
+    return torch.where(varies, variance, largest + (largest == 0)).sqrt()
+
+
+def unlogged_kind(X: Tensor) -> str | None:
+    """What X (..., n, p) has the marks of, if that is counts or proportions."""
     table = plain(X)
     if table.numel() == 0 or table.shape[-1] < 3:
-        return
-    table = table[(0,) * (table.ndim - 2)][:256].double()
-    if not table[0].min() >= 0 or not table.min() >= 0:
-        return
+        return None
+    table = table[(0,) * (table.ndim - 2)][:256]
+    if not table.min() >= 0:
+        return None
+    table = table.double()
     totals = table.sum(-1)
     if any(((totals - whole).abs() <= 0.02 * whole).all() for whole in (1, 100)):
-        kind = "proportions"
-    elif table.max() >= 5 and not (2 * table).frac().any():
-        kind = "raw counts"
-    else:
-        return
-    warn(f"X looks like {kind}, with no log taken. Pass torchlc.clr(X).", DataWarning)
+        return "proportions"
+    return "raw counts" if table.max() >= 5 and not (2 * table).frac().any() else None
+
+
+def warn_if_unlogged(X: Tensor) -> None:
+    # What carries a gradient is a network's features, which may sum to 1 or to 100 by chance.
+    if not is_quiet() and X.grad_fn is None and (kind := unlogged_kind(X)):
+        warn(f"X looks like {kind}, with no log taken. Pass torchlc.clr(X).", DataWarning)

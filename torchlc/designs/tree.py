@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,11 +11,12 @@ from torch import Tensor
 from .._support.checks import as_float, as_tensor, check_shape, plain, reject
 from .._support.component import Sizes, store
 from .._support.frames import align_columns, align_rows, is_frame, row_names
-from .._support.memory import require_memory
 from ..data.taxonomy import Lineage, clade_names, lineages_of
 from ..penalties import L1, Penalty
 from ..penalties.base import Scaling, Summand
+from ..penalties.sparse import as_sparse, indicator
 from ..terms.norms import AbsoluteTerm
+from ..terms.sparse import SparseMatrix
 
 
 class TreePenalty(L1):
@@ -25,11 +26,16 @@ class TreePenalty(L1):
     is_leaf: Tensor
 
     def __init__(self, tree: "Tree", alpha: Tensor | float) -> None:
-        super().__init__(operator=tree.operator)
+        super().__init__(operator=tree._incidence)
         self._part_names = tree.parts
         self.register_buffer("is_leaf", tree.is_leaf, persistent=False)
         store(self, "alpha", alpha)
         self._weights_of_alpha()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._sparse_shape is None and self.operator is not None:
+            self._store_sparse(self.operator.to_sparse())
 
     def _weights_of_alpha(self) -> Tensor:
         alpha = as_float("alpha", self.alpha)
@@ -50,42 +56,81 @@ class TreePenalty(L1):
         """The leaves' rows are the identity, which the solver treats at far less cost."""
         (whole,), p = super()._summands(scaling), scaling.n_parts
         term, operator, strength = whole.term, whole.operator, whole.strength
-        assert isinstance(term, AbsoluteTerm) and operator is not None
+        assert isinstance(term, AbsoluteTerm) and isinstance(operator, SparseMatrix)
         if operator.shape[1] == p:
             return [Summand(term, None, strength)]
         leaves, inner = term.level.tensor_split([p], -1)
         return [
             Summand(AbsoluteTerm(leaves), None, strength / 2),
-            Summand(AbsoluteTerm(inner), operator[:, p:], strength / 2),
+            Summand(AbsoluteTerm(inner), operator.rows_from(p), strength / 2),
         ]
 
 
-@dataclass(frozen=True)
 class Tree:
     """A rooted tree whose leaves are the p parts.
 
     Attributes:
         operator: (m, p), a row for each vertex but the root: the indicator of its leaves. The first p rows
-            are the leaves, in the parts' order. The rows are linearly dependent.
+            are the leaves, in the parts' order. The rows are linearly dependent. The tree keeps it sparse, and
+            makes the dense matrix only when this is read.
         names: The m vertices' names.
         parts: The parts' names, if they were given.
     """
 
-    operator: Tensor
-    names: list[str]
-    parts: list[str] | None = None
-
-    def __post_init__(self) -> None:
-        p = self.operator.shape[-1]
-        if not (self.operator.diagonal() == 1).sum() == self.operator[:p].count_nonzero() == p:
+    def __init__(self, operator: Tensor, names: list[str], parts: list[str] | None = None) -> None:
+        sparse = as_sparse(operator)
+        self._incidence = operator.to_sparse() if sparse is None else sparse
+        self.names, self.parts = names, parts
+        (rows, columns), p = self._incidence.indices(), operator.shape[-1]
+        is_own = (rows == columns) & (self._incidence.values() == 1)
+        if not is_own.sum() == (rows < p).sum() == p:
             raise ValueError(
                 "operator must begin with a row for each leaf. Use from_taxonomy or from_parents."
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        incidence = self._incidence
+        entries = (incidence.indices(), incidence.values(), tuple(incidence.shape))
+        return {"entries": entries, "names": self.names, "parts": self.parts}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Format 1 held the dense operator."""
+        operator = state.get("operator")
+        if operator is None:
+            operator = torch.sparse_coo_tensor(*state["entries"], check_invariants=False)
+        Tree.__init__(self, operator, state["names"], state["parts"])
+
+    def __repr__(self) -> str:
+        m, p = self._incidence.shape
+        return f"Tree({p} leaves, {m - p} inner vertices)"
+
+    @cached_property
+    def operator(self) -> Tensor:
+        return self._incidence.to_dense()
+
+    def to(self, device: torch.device | str) -> "Tree":
+        """The tree whose constraints and penalties are on `device`."""
+        return Tree(self._incidence.to(device), self.names, self.parts)
+
     @property
     def is_leaf(self) -> Tensor:
         """(m,) bool."""
-        return torch.arange(len(self.operator), device=self.operator.device) < self.operator.shape[1]
+        m, p = self._incidence.shape
+        return torch.arange(m, device=self._incidence.device) < p
+
+    @property
+    def sizes(self) -> Tensor:
+        """(m,), the number of leaves under each vertex."""
+        return self._sums(self._incidence.values().new_ones(self._incidence.shape[1]))
+
+    def _sums(self, values: Tensor, upwards: bool = True) -> Tensor:
+        """``values @ operator'``, (..., p) to (..., m); or downwards ``values @ operator``."""
+        vertices, leaves = self._incidence.indices().to(values.device)
+        source, target = (leaves, vertices) if upwards else (vertices, leaves)
+        terms = values.index_select(-1, source) * self._incidence.values().to(values)
+        return values.new_zeros(*values.shape[:-1], self._incidence.shape[not upwards]).index_add(
+            -1, target, terms
+        )
 
     @classmethod
     def from_taxonomy(cls, taxonomy: Any, parts: Sequence[str] | None = None) -> "Tree":
@@ -160,12 +205,11 @@ class Tree:
         cls, members: list[list[int]], leaves: list[str], inner: list[str], parts: list[str] | None
     ) -> "Tree":
         p = len(leaves)
-        require_memory(
-            (p + len(members)) * p, torch.device("cpu"), f"A tree of {p:,} leaves", "Filter the parts."
+        pairs = [(leaf, leaf) for leaf in range(p)]
+        pairs += [(row, leaf) for row, below in enumerate(members, p) for leaf in below]
+        operator = indicator(
+            torch.tensor(pairs, dtype=torch.long, device="cpu").view(-1, 2).T, (p + len(members), p)
         )
-        operator = torch.eye(p + len(members), p, dtype=torch.float64, device="cpu")
-        for row, below in enumerate(members, p):
-            operator[row, below] = 1
         taken = set(leaves)
         return cls(operator, leaves + [f"{name} (clade)" if name in taken else name for name in inner], parts)
 
@@ -182,25 +226,25 @@ class Tree:
         Fit it with `aggregate_penalty` and `aggregate_constraints`; `leaf_coef` gives ``b = A gamma``.
         """
         design = as_float("X", align_columns("X", X, self.parts, "parts as the tree"))
-        check_shape("X", design, p=self.operator.shape[1])
-        summed = design @ self.operator.to(design).T
+        check_shape("X", design, p=self._incidence.shape[1])
+        summed = self._sums(design)
         return type(X)(summed.numpy(), index=X.index, columns=self.names) if is_frame(X) else summed
 
     def aggregate_constraints(self, constraints: Any = None) -> Tensor:
         """``A'C``, (..., m, K): the constraint on gamma. By default C is the zero sum."""
         if constraints is None:
-            return self.operator.sum(-1, keepdim=True)
+            return self.sizes[:, None]
         matrix = as_float(
             "constraints", align_rows("constraints", constraints, self.parts, "parts as the tree")
         )
-        check_shape("constraints", matrix, p=self.operator.shape[1], K=None)
-        return self.operator.to(matrix) @ matrix
+        check_shape("constraints", matrix, p=self._incidence.shape[1], K=None)
+        return self._sums(matrix.mT).mT
 
     def aggregate_penalty(self, power: float = 0.0) -> Penalty:
         """``sum_v size_v^power |gamma_v|``, with size the number of leaves under v."""
-        return L1(self.operator.sum(-1) ** power)
+        return L1(self.sizes**power)
 
     def leaf_coef(self, gamma: Tensor) -> Tensor:
         """``b = A gamma``: (..., m) to (..., p)."""
-        check_shape("gamma", gamma, m=len(self.operator))
-        return gamma @ self.operator.to(gamma)
+        check_shape("gamma", gamma, m=self._incidence.shape[0])
+        return self._sums(gamma, upwards=False)

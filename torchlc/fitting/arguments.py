@@ -1,31 +1,34 @@
-"""The data arguments as tensors of the right shapes, aligned by name where they have names."""
+"""From the caller's arguments to a `Problem`, aligned by name where they have names."""
 
-from dataclasses import dataclass
-from functools import reduce
+import math
+from functools import cache, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._support.checks import as_labels, as_tensor, check_choice, check_nonnegative, check_shape
+from .._support.checks import (
+    as_labels,
+    as_tensor,
+    check_choice,
+    check_flag,
+    check_nonnegative,
+    check_shape,
+    precision_of,
+)
+from .._support.component import Sizes, components
 from .._support.frames import align_rows, check_frame, column_names, is_frame, is_pandas, row_names
+from .._support.memory import chunks, require_memory
+from ..data.compositions import warn_if_unlogged
+from ..losses import _as_loss
+from ..penalties import _as_penalty
+from ..penalties.theory import default_lambda
+from ..terms.base import Groups
+from .batch import Batch
+from .problem import Layout, Problem
 
-
-@dataclass
-class Arguments:
-    """Checked, but not yet broadcast. `constraints` is a matrix, "zero-sum" or None."""
-
-    X: Tensor
-    y: Tensor
-    covariates: Tensor | None
-    sample_weight: Tensor | None
-    constraints: Tensor | str | None
-    scale_groups: Tensor | None
-    n_groups: int | None
-    dtype: torch.dtype
-    names: list[str] | None
-    covariate_names: list[str] | None
-    sample_ids: list[str] | None
+# Building a module takes a tenth of a small fit. These never reach the caller, so they can be shared.
+_named_loss, _named_penalty = cache(_as_loss), cache(_as_penalty)
 
 
 def on_device(name: str, value: Any, device: torch.device) -> Tensor:
@@ -37,77 +40,169 @@ def on_device(name: str, value: Any, device: torch.device) -> Tensor:
     raise ValueError(f"{name} is on {tensor.device} and X is on {device}. Move them to one device.")
 
 
-def read_arguments(
+def read_problem(
     X: Any,
     y: Any,
+    lam: Any = None,
     *,
-    covariates: Any = None,
-    sample_weight: Any = None,
+    lam_ratio: Any = None,
+    lam_factor: Tensor | None = None,
+    loss: Any = "ls",
+    penalty: Any = "l1",
     constraints: Any = "zero-sum",
+    covariates: Any = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    sample_weight: Any = None,
+    class_weight: str | None = None,
     scale_groups: Any = None,
-    allow_missing: bool = False,
-) -> Arguments:
+    masks: bool = False,
+    memory: int | None = None,
+) -> Problem:
+    """The arguments are those of `solve`. `lam_factor` multiplies lambda_0."""
+    check_flag("intercept", intercept)
+    check_flag("standardize", standardize)
+    loss = _named_loss(loss) if isinstance(loss, str) else _as_loss(loss)
+    penalty = _named_penalty(penalty) if isinstance(penalty, str) else _as_penalty(penalty)
     ids, names = (row_names(X), column_names(X)) if is_frame(X) else (None, None)
-    if not allow_missing:
-        check_frame("X", X)
-    given = (X, y, covariates)
-    design = as_tensor("X", X, next((item.device for item in given if isinstance(item, Tensor)), None))
-    check_shape("X", design, n=None, p=None)
-    n, p = design.shape[-2:]
-    if n == 0 or p == 0:
-        raise ValueError(
-            f"X must have at least one sample and one part, but has shape {tuple(design.shape)}."
-        )
+    design = _read_design(X, (X, y, covariates), masks)
+    (n, p), device = design.shape[-2:], design.device
 
-    def by_sample(name: str, value: Any) -> Tensor:
+    def by_sample(name: str, value: Any, **sizes: int | None) -> Any:
+        if value is None:
+            return None
         value = align_rows(name, value, ids)
-        if not allow_missing:
+        if not masks:
             check_frame(name, value)
-        return on_device(name, value, design.device)
+        tensor = on_device(name, value, device)
+        if is_pandas(value) and tensor.ndim != len(sizes):
+            tensor = tensor.mT.squeeze(0) if is_frame(value) else tensor[:, None]
+        check_shape(name, tensor, **sizes)
+        return tensor
 
-    response = by_sample("y", y)
-    if is_frame(y):
-        response = response.mT.squeeze(0)
-    check_shape("y", response, n=n)
-    extra = weight = None
-    if covariates is not None:
-        extra = by_sample("covariates", covariates)
-        extra = extra[:, None] if is_pandas(covariates) and extra.ndim == 1 else extra
-        check_shape("covariates", extra, n=n, q=None)
-    if sample_weight is not None:
-        weight = by_sample("sample_weight", sample_weight)
-        check_shape("sample_weight", weight, n=n)
+    response, extra = (
+        by_sample("y", as_tensor("y", y) if y is None else y, n=n),
+        by_sample("covariates", covariates, n=n, q=None),
+    )
+    weight = by_sample("sample_weight", sample_weight, n=n)
+    if weight is not None:
         check_nonnegative("sample_weight", weight)
-    if isinstance(constraints, str):
-        check_choice("constraints", constraints, ["zero-sum"])
-    elif constraints is not None:
-        constraints = on_device(
-            "constraints", align_rows("constraints", constraints, names, "parts as X"), design.device
-        )
-        check_shape("constraints", constraints, p=p, K=None)
-    codes, n_groups = None, None
-    if scale_groups is not None:
-        codes, levels = as_labels("scale_groups", align_rows("scale_groups", scale_groups, ids), n)
-        codes, n_groups = codes.to(design.device), len(levels)
-
+    matrix = _read_constraints(constraints, names, design)
+    groups, n_groups = _read_scale_groups(align_rows("scale_groups", scale_groups, ids), loss, design)
+    warn_if_unlogged(design)
+    if lam_ratio is not None and lam is not None:
+        raise ValueError("lam and lam_ratio both set the penalty's level. Pass one of them.")
+    if lam is None and lam_ratio is None:
+        level = default_lambda(loss, penalty, weight, design) * (1 if lam_factor is None else lam_factor)
+    else:
+        name, given = ("lam", lam) if lam_ratio is None else ("lam_ratio", lam_ratio)
+        check_nonnegative(name, level := on_device(name, given, device))
     # Python lists have no precision of their own to impose.
-    pairs = zip((design, response, extra), given, strict=True)
+    pairs = zip((design, response, extra), (X, y, covariates), strict=True)
     dtypes = [
         t.dtype
         for t, raw in pairs
         if t is not None and t.is_floating_point() and not isinstance(raw, list | tuple)
     ]
-    dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.float64
-    return Arguments(
-        design,
-        response,
-        extra,
-        weight,
-        constraints,
-        codes,
-        n_groups,
-        dtype,
-        names,
-        column_names(covariates),
-        ids,
+    precision = precision_of(matrix) if isinstance(matrix, Tensor) and matrix.shape[-1] > 1 else 0.0
+
+    batch = Batch(masks)
+    weight = batch.admit("sample_weight", weight, 1)
+    design, response = batch.admit("X", design, 2, weight), batch.admit("y", response, 1, weight)
+    level, extra = batch.admit("lam", level.unsqueeze(-1), 1), batch.admit("covariates", extra, 2, weight)
+    matrix, settings = batch.admit("constraints", matrix, 2), {}
+    for owner in (*components(loss), *components(penalty)):
+        owner._check_names(names)
+        for name, (tensor, n_event) in owner._settings(
+            Sizes(n, p, n_groups if owner is loss else None)
+        ).items():
+            settings[owner, name] = (batch.admit(name, tensor.to(device), n_event), n_event)
+    weight = _normalised(weight, design, batch)
+    response = loss._checked_response(response, weight, groups, batch.refuse_or_drop)
+    if class_weight is not None:
+        check_choice("class_weight", class_weight, ["balanced"])
+        weight = loss._balanced(response, weight)
+
+    count, dtype = math.prod(batch.shape), reduce(torch.promote_types, dtypes) if dtypes else torch.float64
+    designs = _distinct_designs(design, extra, batch.shape, memory)
+    return Problem(
+        X=design.new_empty(1, 0, p) if designs else batch.flatten(design, 2),
+        y=batch.flatten(response, 1),
+        lam=batch.flatten(level, 1).expand(count, 1),
+        is_ratio=lam_ratio is not None,
+        covariates=batch.flatten(extra, 2),
+        weight=batch.flatten(weight, 1),
+        constraints=batch.flatten(matrix, 2),
+        constraint_precision=precision,
+        intercept=bool(intercept),
+        standardize=bool(standardize),
+        groups=groups,
+        loss=loss,
+        penalty=penalty,
+        setting_keys=list(settings),
+        settings=tuple(batch.flatten(*setting) for setting in settings.values()),
+        valid=None if batch.valid is None else batch.valid.expand(batch.shape).reshape(-1),
+        layout=Layout(batch.shape, batch.lam_dims(), dtype, n_groups, names, column_names(covariates), ids),
+        designs=designs,
     )
+
+
+def _read_design(X: Any, given: tuple[Any, ...], masks: bool) -> Tensor:
+    if not masks:
+        check_frame("X", X)
+    design = as_tensor("X", X, next((item.device for item in given if isinstance(item, Tensor)), None))
+    check_shape("X", design, n=None, p=None)
+    if 0 in design.shape[-2:]:
+        raise ValueError(
+            f"X must have at least one sample and one part, but has shape {tuple(design.shape)}."
+        )
+    return design
+
+
+def _read_constraints(constraints: Any, names: list[str] | None, design: Tensor) -> Tensor | str | None:
+    if isinstance(constraints, str):
+        check_choice("constraints", constraints, ["zero-sum"])
+    elif constraints is not None:
+        constraints = align_rows("constraints", constraints, names, "parts as X")
+        constraints = on_device("constraints", constraints, design.device)
+        check_shape("constraints", constraints, p=design.shape[-1], K=None)
+    return constraints
+
+
+def _read_scale_groups(labels: Any, loss: Any, design: Tensor) -> tuple[Groups, int | None]:
+    if labels is None:
+        return Groups(), None
+    codes, levels = as_labels("scale_groups", labels, design.shape[-2])
+    if loss._kind != "regression":
+        raise ValueError(
+            f"scale_groups has no meaning for {type(loss).__name__}, which has no scale. Leave it out."
+        )
+    is_needed = len(levels) > 1 or loss._splits_samples
+    return Groups(codes.to(design.device)[None], len(levels)) if is_needed else Groups(), len(levels)
+
+
+def _normalised(weight: Tensor | None, design: Tensor, batch: Batch) -> Tensor:
+    if weight is None:
+        return design.new_full(design.shape[-2:-1], 1 / design.shape[-2])
+    empty = weight.detach().amax(-1) == 0
+    batch.refuse_or_drop(empty, "sample_weight is 0 for every sample{}. Give some samples weight.")
+    weight = weight + empty[..., None]
+    return weight / weight.sum(-1, keepdim=True)
+
+
+def _distinct_designs(
+    X: Tensor, covariates: Tensor | None, shape: tuple[int, ...], memory: int | None
+) -> list[tuple[Tensor, Tensor]] | None:
+    """Where X varies along some batch dimensions only, and is too large to copy along the others: each X
+    with the positions of its members. Also refuses what cannot fit at all."""
+    count, (n, p), n_designs = math.prod(shape), X.shape[-2:], math.prod(X.shape[:-2])
+    splits = 1 < n_designs < count and len(chunks(count, 32 * n * p, memory, X.device)) > 1
+    varies = covariates is not None and math.prod(covariates.shape[:-2]) > 1
+    copies = count if varies or (n_designs > 1 and not splits and any(X.stride()[:-2])) else 1
+    what = f"Fitting {count:,} problems of {n:,} by {p:,}"
+    require_memory(4 * copies * n * p + 8 * count * (n + p), X.device, what, "Pass a smaller batch or table.")
+    if not splits:
+        return None
+    design_of = torch.arange(n_designs, device=X.device).view(X.shape[:-2]).expand(shape)
+    members = design_of.flatten().argsort(stable=True).view(n_designs, -1)
+    return list(zip(X.reshape(n_designs, 1, n, p), members, strict=True))

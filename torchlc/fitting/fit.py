@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from .._support.checks import as_tensor, check_finite, check_shape, check_version, is_finite
 from .._support.eager import eager
 from .._support.frames import align_columns, align_rows, check_frame, is_frame, is_pandas, row_names
+from .._support.internals import register_container
 from .._support.optional import require
 from ..data.compositions import warn_if_unlogged
 from ..data.preparation import Preparation
@@ -251,7 +251,7 @@ def _apply(name: str, design: Tensor, coef: Tensor, converged: Tensor) -> Tensor
         return torch.einsum("...mp,...p->...m", design, coef)
 
 
-_pytree.register_pytree_node(
+register_container(
     Fit,
     lambda fit: (list(fit._tensors().values()), (fit.kind, fit.names, fit.covariate_names, fit.preparation)),
     lambda tensors, rest: Fit(*tensors, *rest),

@@ -1,14 +1,16 @@
 """Classes that a hyperplane separates, where an unpenalised fit has no unique finite solution."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._support.checks import plain
+from .._support.internals import is_under_transform
 from ..solver.form import Form, Point
 from ..solver.unpenalised import free_directions
 from ..terms.base import times
 from ..terms.batched import gather, take
-from ..terms.margins import HingeTerm, LogisticTerm
 
 # Beyond this margin a sample no longer holds a logistic fit in place.
 _SATURATED = 16.0
@@ -18,16 +20,16 @@ _MEMBERS_AT_ONCE = 32
 def separated(form: Form, point: Point) -> Tensor | None:
     """Which unpenalised members (B,) are separable; None if the question does not arise."""
     block = form.blocks[0]
-    if form.n_losses > 1 or not isinstance(block.term, LogisticTerm | HingeTerm):
+    if form.n_losses > 1 or block.term.margins(point.duals[0]) is None:
         return None
     if not plain(unpenalised := form.strength[:, 0] == 0).any():
         return None
     block = block.map(Tensor.detach)
-    design = block.operator
-    assert isinstance(block.term, LogisticTerm | HingeTerm) and design is not None
-    margin, counted = block.term.sign * block.rows(point.x.detach(), form.n_parts), block.term.mass > 0
+    design, margin = block.matrix, block.term.margins(block.rows(point.x.detach(), form.n_parts))
+    assert margin is not None and block.term.mass is not None
+    counted = block.term.mass > 0
     found = ((margin > 1e-8) | ~counted).all(-1)
-    if isinstance(block.term, LogisticTerm) and plain(margin > _SATURATED).any():
+    if block.term.never_flat and plain(margin > _SATURATED).any():
         # Quasi-separation: some direction is pinned down by the saturated samples alone.
         def rank(rows: Tensor) -> Tensor:
             return torch.linalg.matrix_rank(design * rows[:, None], rtol=1e-9)
@@ -39,19 +41,24 @@ def separated(form: Form, point: Point) -> Tensor | None:
 def escapes_penalty(form: Form, point: Point) -> bool:
     """Whether a penalised logistic fit runs off to infinity along what the penalty leaves free."""
     term = form.blocks[0].term
-    if form.n_losses > 1 or not isinstance(term, LogisticTerm) or torch._C._are_functorch_transforms_active():
+    if form.n_losses > 1 or not term.never_flat or is_under_transform():
         return False
-    form, x, counted = form.map(Tensor.detach), point.x.detach(), term.mass > 0
-    design = form.blocks[0].operator
-    assert design is not None
-    saturated = counted & (term.sign * times(x, design) > _SATURATED) & (form.strength > 0)
+    # The scores show saturation without another product.
+    if point.duals[0].detach().abs().min() > math.exp(-_SATURATED):
+        return False
+    form, x = form.map(Tensor.detach), point.x.detach()
+    design, term = form.blocks[0].matrix, form.blocks[0].term
+    margin = term.margins(times(x, design))
+    assert margin is not None and term.mass is not None
+    counted = term.mass > 0
+    saturated = counted & (margin > _SATURATED) & (form.strength > 0)
     for member in saturated.any(-1).nonzero()[:, 0].split(_MEMBERS_AT_ONCE):
         if not len(member):
             break
         own, binding = take(design, member), take(counted, member) & ~saturated[member]
         columns, basis = free_directions(form.take(member), own * binding[:, None])
         along = times(times(x[member].gather(-1, columns), basis), basis.mT)
-        gain = take(term.sign * counted, member) * times(along, gather(own, columns))
+        gain = take(counted, member) * term.take(member).margins(times(along, gather(own, columns)))
         if ((gain.amax(-1) > 1) & (gain.amin(-1) > -1e-6)).any():
             return True
     return False

@@ -1,6 +1,5 @@
 """`solve`: the one way from data to a fit."""
 
-from functools import cache
 from typing import Any
 
 import torch
@@ -8,20 +7,21 @@ from torch import Tensor
 
 from .._support.checks import check_choice, plain
 from .._support.eager import eager
+from .._support.threads import threads_for
 from ..data.preparation import Preparation
-from ..exceptions import ConvergenceError, ConvergenceWarning, warn
-from ..losses import Loss, _as_loss
-from ..penalties import Penalty, _as_penalty
+from ..exceptions import ConvergenceError, ConvergenceWarning, is_quiet, warn
+from ..losses import Loss
+from ..penalties import Penalty
+from ..penalties.theory import warn_if_lambda_0_misleads
 from ..solver.form import Point
+from ..solver.implicit import wants_derivatives
 from ..solver.options import DouglasRachford
-from .arguments import read_arguments
-from .execution import fit_problem
+from .arguments import read_problem
+from .execution import Method, fit_problem
 from .fit import TENSOR_FIELDS, Fit
-from .problem import Gathered
+from .problem import Problem
 
 _DEFAULT_SOLVER = DouglasRachford()
-# Building a module takes a tenth of a small fit. These never reach the caller, so they can be shared.
-_named_loss, _named_penalty = cache(_as_loss), cache(_as_penalty)
 
 
 @eager
@@ -30,12 +30,15 @@ def solve(
     y: Any,
     lam: Any = None,
     *,
+    lam_ratio: Any = None,
     loss: str | Loss = "ls",
     penalty: str | Penalty = "l1",
     constraints: Any = "zero-sum",
     covariates: Any = None,
     intercept: bool = True,
+    standardize: bool = False,
     sample_weight: Any = None,
+    class_weight: str | None = None,
     scale_groups: Any = None,
     solver: DouglasRachford | None = None,
     backward: str = "implicit",
@@ -56,12 +59,16 @@ def solve(
         X: (..., n, p), log-transformed parts; see `clr`.
         y: (..., n), the response; 0 or 1 for a classification loss.
         lam: A number or (...). None means `theoretical_lambda` for the samples that have weight.
+        lam_ratio: In place of `lam`, a share of each member's own `lambda_max`, differentiably.
         loss: "ls", "huber", "logistic", "squared-hinge", "huberized-hinge", or a `Loss`.
         penalty: "l1", "ridge", or a `Penalty`.
         constraints: "zero-sum", None, or C of shape (..., p, K), which may be redundant.
         covariates: Z, (..., n, q), neither penalised nor constrained.
         intercept: Whether to fit b0.
-        sample_weight: (..., n), 0 or more. A weight of 0 removes a sample.
+        standardize: Whether the penalty acts on ``sd * b``, with sd the standard deviations of X's columns
+            under each member's own weights. `coef` keeps X's units.
+        sample_weight: (..., n), 0 or more. A weight of 0 removes a sample, whatever it holds.
+        class_weight: "balanced" gives each class the same total weight, in each member.
         scale_groups: (n,) labels; each gets its own scale, in sorted order.
         solver: A `DouglasRachford` with other settings than the defaults.
         backward: "implicit" differentiates the solution; "unroll" differentiates the iterations.
@@ -69,71 +76,82 @@ def solve(
         on_failure: What to do about members that do not converge: "warn", "raise", or "mask". A mask
             also covers non-finite data, and gives such members zeros and no gradient.
     """
+    method = read_method(solver, backward, on_failure)
+    problem = read_problem(
+        X,
+        y,
+        lam,
+        lam_ratio=lam_ratio,
+        loss=loss,
+        penalty=penalty,
+        constraints=constraints,
+        covariates=covariates,
+        intercept=intercept,
+        standardize=standardize,
+        sample_weight=sample_weight,
+        class_weight=class_weight,
+        scale_groups=scale_groups,
+        masks=on_failure == "mask",
+        memory=method.solver.memory,
+    )
+    is_default = lam is None and lam_ratio is None and not standardize
+    # A batch, or a fit that wants gradients, is a step of training, where lambda_0 is only a start.
+    if is_default and not (problem.layout.shape or is_quiet() or wants_derivatives(problem)):
+        remedy = "Pass standardize=True, or a lam from null_lambda or cross_validate."
+        warn_if_lambda_0_misleads(
+            problem.X, problem.weight, problem.lookup(problem.penalty, "weights"), remedy
+        )
+    fit = solve_problem(problem, method, warm_start, Preparation._behind(X))
+    check_convergence(fit, method)
+    return fit
+
+
+def read_method(solver: Any, backward: str = "implicit", on_failure: str = "warn") -> Method:
     check_choice("backward", backward, ("implicit", "unroll"))
     check_choice("on_failure", on_failure, ("warn", "raise", "mask"))
-    if intercept not in (True, False):
-        raise TypeError(f"intercept must be True or False, not {intercept!r}.")
     solver = _DEFAULT_SOLVER if solver is None else solver
     if not isinstance(solver, DouglasRachford):
         raise TypeError(f"solver must be a torchlc.DouglasRachford(...), not {solver!r}.")
-    masks = on_failure == "mask"
-    data = read_arguments(
-        X,
-        y,
-        covariates=covariates,
-        sample_weight=sample_weight,
-        constraints=constraints,
-        scale_groups=scale_groups,
-        allow_missing=masks,
-    )
-    loss = _named_loss(loss) if isinstance(loss, str) else _as_loss(loss)
-    penalty = _named_penalty(penalty) if isinstance(penalty, str) else _as_penalty(penalty)
-    inputs = Gathered(data, lam, loss, penalty, masks)
-    start = (
-        None if warm_start is None or 0 in inputs.shape else _flat_start(warm_start, inputs, bool(intercept))
-    )
+    return Method(solver, backward == "unroll", on_failure)
 
-    if 0 in inputs.shape:
-        fields = _empty_fields(inputs)
+
+def solve_problem(
+    problem: Problem, method: Method, warm_start: Fit | None, preparation: Preparation | None
+) -> Fit:
+    """The fit in the caller's shape, dtype and names."""
+    layout = problem.layout
+    if 0 in layout.shape:
+        fields = _empty_fields(problem)
     else:
-        parts = [
-            (
-                members,
-                fit_problem(
-                    problem,
-                    solver,
-                    backward == "unroll",
-                    on_failure,
-                    start if members is None or start is None else start.take(members),
-                ),
+        with threads_for(len(problem) * problem.y.shape[-1] * problem.X.shape[-1]):
+            fields = fit_problem(
+                problem, method, None if warm_start is None else _flat_start(warm_start, problem)
             )
-            for members, problem in inputs.problems(bool(intercept), solver.memory)
-        ]
-        fields = parts[0][1]
-        if parts[0][0] is not None:
-            order = torch.cat([members for members, _ in parts if members is not None]).argsort()
-            fields = {name: torch.cat([part[name] for _, part in parts])[order] for name in fields}
-    if data.n_groups is None:
-        fields["scale"] = fields["scale"][:, 0]
+    if layout.n_groups is None:
+        fields["scale"] = fields["scale"].squeeze(1)
 
     def shaped(tensor: Tensor) -> Tensor:
-        if len(inputs.shape) != 1:
-            tensor = tensor.unflatten(0, inputs.shape) if inputs.shape else tensor.squeeze(0)
-        return tensor.to(data.dtype) if tensor.dtype == torch.float64 != data.dtype else tensor
+        if len(layout.shape) != 1:
+            tensor = tensor.unflatten(0, layout.shape) if layout.shape else tensor.squeeze(0)
+        return tensor.to(layout.dtype) if tensor.dtype == torch.float64 != layout.dtype else tensor
 
     tensors: dict[str, Any] = {name: shaped(fields[name]) for name in TENSOR_FIELDS}
-    fit = Fit(
+    kind = problem.loss._kind
+    return Fit(
         **tensors,
-        kind=inputs.loss._kind,
-        names=data.names,
-        covariate_names=data.covariate_names,
-        preparation=Preparation._behind(X),
+        kind=kind,
+        names=layout.names,
+        covariate_names=layout.covariate_names,
+        preparation=preparation,
     )
-    if solver.tol and not masks:
-        report_failures(fit.converged, fit.residual, solver, on_failure)
-    elif not solver.tol and backward == "implicit" and fit.coef.requires_grad:
-        _warn_if_far(fit.residual)
-    return fit
+
+
+def check_convergence(fit: Fit, method: Method) -> None:
+    if not method.solver.tol:
+        if not method.unrolls and fit.coef.requires_grad:
+            _warn_if_far(fit.residual)
+    elif method.on_failure != "mask" and not is_quiet():
+        report_failures(fit.converged, fit.residual, method.solver, method.on_failure)
 
 
 def _warn_if_far(residual: Tensor) -> None:
@@ -145,12 +163,12 @@ def _warn_if_far(residual: Tensor) -> None:
         )
 
 
-def _flat_start(fit: Fit, inputs: Gathered, intercept: bool) -> Point:
+def _flat_start(fit: Fit, problem: Problem) -> Point:
     """The earlier fit as flat, detached tensors in the data's units."""
     if not isinstance(fit, Fit):
         raise TypeError(f"warm_start must be a torchlc.Fit, not {type(fit).__name__}.")
-    q = 0 if inputs.covariates is None else inputs.covariates.shape[-1]
-    expected = (*inputs.shape, inputs.X.shape[-1], q)
+    q = 0 if problem.covariates is None else problem.covariates.shape[-1]
+    expected = (*problem.layout.shape, problem.X.shape[-1], q)
     actual = (*fit.batch_shape, fit.coef.shape[-1], fit.covariate_coef.shape[-1])
     fits_batch = len(actual) <= len(expected) and all(
         a in (1, e) for a, e in zip(actual[::-1], expected[::-1], strict=False)
@@ -159,20 +177,19 @@ def _flat_start(fit: Fit, inputs: Gathered, intercept: bool) -> Point:
         raise ValueError(
             f"warm_start must have (batch..., parts, covariates) = {expected}, but has {actual}."
         )
-    x = torch.cat([fit.coef, fit.covariate_coef, fit.intercept[..., None][..., :intercept]], -1)
-    flat = (
-        inputs.flatten(tensor.detach().to(inputs.X).nan_to_num(0.0, 0.0, 0.0), 1)
-        for tensor in (x, fit._restart)
-    )
-    return Point(next(flat), tuple(flat))
+    x = torch.cat([fit.coef, fit.covariate_coef, fit.intercept[..., None][..., : problem.intercept]], -1)
+    given = (tensor.detach().to(problem.X).nan_to_num(0.0, 0.0, 0.0) for tensor in (x, fit._restart))
+    x, duals = (t.expand(*problem.layout.shape, -1).reshape(len(problem), t.shape[-1]) for t in given)
+    return Point(x, (duals,))
 
 
-def _empty_fields(inputs: Gathered) -> dict[str, Tensor]:
-    (n, p), X = inputs.X.shape[-2:], inputs.X
+def _empty_fields(problem: Problem) -> dict[str, Tensor]:
+    n, p = problem.X.shape[-2:]
     # Tied to the inputs, so that backward runs and gives zeros.
-    zero = sum((tensor.flatten()[:0].sum() for _, tensor, _ in inputs.entries), X.new_zeros(()))
-    q = 0 if inputs.covariates is None else inputs.covariates.shape[-1]
-    widths = {"coef": p, "covariate_coef": q, "scale": inputs.groups.count, "_restart": 0}
+    tensors = [tensor for tensor in problem.leaves() if tensor.is_floating_point()]
+    zero = sum((tensor.flatten()[:0].sum() for tensor in tensors), problem.X.new_zeros(()))
+    q = 0 if problem.covariates is None else problem.covariates.shape[-1]
+    widths = {"coef": p, "covariate_coef": q, "scale": problem.groups.count, "_restart": 0}
     widths |= dict.fromkeys(("outliers", "mean_shift", "score"), n)
     fields = {name: zero.expand((0, widths[name]) if name in widths else (0,)) for name in TENSOR_FIELDS}
     return fields | {

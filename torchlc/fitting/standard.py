@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data.compositions import column_deviations
 from ..losses.base import Samples, Share
 from ..penalties.base import Scaling
 from ..prox._scalar import nonzero_or_one
 from ..solver.form import Form, Point
-from ..terms.base import Block, Groups
+from ..terms.base import Block
 from ..terms.batched import join
 from ..terms.norms import EqualityTerm
-from ..terms.perspective import PerspectiveTerm, TiedPerspectiveTerm
 from .problem import Problem
 
 Freeze = Callable[[Tensor], Tensor]
@@ -27,11 +27,11 @@ _CONSTANT = 1e-13
 
 
 @dataclass
-class Standard:
-    """A form with the units that lead back from it.
+class Units:
+    """What leads back from a form to the data's units.
 
-    In the data's units, ``x * unit`` is (b, a, intercept, tied scales), but that the intercept still
-    lacks ``centre - means · (b, a)``.
+    There ``x * unit`` is (b, a, intercept, tied scales), but that the intercept still lacks
+    ``centre - means · (b, a)``.
     """
 
     form: Form
@@ -39,6 +39,7 @@ class Standard:
     samples: Samples
     unit: Tensor
     means: Tensor | None
+    objective: Tensor
     penalty_dual_unit: Tensor
 
     def _intercept_offset(self, x: Tensor) -> Tensor | float:
@@ -63,6 +64,15 @@ class Standard:
             # The constraint's columns are orthonormal, so this multiplier leaves the least gradient.
             duals.append(-self.form.blocks[-1].apply(self.form.gradient(duals), self.form.n_parts))
         return Point((raw.x - self._intercept_offset(raw.x)) / self.unit, tuple(duals))
+
+    def restart(self, raw: Point) -> Point:
+        """An earlier fit in standard units. The duals of a fit to other samples or terms are left behind."""
+        form = self.form
+        raw, blank = raw.with_batch(len(form)), self.to_raw(form.origin())
+        widths = [form.size - raw.x.shape[-1], *(dual.shape[-1] for dual in blank.duals)]
+        fits = raw.duals[0].shape[-1] == sum(widths)
+        tied, *duals = (raw.duals[0] if fits else raw.x.new_zeros(len(form), sum(widths))).split(widths, -1)
+        return self.from_raw(Point(torch.cat([raw.x, tied], -1), tuple(duals)))
 
 
 def orthonormal_constraints(problem: Problem) -> Tensor | None:
@@ -101,16 +111,15 @@ def _design(
 ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
     """The standard columns of X and Z, transposed, with their spreads and means."""
     X, means, metric = _centre(problem.X, problem.weight, problem.intercept, freeze)
-    level = means.square().sum(-1)
+    level, p = means.square().sum(-1), X.shape[-1]
     if constraint is not None and len(constraint) in (1, len(X)):
         # Directions that the constraint forbids would only distort the scaling.
         forbidden = freeze(X) @ freeze(constraint)
         X = torch.baddbmm(X, forbidden, constraint.mT.expand(len(X), -1, -1), alpha=-1)
         level = level + (metric @ forbidden.square()).sum(-1)
-    p = X.shape[-1]
-    lengths = torch.linalg.vector_norm(freeze(X), dim=-1)
-    spread = _spread((metric[:, 0] * lengths * lengths).sum(-1, keepdim=True) / p, level / p)
-    columns, spreads, all_means = [X.mT / spread[..., None]], [spread.expand(-1, p)], [means[:, 0]]
+    lengths = torch.linalg.vector_norm(freeze(X), dim=-1, keepdim=True)
+    spread = _spread((metric @ lengths.square()).squeeze(1) / p, level / p)
+    columns, spreads, all_means = [X.mT / spread.unsqueeze(1)], [spread.expand(-1, p)], [means.squeeze(1)]
     if problem.covariates is not None:
         Z, means, metric = _centre(problem.covariates, problem.weight, problem.intercept, freeze)
         spread = _spread(metric @ freeze(Z).square(), means.square())
@@ -121,26 +130,39 @@ def _design(
 
 
 def _loss_block(share: Share, samples: Samples, design: Tensor, ties: Tensor | None) -> Block:
-    if share.rows is not None and share.group_ids is not None and samples.groups.codes is not None:
-        codes = torch.searchsorted(share.group_ids, samples.groups.codes[:, share.rows])
-        groups = Groups(codes, len(share.group_ids))
-        samples = replace(
-            samples, y=samples.y[:, share.rows], weight=samples.weight[:, share.rows], groups=groups
-        )
-        design = design[..., share.rows]
-    term, offset = share.loss._term(samples)
+    term, offset = share.loss._term(samples.of(share))
+    design = design if share.rows is None else design[..., share.rows]
     if ties is None:
         return Block(term, design, offset)
-    assert isinstance(term, PerspectiveTerm) and offset is not None
+    assert offset is not None
     scale_rows = torch.constant_pad_nd(ties[:, share.group_ids].mT, (0, 0, design.shape[1], 0))
-    design = torch.constant_pad_nd(design, (0, 0, 0, ties.shape[-1]))
-    tied = TiedPerspectiveTerm(join([term.mass, term.group_mass], 1), term.groups, term.rho)
-    return Block(tied, join([design, scale_rows], 2), torch.constant_pad_nd(offset, (0, term.groups.count)))
+    design, offset = (
+        torch.constant_pad_nd(design, (0, 0, 0, ties.shape[-1])),
+        torch.constant_pad_nd(offset, (0, scale_rows.shape[-1])),
+    )
+    return Block(term.with_tied_scales(), join([design, scale_rows], 2), offset)
 
 
-def standardise(problem: Problem, *, keep_graph: bool = False, scaled: bool = True) -> Standard:
+def _standardized(problem: Problem) -> tuple[Problem, Tensor | float, Tensor | None]:
+    """The problem whose penalty acts on ``sd * b``, the factor of the penalty's unit, and that of the parts'.
+
+    An entrywise penalty takes the deviations into its levels, so members with their own weights keep one
+    design. Any other needs the columns and the constraints divided by them.
+    """
+    if not problem.standardize:
+        return problem, 1.0, None
+    deviations = column_deviations(problem.X, problem.weight)
+    if problem.penalty._is_entrywise:
+        return problem, deviations, None
+    given, divisor = problem.constraints, deviations.unsqueeze(-1)
+    constraints = None if given is None else (given if isinstance(given, Tensor) else 1) / divisor
+    return replace(problem, X=problem.X / divisor.mT, constraints=constraints), 1.0, deviations
+
+
+def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = True) -> tuple[Form, Units]:
     """The solver's form. With `scaled` False it keeps the data's units and columns."""
     freeze: Freeze = (lambda tensor: tensor) if keep_graph else Tensor.detach
+    problem, stretch, divisors = _standardized(problem)
     loss, (n, p), one = problem.loss, problem.X.shape[-2:], problem.X.new_ones(1, 1)
     constraint = orthonormal_constraints(problem)
     if keep_graph and len(problem.weight) > 1:
@@ -170,19 +192,19 @@ def standardise(problem: Problem, *, keep_graph: bool = False, scaled: bool = Tr
     size, shares = unit.shape[-1], loss._shares(problem.groups)
     blocks = [_loss_block(share, samples, design, ties) for share in shares]
 
-    def padded(operator: Tensor) -> Tensor:
-        return (torch.constant_pad_nd(operator, (0, 0, 0, size - p)) if size > p else operator).contiguous()
-
     objective_unit, part_unit = spread * samples.score, unit[:, :1]
-    summands = problem.penalty._summands(Scaling(problem.lam / objective_unit, part_unit, p, problem.lookup))
+    scaling = Scaling(problem.lam / objective_unit, part_unit * stretch, p, problem.lookup)
+    summands = problem.penalty._summands(scaling)
     blocks += [
-        Block(item.term, None if item.operator is None else padded(item.operator.mT)) for item in summands
+        Block(item.term, None if item.operator is None else item.operator.mT).resized(size)
+        for item in summands
     ]
     if constraint is not None:
-        blocks.append(Block(EqualityTerm(), padded(constraint)))
+        blocks.append(Block(EqualityTerm(), constraint).resized(size))
     strength = freeze(sum((item.strength for item in summands[1:]), summands[0].strength))
     form = Form(tuple(blocks), len(shares), p, size, strength)
-    centred = scaled and problem.intercept
-    return Standard(
-        form, shares, samples, unit, join(means, 1) if centred else None, objective_unit / part_unit
-    )
+    if divisors is not None:
+        unit = unit / torch.constant_pad_nd(divisors, (0, size - p), 1.0)
+        means = [means[0] * divisors, *means[1:]] if means else means
+    centres = join(means, 1) if scaled and problem.intercept else None
+    return form, Units(form, shares, samples, unit, centres, objective_unit, objective_unit / part_unit)

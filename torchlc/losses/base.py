@@ -1,6 +1,7 @@
 """The base class of losses."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,6 +25,22 @@ class Samples:
     score: Tensor
     lookup: Lookup
 
+    @property
+    def group_weight(self) -> Tensor:
+        return self.groups.total(self.weight)
+
+    def of(self, share: "Share") -> "Samples":
+        if share.rows is None or share.group_ids is None or self.groups.codes is None:
+            return self
+        groups = Groups(
+            torch.searchsorted(share.group_ids, self.groups.codes[:, share.rows]), len(share.group_ids)
+        )
+        return replace(self, y=self.y[:, share.rows], weight=self.weight[:, share.rows], groups=groups)
+
+
+# Takes the members (...) that have a fault, and its message with a place for which member it is.
+Refusal = Callable[[Tensor, str], None]
+
 
 @dataclass
 class Share:
@@ -43,6 +60,10 @@ class Loss(Component):
 
     _kind = "regression"
     _is_robust = True
+    _has_bounded_slope = False
+    _splits_samples = False
+    # Whether a held-out sample is judged by `value`. A loss with a scale is judged by its squared error.
+    _has_value = True
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         """``l(prediction, y)``, entry by entry."""
@@ -56,6 +77,16 @@ class Loss(Component):
     def _has_free_scale(self) -> bool:
         return False
 
+    def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
+        """y (..., n), with harmless values where a sample without weight has none that the loss can take."""
+        return y
+
+    def _balanced(self, y: Tensor, weight: Tensor) -> Tensor:
+        """The weights, with the same total in every class."""
+        raise ValueError(
+            f"class_weight has no meaning for {type(self).__name__}, which has no classes. Leave it out."
+        )
+
     def _shares(self, groups: Groups) -> list[Share]:
         return [Share(self)]
 
@@ -68,7 +99,7 @@ class Loss(Component):
         if self._is_robust:
             # Ties, exact or to rounding, say nothing about the spread.
             apart = deviation > 1e-13 * (deviation * counted).amax(-1, keepdim=True)
-            spread = _median(deviation, counted & apart).nan_to_num(0.0)
+            spread = _median(deviation, counted & apart)
         else:
             spread = safe_sqrt((weight * deviation * deviation).sum(-1, keepdim=True))
         return centre, nonzero_or_one(spread)
@@ -91,4 +122,7 @@ class Loss(Component):
 
 
 def _median(values: Tensor, counted: Tensor) -> Tensor:
-    return torch.where(counted, values, torch.nan).nanmedian(-1, keepdim=True).values
+    """The lower median, or 0 of nothing. `nanmedian` would raise on CUDA in deterministic mode."""
+    ordered, count = torch.where(counted, values, torch.inf).sort().values, counted.sum(-1, keepdim=True)
+    middle = ((count - 1) // 2).clamp_min(0).expand(len(ordered), 1)
+    return ordered.gather(-1, middle).nan_to_num(0.0, 0.0)

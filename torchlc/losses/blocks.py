@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._support.checks import check_shape
 from .._support.component import Sizes, store
 from ..terms.base import Groups
-from .base import Loss, Samples, Share
+from .base import Loss, Refusal, Samples, Share
 
 
 class Blocks(Loss):
@@ -21,6 +21,8 @@ class Blocks(Loss):
             scale twice the first. All losses must then have a free scale.
     """
 
+    _splits_samples = True
+    _has_value = False
     ties: Tensor | None
 
     def __init__(self, losses: Sequence[Loss], ties: Any = None) -> None:
@@ -60,6 +62,12 @@ class Blocks(Loss):
             ids = groups.codes.new_tensor([g for g, other in enumerate(self.losses) if other is loss])
             shares.append(Share(loss, torch.isin(groups.codes[0], ids).nonzero()[:, 0], ids))
         return shares
+
+    def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
+        for share in self._shares(groups):
+            # One block may well hold a single class.
+            share.loss._checked_response(y[..., share.rows], weight[..., share.rows], groups, lambda *_: None)
+        return y
 
     def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
         for loss in self._members():

@@ -5,14 +5,34 @@ from torch import Tensor
 
 from .._support.checks import as_float, plain, reject
 from .._support.component import Sizes, store
-from ..terms.base import Term
+from ..prox._scalar import nonzero_or_one
+from ..terms.base import Groups, Term
 from ..terms.margins import HingeTerm, LogisticTerm
-from .base import Loss, Samples
+from .base import Loss, Refusal, Samples
 
 
 class MarginLoss(Loss):
     _is_built_in = True
     _kind = "hinge"
+
+    def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
+        counted, is_one = weight > 0, y == 1
+        is_other, remedy = (
+            counted & (y != is_one),
+            "Code the two classes as 0 and 1; for -1 and 1, pass y > 0.",
+        )
+        alone = (counted & is_one).any(-1) ^ (counted & ~is_one).any(-1)
+        if plain(is_other.any(-1) | alone).any():
+            reject(
+                "y", plain(y.expand_as(is_other)), plain(is_other), "has a label other than 0 and 1", remedy
+            )
+            refuse(alone, "y has a single class{}. Classification needs samples of both.")
+        return is_one.to(y.dtype)
+
+    def _balanced(self, y: Tensor, weight: Tensor) -> Tensor:
+        ones = (weight * y).sum(-1, keepdim=True)
+        balanced = weight / nonzero_or_one(torch.where(y == 1, ones, 1 - ones))
+        return balanced / balanced.sum(-1, keepdim=True)
 
     def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
         return y.new_zeros(1, 1), y.new_ones(1, 1)

@@ -14,6 +14,7 @@ class ScaledLoss(Loss):
     """``sum_i w_i sigma phi(r_i / sigma)``, with sigma fitted unless `scale` holds it."""
 
     _is_built_in = True
+    _has_value = False
     scale: Tensor | float | None
 
     def __init__(self, scale: Tensor | float | None) -> None:
@@ -48,7 +49,7 @@ class ScaledLoss(Loss):
         term = PerspectiveTerm(
             samples.weight,
             samples.groups,
-            samples.groups.total(samples.weight),
+            samples.group_weight,
             rho if rho is None or scale is None else rho / samples.score,
             None if scale is None else scale * (samples.score / samples.spread),
         )
@@ -79,6 +80,7 @@ class Huber(ScaledLoss):
         scale: As in `LeastSquares`.
     """
 
+    _has_bounded_slope = True
     rho: Tensor | float
 
     def __init__(self, rho: Tensor | float = 1.345, scale: Tensor | float | None = None) -> None:

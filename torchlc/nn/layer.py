@@ -8,10 +8,10 @@ from .._support.checks import as_float, check_choice, check_finite, check_nonneg
 from .._support.component import store
 from .._support.eager import eager
 from .._support.frames import column_names, is_frame, order_of, row_names
-from ..fitting.arguments import read_arguments
+from ..data.preparation import Preparation
+from ..fitting.arguments import read_problem
 from ..fitting.fit import Fit
-from ..fitting.problem import default_lambda
-from ..fitting.solve import solve
+from ..fitting.solve import check_convergence, read_method, solve_problem
 from ..losses import Loss, _as_loss
 from ..penalties import Penalty, _as_penalty
 from ..solver.options import DouglasRachford
@@ -85,19 +85,19 @@ class LogContrastLayer(Versioned):
         warm_start: Fit | None = None,
     ) -> Fit:
         """Fit X (..., n, p) to y (..., n). `lam` overrides the layer's own for this call."""
-        if lam is None and self.is_relative and self.log_lam is not None:
-            data = read_arguments(X, y, sample_weight=sample_weight, allow_missing=True)
-            lam = default_lambda(self.loss, self.penalty, data.sample_weight, data.X) * self.log_lam.exp()
+        factor = self.log_lam.exp() if self.is_relative and self.log_lam is not None else None
         constraints = self.constraints
         if self._part_names is not None and is_frame(X):
             remedy = "Build the constraints from X's columns."
             constraints = constraints[
                 order_of("constraints", self._part_names, column_names(X) or [], "parts as X", remedy)
             ]
-        return solve(
+        method = read_method(self.solver, self.backward, self.on_failure)
+        problem = read_problem(
             X,
             y,
             self.lam if lam is None else lam,
+            lam_factor=factor,
             loss=self.loss,
             penalty=self.penalty,
             constraints=constraints,
@@ -105,11 +105,12 @@ class LogContrastLayer(Versioned):
             intercept=self.intercept,
             sample_weight=sample_weight,
             scale_groups=scale_groups,
-            solver=self.solver,
-            backward=self.backward,
-            warm_start=warm_start,
-            on_failure=self.on_failure,
+            masks=self.on_failure == "mask",
+            memory=method.solver.memory,
         )
+        fit = solve_problem(problem, method, warm_start, Preparation._behind(X))
+        check_convergence(fit, method)
+        return fit
 
     def get_extra_state(self) -> Tensor:
         """The version; followed by a 1 where `log_lam` is relative to lambda_0."""

@@ -7,14 +7,18 @@ from torch import Tensor, nn
 
 from .._support.checks import as_float, check_nonnegative, check_shape
 from .._support.component import Component, Lookup, Sizes, store
-from .._support.frames import column_names, is_frame
+from .._support.frames import column_names, is_frame, order_of
 from ..terms.base import Term
 from ..terms.custom import CustomPenaltyTerm, SeparablePenaltyTerm, UserCode
+from ..terms.sparse import Operator
 
 
 @dataclass
 class Scaling:
-    """The standard penalty is ``factor * Psi(unit * x)``; both are (B or 1, 1)."""
+    """The standard penalty is ``factor * Psi(unit * x)``; both are (B or 1, 1).
+
+    For an entrywise penalty the unit may be (B or 1, p).
+    """
 
     factor: Tensor
     unit: Tensor
@@ -27,7 +31,7 @@ class Summand:
     """A standard term, its operator (B or 1, m, p) if it has one, and the size of its dual."""
 
     term: Term
-    operator: Tensor | None
+    operator: Operator | None
     strength: Tensor
 
 
@@ -76,6 +80,22 @@ class Penalty(Component):
 
     __rmul__ = __mul__
 
+    @property
+    def _is_entrywise(self) -> bool:
+        """Whether it is a built-in sum over the parts, whose levels can absorb a unit for each."""
+        return False
+
+    @property
+    def _is_plain_l1(self) -> bool:
+        return False
+
+    def _check_names(self, names: list[str] | None) -> None:
+        labelled = getattr(self, "_part_names", None)
+        if labelled is not None and names is not None and labelled != names:
+            remedy = "Build the penalty from the same parts, in the order of X's columns."
+            order_of("penalty", labelled, names, "parts as X", remedy)
+            raise ValueError(f"penalty lists the parts in another order than X. {remedy}")
+
     def _width(self, p: int) -> int:
         return p if self.operator is None else self.operator.shape[-2]
 
@@ -95,10 +115,6 @@ class Penalty(Component):
         term = kind(code, scaling.factor, scaling.unit)
         return [Summand(term, scaling.lookup(self, "operator"), scaling.factor * scaling.unit)]
 
-    def _at_zero(self) -> "Penalty | None":
-        """The summands that have a kink at 0, and so can empty the model."""
-        return self
-
 
 class Sum(Penalty):
     def __init__(self, penalties: list[Penalty]) -> None:
@@ -112,9 +128,9 @@ class Sum(Penalty):
     def _summands(self, scaling: Scaling) -> list[Summand]:
         return [summand for member in self._members() for summand in member._summands(scaling)]
 
-    def _at_zero(self) -> Penalty | None:
-        kept = [part for member in self._members() if (part := member._at_zero()) is not None]
-        return Sum(kept) if kept else None
+    @property
+    def _is_entrywise(self) -> bool:
+        return all(member._is_entrywise for member in self._members())
 
 
 class Multiple(Penalty):
@@ -136,9 +152,9 @@ class Multiple(Penalty):
             replace(scaling, factor=scaling.factor * scaling.lookup(self, "multiplier"))
         )
 
-    def _at_zero(self) -> Penalty | None:
-        inner = self.penalty._at_zero()
-        return None if inner is None else Multiple(self.multiplier, inner)
+    @property
+    def _is_entrywise(self) -> bool:
+        return self.penalty._is_entrywise
 
     def extra_repr(self) -> str:
         return f"multiplier={self.multiplier}"

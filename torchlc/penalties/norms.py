@@ -12,24 +12,36 @@ from .._support.frames import align_rows, row_names
 from ..prox._scalar import nonzero_or_one
 from ..terms.base import Groups
 from ..terms.norms import AbsoluteTerm, GroupNormTerm, QuadraticTerm
+from ..terms.sparse import Operator
 from .base import Penalty, Scaling, Summand
+from .sparse import SparseStorage, as_sparse, indicator
 
 
-class WeightedPenalty(Penalty):
+class WeightedPenalty(SparseStorage, Penalty):
     _is_built_in = True
     weights: Tensor | float | None
 
     def __init__(self, weights: Any, operator: Any) -> None:
-        super().__init__(operator)
+        sparse = as_sparse(operator)
+        super().__init__(operator if sparse is None else None)
+        if sparse is not None:
+            self._store_sparse(sparse)
         store(self, "weights", weights)
         if weights is not None:
             check_nonnegative("weights", as_float("weights", self.weights))
+
+    @property
+    def _has_operator(self) -> bool:
+        return self._sparse_shape is not None or self.operator is not None
+
+    def _width(self, p: int) -> int:
+        return super()._width(p) if self._sparse_shape is None else self._sparse_shape[0]
 
     def _n_weights(self, p: int) -> int:
         return self._width(p)
 
     def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
-        settings = super()._settings(sizes)
+        settings = super()._settings(sizes) if self._sparse_shape is None else self._check_sparse(sizes.p)
         if self.weights is not None:
             weights, count = as_float("weights", self.weights), self._n_weights(sizes.p)
             weights = weights.expand(count) if weights.ndim == 0 else weights
@@ -42,9 +54,20 @@ class WeightedPenalty(Penalty):
         weights = scaling.lookup(self, "weights")
         return factor.expand(-1, self._n_weights(scaling.n_parts)) if weights is None else factor * weights
 
+    def _operator(self, scaling: Scaling) -> Operator | None:
+        if self._sparse_shape is None:
+            return scaling.lookup(self, "operator")
+        return self._sparse_matrix(scaling.factor.device)
 
-def _row_lengths(operator: Tensor) -> Tensor:
-    return nonzero_or_one(operator.detach().norm(dim=-1))
+
+def _row_lengths(operator: Operator) -> Tensor:
+    return nonzero_or_one(
+        operator.detach().norm(dim=-1) if isinstance(operator, Tensor) else operator.row_lengths()
+    )
+
+
+def _divide_rows(operator: Operator, divisors: Tensor) -> Operator:
+    return operator / divisors[..., None] if isinstance(operator, Tensor) else operator.divide_rows(divisors)
 
 
 class L1(WeightedPenalty):
@@ -60,14 +83,22 @@ class L1(WeightedPenalty):
         if operator is None:
             self._part_names = row_names(weights)
 
+    @property
+    def _is_entrywise(self) -> bool:
+        return not self._has_operator
+
+    @property
+    def _is_plain_l1(self) -> bool:
+        return not self._has_operator
+
     def _summands(self, scaling: Scaling) -> list[Summand]:
         level, operator = (
             self._levels(scaling, scaling.factor * scaling.unit),
-            scaling.lookup(self, "operator"),
+            self._operator(scaling),
         )
         if operator is not None:
             lengths = _row_lengths(operator)
-            level, operator = level * lengths, operator / lengths[..., None]
+            level, operator = level * lengths, _divide_rows(operator, lengths)
         return [Summand(AbsoluteTerm(level), operator, level.mean(-1, keepdim=True))]
 
 
@@ -97,9 +128,8 @@ class GroupL2(WeightedPenalty):
         if not all(len(group) for group in members) or not all(0 <= part < p for part in parts):
             raise ValueError(f"members must be non-empty lists of positions from 0 to {p - 1}.")
         labels = [label for label, group in enumerate(members) for _ in group]
-        return cls(
-            labels, weights, torch.nn.functional.one_hot(torch.tensor(parts, device="cpu"), p).double()
-        )
+        entries = torch.tensor([range(len(parts)), parts], device="cpu")
+        return cls(labels, weights, indicator(entries, (len(parts), p)))
 
     def _n_weights(self, p: int) -> int:
         return self.n_groups
@@ -111,11 +141,11 @@ class GroupL2(WeightedPenalty):
     def _summands(self, scaling: Scaling) -> list[Summand]:
         level, operator = (
             self._levels(scaling, scaling.factor * scaling.unit),
-            scaling.lookup(self, "operator"),
+            self._operator(scaling),
         )
         if operator is not None:
             length = _row_lengths(operator).mean(-1, keepdim=True)
-            level, operator = level * length, operator / length[..., None]
+            level, operator = level * length, _divide_rows(operator, length)
         groups = Groups(self.groups.to(level.device)[None], self.n_groups)
         return [Summand(GroupNormTerm(level, groups), operator, level.mean(-1, keepdim=True))]
 
@@ -128,15 +158,16 @@ class Ridge(WeightedPenalty):
         if operator is None:
             self._part_names = row_names(weights)
 
+    @property
+    def _is_entrywise(self) -> bool:
+        return not self._has_operator
+
     def _summands(self, scaling: Scaling) -> list[Summand]:
         level, operator = (
             self._levels(scaling, scaling.factor * scaling.unit**2),
-            scaling.lookup(self, "operator"),
+            self._operator(scaling),
         )
         if operator is not None:
             lengths = _row_lengths(operator)
-            level, operator = level * lengths**2, operator / lengths[..., None]
+            level, operator = level * lengths**2, _divide_rows(operator, lengths)
         return [Summand(QuadraticTerm(level), operator, level.mean(-1, keepdim=True))]
-
-    def _at_zero(self) -> None:
-        return None

@@ -5,7 +5,17 @@ import numbers
 from functools import lru_cache
 from statistics import NormalDist
 
+import torch
+from torch import Tensor
+
 from .._support.checks import check_count
+from ..data.compositions import column_deviations, unlogged_kind
+from ..exceptions import DataWarning, warn
+from ..losses import Loss
+from .base import Penalty
+
+# Outside this range of the columns' root mean square deviation, lambda_0 misleads on real tables.
+_ORDINARY_SPREAD = (1 / 3, 2.25)
 
 
 def theoretical_lambda(n: float, p: int) -> float:
@@ -27,3 +37,41 @@ def _quantile(p: int) -> float:
         q = (low + high) / 2
         low, high = (q, high) if q**4 + 2 * q**2 < p * NormalDist().cdf(-q) else (low, q)
     return low
+
+
+def has_theoretical_lambda(loss: Loss, penalty: Penalty) -> bool:
+    return loss._has_free_scale and penalty._is_plain_l1
+
+
+def default_lambda(loss: Loss, penalty: Penalty, weight: Tensor | None, X: Tensor) -> Tensor:
+    """lambda_0, with n the number of samples that have weight."""
+    if not has_theoretical_lambda(loss, penalty):
+        raise ValueError(
+            "lam=None means the theoretical lambda_0, which holds only for least squares or Huber with a "
+            "free scale and a plain L1 penalty. Pass lam or lam_ratio, or choose it with null_lambda, "
+            "cross_validate or learn_lambda."
+        )
+    n, p = X.shape[-2:]
+    if weight is None:
+        return torch.full((), theoretical_lambda(n, p), dtype=torch.float64, device=X.device)
+    return theoretical_lambda(1, p) * (weight > 0).sum(-1).clamp_min(1).double().rsqrt()
+
+
+def warn_if_lambda_0_misleads(X: Tensor, weight: Tensor, part_weights: Tensor | None, remedy: str) -> None:
+    """X is (1, n, p), `weight` (1, n), and `part_weights` those of the L1 penalty."""
+    # Data without logs has had a warning that says more.
+    if not (X[:, :1] != X).any() or unlogged_kind(X):
+        return
+    deviations = column_deviations(X, weight)
+    spreads = [deviations]
+    if part_weights is not None and part_weights.any():
+        # Weights may have made up for the spread already.
+        spreads.append((deviations / part_weights)[part_weights > 0])
+    sizes, (low, high) = [float(spread.square().mean().sqrt()) for spread in spreads], _ORDINARY_SPREAD
+    if min(sizes) > high or max(sizes) < low:
+        effect = "noise will select parts" if min(sizes) > high else "real effects will be missed"
+        warn(
+            f"The default lambda_0 suits columns with a standard deviation near 1. Those of X have about "
+            f"{sizes[0]:.2g}, so {effect}. {remedy}",
+            DataWarning,
+        )

@@ -13,10 +13,10 @@ from .._support.memory import require_memory
 from ..fitting.fit import Fit
 from ..losses import LeastSquares
 from ..penalties.theory import theoretical_lambda
-from ..solver.driver import minimise
 from ..solver.form import Form
-from ..terms.base import Block, Groups, Jacobian, Term
-from ..terms.norms import AbsoluteTerm, EqualityTerm, QuadraticTerm
+from ..solver.routes import minimise
+from ..terms.base import Block, Groups, Term
+from ..terms.norms import EqualityTerm, QuadraticTerm, TiltedAbsoluteTerm
 from ..terms.perspective import PerspectiveTerm
 from .report import Report
 from .study import Study
@@ -136,19 +136,6 @@ def _projected_design(study: Study) -> tuple[Tensor, Tensor, Tensor, int]:
 
 
 @dataclass
-class _TiltedTerm(AbsoluteTerm):
-    """``level ‖m‖₁ - tilt' m``."""
-
-    tilt: Tensor
-
-    def dual(self, v: Tensor, step: Tensor) -> Tensor:
-        return super().dual(v + step * self.tilt, step) - self.tilt
-
-    def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
-        return super().jacobian(v + step * self.tilt, step)
-
-
-@dataclass
 class _WeightedEquality(EqualityTerm):
     mass: Any
 
@@ -170,7 +157,7 @@ def _approximate_inverse(
     can_be_unbounded = rank < round(float(projector.trace()))
 
     def minimiser(first: Block, targets: Tensor, levels: Tensor, *more: Term) -> tuple[Tensor, Tensor]:
-        terms = (_TiltedTerm(levels.expand(-1, p), targets), *more)
+        terms = (TiltedAbsoluteTerm(levels.expand(-1, p), targets), *more)
         outcome = minimise(Form((first, *map(Block, terms)), 1, p, p, levels), settings, None)
         return outcome.point.x, outcome.residual
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_count, check_positive
-from ..exceptions import ConvergenceError
+from ..exceptions import ConvergenceError, quiet
 from ..fitting.fit import Fit
 from .critical import lambda_range
 from .folds import Folds, Metric
-from .study import Study, progress_bar, quiet
+from .study import Study, progress_bar
 from .validation import Chosen
 
 _DEFAULT_RATIO = 1e-3

@@ -13,8 +13,7 @@ from torch import Tensor
 from .._support.checks import check_choice, check_count
 from .._support.frames import listing
 from ..exceptions import ConvergenceError, DataWarning, warn
-from ..fitting.problem import has_theoretical_lambda
-from ..penalties.theory import theoretical_lambda
+from ..penalties.theory import has_theoretical_lambda, theoretical_lambda
 from .critical import log_grid
 from .refitting import Refit, refit_study, void_note, void_parts
 from .report import Report

@@ -1,7 +1,6 @@
 """One data set with one model, to be solved for many weights and lambdas."""
 
 import importlib.util
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,24 +10,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.checks import as_float, as_labels, check_choice, check_finite, check_nonnegative
+from .._support.checks import as_float, as_labels, check_finite, check_nonnegative
 from .._support.frames import align_rows
 from .._support.memory import chunks
 from .._support.optional import require
 from ..data.preparation import Preparation
-from ..exceptions import ConvergenceWarning, DataWarning
-from ..fitting.arguments import read_arguments
+from ..exceptions import quiet
+from ..fitting.arguments import read_problem
 from ..fitting.fit import Fit
-from ..fitting.problem import Gathered
-from ..fitting.solve import report_failures, solve
+from ..fitting.problem import Problem
+from ..fitting.solve import read_method, report_failures, solve
 from ..losses import _as_loss
 from ..penalties import _as_penalty
-from ..solver.options import DouglasRachford
 from .distributed import shard
 
 T = TypeVar("T")
-_DATA = ("covariates", "sample_weight", "constraints", "scale_groups")
-_MODEL = (*_DATA, "loss", "penalty", "intercept", "solver", "on_failure")
+_PROBLEM = (
+    "covariates",
+    "sample_weight",
+    "constraints",
+    "scale_groups",
+    "loss",
+    "penalty",
+    "intercept",
+    "standardize",
+    "class_weight",
+)
+_MODEL = (*_PROBLEM, "solver", "on_failure")
 _BAR_DELAY_SECONDS = 2
 
 
@@ -40,16 +48,20 @@ class Study:
             raise TypeError(
                 f"{unknown[0]} is not an argument here. The model's arguments are {', '.join(_MODEL)}."
             )
-        data = read_arguments(X, y, **{key: model[key] for key in _DATA if key in model})
+        method = read_method(model.get("solver"), on_failure=model.get("on_failure", "warn"))
+        self.solver, self.on_failure = method.solver, method.on_failure
         self.loss, self.penalty = _as_loss(model.get("loss", "ls")), _as_penalty(model.get("penalty", "l1"))
-        checked = Gathered(data, 1.0, self.loss, self.penalty, masks=False)
-        if checked.shape:
+        # Classes are balanced within each fit, so the study keeps the weights as they were given.
+        given = {key: model[key] for key in _PROBLEM if key in model and key != "class_weight"}
+        problem = read_problem(X, y, 1.0, **given).map(Tensor.detach)
+        data = problem.layout
+        if data.shape:
             raise ValueError(
-                f"X, y and the model must make one problem, but they make a batch {checked.shape}. "
+                f"X, y and the model must make one problem, but they make a batch {data.shape}. "
                 "Pass one at a time."
             )
-        self.X, self.y, self.weight = checked.X.detach(), checked.y.detach(), checked.weight.detach()
-        self.covariates = None if checked.covariates is None else checked.covariates.detach()
+        self.X, self.y, self.weight = problem.X[0], problem.y[0], problem.weight[0]
+        self.covariates = None if problem.covariates is None else problem.covariates[0]
         self.p, self.n = self.X.shape[1], int(self.weight.count_nonzero())
         self.names = data.names if names is None else [str(name) for name in names]
         if self.names is not None and len(self.names) != self.p:
@@ -58,17 +70,21 @@ class Study:
             )
         self.dtype, self.sample_ids, self.covariate_names = data.dtype, data.sample_ids, data.covariate_names
         self.preparation = Preparation._behind(X)
-        self.solver = model.get("solver") or DouglasRachford()
-        self.on_failure = model.get("on_failure", "warn")
-        check_choice("on_failure", self.on_failure, ("warn", "raise", "mask"))
+        codes = problem.groups.codes
+        if data.n_groups is not None:
+            codes = torch.zeros_like(self.y, dtype=torch.long) if codes is None else codes[0]
         self.model: dict[str, Any] = {
             "loss": self.loss,
             "penalty": self.penalty,
-            "constraints": data.constraints,
+            "constraints": problem.constraints[0]
+            if isinstance(problem.constraints, Tensor)
+            else problem.constraints,
             "covariates": self.covariates,
             "intercept": model.get("intercept", True),
             "sample_weight": self.weight,
-            "scale_groups": data.scale_groups,
+            "scale_groups": codes,
+            "standardize": problem.standardize,
+            "class_weight": model.get("class_weight"),
             "solver": self.solver,
         }
 
@@ -113,6 +129,12 @@ class Study:
         with quiet():
             return solve(**{"X": self.X, "y": self.y, "lam": lam, **self.model, **changes})
 
+    def problem(self, **changes: Any) -> Problem:
+        """The problem at lam = 1, or a batch of them."""
+        arguments = {key: value for key, value in self.model.items() if key != "solver"}
+        with quiet():
+            return read_problem(**{"X": self.X, "y": self.y, "lam": 1.0, **arguments, **changes})
+
     def predict(self, fit: Fit) -> Tensor:
         with quiet():
             return fit.predict(self.X, self.covariates)
@@ -153,20 +175,12 @@ class Study:
         def run(own: range) -> list[T]:
             results = []
             with progress_bar(len(own) * fits_each, progress) as advance:
-                for piece in chunks(len(own), bytes_each, self.solver.memory):
+                for piece in chunks(len(own), bytes_each, self.solver.memory, self.X.device):
                     results.append(work(slice(own.start + piece.start, own.start + piece.stop)))
                     advance((piece.stop - piece.start) * fits_each)
             return results
 
         return run(range(count)) if process_group is None else shard(count, run, process_group)
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\d+ of \d+ fits did not converge", ConvergenceWarning)
-        warnings.filterwarnings("ignore", "X looks like", DataWarning)
-        yield
 
 
 @contextmanager

@@ -13,11 +13,8 @@ import torch
 from torch import Tensor
 
 from ..prox._scalar import nonzero_or_one
-from ..prox.perspectives import huber_perspective_unchecked
 from ..terms.base import Block, times
 from ..terms.batched import join
-from ..terms.norms import EqualityTerm
-from ..terms.perspective import PerspectiveTerm, TiedPerspectiveTerm
 from .form import Form, Point
 from .options import Settings
 from .splitting import correction
@@ -25,12 +22,12 @@ from .splitting import correction
 
 class Algorithm1:
     def __init__(self, form: Form, settings: Settings, start: Point | None) -> None:
-        if any(isinstance(block.term, TiedPerspectiveTerm) for block in form.blocks):
+        if not all(block.term.takes_uneven_steps for block in form.blocks):
             raise ValueError(
                 "solver has scaled=False, which does not cover tied scales. Use the default solver."
             )
         self.form, self.mu = form, settings.mu
-        self.constraint = form.blocks[-1] if isinstance(form.blocks[-1].term, EqualityTerm) else None
+        self.constraint = form.blocks[-1] if form.blocks[-1].term.is_constraint else None
         self.blocks = form.blocks[: len(form.blocks) - (self.constraint is not None)]
         one = form.strength.new_ones(1, 1)
         self.step = one * settings.gamma
@@ -40,7 +37,7 @@ class Algorithm1:
         # The identity is never formed: it doubles the metric of the parts.
         self.inertia = one.new_ones(form.size, 1)
         self.inertia[: form.n_parts] += sum(block.operator is None for block in self.blocks)
-        self.operator = join([block.operator for block in self.blocks if block.operator is not None], -1)
+        self.operator = join([block.matrix for block in self.blocks if block.operator is not None], -1)
         self.correction = correction(self.operator, one.expand(1, self.operator.shape[-1]), self.inertia)
         self.x = (start or form.origin()).x
         self.images = [block.apply(self.x, form.n_parts) for block in self.blocks]
@@ -70,12 +67,11 @@ class Algorithm1:
         v = 2 * image - self.images[index] - offset
         reach = self.step * self.n * (1.0 if term.mass is None else term.mass)
         step = nonzero_or_one(reach)
-        if isinstance(term, PerspectiveTerm) and term.fixed is None:
+        if term.has_free_scale:
             x_s, h_s = self.scales[index]
             s = (x_s + h_s) / 2
-            counts = term.groups.total(torch.ones_like(s))
-            equal = term.groups.spread(term.groups.total(2 * s - x_s) / counts)
-            delta, prox = huber_perspective_unchecked(2 * s - h_s, v, step, term.rho)
+            equal = term.equal_scales(2 * s - x_s)
+            delta, prox = term.prox_with_own_scales(2 * s - h_s, v, step)
             delta = torch.where(reach > 0, delta, 2 * s - h_s)
             self.scales[index] = (x_s + self.mu * (equal - s), h_s + self.mu * (delta - s))
             dual = (v - prox) / step

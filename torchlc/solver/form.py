@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..terms.base import Block
 from ..terms.batched import Batched
-from ..terms.norms import EqualityTerm
 
 # Coefficients below this, in standard units, are rounding noise on an exact zero.
 ZERO = 1e-12
@@ -47,10 +46,24 @@ class Form(Batched):
     def with_batch(self, count: int) -> "Form":
         return self if len(self) == count else replace(self, strength=self.strength.expand(count, 1))
 
+    def dense(self) -> "Form":
+        return replace(self, blocks=tuple(block.dense() for block in self.blocks))
+
+    def scaled(self, factor: Tensor) -> "Form":
+        """The form at `factor` (B or 1, 1) times its lambda."""
+        blocks = list(self.blocks)
+        for index in self.penalties:
+            blocks[index] = replace(blocks[index], term=blocks[index].term.scaled(factor))
+        return replace(self, blocks=tuple(blocks), strength=self.strength * factor)
+
+    @property
+    def device(self) -> torch.device:
+        return self.strength.device
+
     @property
     def penalties(self) -> range:
         """The positions of the penalties among the blocks."""
-        return range(self.n_losses, len(self.blocks) - isinstance(self.blocks[-1].term, EqualityTerm))
+        return range(self.n_losses, len(self.blocks) - self.blocks[-1].term.is_constraint)
 
     @property
     def is_shared(self) -> bool:
@@ -75,7 +88,7 @@ class Form(Batched):
         pairs = zip(self.blocks, duals, strict=False)
         return reduce(torch.add, (block.pull(dual, self.size) for block, dual in pairs))
 
-    def balance(self, point: Point) -> Tensor:
+    def dual_size(self, point: Point) -> Tensor:
         """The size (B, 1) of the duals, at most 1. Its inverse is the step that weighs them as x."""
         size = self.strength
         for block, dual in zip(self.blocks[: self.n_losses], point.duals, strict=False):
@@ -89,13 +102,18 @@ def extent(point: Point) -> Tensor:
     return (point.x.abs().amax(-1, keepdim=True) / 100).clamp_min(1)
 
 
+def certificate_step(form: Form, point: Point) -> Tensor:
+    """The step (B, 1) of a prox that weighs the duals as x."""
+    return extent(point) / form.dual_size(point)
+
+
 def residual(form: Form, point: Point) -> Tensor:
     """The certificate (B,): the largest violation of a KKT condition, relative to the size of the duals.
 
     The conditions are ``sum_k A_k' W_k u_k = 0`` and ``u_k = dual_k(A_k x - o_k + step u_k)``. They
     hold at a solution and nowhere else, and they ask nothing of a term but its prox.
     """
-    size = form.balance(point)
+    size = form.dual_size(point)
     step = extent(point) / size
     errors = [form.gradient(point.duals)]
     for block, rows, dual in zip(form.blocks, form.rows(point.x), point.duals, strict=True):

@@ -1,239 +1,138 @@
-"""Derivatives of the solution, of any order, by the implicit function theorem.
+"""The derivatives of a solution, from its optimality conditions by the implicit function theorem."""
 
-The solution z = (x, u) is a stationary point of the augmented Lagrangian, so the Jacobian H of its
-equation F(z, data) = 0 is symmetric. A derivative is the root of a linear equation with that same H.
-`_Root` therefore calls itself for its own derivatives, and one direct solve serves them all.
-"""
-
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._support.memory import chunks
-from ..exceptions import ConvergenceError, ConvergenceWarning, warn
-from ..terms.batched import Batched
-from .driver import workspace
-from .form import Form, Point
+from .._support.checks import plain
+from .._support.internals import is_transformed
+from ..terms.batched import Batched, gather
+from .dense import first
+from .form import Form, Point, certificate_step
 from .ledger import Outcome
 from .linear import solve_coupled
-from .opaque import count_transforms, opaque
-from .options import Settings
-from .working_set import minimise_any_width
+from .roots import Conditions, Tensors, with_derivatives
+from .support import PINNED, SmoothForm, SupportSystem
+from .ties import follow_choice
 
 # Shrinking the duals this much puts a row that sits on the edge of a kink inside it.
-INWARD = 1 - 1e-10
+_INWARD = 1 - 1e-10
 # Rows of weight 0 keep an equation, which the derivative in that weight needs.
 _LEAST_MASS = 1e-30
 
-Tensors = tuple[Tensor, ...]
-Equation = Callable[[Tensors, Tensors], Tensors]
+
+def wants_derivatives(record: Batched) -> bool:
+    return is_transformed() or (torch.is_grad_enabled() and any(t.requires_grad for t in record.leaves()))
 
 
-@dataclass
-class _Request(Batched):
-    form: Form
-    start: Point | None
+def attach_derivatives(form: Form, outcome: Outcome, memory: int | None, raises: bool) -> Point:
+    """The outcome's point as a differentiable function of the tensors in `form`."""
+    smooth, point = SmoothForm.of(form), outcome.point
+    if smooth is not None and plain(outcome.is_regular).all():
+        return _attach_on_support(smooth, point, memory, raises)
+    conditions = _ProxConditions(form, certificate_step(form, point).detach())
+    point = point.with_leaves(with_derivatives(conditions, tuple(point.leaves()), memory, raises))
+    if smooth is not None and plain(outcome.is_tied).any():
+        return follow_choice(form, smooth, point, outcome.is_tied)
+    return point
 
 
-def find_solution(form: Form, settings: Settings, start: Point | None) -> Outcome:
-    """Solve, outside autograd."""
-
-    def run(request: _Request, count: int) -> list[Tensor]:
-        whole = request.form.with_batch(count)
-        outcome = minimise_any_width(whole, settings, request.start and request.start.with_batch(count))
-        outcome.point = _score_unweighted(whole, outcome.point)
-        return outcome.leaves()
-
-    request = _Request(form, start)
-    is_plain = torch.is_inference_mode_enabled() and not torch._C._are_functorch_transforms_active()
-    x, *duals, error, n_iter = run(request, len(form)) if is_plain else opaque(run, request, len(form))
-    return Outcome(Point(x, tuple(duals)), error, n_iter)
-
-
-def _score_unweighted(form: Form, point: Point) -> Point:
-    """Rows of weight 0 do not bind the solver. Give them the loss's slope at their residual."""
-    duals = list(point.duals)
-    for index, block in enumerate(form.blocks[: form.n_losses]):
-        if block.term.mass is not None and not block.term.mass.all():
-            rows, step = block.rows(point.x, form.n_parts), torch.full_like(form.strength, 1e-6)
-            for _ in range(2):
-                slope = block.term.dual(rows.addcmul(step, duals[index]), step)
-                duals[index] = torch.where(block.term.mass > 0, duals[index], slope)
-    return Point(point.x, tuple(duals))
-
-
-@dataclass
-class _Linearisation(Batched):
-    form: Form
-    point: Point
-    step: Tensor
-    rhs: Point
-
-
-def _apply_inverse(request: _Linearisation) -> tuple[Point, Tensor]:
-    """``H⁻¹ rhs``, and whether that solve passed its check."""
-    form, step, rhs = request.form, request.step, request.rhs
-    triples = zip(form.blocks, form.rows(request.point.x), request.point.duals, strict=True)
-    jacobians = [block.term.jacobian(rows + INWARD * step * dual, step) for block, rows, dual in triples]
-    errors = tuple(
-        part / step if block.term.mass is None else part / (step * (block.term.mass + _LEAST_MASS))
-        for block, part in zip(form.blocks, rhs.duals, strict=True)
+def _attach_on_support(smooth: SmoothForm, point: Point, memory: int | None, raises: bool) -> Point:
+    """The root is x, the score, the multiplier and the scale. The penalties' duals stay constants."""
+    x, score = point.x, point.duals[0]
+    multiplier = x[:, :0].clone() if smooth.constraint is None else point.duals[-1]
+    scale = torch.ones_like(x[:, :1])
+    if smooth.loss.has_free_scale:
+        fixed = smooth.map(Tensor.detach)
+        inliers = fixed.loss.inlier_mass(score) * score
+        scale = (inliers * fixed.rows(x)).sum(-1, keepdim=True) / (inliers * score).sum(-1, keepdim=True)
+    x, _, scale = with_derivatives(
+        _SupportConditions(smooth, x.sign()), (x, multiplier, scale), memory, raises
     )
-    return solve_coupled(form, jacobians, Point(rhs.x - form.gradient(errors), errors), step)
+    return Point(x, (smooth.loss.score(smooth.rows(x), scale), *point.duals[1:]))
 
 
 @dataclass
-class _Hessian:
-    """Applies H⁻¹. Its tensors travel through `_Root` as arguments, so that autograd owns them."""
+class _SupportConditions(Conditions):
+    """The gradient of the Lagrangian in (x, multiplier, scale), with x held at 0 off the support."""
 
-    template: _Linearisation
-    count: int
-    memory: int
-    raises: bool
+    smooth: SmoothForm
+    signs: Tensor
 
-    def solve(self, constants: Sequence[Tensor], rhs: Sequence[Tensor]) -> Tensors:
-        request = self.template.with_leaves([*constants, *rhs])
-        return opaque(self._run, request, len(request.form))
+    def shape(self) -> tuple[int, int]:
+        width, n = self.smooth.design.shape[1:]
+        return min(width, 2 * n), n
 
-    def _run(self, given: _Linearisation, count: int) -> list[Tensor]:
-        request = _Linearisation(
-            given.form.with_batch(count),
-            given.point.with_batch(count),
-            given.step.expand(count, 1),
-            given.rhs.with_batch(count),
+    def equation(self, root: Tensors) -> Tensors:
+        smooth, (x, multiplier, scale) = self.smooth, root
+        score = smooth.loss.score(smooth.rows(x), scale)
+        weighted = smooth.loss.mass * score
+        gradient = smooth.gradient(x, weighted, multiplier).addcmul(smooth.l1, self.signs)
+        gap = smooth.gap(x)
+        if smooth.loss.has_free_scale:
+            return (
+                gradient,
+                gap,
+                smooth.loss.mass.addcmul(weighted, score, value=-1).sum(-1, keepdim=True) / 2,
+            )
+        return gradient, gap, scale.clone()
+
+    def solve(self, root: Tensors, rhs: Tensors) -> tuple[Tensors, Tensor]:
+        smooth, loss, (x, _, scale), (on_x, on_multiplier, on_scale) = (
+            self.smooth,
+            self.smooth.loss,
+            root,
+            rhs,
         )
-        pieces = chunks(len(request.form), workspace(request.form), self.memory)
-        parts = [_apply_inverse(request if len(pieces) == 1 else request.take(piece)) for piece in pieces]
-        solved = torch.cat([part[1] for part in parts])
-        if not solved.all():
-            self._report(~solved & torch.cat(request.rhs.leaves(), -1).isfinite().all(-1))
-        return [torch.cat(column) for column in zip(*(part[0].leaves() for part in parts), strict=True)]
-
-    def _report(self, failed: Tensor) -> None:
-        if not failed.any():
-            return
-        message = (
-            f"The backward solve failed its residual check for {int(failed.sum())} of {len(failed)} fits, so "
-            "their gradients are unreliable. The problem is nearly singular there; a small Ridge helps."
+        columns, real = first(x.logical_or(smooth.l1.logical_not()))
+        rows, size = smooth.rows(x), columns.shape[1]
+        score, design = loss.score(rows, scale), gather(smooth.design, columns)
+        # The scale enters as one more column. Where it is not free, that column is held like the padding.
+        design = torch.cat([design, score.neg().unsqueeze(1)], 1)
+        is_held = torch.constant_pad_nd(~real, (0, 1), not loss.has_free_scale)
+        gram = loss.hessian_times(design, rows, score, scale).bmm(design.mT)
+        ridge = None if smooth.ridge is None else torch.constant_pad_nd(gather(smooth.ridge, columns), (0, 1))
+        border = smooth.constraint
+        if border is not None:
+            border = torch.constant_pad_nd(gather(border, columns), (0, 0, 0, 1))
+        system, target = (
+            SupportSystem(gram, None, ridge, border),
+            torch.cat([on_x.gather(1, columns), on_scale], 1),
         )
-        if self.raises:
-            raise ConvergenceError(message)
-        warn(message, ConvergenceWarning)
+        gap = -on_multiplier.unsqueeze(1)
+        move, change = system.solve(target.unsqueeze(1), is_held.to(x.dtype) * PINNED, gap)
+        move = move.squeeze(1).masked_fill(is_held, 0)
+        change = on_multiplier if change is None else change.squeeze(1)
+        found = (torch.zeros_like(x).scatter_(1, columns, move[:, :size]), change, move[:, size:])
+        return found, system.least_pivot().squeeze(1) > 1e-12
 
 
 @dataclass
-class _Spec:
-    """What `_Root` needs besides tensors. Its arguments are the root, H's constants, then the data."""
+class _ProxConditions(Conditions):
+    """The gradient of the augmented Lagrangian in x and all duals. It asks nothing of a term but its prox."""
 
-    equation: Equation
-    hessian: _Hessian
-    width: int
-    varied: Sequence[bool] = ()
+    form: Form
+    step: Tensor
 
-    def split(self, tensors: Sequence[Any]) -> tuple[Tensors, Tensors, Tensors]:
-        middle = self.width + self.hessian.count
-        return tuple(tensors[: self.width]), tuple(tensors[self.width : middle]), tuple(tensors[middle:])
+    def shape(self) -> tuple[int, int]:
+        return self.form.size, self.form.n_rows
 
-    def solve(self, root: Tensors, constants: Tensors, data: Tensors, rhs: Tensors) -> Tensors:
-        """The differentiable solution of ``H(root, data) s = rhs``."""
-        width, equation = self.width, self.equation
-
-        def linear(unknown: Tensors, given: Tensors) -> Tensors:
-            at, target, inner = given[:width], given[width : 2 * width], given[2 * width :]
-            (product,) = torch.func.vjp(lambda z: equation(z, inner), at)[1](unknown)
-            return tuple(one - other for one, other in zip(product, target, strict=True))
-
-        found = self.hessian.solve(constants, rhs)
-        return _Root.apply(_Spec(linear, self.hessian, width), *found, *constants, *root, *rhs, *data)
-
-    def pullback(self, root: Tensors, data: Tensors, chosen: list[int]) -> Callable[[Tensors], Tensors]:
-        """The transposed derivative of the equation in the chosen data."""
-
-        def in_chosen(*values: Tensor) -> Tensors:
-            replaced = dict(zip(chosen, values, strict=True))
-            return self.equation(root, tuple(replaced.get(index, old) for index, old in enumerate(data)))
-
-        return torch.func.vjp(in_chosen, *(data[index] for index in chosen))[1]
-
-
-class _Root(torch.autograd.Function):
-    """Returns a known root of an equation, with the derivatives that being a root implies."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(spec: _Spec, *tensors: Tensor) -> Tensors:
-        return tuple(tensor.clone() for tensor in tensors[: spec.width])
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
-        ctx.spec = inputs[0]
-        saved = (*output, *inputs[1 + ctx.spec.width :])
-        ctx.save_for_backward(*saved)
-        ctx.save_for_forward(*saved)
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        spec: _Spec = ctx.spec
-        root, constants, data = spec.split(ctx.saved_tensors)
-        chosen = [index for index, needed in enumerate(spec.split(ctx.needs_input_grad[1:])[2]) if needed]
-        rhs = tuple(-cotangent for cotangent in cotangents)
-        found = (
-            spec.solve(root, constants, data, rhs)
-            if torch.is_grad_enabled()
-            else spec.hessian.solve(constants, rhs)
-        )
-        gradients = dict(zip(chosen, spec.pullback(root, data, chosen)(found), strict=True))
-        return (None,) * (1 + len(root) + len(constants)) + tuple(map(gradients.get, range(len(data))))
-
-    @staticmethod
-    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensors:
-        spec: _Spec = ctx.spec
-        root, constants, data = spec.split(ctx.saved_tensors)
-        moved = spec.split(tangents)[2]
-        chosen = [
-            index
-            for index, tensor in enumerate(data)
-            if moved[index] is not None and tensor.is_floating_point()
-        ]
-        # Forward mode cannot nest here, so transpose the pullback, which is linear.
-        pullback = spec.pullback(root, data, chosen)
-        zeros = tuple(torch.zeros_like(part) for part in root)
-        (change,) = torch.func.vjp(pullback, zeros)[1](tuple(moved[index] for index in chosen))
-        return spec.solve(root, constants, data, tuple(-part for part in change))
-
-
-def _refuse_nested_forward_mode() -> None:
-    """PyTorch runs a custom `jvp` with forward mode off, so an outer level would get zeros in silence."""
-    if count_transforms("Jvp") > 1:
-        raise NotImplementedError(
-            "solve cannot be differentiated in forward mode twice. "
-            "Use torch.func.hessian, or jacrev for one level."
-        )
-
-
-def attach_derivatives(form: Form, point: Point, step: Tensor, memory: int, raises: bool) -> Point:
-    """`point` as a differentiable function of the tensors in `form`."""
-    _refuse_nested_forward_mode()
-    shape = form.map(lambda _: _PLACEHOLDER)
-
-    def equation(root: Tensors, data: Tensors) -> Tensors:
-        problem, gamma = shape.with_leaves(data[1:]), data[0]
-        duals, errors = [], []
-        for block, rows, dual in zip(problem.blocks, problem.rows(root[0]), root[1:], strict=True):
-            duals.append(block.term.dual(rows + (INWARD * gamma) * dual, gamma))
-            weight = gamma if block.term.mass is None else gamma * (block.term.mass + _LEAST_MASS)
+    def equation(self, root: Tensors) -> Tensors:
+        form, step, duals, errors = self.form, self.step, [], []
+        for block, rows, dual in zip(form.blocks, form.rows(root[0]), root[1:], strict=True):
+            duals.append(block.term.dual(rows + (_INWARD * step) * dual, step))
+            weight = step if block.term.mass is None else step * (block.term.mass + _LEAST_MASS)
             errors.append(weight * (duals[-1] - dual))
-        return problem.gradient(duals), *errors
+        return form.gradient(duals), *errors
 
-    data, root = form.leaves(), point.leaves()
-    constants = [*(tensor.detach() for tensor in data), *root, step]
-    blank = point.map(lambda _: _PLACEHOLDER)
-    hessian = _Hessian(_Linearisation(shape, blank, _PLACEHOLDER, blank), len(constants), memory, raises)
-    return point.with_leaves(_Root.apply(_Spec(equation, hessian, len(root)), *root, *constants, step, *data))
-
-
-_PLACEHOLDER = torch.empty(0, device="cpu")
+    def solve(self, root: Tensors, rhs: Tensors) -> tuple[Tensors, Tensor]:
+        form, step = self.form.with_batch(len(root[0])), self.step.expand(len(root[0]), 1)
+        triples = zip(form.blocks, form.rows(root[0]), root[1:], strict=True)
+        jacobians = [block.term.jacobian(rows + _INWARD * step * dual, step) for block, rows, dual in triples]
+        errors = tuple(
+            part / step if block.term.mass is None else part / (step * (block.term.mass + _LEAST_MASS))
+            for block, part in zip(form.blocks, rhs[1:], strict=True)
+        )
+        found, solved = solve_coupled(form, jacobians, Point(rhs[0] - form.gradient(errors), errors), step)
+        return tuple(found.leaves()), solved

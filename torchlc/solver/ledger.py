@@ -11,9 +11,26 @@ from .form import Point
 
 @dataclass
 class Outcome(Batched):
+    """A regular member has a unique solution that `SupportSystem` can differentiate. A tied one has many."""
+
     point: Point
     residual: Tensor
     n_iter: Tensor
+    is_regular: Tensor
+    is_tied: Tensor
+
+    @staticmethod
+    def of(point: Point, residual: Tensor, n_iter: Tensor) -> "Outcome":
+        no = torch.zeros_like(n_iter, dtype=torch.bool)
+        return Outcome(point, residual, n_iter, no, no)
+
+    def improved(self, members: Tensor, other: "Outcome") -> "Outcome":
+        """With the points of `other`, a second try at `members`, where they are better."""
+        better = (other.residual <= self.residual[members]).nonzero().squeeze(1)
+        pairs = zip(self.leaves(), other.leaves(), strict=True)
+        merged = self.with_leaves([old.index_copy(0, members[better], new[better]) for old, new in pairs])
+        merged.n_iter = self.n_iter.index_add(0, members, other.n_iter)
+        return merged
 
     @staticmethod
     def join(pieces: list["Outcome"]) -> "Outcome":
@@ -30,7 +47,7 @@ class Ledger:
         self.tol = tol
         self.members = torch.arange(len(start.x), device=start.x.device)
         errors = start.x.new_full(self.members.shape, torch.inf)
-        self.outcome = Outcome(start, errors, torch.zeros_like(self.members))
+        self.outcome = Outcome.of(start, errors, torch.zeros_like(self.members))
 
     @property
     def is_closed(self) -> bool:

@@ -46,7 +46,7 @@ class _Rows:
     def _rotated(self, form: Form, block: Block, rotation: Tensor) -> Tensor:
         if block.operator is None:
             return torch.constant_pad_nd(rotation, (0, 0, 0, form.size - form.n_parts))
-        return block.operator @ (rotation if self.root_mass is None else self.root_mass[..., None] * rotation)
+        return block.matrix @ (rotation if self.root_mass is None else self.root_mass[..., None] * rotation)
 
     def into_basis(self, rows: Tensor) -> Tensor:
         if self.jacobian.rotation is None:
@@ -120,8 +120,8 @@ def _reduce(
     dense = None
     factors, operators = [], []
     for rows in blocks:
-        operator, jacobian = rows.block.operator, rows.jacobian
-        if operator is None:
+        jacobian = rows.jacobian
+        if rows.block.operator is None:
             diagonal = diagonal + pick(rows.curvature)
             if jacobian.direction is not None and jacobian.groups is not None:
                 assert jacobian.groups.codes is not None
@@ -129,8 +129,10 @@ def _reduce(
                 outer = vector[:, :, None] * vector[:, None] * (codes[:, :, None] == codes[:, None])
                 dense = -outer if dense is None else dense - outer
             continue
-        if columns is not None and real is not None:
-            operator = gather(operator, columns).mul_(real[..., None])
+        if columns is None or real is None:
+            operator = rows.block.matrix
+        else:
+            operator = rows.block.on_columns(columns).mul_(real[..., None])
         root = rows.curvature.sqrt() if rows.root_mass is None else rows.curvature.sqrt() * rows.root_mass
         factors.append(rows.across(operator.transpose(0, 1)).transpose(0, 1) * root[:, None])
         operators.append(operator)

@@ -60,7 +60,7 @@ def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step:
 
     Returns the positions of those that are still not certified.
     """
-    members, size = ledger.members, form.balance(start)
+    members, size = ledger.members, form.dual_size(start)
     zero = torch.zeros_like(size)
     inner = _Inner(
         start.x,
@@ -133,7 +133,7 @@ def _advance(form: Form, inner: _Inner) -> bool:
         torch.where(settled, inner.x, anchor.x),
         tuple(torch.where(settled, new, old) for new, old in zip(predicted, anchor.duals, strict=True)),
     )
-    inner.size = form.balance(inner.anchor)
+    inner.size = form.dual_size(inner.anchor)
     return True
 
 

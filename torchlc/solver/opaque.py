@@ -6,14 +6,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .._support.internals import is_transformed
 from ..terms.batched import Batched
 
 Request = TypeVar("Request", bound=Batched)
-
-
-def count_transforms(kind: str) -> int:
-    """How many `torch.func` transforms of a kind, "Jvp" or "Vmap", the caller is under."""
-    return sum(level.key().name == kind for level in torch._C._functorch.get_interpreter_stack() or ())
 
 
 def opaque(
@@ -24,19 +20,26 @@ def opaque(
     Tensors in the request lead with `size` or 1, and those of the result with `size`.
     """
 
+    if not is_transformed():
+        return _in_inference_mode(function, request, size)
+
     def on_leaves(count: int, *leaves: Tensor) -> Sequence[Tensor]:
         return function(request.with_leaves(leaves), count)
 
     return _Opaque.apply(on_leaves, size, *(leaf.detach() for leaf in request.leaves()))
 
 
+def _in_inference_mode(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> tuple[Tensor, ...]:
+    with torch.inference_mode():
+        results = function(*arguments)
+    # Autograd cannot save tensors made in inference mode; their clones it can.
+    return tuple(result.detach().clone() if result.requires_grad else result.clone() for result in results)
+
+
 class _Opaque(torch.autograd.Function):
     @staticmethod
     def forward(function: Callable[..., Sequence[Tensor]], size: int, *leaves: Tensor) -> tuple[Tensor, ...]:
-        with torch.inference_mode():
-            results = function(size, *leaves)
-        # Autograd cannot save tensors made in inference mode; their clones it can.
-        return tuple(result.clone() for result in results)
+        return _in_inference_mode(function, size, *leaves)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

@@ -26,9 +26,11 @@ class DouglasRachford(nn.Module):
         gamma: The step, in the solver's dimensionless units. A tensor can be learned under
             ``backward="unroll"``.
         mu: The relaxation, between 0 and 2. It can be learned likewise.
-        finish: Whether to finish exactly, by direct solves on the pattern of zeros and outliers.
+        finish: Whether to solve exactly, by Newton steps on the pattern of zeros and outliers. With False,
+            only the iterations above run.
         scaled: With False, iterate as the paper's Algorithm 1 does, in the data's units.
-        memory: The bytes of workspace above which a batch is solved in chunks.
+        memory: The bytes of workspace above which a batch is solved in chunks; by default a share of what
+            is free on the device.
     """
 
     tol: float
@@ -37,7 +39,7 @@ class DouglasRachford(nn.Module):
     mu: float | Tensor
     finish: bool
     scaled: bool
-    memory: int
+    memory: int | None
 
     def __init__(
         self,
@@ -48,14 +50,15 @@ class DouglasRachford(nn.Module):
         *,
         finish: bool = True,
         scaled: bool = True,
-        memory: int = 2**28,
+        memory: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(tol, numbers.Real) or not 0 <= tol < math.inf:
             raise ValueError(f"tol must be a finite number of 0 or more, not {tol!r}.")
         check_count("max_iter", max_iter)
-        check_count("memory", memory)
-        self.tol, self.max_iter, self.memory = float(tol), int(max_iter), int(memory)
+        if memory is not None:
+            check_count("memory", memory)
+        self.tol, self.max_iter, self.memory = float(tol), int(max_iter), memory and int(memory)
         self.gamma, self.mu, self.finish, self.scaled = gamma, mu, finish, scaled
         self.check()
 
@@ -101,4 +104,4 @@ class Settings:
     gamma: Any
     mu: Any
     finish: bool
-    memory: int
+    memory: int | None

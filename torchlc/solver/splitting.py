@@ -10,8 +10,6 @@ from torch import Tensor
 from ..prox._scalar import nonzero_or_one
 from ..terms.base import times
 from ..terms.batched import Batched, join
-from ..terms.norms import EqualityTerm
-from ..terms.perspective import TiedPerspectiveTerm
 from .form import Form, Point
 
 # A penalty's step is this over the size of its dual, which makes its kink equally wide at any lam.
@@ -63,15 +61,15 @@ class Splitting(Batched):
             own = reach = gamma * step
             if block.operator is not None:
                 weight: Any = loss_metric if index < form.n_losses else 1.0
-                if isinstance(block.term, EqualityTerm):
+                if block.term.is_constraint:
                     weight = CONSTRAINT_METRIC
                 own = reach = own / (weight if boost is None else weight * boost)
                 mass = block.term.mass
                 if mass is None:
                     mass = step.new_ones(1, block.operator.shape[-1])
-                elif len(mass) > len(block.operator) and not isinstance(block.term, TiedPerspectiveTerm):
+                elif len(mass) > len(block.operator) and block.term.takes_uneven_steps:
                     mass, own, reach = _weights_in_prox(mass, own)
-                operators.append(block.operator)
+                operators.append(block.matrix)
                 metrics.append(weight * mass)
             steps.append(own)
             reaches.append(reach)

@@ -5,19 +5,25 @@ from torch import Tensor
 
 from ..terms.base import Block
 from ..terms.batched import gather, join
-from ..terms.norms import AbsoluteTerm, GroupNormTerm, QuadraticTerm
 from .dense import first
 from .form import Form
 
 
 def _held_rows(form: Form, block: Block) -> Tensor:
     """(B or 1, m) bool. A user's own penalty is taken to hold all its rows."""
-    term, width = block.term, form.n_parts if block.operator is None else block.operator.shape[-1]
-    if isinstance(term, GroupNormTerm):
-        return term.groups.spread(term.level).expand(-1, width) > 0
-    if isinstance(term, AbsoluteTerm | QuadraticTerm):
-        return term.level > 0
+    if (levels := block.term.row_levels()) is not None:
+        return levels > 0
+    width = form.n_parts if block.operator is None else block.operator.shape[-1]
     return form.strength.new_ones(1, width, dtype=torch.bool)
+
+
+def loose_positions(form: Form) -> Tensor:
+    """(B, d) bool: the positions in x that no penalty without an operator holds."""
+    loose = form.strength.new_ones(len(form), form.size, dtype=torch.bool)
+    for block in form.blocks[form.n_losses :]:
+        if block.operator is None:
+            loose = loose & ~torch.constant_pad_nd(_held_rows(form, block), (0, form.size - form.n_parts))
+    return loose
 
 
 def free_directions(form: Form, also_held: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -25,14 +31,28 @@ def free_directions(form: Form, also_held: Tensor | None = None) -> tuple[Tensor
 
     `also_held` (B or 1, d, m) are further rows that must stay at 0.
     """
-    loose = form.strength.new_ones(len(form), form.size, dtype=torch.bool)
-    rows = [form.strength.new_zeros(1, form.size, 1) if also_held is None else also_held]
+    columns, real = first(loose_positions(form))
+    rows = [form.strength.new_zeros(*columns.shape, 1) if also_held is None else gather(also_held, columns)]
     for block in form.blocks[form.n_losses :]:
-        if block.operator is None:
-            loose[:, : form.n_parts] &= ~_held_rows(form, block)
-        else:
-            rows.append(block.operator * _held_rows(form, block)[:, None])
-    columns, real = first(loose)
-    held = join([gather(matrix, columns) for matrix in rows], -1) * real[..., None]
+        if block.operator is not None:
+            rows.append(block.on_columns(columns) * _held_rows(form, block)[:, None])
+    held = join(rows, -1) * real[..., None]
     values, vectors = torch.linalg.eigh(held @ held.mT + torch.diag_embed(~real))
     return columns, vectors * (values <= 1e-12 * values[:, -1:].clamp_min(1))[:, None]
+
+
+def free_parts(form: Form) -> Tensor:
+    """A basis (B, p, k) of the free directions among the parts alone, padded with zero columns."""
+    count, blocks = len(form), form.blocks[form.n_losses :]
+    held = [_held_rows(form, block) for block in blocks]
+    is_shared = all(block.operator is None or block.operator.shape[0] == 1 for block in blocks)
+    if is_shared and all(bool((rows == rows[:1]).all()) for rows in held):
+        form = form.take(slice(1))
+    identity = torch.eye(form.size - form.n_parts, dtype=form.strength.dtype, device=form.device)
+    others = torch.constant_pad_nd(identity, (0, 0, form.n_parts, 0))[None]
+    columns, basis = free_directions(form, others)
+    basis = basis[..., basis.any(1).any(0)]
+    whole = basis.new_zeros(len(form), form.size, basis.shape[-1])
+    return whole.scatter_(1, columns.unsqueeze(-1).expand_as(basis), basis)[:, : form.n_parts].expand(
+        count, -1, -1
+    )

@@ -1,4 +1,4 @@
-"""Wide problems: solve on a few hundred columns, and check the rest with one product."""
+"""The general method on wide problems: solve on a few hundred columns, and check the rest by products."""
 
 from dataclasses import replace
 from functools import reduce
@@ -8,61 +8,51 @@ from torch import Tensor
 
 from .._support.memory import chunks
 from ..terms.base import Block
-from ..terms.batched import gather
-from ..terms.norms import AbsoluteTerm, GroupNormTerm, QuadraticTerm
-from .driver import minimise
+from ..terms.sparse import SparseMatrix
 from .form import Form, Point, residual
 from .ledger import Ledger, Outcome
 from .options import Settings
+from .schedule import split_and_finish
 
-WIDE = 600
-FIRST_SIZE = 200
+_WIDE = 600
+_FIRST_SIZE = 200
 _MAX_ROUNDS = 40
 # At this step a prox leaves x where it is, and projects the gradient onto the subdifferential.
 _TINY_STEP = 1e-30
+_ABSORBING_STEPS = 60
 
 
-def minimise_any_width(form: Form, settings: Settings, start: Point | None) -> Outcome:
-    if not (settings.finish and _is_wide_and_sparse(form)):
-        return minimise(form, settings, start)
-    pieces = chunks(len(form), 8 * 16 * form.size + 8 * 4 * FIRST_SIZE * form.n_rows, settings.memory)
-    return Outcome.join([_grow(form.take(piece), settings, start and start.take(piece)) for piece in pieces])
-
-
-def _penalties(form: Form) -> list[int]:
-    """The positions of the penalties, l1 first: what it cannot absorb of a gradient goes to the groups."""
-    return sorted(form.penalties, key=lambda index: not isinstance(form.blocks[index].term, AbsoluteTerm))
-
-
-def _is_wide_and_sparse(form: Form) -> bool:
-    if form.n_parts <= WIDE:
-        return False
-    blocks = [form.blocks[index] for index in _penalties(form)]
-    kinds = [type(block.term) for block in blocks]
+def suits_working_set(form: Form) -> bool:
+    """Whether the form is wide, and its penalties make zeros that can be checked without solving for them."""
+    blocks = [form.blocks[index] for index in form.penalties]
+    coupled = [block for block in blocks if block.operator is None and block.term.levels() is None]
     return (
-        all(block.operator is None for block in blocks)
-        and set(kinds) <= {AbsoluteTerm, GroupNormTerm, QuadraticTerm}
-        and set(kinds) != {QuadraticTerm}
-        and kinds.count(GroupNormTerm) <= 1
+        form.n_parts > _WIDE
+        and all(block.term.can_restrict and not isinstance(block.operator, Tensor) for block in blocks)
+        and any(block.term.has_kink for block in blocks)
+        and len(coupled) <= 1
         and bool((form.strength > 0).any())
     )
 
 
+def grow_working_set(form: Form, settings: Settings, start: Point | None) -> Outcome:
+    bytes_each = 8 * (16 * form.size + 4 * _FIRST_SIZE * form.n_rows)
+    pieces = chunks(len(form), bytes_each, settings.memory, form.device)
+    return Outcome.join([_grow(form.take(piece), settings, start and start.take(piece)) for piece in pieces])
+
+
 def _grow(form: Form, settings: Settings, start: Point | None) -> Outcome:
     point = start or _null_point(form)
-    ledger, size, left = Ledger(point, settings.tol), FIRST_SIZE, settings.max_iter
-    point, priority = _complete(form, point)
+    ledger, size, left = Ledger(point, settings.tol), _FIRST_SIZE, settings.max_iter
+    point, priority = _complete(form, point, point.x[:, : form.n_parts] != 0)
     for round_number in range(_MAX_ROUNDS):
         support = int(point.x[:, : form.n_parts].count_nonzero(-1).max())
         # Growing every round, if slowly, rules out cycling.
-        size = min(form.n_parts, max(size + size // 8 * (round_number > 1), 2 * support))
+        size = min(form.n_parts, max(size + size // 8 * (round_number > 1), 3 * support // 2))
         parts = priority.topk(size, sorted=False).indices
-        free = torch.arange(form.n_parts, form.size, device=parts.device).expand(len(form), -1)
-        columns = torch.cat([parts, free], -1)
-        inner = _solve_on(
-            form, point, columns, size, replace(settings, max_iter=left), bool(start or round_number)
-        )
-        point, priority = _complete(form, inner.point)
+        inner = _solve_on(form, point, parts, replace(settings, max_iter=left), bool(start or round_number))
+        is_inside = torch.zeros_like(priority, dtype=torch.bool).scatter_(1, parts, True)
+        point, priority = _complete(form, inner.point, is_inside)
         error, left = residual(form, point), left - int(inner.n_iter.max())
         hopeless = left <= 0 or size == form.n_parts
         going = ledger.record(point, error, inner.n_iter, done=(error <= settings.tol) | hopeless)
@@ -81,48 +71,94 @@ def _null_point(form: Form) -> Point:
     return Point(origin.x, (*scores, *origin.duals[form.n_losses :]))
 
 
-def _solve_on(
-    form: Form, point: Point, columns: Tensor, size: int, settings: Settings, warm: bool
-) -> Outcome:
+def _restrict(block: Block, columns: Tensor, parts: Tensor) -> tuple[Block, Tensor | None]:
+    """The dense block on `columns`, and which rows (B, r) it keeps if it drops some."""
+    if block.operator is None:
+        return Block(block.term.restrict(parts)), parts
+    operator = block.on_columns(columns)
+    if not isinstance(block.operator, SparseMatrix):
+        return Block(block.term, operator, block.offset), None
+    is_touched = operator.any(1).any(0)
+    is_touched[0] = True
+    rows = is_touched.nonzero().T.expand(len(parts), -1)
+    return Block(block.term.restrict(rows), operator[..., rows[0]]), rows
+
+
+def _solve_on(form: Form, point: Point, parts: Tensor, settings: Settings, is_warm: bool) -> Outcome:
     """Solve with all other parts at 0, and return the result at full width."""
-    outcomes = []
-    for piece in chunks(len(form), 8 * columns.shape[-1] * form.n_rows, settings.memory):
-        whole, kept, old = form.take(piece), columns[piece], point.take(piece)
-        parts = kept[:, :size]
-        blocks = tuple(
-            Block(block.term.restrict(parts))
-            if block.operator is None
-            else Block(block.term, gather(block.operator, kept), block.offset)
-            for block in whole.blocks
-        )
-        on_parts = [block.operator is None for block in blocks]
-        duals = (
-            dual.gather(-1, parts) if cut else dual for cut, dual in zip(on_parts, old.duals, strict=True)
-        )
-        narrow = replace(whole, blocks=blocks, n_parts=size, size=kept.shape[-1])
-        outcome = minimise(narrow, settings, Point(old.x.gather(-1, kept), tuple(duals)) if warm else None)
-        triples = zip(on_parts, old.duals, outcome.point.duals, strict=True)
+    free = torch.arange(form.n_parts, form.size, device=parts.device).expand(len(form), -1)
+    outcomes, all_columns = [], torch.cat([parts, free], -1)
+    for piece in chunks(len(form), 8 * all_columns.shape[-1] * form.n_rows, settings.memory, form.device):
+        whole, columns, old = form.take(piece), all_columns[piece], point.take(piece)
+        blocks, kept = zip(*(_restrict(block, columns, parts[piece]) for block in whole.blocks), strict=True)
+        duals = (u if rows is None else u.gather(-1, rows) for rows, u in zip(kept, old.duals, strict=True))
+        narrow = replace(whole, blocks=blocks, n_parts=parts.shape[1], size=columns.shape[1])
+        start = Point(old.x.gather(-1, columns), tuple(duals)) if is_warm else None
+        outcome = split_and_finish(narrow, settings, start)
+        triples = zip(kept, old.duals, outcome.point.duals, strict=True)
         outcome.point = Point(
-            torch.zeros_like(old.x).scatter_(-1, kept, outcome.point.x),
+            torch.zeros_like(old.x).scatter_(-1, columns, outcome.point.x),
             tuple(
-                torch.zeros_like(wide).scatter_(-1, parts, dual) if cut else dual
-                for cut, wide, dual in triples
+                u if rows is None else torch.zeros_like(wide).scatter_(-1, rows, u)
+                for rows, wide, u in triples
             ),
         )
         outcomes.append(outcome)
     return Outcome.join(outcomes)
 
 
-def _complete(form: Form, point: Point) -> tuple[Point, Tensor]:
+def _complete(form: Form, point: Point, is_inside: Tensor) -> tuple[Point, Tensor]:
     """Give the parts at 0 the duals nearest to stationarity, and rank all parts for the next set."""
-    duals, parts = list(point.duals), point.x[:, : form.n_parts]
+    parts, duals = point.x[:, : form.n_parts], list(point.duals)
+    if any(isinstance(block.operator, SparseMatrix) for block in form.blocks):
+        duals = _absorb(form, point, is_inside)
+    wanted, left = _leftover(form, parts, duals)
+    priority = (left.abs() + 1e-6 * wanted.abs()).masked_fill(parts != 0, torch.inf)
+    return Point(point.x, tuple(duals)), priority
+
+
+def _leftover(form: Form, parts: Tensor, duals: list[Tensor], share: float = 1.0) -> tuple[Tensor, Tensor]:
+    """What the penalties without an operator should absorb of the gradient, and what a `share` of them
+    cannot. Their duals at the zeros are set in place."""
     pairs = zip(form.blocks, duals, strict=True)
     pulls = [block.pull(dual, form.size) for block, dual in pairs if block.operator is not None]
     wanted = -reduce(torch.add, pulls)[:, : form.n_parts]
-    nearness, step = wanted.abs(), torch.full_like(form.strength, _TINY_STEP)
-    for index in _penalties(form):
-        nearest = form.blocks[index].term.dual(parts + _TINY_STEP * wanted, step)
+    left, step = wanted / share, torch.full_like(form.strength, _TINY_STEP)
+    plain = [index for index in form.penalties if form.blocks[index].operator is None]
+    # Entrywise penalties go first: what they cannot absorb goes to the groups.
+    for index in sorted(plain, key=lambda index: form.blocks[index].term.levels() is None):
+        nearest = form.blocks[index].term.dual(parts + _TINY_STEP * left, step)
         duals[index] = torch.where(parts == 0, nearest, duals[index])
-        wanted = wanted - duals[index]
-    priority = (wanted.abs() + 1e-6 * nearness).masked_fill(parts != 0, torch.inf)
-    return Point(point.x, tuple(duals)), priority
+        left = left - duals[index]
+    return wanted, left * share
+
+
+def _absorb(form: Form, point: Point, is_inside: Tensor) -> list[Tensor]:
+    """Duals for the sparse operators' rows outside the working set, by accelerated projected gradients.
+
+    They aim a little inside the other penalties' bounds, so that what is left becomes exactly 0.
+    """
+    parts, duals, tiny = (
+        point.x[:, : form.n_parts],
+        list(point.duals),
+        torch.full_like(form.strength, _TINY_STEP),
+    )
+    inside = torch.constant_pad_nd(is_inside.double(), (0, form.size - form.n_parts))
+    sparse = {i: b.operator for i, b in enumerate(form.blocks) if isinstance(b.operator, SparseMatrix)}
+    sizes = {index: operator.with_values(operator.values.abs()) for index, operator in sparse.items()}
+    is_open = {
+        index: ~form.blocks[index].term.coupled(size.left_times(inside) > 0) for index, size in sizes.items()
+    }
+    # Gershgorin's bound on the open rows' Gram matrix gives a step that cannot overshoot.
+    load = sum(size.mT.left_times(is_open[index].double()) for index, size in sizes.items())
+    bound = torch.cat([size.left_times(load) * is_open[index] for index, size in sizes.items()], -1)
+    step, ahead = bound.amax(-1, keepdim=True).clamp_min(1e-30).reciprocal(), list(duals)
+    for count in range(_ABSORBING_STEPS):
+        left = torch.constant_pad_nd(_leftover(form, parts, ahead, 0.99)[1], (0, form.size - form.n_parts))
+        for index, operator in sparse.items():
+            target = ahead[index].addcmul(step, operator.left_times(left))
+            nearest = torch.where(
+                is_open[index], form.blocks[index].term.dual(_TINY_STEP * target, tiny), duals[index]
+            )
+            ahead[index], duals[index] = nearest.lerp(duals[index], -count / (count + 3)), nearest
+    return duals

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
-from typing import ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .batched import Batched
+from .batched import Batched, gather
+from .sparse import Operator, SparseMatrix
 
 
 @dataclass
@@ -53,6 +54,14 @@ class Jacobian(Batched):
         return self.direction * self.groups.spread(self.groups.total(rows * weighted))
 
 
+class Levels(NamedTuple):
+    """The penalty ``sum_j l1_j |r_j| + ridge_j r_j² / 2 + linear_j r_j``. A part that is absent is None."""
+
+    l1: Tensor | None = None
+    ridge: Tensor | None = None
+    linear: Tensor | None = None
+
+
 class Term(Batched):
     """A convex function f of m rows, in the metric of the row weights `mass` (None for 1).
 
@@ -60,7 +69,18 @@ class Term(Batched):
     """
 
     mass: Tensor | None
+    has_free_scale = False
     separable: ClassVar[bool] = False
+    # Whether a loss with `margins` falls without ever reaching its infimum.
+    never_flat: ClassVar[bool] = False
+    is_constraint: ClassVar[bool] = False
+    # A penalty with a kink at 0 can empty the model. For a norm, a dual norm says where it does.
+    has_kink: ClassVar[bool] = True
+    is_norm: ClassVar[bool] = False
+    # Whether `dual` takes a step for each row.
+    takes_uneven_steps: ClassVar[bool] = True
+    # Whether `restrict` is defined.
+    can_restrict: ClassVar[bool] = False
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         """``(v - prox(v)) / step``. With u the result, ``mass * u`` is a subgradient of f at the prox."""
@@ -73,6 +93,50 @@ class Term(Batched):
     def splitting_step(self, strength: Tensor) -> Tensor | float:
         """For a loss: a good step for its prox in the splitting, under a penalty of this strength."""
         return 0.5
+
+    def smooth(self) -> "SmoothLoss | None":
+        """For a loss: itself, if Newton's method on the support can use its derivatives."""
+        return None
+
+    def scales_and_shifts(self, v: Tensor, dual: Tensor, step: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """For a loss: its scales (B, G) at the prox of v, and the mean shifts (B, n) of its outliers."""
+        return None, None
+
+    def equal_scales(self, scales: Tensor) -> Tensor:
+        """For a loss with free scales: one for each sample, projected to be equal within their groups."""
+        raise NotImplementedError
+
+    def prox_with_own_scales(self, scales: Tensor, v: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """For a loss with free scales: the prox in which each sample has a scale of its own."""
+        raise NotImplementedError
+
+    def may_have_kink(self, v: Tensor, step: Tensor) -> Tensor | bool:
+        """For a loss: whether (B,) its slope at the prox of v can be one of many."""
+        return False
+
+    def margins(self, rows: Tensor) -> Tensor | None:
+        """For a loss that a hyperplane can bring to its infimum: what grows on the way there."""
+        return None
+
+    def with_tied_scales(self) -> "Term":
+        """For a loss with free scales: the same function of its rows and then its scales."""
+        raise NotImplementedError
+
+    def levels(self) -> Levels | None:
+        """For a penalty: its levels, if it is of that entrywise kind."""
+        return None
+
+    def row_levels(self) -> Tensor | None:
+        """For a penalty: how hard (B or 1, m) it holds each row at 0, if that is known."""
+        return None
+
+    def coupled(self, rows: Tensor) -> Tensor:
+        """For a penalty: the mask `rows` (B, m), widened to all that share a norm with one of them."""
+        return rows
+
+    def scaled(self, factor: Tensor) -> Self:
+        """For a penalty: the term times `factor` (B, 1)."""
+        raise NotImplementedError
 
     def restrict(self, columns: Tensor) -> Self:
         """For working sets: the term on the rows `columns` (B, k), with all others at 0."""
@@ -96,6 +160,51 @@ class Term(Batched):
             matrix = matrix * root[:, :, None] * (root > 0)[:, None] / (root + (root == 0))[:, None]
         slope, rotation = torch.linalg.eigh((matrix + matrix.mT) / 2)
         return Jacobian(slope.clamp_min(0), rotation=rotation)
+
+
+class SmoothLoss(Term):
+    """A loss with a gradient everywhere. `scale` (B, 1) is its free scale, and ignored if it has none."""
+
+    mass: Tensor
+    # Whether the Hessian is ``diag(mass) / scale`` everywhere, so that one Gram matrix serves all steps.
+    is_quadratic = False
+    # For a loss that is quadratic up to a knee (B, 1), or None for no knee: the iterations of `warm_up`.
+    n_warm_up = 0
+
+    @property
+    def knee(self) -> Tensor | None:
+        return None
+
+    def smooth(self) -> "SmoothLoss | None":
+        return self
+
+    def total(self, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
+        """The loss (B, 1), up to a constant."""
+        raise NotImplementedError
+
+    def score(self, rows: Tensor, scale: Tensor) -> Tensor:
+        """The gradient over `mass`, (B, m), differentiably."""
+        raise NotImplementedError
+
+    def first_scale(self, like: Tensor) -> Tensor:
+        """The scale to begin with, which broadcasts against the rows."""
+        return torch.ones_like(like)
+
+    def best_scale(self, rows: Tensor) -> Tensor:
+        """The free scale (B, 1) that minimises the loss at `rows`."""
+        raise NotImplementedError
+
+    def inlier_mass(self, score: Tensor) -> Tensor:
+        """`mass` on the rows whose score varies with the scale, and 0 elsewhere."""
+        return self.mass if self.knee is None else (self.knee - score.abs()).sign_().mul_(self.mass)
+
+    def hessian_times(self, directions: Tensor, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
+        """The Hessian at `rows` times each of `directions` (B, k, m)."""
+        return directions * (self.mass * self.curvature(score, scale)).unsqueeze(1)
+
+    def curvature(self, score: Tensor, scale: Tensor) -> Tensor:
+        """For a loss that is a sum over rows: each one's second derivative, from its first."""
+        raise NotImplementedError
 
 
 class Unweighted(Term):
@@ -125,8 +234,34 @@ class Block(Batched):
     """
 
     term: Term
-    operator: Tensor | None = None
+    operator: Operator | None = None
     offset: Tensor | None = None
+
+    @property
+    def matrix(self) -> Tensor:
+        """The operator, where it is known to be dense."""
+        assert isinstance(self.operator, Tensor)
+        return self.operator
+
+    def on_columns(self, columns: Tensor) -> Tensor:
+        """The operator on the positions `columns` (B, k) of x, as a dense (B, k, m)."""
+        if isinstance(self.operator, SparseMatrix):
+            return self.operator.dense_rows(columns)
+        return gather(self.matrix, columns)
+
+    def resized(self, size: int) -> "Block":
+        """The block on an x of this size. The entries that come or go play no part in it."""
+        if isinstance(self.operator, SparseMatrix):
+            return replace(self, operator=replace(self.operator, shape=(1, size, self.operator.shape[2])))
+        if self.operator is None:
+            return self
+        padding = (0, 0, 0, size - self.operator.shape[1])
+        return replace(self, operator=torch.constant_pad_nd(self.operator, padding).contiguous())
+
+    def dense(self) -> "Block":
+        if isinstance(self.operator, SparseMatrix):
+            return Block(self.term, self.operator.dense(), self.offset)
+        return self
 
     def apply(self, x: Tensor, n_parts: int) -> Tensor:
         """A x."""
@@ -146,8 +281,10 @@ class Block(Batched):
         return times(dual, self.operator.mT)
 
 
-def times(vectors: Tensor, matrices: Tensor) -> Tensor:
+def times(vectors: Tensor, matrices: Operator) -> Tensor:
     """(B, a) times (B or 1, a, b). A shared matrix makes it one matrix product."""
+    if isinstance(matrices, SparseMatrix):
+        return matrices.left_times(vectors)
     if matrices.shape[0] == 1:
-        return vectors @ matrices.squeeze(0)
+        return vectors.mm(matrices.squeeze(0))
     return (vectors.unsqueeze(1) @ matrices).squeeze(1)

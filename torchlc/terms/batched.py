@@ -22,7 +22,7 @@ class Batched:
 
     def leaves(self) -> list[Tensor]:
         found: list[Tensor] = []
-        self.map(found.append)
+        _collect(self, found)
         return found
 
     def with_leaves(self, leaves: Iterable[Tensor]) -> Self:
@@ -38,9 +38,10 @@ def take(tensor: Tensor, members: Tensor | slice) -> Tensor:
 
 def gather(tensor: Tensor, index: Tensor) -> Tensor:
     """Pick `index` (B, k) along the second dimension of `tensor` (B or 1, d, ...), member by member."""
-    if tensor.shape[0] > 1:
-        index = index + tensor.shape[1] * index.new_ones(tensor.shape[0], 1).cumsum(0).sub_(1)
-    rows = tensor.flatten(0, 1).index_select(0, index.reshape(-1))
+    count, size = tensor.shape[:2]
+    if count > 1:
+        index = index + torch.arange(0, count * size, size, device=index.device)[:, None]
+    rows = tensor.flatten(0, 1).index_select(0, index.flatten())
     return rows.view(*index.shape, *tensor.shape[2:])
 
 
@@ -60,3 +61,11 @@ def _map(value: Any, function: Callable[[Tensor], Any]) -> Any:
     if type(value) is tuple:
         return tuple([_map(item, function) for item in value])
     return value
+
+
+def _collect(value: Any, found: list[Tensor]) -> None:
+    for item in value if type(value) is tuple else value.__dict__.values():
+        if isinstance(item, Tensor):
+            found.append(item)
+        elif type(item) is tuple or isinstance(item, Batched):
+            _collect(item, found)

@@ -1,7 +1,7 @@
 """Terms made from a user's `value` and `prox`, which work in the data's own units."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -92,6 +92,9 @@ class CustomLossTerm(CustomTerm):
     unit: Tensor
     score: Tensor
 
+    def may_have_kink(self, v: Tensor, step: Tensor) -> bool:
+        return True
+
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         raw = self.code("prox", self.y + self.unit * v, self.y, step * (self.unit / self.score))
         return (raw - self.y) / self.unit
@@ -108,6 +111,9 @@ class CustomPenaltyTerm(CustomTerm, Unweighted):
     code: UserCode
     factor: Tensor
     unit: Tensor
+
+    def scaled(self, factor: Tensor) -> Self:
+        return replace(self, factor=self.factor * factor)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return self.code("prox", self.unit * v, step * (self.factor * self.unit * self.unit)) / self.unit

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from .base import Jacobian, Term
+from .base import Jacobian, SmoothLoss
 
 _NEWTON_STEPS = 5
 
@@ -18,11 +18,28 @@ def _log1p_exp(x: Tensor) -> Tensor:
 
 
 @dataclass
-class LogisticTerm(Term):
-    """``l(m) = log(1 + exp(-m))``."""
-
+class MarginTerm(SmoothLoss):
     mass: Tensor
     sign: Tensor
+
+    def margins(self, rows: Tensor) -> Tensor:
+        return self.sign * rows
+
+
+class LogisticTerm(MarginTerm):
+    """``l(m) = log(1 + exp(-m))``."""
+
+    never_flat = True
+
+    def total(self, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
+        return (self.mass * _log1p_exp(-self.sign * rows)).sum(-1, keepdim=True)
+
+    def score(self, rows: Tensor, scale: Tensor) -> Tensor:
+        against = -self.sign
+        return against * (against * rows).sigmoid()
+
+    def curvature(self, score: Tensor, scale: Tensor) -> Tensor:
+        return score.abs().addcmul_(score, score, value=-1)
 
     def _miss(self, v: Tensor, step: Tensor) -> Tensor:
         """The q in (0, 1) with ``q = sigmoid(-(margin + step q))``."""
@@ -52,7 +69,7 @@ class LogisticTerm(Term):
         return -self.sign * self._miss(v, step)
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
-        return (self.mass * _log1p_exp(-self.sign * rows)).sum(-1)
+        return self.total(rows, dual, dual).squeeze(-1)
 
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
         q = self._miss(v, step)
@@ -61,12 +78,20 @@ class LogisticTerm(Term):
 
 
 @dataclass
-class HingeTerm(Term):
+class HingeTerm(MarginTerm):
     """``l(m) = max(1 - m, 0)²``, continued linearly where its slope would pass `cap`."""
 
-    mass: Tensor
-    sign: Tensor
     cap: Tensor | None
+
+    def total(self, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
+        return self.value(rows, score).unsqueeze(-1)
+
+    def score(self, rows: Tensor, scale: Tensor) -> Tensor:
+        return self.dual(rows, torch.zeros_like(scale))
+
+    def curvature(self, score: Tensor, scale: Tensor) -> Tensor:
+        miss = score.abs()
+        return 2 * (miss.sign() if self.cap is None else miss.sign() * (miss < self.cap))
 
     def _miss(self, v: Tensor, step: Tensor) -> Tensor:
         return ((1 - self.sign * v) / (step + 0.5)).relu()

@@ -1,21 +1,41 @@
 """The terms of the built-in penalties, and of the constraint."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from .._support.checks import plain
 from ..prox._scalar import nonzero_or_one, safe_sqrt
-from .base import Groups, Jacobian, Unweighted
+from .base import Groups, Jacobian, Levels, Unweighted
 from .batched import gather
 
 
 @dataclass
-class AbsoluteTerm(Unweighted):
+class LevelledTerm(Unweighted):
+    """A penalty that is linear in its `level`."""
+
+    can_restrict: ClassVar[bool] = True
+    level: Tensor
+
+    def row_levels(self) -> Tensor:
+        return self.level
+
+    def scaled(self, factor: Tensor) -> Self:
+        return replace(self, level=self.level * factor)
+
+    def restrict(self, columns: Tensor) -> Self:
+        return replace(self, level=gather(self.level, columns))
+
+
+class AbsoluteTerm(LevelledTerm):
     """``sum_j level_j |r_j|``."""
 
-    level: Tensor
+    is_norm: ClassVar[bool] = True
+
+    def levels(self) -> Levels:
+        return Levels(l1=self.level)
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         dual = v / step
@@ -30,16 +50,41 @@ class AbsoluteTerm(Unweighted):
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
         return Jacobian(((v / step).abs() < self.level) / step)
 
-    def restrict(self, columns: Tensor) -> Self:
-        return replace(self, level=gather(self.level, columns))
+
+@dataclass
+class TiltedAbsoluteTerm(AbsoluteTerm):
+    """``sum_j level_j |r_j| - tilt_j r_j``."""
+
+    is_norm: ClassVar[bool] = False
+    can_restrict: ClassVar[bool] = False
+    tilt: Tensor
+
+    def levels(self) -> Levels:
+        return Levels(l1=self.level, linear=-self.tilt)
+
+    def dual(self, v: Tensor, step: Tensor) -> Tensor:
+        return super().dual(v + step * self.tilt, step) - self.tilt
+
+    def value(self, rows: Tensor, dual: Tensor) -> Tensor:
+        return super().value(rows, dual) - (self.tilt * rows).sum(-1)
+
+    def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
+        return super().jacobian(v + step * self.tilt, step)
 
 
 @dataclass
-class GroupNormTerm(Unweighted):
+class GroupNormTerm(LevelledTerm):
     """``sum_g level_g ‖r_g‖₂``."""
 
-    level: Tensor
+    is_norm: ClassVar[bool] = True
     groups: Groups
+
+    def row_levels(self) -> Tensor:
+        assert self.groups.codes is not None
+        return self.groups.spread(self.level).expand(-1, self.groups.codes.shape[-1])
+
+    def coupled(self, rows: Tensor) -> Tensor:
+        return (self.groups.spread(self.groups.total(rows.double())) > 0).expand_as(rows)
 
     def _norm(self, rows: Tensor) -> Tensor:
         squares = self.groups.total(rows * rows)
@@ -66,11 +111,13 @@ class GroupNormTerm(Unweighted):
         return replace(self, groups=Groups(gather(self.groups.codes, columns), self.groups.count))
 
 
-@dataclass
-class QuadraticTerm(Unweighted):
+class QuadraticTerm(LevelledTerm):
     """``sum_j level_j r_j² / 2``."""
 
-    level: Tensor
+    has_kink: ClassVar[bool] = False
+
+    def levels(self) -> Levels:
+        return Levels(ridge=self.level)
 
     def _slope(self, step: Tensor) -> Tensor:
         return self.level / torch.ones_like(step).addcmul(step, self.level)
@@ -84,12 +131,11 @@ class QuadraticTerm(Unweighted):
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
         return Jacobian(self._slope(step).expand_as(v))
 
-    def restrict(self, columns: Tensor) -> Self:
-        return replace(self, level=gather(self.level, columns))
-
 
 class EqualityTerm(Unweighted):
     """0 where all rows are 0, and infinite elsewhere."""
+
+    is_constraint: ClassVar[bool] = True
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         return v / step
@@ -99,3 +145,24 @@ class EqualityTerm(Unweighted):
 
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
         return Jacobian(step.reciprocal().expand_as(v))
+
+
+def dual_l1_norm(gradient: Tensor, level: Tensor, constraint: Tensor | None = None) -> Tensor | None:
+    """``min_nu max_j |g_j + c_j nu| / level_j``, (B, 1), or None unless C is one column without a zero.
+
+    It is the least t at which the intervals ``(g_j ± t level_j) / c_j`` meet. Each round moves t to where the
+    two that are farthest apart do (Dinkelbach's method), and with equal levels one round is enough.
+    """
+    if constraint is None:
+        return (gradient.abs() / level).amax(-1, keepdim=True)
+    if constraint.shape[-1] > 1 or not plain(constraint).all():
+        return None
+    centre, width = torch.broadcast_tensors(gradient / constraint[..., 0], level / constraint[..., 0].abs())
+    norm = torch.zeros_like(centre[:, :1])
+    while True:
+        high = centre.addcmul(norm, width, value=-1).argmax(-1, keepdim=True)
+        low = centre.addcmul(norm, width).argmin(-1, keepdim=True)
+        last, apart = norm.detach(), centre.gather(1, high) - centre.gather(1, low)
+        norm = apart / (width.gather(1, high) + width.gather(1, low))
+        if not plain(norm > last * (1 + 1e-14)).any():
+            return norm

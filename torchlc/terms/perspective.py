@@ -5,15 +5,22 @@ exactly, so it never enters the splitting. Only scales tied by a subspace are va
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ..prox._scalar import cubic_root, nonzero_or_one, safe_sqrt
-from .base import Groups, Jacobian, Term
+from ..prox.perspectives import huber_perspective_unchecked
+from .base import Groups, Jacobian, SmoothLoss, Term
+from .batched import join
 
 _UNEVEN_STEP_PASSES = 6
 _TINY = 1e-300
+# A sample exactly at the knee is no outlier, whatever the rounding.
+_OUTLIER_MARGIN = 1 + 1e-9
+# In standard units, a scale below this is rounding noise on 0.
+_ZERO_SCALE = 1e-11
 
 
 def _clip(score: Tensor, rho: Tensor | None) -> Tensor:
@@ -32,9 +39,37 @@ def _prefix_sums(squares: Tensor, weight: Tensor, groups: Groups) -> tuple[Tenso
     return (weight * ordered.unsqueeze(-2)).cumsum(-1), inside[..., -1:] - inside
 
 
+class ScaledTerm(Term):
+    """`rho` is None for least squares. The first rows are the samples' residuals."""
+
+    mass: Tensor
+    groups: Groups
+    rho: Tensor | None
+
+    @property
+    def n_samples(self) -> int:
+        return self.mass.shape[-1]
+
+    def scale(self, v: Tensor, step: Tensor) -> Tensor:
+        """The scales (..., B, G) that go with the prox at v."""
+        raise NotImplementedError
+
+    def scales_and_shifts(self, v: Tensor, dual: Tensor, step: Tensor) -> tuple[Tensor, Tensor | None]:
+        sigma, shift = self.scale(v, step), None
+        if self.rho is not None:
+            v, score, mass = (rows[:, : self.n_samples] for rows in (v, dual, self.mass))
+            width = self.groups.spread(sigma) + step
+            is_outlier = (v.abs() > _OUTLIER_MARGIN * self.rho * width).logical_and(mass)
+            shift = v.addcmul(width, score, value=-1) * is_outlier
+        return torch.nn.functional.hardshrink(sigma, _ZERO_SCALE), shift
+
+    def may_have_kink(self, v: Tensor, step: Tensor) -> Tensor:
+        return (self.scale(v, step) <= _ZERO_SCALE).any(-1)
+
+
 @dataclass
-class PerspectiveTerm(Term):
-    """`rho` is None for least squares; `fixed` (B, G or 1) is None for free scales."""
+class PerspectiveTerm(ScaledTerm, SmoothLoss):
+    """`fixed` (B, G or 1) is None for free scales."""
 
     mass: Tensor
     groups: Groups
@@ -42,11 +77,53 @@ class PerspectiveTerm(Term):
     rho: Tensor | None
     fixed: Tensor | None
 
+    def __post_init__(self) -> None:
+        self.has_free_scale = self.fixed is None
+        self.is_quadratic = self.rho is None and self.groups.count == 1
+        # Outliers settle later than zeros.
+        self.n_warm_up = 14 if self.rho is None else 28
+
+    @property
+    def knee(self) -> Tensor | None:
+        return self.rho
+
+    def smooth(self) -> SmoothLoss | None:
+        return None if self.fixed is None and self.groups.count > 1 else self
+
+    def with_tied_scales(self) -> Term:
+        return TiedPerspectiveTerm(join([self.mass, self.group_mass], 1), self.groups, self.rho)
+
+    def equal_scales(self, scales: Tensor) -> Tensor:
+        return self.groups.spread(self.groups.total(scales) / self.groups.total(torch.ones_like(scales)))
+
+    def prox_with_own_scales(self, scales: Tensor, v: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        return huber_perspective_unchecked(scales, v, step, self.rho)
+
+    def _divisor(self, scale: Tensor) -> Tensor:
+        return scale if self.fixed is None else self.groups.spread(self.fixed)
+
+    def best_scale(self, rows: Tensor) -> Tensor:
+        return self._width(rows)
+
+    def first_scale(self, like: Tensor) -> Tensor:
+        return self._divisor(torch.ones_like(like))
+
+    def total(self, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
+        losses = rows.addcmul(self._divisor(scale), score, value=-0.5).mul_(score).mul_(self.mass)
+        total = losses.sum(1, True)
+        return total.add_(scale, alpha=0.5) if self.fixed is None else total
+
+    def score(self, rows: Tensor, scale: Tensor) -> Tensor:
+        return _clip(rows / self._divisor(scale), self.rho)
+
+    def curvature(self, score: Tensor, scale: Tensor) -> Tensor:
+        divisor = self._divisor(scale)
+        return divisor.reciprocal() if self.rho is None else (self.rho - score.abs()).sign_().div_(divisor)
+
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         return _clip(v / (self.groups.spread(self.scale(v, step)) + step), self.rho)
 
     def scale(self, v: Tensor, step: Tensor) -> Tensor:
-        """The scales (..., B, G) that go with the prox at v."""
         if self.fixed is not None:
             return self.fixed
         if step.shape[-1] == 1:
@@ -104,12 +181,17 @@ class PerspectiveTerm(Term):
 
 
 @dataclass
-class TiedPerspectiveTerm(Term):
+class TiedPerspectiveTerm(ScaledTerm):
     """The same function of n residuals followed by G scales, whose rows have their group's mass."""
 
+    takes_uneven_steps: ClassVar[bool] = False
     mass: Tensor
     groups: Groups
     rho: Tensor | None
+
+    @property
+    def n_samples(self) -> int:
+        return self.mass.shape[-1] - self.groups.count
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         sigma = self.scale(v, step)

@@ -1,4 +1,4 @@
-"""The default model's short routes, forward and backward, give what the general ones give."""
+"""A fit and its gradient do not depend on how they are asked for."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from torch.testing import assert_close
 
 import torchlc
 from torchlc import solve
-from torchlc.fitting import direct, execution
 from torchlc.fitting.fit import TENSOR_FIELDS
 
 from .problems import tensor
@@ -39,14 +38,7 @@ def draw(seed, batch=()):
     return inputs, model
 
 
-def spy(monkeypatch, module, name):
-    results, function = [], getattr(module, name)
-    monkeypatch.setattr(module, name, lambda *given: results.append(function(*given)) or results[-1])
-    return results
-
-
-def test_a_single_fit_equals_its_place_in_a_batch(monkeypatch):
-    results = spy(monkeypatch, execution, "solve_single")
+def test_a_single_fit_equals_its_place_in_a_batch():
     for seed in range(40):
         inputs, model = draw(seed)
         alone, among = (
@@ -58,12 +50,10 @@ def test_a_single_fit_equals_its_place_in_a_batch(monkeypatch):
         assert_close(alone.score, among.score, rtol=1e-7, atol=1e-9)
         assert torch.equal(alone.coef == 0, among.coef == 0)
         assert all(getattr(alone, name).shape == getattr(among, name).shape for name in TENSOR_FIELDS)
-    assert sum(result is not None for result in results) >= 30
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])
-def test_the_written_gradients_equal_the_general_ones(monkeypatch, batch):
-    results = spy(monkeypatch, direct, "_by_formula")
+def test_plain_gradients_equal_those_that_keep_a_graph(batch):
     for seed in range(30):
         inputs, model = draw(seed, batch)
         leaves = [value.requires_grad_() for value in inputs.values()]
@@ -77,7 +67,6 @@ def test_the_written_gradients_equal_the_general_ones(monkeypatch, batch):
             written, torch.autograd.grad(total, leaves, create_graph=True), strict=True
         ):
             assert_close(found, expected, rtol=1e-6, atol=1e-8 * expected.abs().max().item())
-    assert sum(result is not None for result in results) >= 20
 
 
 def test_inputs_that_depend_on_each_other_are_counted_once():

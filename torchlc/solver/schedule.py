@@ -1,4 +1,4 @@
-"""The schedule: a few splitting iterations, an exact finish, a certificate, and on with who is left."""
+"""The general method: splitting iterations, a Newton finish, a certificate, and on with who is left."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import torch
 from .._support.checks import plain
 from .._support.memory import chunks
 from ..terms.batched import Batched
-from . import newton, pattern
+from . import newton
 from .form import Form, Point, residual
 from .ledger import Ledger, Outcome
 from .options import Settings
@@ -17,24 +17,19 @@ from .splitting import Splitting, State
 
 
 class Stage(NamedTuple):
-    """Splitting iterations, then finishing steps: Newton's if it has a first step, else the closed form's."""
+    """Splitting iterations, and then Newton steps, which begin with this step size."""
 
     iterations: int
     steps: int = 0
     first_step: float = 0.0
 
 
-WARM_PATTERN = Stage(0, 4)
-WARM_NEWTON = Stage(0, 8, 1e-3)
-PATTERN_STAGES = (Stage(10, 6), Stage(25, 6))
-# Outliers settle later than zeros, and a batch pays for every member whose pattern is tried too soon.
-_BATCHED_HUBER = Stage(20, 6)
-NEWTON_STAGES = (Stage(50, 150, 1e-2), Stage(300, 400, 0.3), Stage(1000, 1500, 0.03))
+_WARM = Stage(0, 8, 1e-3)
+_STAGES = (Stage(50, 150, 1e-2), Stage(300, 400, 0.3), Stage(1000, 1500, 0.03))
 # Where dispatch outweighs arithmetic, a Newton step costs ten iterations only, and pays sooner.
-SMALL = 200_000
-_SMALL_NEWTON = Stage(20, 150, 1e-3)
+_SMALL = 200_000
+_FIRST_IF_SMALL = Stage(20, 150, 1e-3)
 _CHECK_EVERY = 25
-_FAR = 100.0
 
 
 @dataclass
@@ -53,14 +48,10 @@ class _Open(Batched):
         return self.splitting.point(self.form, self.state)
 
 
-def workspace(form: Form) -> int:
-    """The bytes that a finish may need for one member."""
-    return 8 * form.size * (4 * form.n_rows + 3 * min(form.size, 4 * form.n_rows))
-
-
-def minimise(form: Form, settings: Settings, start: Point | None) -> Outcome:
-    """Solve every member, in chunks that share one factorisation."""
-    pieces = chunks(len(form), workspace(form), settings.memory)
+def split_and_finish(form: Form, settings: Settings, start: Point | None) -> Outcome:
+    """Solve every member of a dense form, in chunks that share one factorisation."""
+    bytes_each = 8 * form.size * (4 * form.n_rows + 3 * min(form.size, 4 * form.n_rows))
+    pieces = chunks(len(form), bytes_each, settings.memory, form.device)
     if len(pieces) == 1:
         return _solve_chunk(form, None, settings, start)
     shared = Splitting.of(form, settings.gamma) if form.is_shared else None
@@ -75,7 +66,7 @@ def minimise(form: Form, settings: Settings, start: Point | None) -> Outcome:
 
 
 def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, start: Point | None) -> Outcome:
-    point = form.origin() if start is None else _unless_far(form, start)
+    point = start or form.origin()
     ledger, left = Ledger(point, settings.tol), settings.max_iter
     batch = _Open(form, splitting, point, None)
     going: torch.Tensor | None
@@ -83,12 +74,11 @@ def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, st
         count, rounds = min(count, left), max(0, min(rounds, left - count))
         left -= count + rounds
         point = batch.iterate(settings, count) if count else batch.start
-        if rounds and first_step:
+        if rounds:
             ledger.count(count)
             going = newton.refine(batch.form, point, ledger, rounds, first_step)
         else:
-            point, used = pattern.finish(batch.form, point, rounds) if rounds else (point, 0)
-            going = ledger.record(point, residual(batch.form, point), count + used)
+            going = ledger.record(point, residual(batch.form, point), count)
         if left <= 0 or ledger.is_closed:
             break
         if going is not None:
@@ -96,35 +86,14 @@ def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, st
     return ledger.outcome
 
 
-def _unless_far(form: Form, start: Point) -> Point:
-    """Drop a warm start whose predictions are on another scale than the data."""
-    is_near = form.blocks[0].apply(start.x, form.n_parts).abs().mean(-1, keepdim=True) < _FAR
-    return start.map(lambda tensor: torch.where(is_near, tensor, 0.0))
-
-
 def _schedule(form: Form, finish: bool, is_warm: bool) -> Iterator[Stage]:
-    closed_form = finish and pattern.has_closed_form(form)
     if finish and is_warm:
-        yield WARM_PATTERN if closed_form else WARM_NEWTON
-    if closed_form:
-        is_huber = getattr(form.blocks[0].term, "rho", None) is not None
-        yield _BATCHED_HUBER if is_huber and len(form) > 1 else PATTERN_STAGES[0]
-        yield from PATTERN_STAGES[1:]
+        yield _WARM
     if finish:
-        is_small = not closed_form and len(form) * form.size * form.n_rows <= SMALL
-        yield _SMALL_NEWTON if is_small else NEWTON_STAGES[0]
-        yield from NEWTON_STAGES[1:]
+        yield _FIRST_IF_SMALL if len(form) * form.size * form.n_rows <= _SMALL else _STAGES[0]
+        yield from _STAGES[1:]
     while True:
         yield Stage(_CHECK_EVERY)
-
-
-def polish(form: Form, settings: Settings, rough: Outcome) -> Outcome:
-    """Finish, if the settings ask for it, what another iteration has brought near the solution."""
-    if not settings.finish:
-        return rough
-    with torch.no_grad():
-        outcome = minimise(form, settings, rough.point)
-    return Outcome(outcome.point, outcome.residual, outcome.n_iter + rough.n_iter)
 
 
 def unroll(form: Form, settings: Settings, start: Point | None) -> Outcome:
@@ -143,7 +112,7 @@ def follow(form: Form, settings: Settings, iterate: Callable[[int], Point]) -> O
         count = min(stride, settings.max_iter - done)
         point = iterate(count)
         error = residual(constant, point.map(torch.Tensor.detach))
-        latest = Outcome(point, error, torch.full_like(error, done + count, dtype=torch.long))
+        latest = Outcome.of(point, error, torch.full_like(error, done + count, dtype=torch.long))
         if kept is not None and plain(frozen := kept.residual <= settings.tol).any():
             pairs = zip(kept.leaves(), latest.leaves(), strict=True)
             latest = latest.with_leaves(

@@ -1,0 +1,123 @@
+"""The real studies that tests and benchmarks share, read from the folder that `TORCHLC_DATA` names."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import torchlc
+
+
+@dataclass
+class RealStudy:
+    """`y` is a measured response, `labels` two classes, and `groups` the subjects, if they repeat."""
+
+    counts: pd.DataFrame
+    y: np.ndarray
+    labels: np.ndarray
+    lineages: list | None = None
+    groups: np.ndarray | None = None
+
+    def table(self, min_prevalence=0.1):
+        return torchlc.prepare(self.counts, min_prevalence=min_prevalence)
+
+    @property
+    def taxonomy(self):
+        return pd.Series(self.lineages, self.counts.columns)
+
+
+def root():
+    return Path(os.environ["TORCHLC_DATA"])
+
+
+def read_r(name):
+    import rdata
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return (rdata.read_rds if name.endswith("RDS") else rdata.read_rda)(root() / name)
+
+
+def frame(values, names):
+    return pd.DataFrame(np.asarray(values, dtype=float), columns=[str(name) for name in names])
+
+
+def halves(y):
+    return (y > np.median(y)).astype(float)
+
+
+def from_dataset(data):
+    y = data.y.numpy()
+    return RealStudy(frame(data.counts, data.names), y, halves(y), data.taxonomy)
+
+
+@cache
+def combo():
+    return from_dataset(torchlc.datasets.load_combo())
+
+
+@cache
+def soil():
+    return from_dataset(torchlc.datasets.load_soil())
+
+
+@cache
+def crohn():
+    data = read_r("coda4microbiome/Crohn.rda")
+    ill = (np.asarray(data["y_Crohn"]) == "CD").astype(float)
+    return RealStudy(frame(data["x_Crohn"], data["x_Crohn"].columns), ill, ill)
+
+
+@cache
+def yachida_classes():
+    data = read_r("FLORAL/YachidaS_2019.Rdata")
+    return frame(data["x"], data["x"].coords["dim_1"].values), np.asarray(data["y"])
+
+
+@cache
+def yachida():
+    """Cancer against health."""
+    counts, classes = yachida_classes()
+    kept = np.isin(classes, ["CRC", "healthy"])
+    ill = (classes[kept] == "CRC").astype(float)
+    return RealStudy(counts[kept].reset_index(drop=True), ill, ill, list(counts.columns))
+
+
+@cache
+def ecam():
+    """The day of life varies within an infant, and the mode of delivery does not."""
+    data = read_r("coda4microbiome/ecam_filtered.rda")
+    names, sheet = [str(name) for name in data["taxanames"]], data["metadata"]
+    caesarean = (np.asarray(sheet["delivery"]) == "Cesarean").astype(float)
+    day, infant = np.asarray(sheet["day_of_life"], dtype=float), np.asarray(sheet["studyid"], dtype=int)
+    return RealStudy(frame(data["x_ecam"], names), day, caesarean, names, infant)
+
+
+@cache
+def ravel():
+    counts = pd.read_csv(root() / "MLRepo-ravel/taxatable.txt", sep="\t", index_col=0).T
+    score = pd.read_csv(root() / "MLRepo-ravel/task-nugent-score.txt", sep="\t", index_col=0)["Var"]
+    y = score.to_numpy(dtype=float)
+    return RealStudy(frame(counts.loc[score.index], counts.columns), y, 1.0 * (y >= 7), list(counts.columns))
+
+
+@cache
+def central_park():
+    data = read_r("CentralPark/cps_pH_processed.RDS")
+    lineages = [str(tip).split("::")[1:] for tip in data["tree"]["tip.label"]]
+    y = np.asarray(data["y"])
+    return RealStudy(frame(data["x"], [lineage[-1] for lineage in lineages]), y, halves(y), lineages)
+
+
+@cache
+def rocks():
+    """Simulated parts that vary little, as the major oxides of one rock type do."""
+    rng = np.random.default_rng(0)
+    amounts = np.exp(rng.normal(0, 1, 24) + rng.normal(0, 0.1, (120, 24)))
+    shares, y = 100 * amounts / amounts.sum(1, keepdims=True), rng.gamma(4, size=120)
+    lineages = [["rock", f"group_{part // 4}", f"oxide_{part}"] for part in range(24)]
+    return RealStudy(frame(shares, [lineage[-1] for lineage in lineages]), y, halves(y), lineages)

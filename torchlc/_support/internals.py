@@ -1,0 +1,30 @@
+"""Every call into PyTorch's private names. `tests/test_internals.py` has a test for each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+
+def is_under_transform() -> bool:
+    """Whether the caller runs under a transform of `torch.func`."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_transformed() -> bool:
+    """The same, or in forward mode. There a tensor can carry a derivative without `requires_grad`."""
+    return is_under_transform() or torch.autograd.forward_ad._current_level >= 0
+
+
+def count_transforms(kind: str) -> int:
+    """How many `torch.func` transforms of a kind, "Jvp" or "Vmap", the caller is under."""
+    return sum(level.key().name == kind for level in torch._C._functorch.get_interpreter_stack() or ())
+
+
+def register_container(
+    kind: type, flatten: Callable[[Any], tuple[list[Tensor], Any]], unflatten: Callable[[Any, Any], Any]
+) -> None:
+    """Let `torch.func` and DistributedDataParallel find the tensors inside objects of this kind."""
+    _pytree.register_pytree_node(kind, flatten, unflatten)

@@ -1,0 +1,267 @@
+"""Newton's method on the signed support, for a `SmoothForm`. `docs/solver.md` has its equations."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..terms.batched import Batched, gather
+from .control import POLISH, Control
+from .form import ZERO
+from .free_scale import LEAST_RATIO, interpolates, scale_ratio
+from .support import DAMPING, PINNED, SmoothForm, SupportSystem
+
+# Finished members leave the batch once they cost this many multiplications in a step.
+_WORTH_LEAVING = 1e6
+# A small batch solves again until no sign flips. A large one would always have a member that does.
+_SMALL_BATCH = 32
+_SOLVES = 8
+# Below this scale, in standard units, a member may be heading for a scale of 0.
+_NEAR_ZERO = 0.02
+
+
+@dataclass
+class Iterate(Batched):
+    """`signs` (B, d) marks the support, and may hold a coefficient that is 0. Scalars are (B, 1).
+
+    Where `interpolates`, `interpolant` is the pattern's x at a scale of 0. It fits with the right signs,
+    and the iterate's scores are its duals. `pivot` is that of the last system.
+    """
+
+    x: Tensor
+    signs: Tensor
+    multiplier: Tensor
+    scale: Tensor
+    interpolant: Tensor
+    interpolates: Tensor
+    pivot: Tensor
+
+
+@dataclass
+class _State(Batched):
+    """An iterate with its optimality conditions. `force` is the l1 term's part of `residual`."""
+
+    iterate: Iterate
+    rows: Tensor
+    score: Tensor
+    force: Tensor
+    residual: Tensor
+    gap: Tensor | None
+    priority: Tensor
+
+
+@dataclass
+class Descent:
+    """The last iterates, and on the host their certificates, step counts and largest system."""
+
+    iterate: Iterate
+    error: np.ndarray
+    n_iter: np.ndarray
+    size: int
+
+
+def descend(
+    form: SmoothForm, start: Iterate, tol: float, max_steps: int, n_chains: int = 0, is_rough: bool = False
+) -> Descent:
+    """Step until every member is certified or has given up.
+
+    With `n_chains`, member i has the weights of member ``i % n_chains``. Of a start that `is_rough` only
+    the signs are trusted: the first step stays on them, and always stands.
+    """
+    (count, width), n, loss = form.l1.shape, form.design.shape[-1], form.loss
+    state, summary = _evaluate(form, start, tol, counts_rows=True)
+    capacity = summary[-1] + start.multiplier.shape[1] if form.ridge is None else np.full(count, np.inf)
+    control, members, grams = Control.start(summary[:5], capacity), np.arange(count), None
+    result = Descent(start, control.error.copy(), control.n_iter.copy(), 0)
+    n_grams = (1 if len(loss.mass) == 1 else n_chains) * (loss.is_quadratic and len(form.design) == 1)
+    if is_rough:
+        control.n_wanted, control.objective = control.n_active, control.objective + np.inf
+    for _ in range(max_steps):
+        sizes, n_going = control.plan(), int(control.is_going.sum())
+        size = max(1, int(sizes[control.is_going].max()))
+        if form.ridge is None and size > max(2 * n, 600):
+            break
+        # Where members share their weights and the loss is quadratic, one Gram matrix serves all steps.
+        if grams is None and 0 < n_grams * width**2 < 3 * n_going * size**2 and len(members) == count:
+            grams = (form.design * loss.mass[:n_grams, None]) @ form.design.mT
+        if sizes.max() > size or (len(sizes) - n_going) * (size + 20) * size * n > _WORTH_LEAVING:
+            _record(result, members, state.iterate, control)
+            kept = control.is_going.nonzero()[0]
+            index = torch.as_tensor(kept, device=form.l1.device)
+            form, state, control = form.take(index), state.take(index), control.take(kept)
+            members, sizes, summary = members[kept], sizes[kept], summary[:, kept]
+        result.size = max(result.size, size)
+        step = _Step(form, state, control, sizes, size)
+        step.factorise(grams, members)
+        latest, summary = _evaluate(form, step.take(is_near_zero=bool(summary[5].min() < _NEAR_ZERO)), tol)
+        if (is_rejected := control.review(summary[:5], tol)).any():
+            back = torch.as_tensor(is_rejected, device=form.l1.device).unsqueeze(1)
+            pairs = zip(state.leaves(), latest.leaves(), strict=True)
+            latest = latest.with_leaves([torch.where(back, old, new) for old, new in pairs])
+            summary[5, is_rejected] = 0
+        state = latest
+        if loss.knee is not None:
+            # A support as large as the inliers' count is a linear program, which the general method does better.
+            control.is_going &= control.n_active < summary[6] + start.multiplier.shape[1]
+        if not control.is_going.any():
+            break
+    _record(result, members, state.iterate, control)
+    return result
+
+
+def _record(result: Descent, members: np.ndarray, iterate: Iterate, control: Control) -> None:
+    result.error[members], result.n_iter[members] = control.error, control.n_iter
+    if len(members) < len(result.error):
+        index = torch.as_tensor(members, device=iterate.x.device)
+        pairs = zip(result.iterate.leaves(), iterate.leaves(), strict=True)
+        iterate = iterate.with_leaves([whole.index_copy(0, index, part) for whole, part in pairs])
+    result.iterate = iterate
+
+
+def _evaluate(
+    form: SmoothForm, iterate: Iterate, tol: float, counts_rows: bool = False
+) -> tuple[_State, np.ndarray]:
+    """The state; and on the host, (6 or 7, B), the first fields of `Control`, the scale, and the count
+    of rows with weight if it is asked for, or else of the inliers if there is a knee."""
+    x, loss = iterate.x, form.loss
+    rows = form.rows(x)
+    score = loss.score(rows, iterate.scale)
+    weighted = loss.mass * score
+    gradient = form.gradient(x, weighted, iterate.multiplier)
+    # On the support this is l1 times the sign. Elsewhere it cancels as much of the gradient as it can.
+    force = gradient.sub(iterate.signs, alpha=PINNED).neg_().clamp_(form.l1.neg(), form.l1)
+    residual, is_active = gradient.add_(force), iterate.signs.abs()
+    # The certificate is that of `form.residual`: relative to the size of the duals, which is at most 1.
+    dual_size = weighted.abs().sum(1, True).maximum(form.least_dual).clamp_max_(1)
+    violation = residual.abs().div_(dual_size)
+    error, priority = violation.amax(1, True), violation.add_(is_active, alpha=PINNED)
+    gap = None if form.constraint is None else form.gap(x)
+    gap_size = torch.zeros_like(error) if gap is None else gap.abs().sum(1, True)
+    if loss.has_free_scale:
+        excess = (weighted * score).sum(1, True).sub_(1).abs_().masked_fill_(iterate.interpolates, 0)
+        error = error.maximum(excess)
+    slopes = force if form.ridge is None else force.addcmul(form.ridge, x, value=0.5)
+    penalty = (slopes if form.linear is None else slopes + form.linear).mul(x).sum(1, True)
+    n_wanted = priority.hardshrink(POLISH * tol).sign_().sum(1, True)
+    objective = penalty.add_(loss.total(rows, score, iterate.scale))
+    summary = [error.maximum(gap_size), objective, gap_size, is_active.sum(1, True), n_wanted, iterate.scale]
+    if counts_rows or loss.knee is not None:
+        summary.append(
+            (loss.mass if counts_rows else loss.inlier_mass(score)).sign().sum(1, True).expand_as(error)
+        )
+    state = _State(iterate, rows, score, force, residual, gap, priority)
+    return state, torch.cat(summary, 1).cpu().numpy().T
+
+
+class _Direction(NamedTuple):
+    """The changes of x and of the multiplier. With a free scale: its ratio, whether the pattern interpolates,
+    and the change of x that leads to a scale of 0."""
+
+    move: Tensor
+    change: Tensor | None
+    ratio: Tensor | None = None
+    interpolates: Tensor | None = None
+    to_zero: Tensor | None = None
+
+
+class _Step:
+    """One step on the active parts and the worst violators: `sizes` of them, padded to `size`."""
+
+    def __init__(self, form: SmoothForm, state: _State, control: Control, sizes: np.ndarray, size: int):
+        self.form, self.state, self.control = form, state, control
+        self.columns = state.priority.topk(size).indices
+        self.x, self.signs = (
+            state.iterate.x.gather(1, self.columns),
+            state.force.gather(1, self.columns).sign_(),
+        )
+        self.design = gather(form.design, self.columns)
+        self.is_free = self._upload(np.arange(size) < sizes[:, None])
+        self.is_cautious = self._upload(control.is_cautious[:, None]) if control.is_cautious.any() else None
+
+    def _upload(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values.astype(np.float64)).to(self.columns.device)
+
+    def factorise(self, grams: Tensor | None, members: np.ndarray) -> None:
+        form, state, (size, n) = self.form, self.state, self.design.shape[1:]
+        ridge = None if form.ridge is None else gather(form.ridge, self.columns)
+        is_wide, gram, factors = ridge is not None and size > 2 * n, None, None
+        if grams is not None and not is_wide:
+            owners = torch.as_tensor(members[:, None] % len(grams) * grams.shape[1], device=grams.device)
+            gram = grams.flatten(0, 1).index_select(0, (self.columns + owners).flatten())
+            gram = gram.view(len(members), size, -1).gather(2, self.columns.unsqueeze(1).expand(-1, size, -1))
+            gram.mul_(form.loss.curvature(state.score, state.iterate.scale).unsqueeze(1))
+        else:
+            curved = form.loss.hessian_times(self.design, state.rows, state.score, state.iterate.scale)
+            gram, factors = (None, (self.design, curved)) if is_wide else (curved.bmm(self.design.mT), None)
+        border = None if form.constraint is None else gather(form.constraint, self.columns)
+        # A step that had to be shortened also gets more damping, which turns it towards the gradient.
+        damping = (
+            DAMPING if self.is_cautious is None else self._upload(DAMPING / self.control.length[:, None] ** 3)
+        )
+        self.system = SupportSystem(gram, factors, ridge, border, damping)
+
+    def _direction(self, rhs: Tensor) -> _Direction:
+        """The solution of the system on the coefficients that are free."""
+        form, state, scale = self.form, self.state, self.state.iterate.scale
+        gap = None if state.gap is None else state.gap.unsqueeze(1)
+        moves, changes = self.system.solve(rhs, torch.rsub(self.is_free, PINNED, alpha=PINNED), gap)
+        if not form.loss.has_free_scale:
+            return _Direction(moves.squeeze(1), None if changes is None else changes.squeeze(1))
+        (full, fit), images = moves.unbind(1), moves.bmm(self.design)
+        drift, base = images.unbind(1)
+        drift.sub_(base)
+        base.add_(state.rows)
+        ratio, limit = scale_ratio(form, scale, state.score, self.inliers, images), None
+        if self.is_near_zero:
+            limit = (ratio <= LEAST_RATIO) & interpolates(form, scale, state.score, self.inliers, base)
+            limit &= self._flips(fit).sum(1, True) == 0
+            ratio = ratio.masked_fill_(limit, 1)
+        change = None if changes is None else torch.lerp(*changes.unbind(1)[::-1], ratio).div_(ratio)
+        return _Direction(fit.lerp(full, ratio), change, ratio, limit, fit)
+
+    def _without_flips(self, rhs: Tensor) -> tuple[_Direction, Tensor]:
+        """Coefficients that would change sign go to 0, and the rest is solved again. Also returns the flips
+        that are left. A cautious member drops only the parts that were entering."""
+        is_small = len(rhs) <= _SMALL_BATCH
+        for left in reversed(range(_SOLVES if is_small else 2)):
+            direction = self._direction(rhs)
+            dropped = flips = self._flips(direction.move)
+            if self.is_cautious is not None:
+                dropped = flips.addcmul(flips * self.is_cautious, self.x.sign().abs_(), value=-1)
+            if not left or (is_small and not dropped.any()):
+                break
+            self.is_free = self.is_free - dropped
+            rhs = rhs.sub((dropped * self.x).unsqueeze(1), alpha=PINNED)
+        return direction, flips
+
+    def _flips(self, move: Tensor) -> Tensor:
+        """1 where a whole step would pass 0, and else 0."""
+        return (self.x + move).mul_(self.signs).clamp_max_(0).hardshrink(ZERO).sign_().neg_()
+
+    def take(self, is_near_zero: bool) -> Iterate:
+        form, state, old = self.form, self.state, self.state.iterate
+        new, rhs = replace(old), state.residual.gather(1, self.columns).unsqueeze(1)
+        if form.loss.has_free_scale:
+            # The part of the gradient that varies with the scale is a second right-hand side.
+            self.inliers, self.is_near_zero = form.loss.inlier_mass(state.score), is_near_zero
+            rhs = torch.cat([rhs, (self.inliers * state.score).unsqueeze(1).bmm(self.design.mT)], 1)
+        (move, change, ratio, is_limit, fit), flips = self._without_flips(rhs.neg_())
+        if ratio is not None:
+            new.scale, new.interpolates = old.scale * ratio, torch.zeros_like(old.interpolates)
+        if is_limit is not None and fit is not None:
+            new.interpolates = is_limit & (flips.sum(1, True) == 0)
+            new.interpolant = old.x.scatter(1, self.columns, self.x + fit)
+        if self.is_cautious is not None:
+            # A cautious member stops where its first coefficient reaches 0.
+            crossings = torch.where((flips * self.is_cautious).bool(), -self.x / move, 1.0)
+            length = crossings.amin(1, True) * self._upload(self.control.length[:, None])
+            move, change = move * length, None if change is None else change * length
+            new.scale, new.interpolates = old.scale.lerp(new.scale, length), new.interpolates & (length == 1)
+        x = (self.x + move).hardshrink(ZERO)
+        signs = (self.is_free - flips).mul_(self.signs).add_(x.sign(), alpha=2).sign_()
+        new.x, new.signs = old.x.scatter(1, self.columns, x), old.signs.scatter(1, self.columns, signs)
+        new.multiplier = old.multiplier if change is None else old.multiplier + change
+        new.pivot = self.system.least_pivot()
+        return new

@@ -1,0 +1,161 @@
+"""The least multiple of a form's lambda at which everything that its penalties can remove is 0."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._support.checks import plain
+from ..terms.base import Block, Groups
+from ..terms.batched import Batched, join
+from ..terms.norms import AbsoluteTerm, EqualityTerm, dual_l1_norm
+from ..terms.perspective import PerspectiveTerm
+from .form import Form, Point
+from .implicit import attach_derivatives, wants_derivatives
+from .opaque import opaque
+from .options import Settings
+from .routes import minimise
+from .unpenalised import free_parts, loose_positions
+
+_OVERWHELMING = 1e8
+# A gradient this small beside the scores is rounding.
+_NEGLIGIBLE = 1e-11
+
+
+def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) -> tuple[Tensor, Tensor]:
+    """The multiple (B, 1), infinite for a ridge alone, and the worst residual (B,) of the fits behind it.
+
+    For norms it is the dual norm of the loss's gradient at the empty model, and differentiable. Where that
+    gradient is one of many, and for other penalties, a search finds it to a relative `precision`.
+    """
+    p, kept = form.n_parts, [i not in form.penalties or b.term.has_kink for i, b in enumerate(form.blocks)]
+    kinked = replace(form, blocks=tuple(b for b, keep in zip(form.blocks, kept, strict=True) if keep))
+    if not kinked.penalties:
+        return torch.full_like(form.strength, math.inf), torch.zeros_like(form.strength[:, 0])
+    enough, free = _overwhelming(kinked.map(Tensor.detach)), None
+    if plain(loose_positions(kinked)[:, :p]).any():
+        (free,) = opaque(lambda request, count: [free_parts(request.with_batch(count))], kinked, len(form))
+    empty_form = _without_parts(form) if free is None else kinked.scaled(enough)
+    empty, error = _solve(empty_form, settings)
+    empty_parts = empty.x.new_zeros(len(form), p) if free is None else empty.x[:, :p]
+    # A ridge keeps moving the parts that the rest leaves free, so then there is no one empty model.
+    drifts = free is not None and not all(kept) and bool(plain(free).any())
+    if drifts or not all(kinked.blocks[index].term.is_norm for index in kinked.penalties):
+        if wants_derivatives(form):
+            raise ValueError(
+                "lam_ratio has a gradient only for built-in penalties, and with a ridge only if every part "
+                "is penalised. Pass lam."
+            )
+        bound, unsure = enough, torch.ones_like(error, dtype=torch.bool)
+    else:
+        scores = empty.duals[: form.n_losses]
+        noise = _NEGLIGIBLE * torch.cat(scores, -1).detach().abs().mean(-1, keepdim=True)
+        bound, norm_error = _dual_norm(kinked, form.gradient(scores)[:, :p], noise, free, settings)
+        error, unsure, step = (
+            error.maximum(norm_error),
+            torch.zeros_like(error).bool(),
+            torch.ones_like(noise),
+        )
+        for block, rows, score in zip(empty_form.blocks, empty_form.rows(empty.x), scores, strict=False):
+            unsure = unsure | block.term.may_have_kink((rows + score).detach(), step)
+        unsure = unsure & (bound[:, 0] > 0)
+    if plain(unsure).any():
+        search = _Search(form if drifts else kinked, bound, empty_parts, free, unsure)
+        (share,) = opaque(lambda request, count: [request.run(count, settings, precision)], search, len(form))
+        bound = bound * share
+    return bound, error
+
+
+def _solve(form: Form, settings: Settings) -> tuple[Point, Tensor]:
+    outcome = minimise(form, settings)
+    if wants_derivatives(form):
+        return attach_derivatives(form, outcome, settings.memory, False), outcome.residual
+    return outcome.point, outcome.residual
+
+
+def _overwhelming(form: Form) -> Tensor:
+    """A multiple far above the critical one, however uneven the penalties' weights."""
+    enough = _OVERWHELMING / (form.strength + form.strength.logical_not())
+    for index in form.penalties:
+        if (levels := form.blocks[index].term.row_levels()) is not None:
+            enough = enough.maximum(1e4 / levels.masked_fill(levels == 0, math.inf).amin(-1, keepdim=True))
+    return enough
+
+
+def _without_parts(form: Form) -> Form:
+    """The losses in the free variables, beside one part that cannot enter."""
+    last, level = form.n_parts - 1, torch.ones_like(form.strength)
+    losses = [replace(block, operator=block.matrix[:, last:]) for block in form.blocks[: form.n_losses]]
+    return Form(
+        (*losses, Block(AbsoluteTerm(_OVERWHELMING * level))), form.n_losses, 1, form.size - last, level
+    )
+
+
+def _dual_norm(
+    form: Form, gradient: Tensor, noise: Tensor, free: Tensor | None, settings: Settings
+) -> tuple[Tensor, Tensor]:
+    """``max g'b`` over ``Psi(b) <= 1`` and ``C'b = 0``, and the residual of the fit that found it."""
+    p, last = form.n_parts, form.blocks[-1]
+    penalties = [form.blocks[index].resized(p) for index in form.penalties]
+    constraints = [last.matrix[:, :p]] if last.term.is_constraint else []
+    levels = penalties[0].term.levels() if len(penalties) == 1 and penalties[0].operator is None else None
+    if levels is not None and levels.l1 is not None and free is None:
+        if (norm := dual_l1_norm(gradient, levels.l1, *constraints)) is not None:
+            return norm * (norm * levels.l1.amax(-1, keepdim=True) > noise), torch.zeros_like(norm[:, 0])
+    # min |g'b - 1| + t Psi(b) is a fit to one sample. Once t is below the norm, its dual is t / norm.
+    size, one = gradient.detach().abs().amax(-1, keepdim=True), gradient.new_ones(1, 1)
+    is_real = size > noise
+    unit = gradient * is_real / (size + ~is_real)
+    blocks = [Block(PerspectiveTerm(one, Groups(), one, None, None), unit.unsqueeze(-1), one), *penalties]
+    # Along the free directions the gradient is rounding, which would cost nothing to magnify.
+    if held := constraints + ([] if free is None else [free]):
+        blocks.append(Block(EqualityTerm(), join(held, -1)))
+    program, factor = (
+        Form(tuple(blocks), 1, p, p, form.strength),
+        1e-2 / (form.strength + (form.strength == 0)),
+    )
+    for _ in range(6):
+        point, error = _solve(program.scaled(factor), settings)
+        dual = point.duals[0].abs()
+        is_reached = dual < 1 - 1e-6
+        if plain(is_reached | ~is_real).all():
+            break
+        factor = torch.where(is_reached, factor, factor / 100)
+    return size * factor / dual * (is_reached & is_real), error
+
+
+@dataclass
+class _Search(Batched):
+    """Bisection in log lambda, below `top`, for where the parts of the `unsure` members leave `empty`."""
+
+    form: Form
+    top: Tensor
+    empty: Tensor
+    free: Tensor | None
+    unsure: Tensor
+
+    def run(self, count: int, settings: Settings, precision: float) -> Tensor:
+        """The result (B, 1) as a share of `top`."""
+        self.form = self.form.with_batch(count)
+        shares, members = self.top.new_ones(count, 1), self.unsure.expand(count).nonzero().squeeze(1)
+        # The bound is nearly always the answer, which one fit shows.
+        below = self.take(members)._has_moved(shares[members] * (1 - max(precision, 1e-7)), settings)
+        members = members[~below.squeeze(1)]
+        if not len(members):
+            return shares
+        search, width = self.take(members), math.log(_OVERWHELMING**2)
+        high, ever = torch.zeros_like(shares[members]), torch.zeros_like(shares[members]).bool()
+        while (width := width / 2) > precision:
+            moved = search._has_moved((high - width).exp(), settings)
+            high, ever = torch.where(moved, high, high - width), ever | moved
+        return shares.index_copy(0, members, high.exp() * ever)
+
+    def _has_moved(self, share: Tensor, settings: Settings) -> Tensor:
+        change = (
+            minimise(self.form.scaled(self.top * share), settings).point.x[:, : self.form.n_parts]
+            - self.empty
+        )
+        if self.free is not None:
+            change = change - (change.unsqueeze(1) @ self.free @ self.free.mT).squeeze(1)
+        return change.abs().amax(-1, keepdim=True) > 1e-9 * self.empty.abs().amax(-1, keepdim=True)

@@ -1,0 +1,86 @@
+"""The choice of method. Every fit that is not unrolled comes through `minimise`."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._support.threads import threads_for
+from ..terms.batched import Batched
+from .continuation import solve_smooth
+from .form import Form, Point
+from .ledger import Outcome
+from .opaque import opaque
+from .options import Settings
+from .schedule import split_and_finish
+from .support import SmoothForm
+from .ties import break_ties
+from .working_set import grow_working_set, suits_working_set
+
+# A start whose predictions are this far from the response, in its spreads, belongs to other data.
+_FAR = 100.0
+
+
+@dataclass
+class _Request(Batched):
+    form: Form
+    start: Point | None
+
+
+def minimise(
+    form: Form, settings: Settings, start: Point | None = None, paths: Tensor | None = None
+) -> Outcome:
+    """Solve every member, outside autograd. `paths` is as in `solve_smooth`."""
+
+    def run(request: _Request, count: int) -> list[Tensor]:
+        whole, first = request.form.with_batch(count), request.start and request.start.with_batch(count)
+        with threads_for(count * whole.size * whole.n_rows):
+            return _route(
+                whole, settings, first and _unless_far(whole, first), paths if count == len(form) else None
+            ).leaves()
+
+    x, *duals, error, n_iter, is_regular, is_tied = opaque(run, _Request(form, start), len(form))
+    return Outcome(Point(x, tuple(duals)), error, n_iter, is_regular, is_tied)
+
+
+def _route(form: Form, settings: Settings, start: Point | None, paths: Tensor | None) -> Outcome:
+    smooth = SmoothForm.of(form) if settings.finish else None
+    if smooth is None:
+        return _general(form, settings, start)
+    outcome = solve_smooth(form, smooth, settings, start, paths)
+    is_open = outcome.residual > settings.tol
+    outcome.is_regular &= ~is_open
+    if outcome.is_regular.all():
+        return outcome
+    hard = (is_open & (outcome.n_iter < settings.max_iter)).nonzero().squeeze(1)
+    if len(hard):
+        left = replace(settings, max_iter=settings.max_iter - int(outcome.n_iter[hard].max()))
+        outcome = outcome.improved(hard, _general(form.take(hard), left, start and start.take(hard)))
+    break_ties(form, smooth, outcome, (~outcome.is_regular).nonzero().squeeze(1))
+    return outcome
+
+
+def _general(form: Form, settings: Settings, start: Point | None) -> Outcome:
+    if settings.finish and suits_working_set(form):
+        outcome = grow_working_set(form, settings, start)
+    else:
+        outcome = split_and_finish(form.dense(), settings, start)
+    outcome.point = _score_unweighted(form, outcome.point)
+    return outcome
+
+
+def _unless_far(form: Form, start: Point) -> Point:
+    is_near = form.blocks[0].apply(start.x, form.n_parts).abs().mean(-1, keepdim=True) < _FAR
+    return start.map(lambda tensor: torch.where(is_near, tensor, 0.0))
+
+
+def _score_unweighted(form: Form, point: Point) -> Point:
+    """Rows of weight 0 do not bind the solver. Give them the loss's slope at their residual."""
+    duals = list(point.duals)
+    for index, block in enumerate(form.blocks[: form.n_losses]):
+        if block.term.mass is not None and not block.term.mass.all():
+            rows, step = block.rows(point.x, form.n_parts), torch.full_like(form.strength, 1e-6)
+            for _ in range(2):
+                slope = block.term.dual(rows.addcmul(step, duals[index]), step)
+                duals[index] = torch.where(block.term.mass > 0, duals[index], slope)
+    return Point(point.x, tuple(duals))
