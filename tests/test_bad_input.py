@@ -112,10 +112,10 @@ def test_warnings_about_unlogged_data():
 
 
 def test_failure_is_flagged_with_one_warning():
-    options = {"lam": tensor([0.01, 0.02, 0.03]), "solver": DouglasRachford(max_iter=3)}
+    options = {"lam": tensor([0.01, 0.02, 0.03]), "solver": DouglasRachford(max_iter=1)}
     with pytest.warns(torchlc.ConvergenceWarning, match="3 of 3 fits did not converge") as caught:
         fit = solve(X, y, **options)
-    assert len(caught) == 1 and not fit.converged.any() and (fit.n_iter <= 3).all()
+    assert len(caught) == 1 and not fit.converged.any() and (fit.n_iter <= 1).all()
     with pytest.raises(torchlc.ConvergenceError):
         solve(X, y, on_failure="raise", **options)
     assert not solve(X, y, on_failure="mask", **options).coef.any()

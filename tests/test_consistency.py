@@ -80,9 +80,10 @@ def test_inputs_that_depend_on_each_other_are_counted_once():
         assert_close(torch.autograd.grad(size(X), X, create_graph=keeps_graph)[0], torch.func.grad(size)(X))
 
 
-def test_a_change_in_place_before_backward_is_noticed():
+def test_a_change_in_place_before_backward_does_not_reach_the_gradient():
     inputs, model = draw(0)
-    fit = solve(inputs["X"], inputs["y"].requires_grad_(), 0.2, penalty=model["penalty"])
+    y = inputs["y"].requires_grad_()
+    first, second = (solve(inputs["X"], y, 0.2, penalty=model["penalty"]) for _ in range(2))
+    expected = torch.autograd.grad(first.coef.square().sum(), y)
     model["penalty"].weights.mul_(2)
-    with pytest.raises(RuntimeError, match="changed in place"):
-        fit.coef.sum().backward()
+    assert_close(torch.autograd.grad(second.coef.square().sum(), y), expected, rtol=0, atol=0)

@@ -168,13 +168,18 @@ def test_saved_memory_is_independent_of_the_iteration_count():
             fit = solve(X.requires_grad_(), y, solver=solver)
         return fit.n_iter, sum(sizes)
 
-    (few, small_graph), (many, large_graph) = saved(None), saved(DouglasRachford(finish=False, gamma=0.1))
-    assert many > 10 * few and small_graph == large_graph
+    (few, small_graph), (many, large_graph) = (
+        saved(DouglasRachford(finish=False, gamma=g)) for g in (1, 0.02)
+    )
+    assert many > 5 * few and saved(None)[1] <= small_graph == large_graph
 
 
 def test_a_failed_backward_solve_says_so(monkeypatch):
     X, y = small()
-    warned, raised = (solve(X, y.requires_grad_(), on_failure=mode) for mode in ("warn", "raise"))
+    penalty = torchlc.GroupL2(torch.arange(X.shape[1]) // 2)
+    warned, raised = (
+        solve(X, y.requires_grad_(), 0.1, penalty=penalty, on_failure=m) for m in ("warn", "raise")
+    )
     exact = linear.solve_symmetric
     monkeypatch.setattr(linear, "solve_symmetric", lambda matrix, rhs: 1.001 * exact(matrix, rhs))
     with pytest.warns(torchlc.ConvergenceWarning, match="backward solve failed"):

@@ -213,7 +213,8 @@ def test_iterations_never_synchronise(name, monkeypatch):
             return run(*arguments)
 
     monkeypatch.setattr(Splitting, "run", recorded)
-    solve(**{"X": X, "y": y, "lam": tensor([0.01, 0.3])} | MODELS[name])
+    splitting = torchlc.DouglasRachford(tol=0, max_iter=20, finish=False)
+    solve(**{"X": X, "y": y, "lam": tensor([0.01, 0.3])} | MODELS[name], solver=splitting)
     assert len(recorder.operations) > 100 and not list(filter(synchronises, recorder.operations))
     with recorder, torch.inference_mode():
         bool(X[0, 0])
@@ -227,6 +228,7 @@ def test_linear_algebra_is_what_cuda_offers_alike():
         "lu_factor_ex",
         "lu_solve",
         "solve_ex",
+        "solve_triangular",
         "eigh",
         "svd",
         "qr",

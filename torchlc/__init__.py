@@ -6,6 +6,7 @@ from typing import Any
 from . import datasets, nn, plot, prox
 from ._moved import keep_released_paths
 from .data.compositions import clr
+from .data.depth import log_depth
 from .data.preparation import Preparation, prepare
 from .designs.constraints import group_constraints, rank_constraints
 from .designs.splines import SplineBasis
@@ -17,10 +18,13 @@ from .losses import Blocks, Huber, HuberizedHinge, LeastSquares, Logistic, Loss,
 from .nn import CLR, ConstrainedLinear, LogContrastHead, LogContrastLayer
 from .penalties import L1, GroupL2, Penalty, Ridge
 from .penalties.theory import theoretical_lambda
+from .selection.clades import Trac, trac
 from .selection.critical import lambda_max
+from .selection.evaluation import Evaluation, evaluate
 from .selection.inference import Inference, debias
 from .selection.learning import Learned, learn_hyperparameters, learn_lambda
 from .selection.paths import Path, path
+from .selection.permutation import null_lambda
 from .selection.refitting import Refit, refit
 from .selection.stability import StabilitySelection, stability_selection
 from .selection.validation import CrossValidation, cross_validate
@@ -39,6 +43,7 @@ __all__ = [
     "CrossValidation",
     "DataWarning",
     "DouglasRachford",
+    "Evaluation",
     "Fit",
     "GroupL2",
     "Huber",
@@ -59,16 +64,20 @@ __all__ = [
     "SplineBasis",
     "SquaredHinge",
     "StabilitySelection",
+    "Trac",
     "Tree",
     "clr",
     "cross_validate",
     "datasets",
     "debias",
+    "evaluate",
     "group_constraints",
     "lambda_max",
     "learn_hyperparameters",
     "learn_lambda",
+    "log_depth",
     "nn",
+    "null_lambda",
     "path",
     "plot",
     "prepare",
@@ -78,6 +87,7 @@ __all__ = [
     "solve",
     "stability_selection",
     "theoretical_lambda",
+    "trac",
 ]
 
 

@@ -6,7 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from ._support.optional import require
+from .data.taxonomy import short_names
 from .fitting.fit import Fit
+from .selection.evaluation import Evaluation
 from .selection.inference import Inference
 from .selection.paths import Path
 from .selection.refitting import Refit
@@ -45,6 +47,7 @@ def _short(name: str) -> str:
 
 
 def _name_rows(ax: "Axes", labels: list[str], rows: np.ndarray, if_empty: str) -> None:
+    labels = short_names(labels)
     ax.set_yticks(range(len(rows)), [_short(labels[row]) for row in rows], fontsize=8)
     ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
     if not len(rows):
@@ -62,7 +65,7 @@ def coefficient_path(
     """Each coefficient against lambda, with the first `n_named` to enter named, and a line at `mark`."""
     _expect("path", path, (Path,), "torchlc.path")
     ax, order = _axes(ax, width=8), np.argsort(-_array(path.lams))
-    lams, coef, labels = _array(path.lams)[order], _array(path.coef)[order], path.fits._labels()
+    lams, coef, labels = _array(path.lams)[order], _array(path.coef)[order], short_names(path.fits._labels())
     entered = np.lexsort((-np.abs(coef).max(0), (coef != 0).argmax(0)))
     entered = entered[coef[:, entered].any(0)]
     ax.plot(lams, coef[:, entered[n_named:]], color="0.8", linewidth=0.6)
@@ -114,11 +117,11 @@ def cv_curve(result: CrossValidation, ax: "Axes | None" = None) -> "Axes":
     _expect("result", result, (CrossValidation,), "cross_validate")
     ax, order = _axes(ax), np.argsort(-_array(result.lams))
     lams, error, spread = (
-        _array(tensor)[order] for tensor in (result.lams, result.error, result.standard_error)
+        _array(tensor)[order] for tensor in (result.lams, result.score, result.standard_error)
     )
     ax.fill_between(lams, error - spread, error + spread, alpha=0.2)
     ax.plot(lams, error)
-    ax.axvline(result.lam_min, color="black", linestyle="--", linewidth=1, label="Minimum")
+    ax.axvline(result.lam_min, color="black", linestyle="--", linewidth=1, label="Best")
     ax.axvline(result.lam_1se, color="black", linestyle=":", label="One standard error")
     ax.legend(frameon=False)
     _lambda_axis(ax, lams, f"Cross-validated {result.metric}")
@@ -152,22 +155,89 @@ def coefficients(
     return ax
 
 
-def predictions(result: Refit, ax: "Axes | None" = None) -> "Axes":
-    """Predicted against observed, with the outliers marked."""
-    _expect("result", result, (Refit,), "refit")
-    ax, outliers = _axes(ax), _array(result.outliers) > 0
-    observed, predicted = _array(result.observed), _array(result.predicted)
-    ax.scatter(observed[~outliers], predicted[~outliers], s=16, label="Inliers")
-    if outliers.any():
-        ax.scatter(observed[outliers], predicted[outliers], s=22, marker="x", color="C3", label="Outliers")
-        ax.legend(frameon=False, loc="upper left")
-    if result.fit.kind == "regression":
-        ends = [observed.min(), observed.max()]
-        ax.plot(ends, ends, color="black", linewidth=0.5)
-        ax.set(xlabel="Observed", ylabel="Predicted", title=f"In-sample R² = {result.r2:.2f}")
-    else:
-        ax.axhline(0, color="black", linewidth=0.5)
-        ax.set(
-            xlabel="Class", xticks=[0, 1], ylabel="Score", title=f"In-sample accuracy {result.accuracy:.2f}"
+def predictions(result: Refit | Evaluation | CrossValidation, ax: "Axes | None" = None) -> "Axes":
+    """Predicted against observed, with the suspects marked; for classes, the ROC curve and the scores.
+
+    A `Refit` shows its own samples. The other two show each sample as it was predicted when held out.
+    """
+    _expect("result", result, (Refit, Evaluation, CrossValidation), "refit, evaluate or cross_validate")
+    observed, predicted, is_suspect, kind, title = _predictions_of(result)
+    ax = _axes(ax)
+    if kind != "regression":
+        _roc(ax, observed > 0, predicted)
+        ax.set_title(title)
+        return ax
+    ax.scatter(observed[~is_suspect], predicted[~is_suspect], s=16)
+    if is_suspect.any():
+        ax.scatter(
+            observed[is_suspect],
+            predicted[is_suspect],
+            s=22,
+            marker="x",
+            color="C3",
+            label="Too far for normal noise",
         )
+        ax.legend(frameon=False, loc="upper left")
+    ends = [observed.min(), observed.max()]
+    ax.plot(ends, ends, color="black", linewidth=0.5)
+    ax.set(xlabel="Observed", ylabel="Predicted", title=title)
     return ax
+
+
+def _predictions_of(
+    result: Refit | Evaluation | CrossValidation,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, str, str]:
+    if isinstance(result, Refit):
+        observed, kind = _array(result.observed), result.fit.kind
+        places = np.arange(len(observed)) if result._rows is None else _array(result._rows)
+        figure = f"R² = {result.r2:.2f}" if kind == "regression" else f"accuracy {result.accuracy:.2f}"
+        figure += "" if np.isnan(result.auc) else f", AUC {result.auc:.2f}"
+        return (
+            observed,
+            _array(result.predicted),
+            np.isin(places, _array(result.fit.suspects)),
+            kind,
+            f"In-sample {figure}",
+        )
+    if result.out_of_fold is None:
+        raise ValueError("result was saved without its held-out predictions. Run cross_validate again.")
+    if isinstance(result, Evaluation):
+        y, rows, kind, title = (
+            result.observed,
+            result.out_of_fold.isfinite(),
+            result._kind,
+            result.summary().split(",")[0],
+        )
+    else:
+        y, rows, kind, title = (
+            result._study.y,
+            result._study.weight > 0,
+            result.fit.kind,
+            "Held out, at the chosen λ",
+        )
+    return (
+        _array(y[rows]),
+        _array(result.out_of_fold[rows]),
+        np.zeros(int(rows.sum()), dtype=bool),
+        kind,
+        title,
+    )
+
+
+def _roc(ax: "Axes", is_positive: np.ndarray, score: np.ndarray) -> None:
+    levels, level = np.unique(-score, return_inverse=True)
+    rates = [
+        np.r_[0, np.bincount(level, side, len(levels)).cumsum() / side.sum()]
+        for side in (~is_positive, is_positive)
+    ]
+    ax.plot(*rates)
+    ax.plot([0, 1], [0, 1], color="black", linewidth=0.5)
+    ax.set(xlabel="False positive rate", ylabel="True positive rate", aspect="equal")
+    inset = ax.inset_axes((0.56, 0.11, 0.4, 0.3))
+    for label, side in enumerate((~is_positive, is_positive)):
+        # The golden ratio spreads the points evenly, without a random state.
+        jitter = 0.6 * (np.arange(side.sum()) * 0.618 % 1 - 0.5)
+        inset.scatter(score[side], label + jitter, s=4, alpha=0.6, color=f"C{1 - label}")
+    inset.set_yticks([0, 1], ["Class 0", "Class 1"])
+    inset.set_title("Score", fontsize=8)
+    inset.tick_params(labelsize=7)

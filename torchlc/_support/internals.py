@@ -1,6 +1,8 @@
 """Every call into PyTorch's private names. `tests/test_internals.py` has a test for each."""
 
+import ctypes
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -28,3 +30,12 @@ def register_container(
 ) -> None:
     """Let `torch.func` and DistributedDataParallel find the tensors inside objects of this kind."""
     _pytree.register_pytree_node(kind, flatten, unflatten)
+
+
+@cache
+def thread_setter(symbol: str) -> Callable[[int], int]:
+    """A function of PyTorch's own OpenMP or MKL; in a build without it, one that does nothing."""
+    try:
+        return getattr(ctypes.CDLL(torch._C.__file__), symbol)
+    except (OSError, AttributeError):
+        return lambda count: 0

@@ -15,6 +15,7 @@ _CONFIDENCE = re.compile(r"\(\d{1,3}(\.\d+)?\)$")
 _RANK_OF_LETTER = {"d": 0, "sk": 0, "k": 0, "p": 1, "c": 2, "o": 3, "f": 4, "g": 5, "s": 6, "t": 7}
 _ABOVE_KINGDOMS = ("root", "r__root", "cellular organisms")
 _UNNAMED = {"", "_", "__", "na", "nan", "<na>", "none", "null", "unassigned", "unclassified", "unknown"}
+_LONGEST_NAME = 40
 
 Lineage = tuple[str | None, ...]
 
@@ -107,3 +108,21 @@ def clades_at(taxonomy: Any, rank: str | int, parts: Sequence[str] | None = None
     clades = [(lineage + (None,) * depth)[:depth] for lineage in lineages]
     names = clade_names(clades)
     return [names[clade] for clade in clades]
+
+
+def short_names(names: Sequence[str]) -> list[str]:
+    """Names for print: a long lineage becomes its last named rank, with what it takes to stay unique."""
+    lineages = {name: parse_lineage(name) for name in names if len(name) > _LONGEST_NAME}
+    # The last rank keeps its prefix, which tells a part from the clade of the same name.
+    lineages = {name: _with_prefix(name, ranks) for name, ranks in lineages.items() if len(ranks) > 1}
+    clades = clade_names(list(lineages.values()))
+    short = [clades[lineages[name]] if name in lineages else name for name in names]
+    uses = Counter(short)
+    return [brief if uses[brief] == 1 else name for brief, name in zip(short, names, strict=True)]
+
+
+def _with_prefix(text: str, lineage: Lineage) -> Lineage:
+    """A species' epithet also gets its genus."""
+    found = re.findall(rf"\b([a-z]__)\s*{re.escape(last := lineage[-1] or '')}", text)
+    genus = f"{lineage[-2]} " if lineage[-2] and len(lineage) == len(RANKS) - 1 and last[0].islower() else ""
+    return (*lineage[:-1], "".join(found[-1:]) + genus + last)

@@ -71,8 +71,8 @@ class Tree:
 
     Attributes:
         operator: (m, p), a row for each vertex but the root: the indicator of its leaves. The first p rows
-            are the leaves, in the parts' order. The rows are linearly dependent. The tree keeps it sparse, and
-            makes the dense matrix only when this is read.
+            are the leaves, in the parts' order. The rows are linearly dependent. The tree keeps it sparse,
+            and makes the dense matrix only when this is read.
         names: The m vertices' names.
         parts: The parts' names, if they were given.
     """

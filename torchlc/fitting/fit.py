@@ -16,6 +16,8 @@ from .._support.internals import register_container
 from .._support.optional import require
 from ..data.compositions import warn_if_unlogged
 from ..data.preparation import Preparation
+from ..data.taxonomy import short_names
+from .suspects import find_suspects, suspects_note
 
 FORMAT_VERSION = 1
 _LISTED = 20
@@ -65,6 +67,21 @@ class Fit:
     @property
     def batch_shape(self) -> torch.Size:
         return self.objective.shape
+
+    @property
+    def suspects(self) -> Tensor:
+        """The positions of those `outliers` that normal noise would not produce, the farthest first.
+
+        Huber's loss sets aside a third of clean samples too, so `outliers` alone accuses nobody.
+        """
+        if self.batch_shape:
+            raise ValueError(
+                f"This is a batch {tuple(self.batch_shape)} of fits. Index it to get one's suspects."
+            )
+        residual = (self.mean_shift + self.score * self.scale.max()).detach()
+        return find_suspects(
+            residual, self.outliers, int(self.coef.count_nonzero()) + len(self.covariate_coef)
+        )
 
     @eager
     def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
@@ -219,15 +236,18 @@ class Fit:
         order = fit.coef.abs().argsort(descending=True)[: int(fit.coef.count_nonzero())].tolist()
         head = f"{len(order)} of {len(fit.coef)} parts selected" if order else "No part is selected"
         lines = [f"{head} at lam = {float(fit.lam):.4g}" + ("" if fit.converged else " (NOT converged)")]
-        lines += [f"  {float(fit.coef[j]):+10.4g}  {self._labels()[j]}" for j in order[:_LISTED]]
+        parts = short_names(self._labels())
+        lines += [f"  {float(fit.coef[j]):+10.4g}  {parts[j]}" for j in order[:_LISTED]]
         if len(order) > _LISTED:
             lines.append(f"  and {len(order) - _LISTED} smaller ones; see to_frame()")
         slopes = fit.covariate_coef.tolist()
         labels = self.covariate_names or range(len(slopes))
         lines += [f"  {slope:+10.4g}  covariate {label}" for slope, label in zip(slopes, labels, strict=True)]
         scales = ", ".join(f"{value:.4g}" for value in fit.scale.reshape(-1).tolist())
-        rest = f", scale {scales}, {int(fit.outliers.sum())} outliers" if self.kind == "regression" else ""
-        return "\n".join([*lines, f"Intercept {float(fit.intercept):.4g}{rest}"])
+        rest = f", scale {scales}" if self.kind == "regression" else ""
+        return "\n".join(
+            [*lines, f"Intercept {float(fit.intercept):.4g}{rest}", *suspects_note(fit.suspects)]
+        )
 
 
 TENSOR_FIELDS = tuple(field.name for field in fields(Fit) if field.type is Tensor)

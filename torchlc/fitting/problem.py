@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.component import Component
 from ..losses import Loss
-from ..penalties import Penalty
+from ..penalties import Penalty, theory
 from ..terms.base import Groups
 from ..terms.batched import Batched
 
@@ -31,8 +31,8 @@ class Layout:
 class Problem(Batched):
     """Tensors are float64 and lead with the batch size, or with 1 where shared.
 
-    `lam` (B, 1) is never shared; with `is_ratio` it is a share of `lambda_max`. `valid` (B,) marks the members
-    that were not masked. Where X is too large to copy for every member, `designs` lists the distinct ones.
+    `lam` (B, 1) is never shared; with `is_ratio` it is a share of `lambda_max`. `valid` (B,) marks the
+    members that were not masked. Where X is too large to copy for each, `designs` lists the distinct ones.
     """
 
     X: Tensor
@@ -67,8 +67,14 @@ class Problem(Batched):
             part = replace(self, X=design, designs=None).take(members)
             yield members, replace(part, layout=replace(self.layout, shape=(len(members),), lam_dims=()))
 
+    def spread_against_lambda_0(self) -> float:
+        """For a single problem; see `theory.spread_against_lambda_0`."""
+        if self.standardize:
+            return 1.0
+        return theory.spread_against_lambda_0(self.X, self.weight, self.lookup(self.penalty, "weights"))
+
     def paths(self) -> Tensor | None:
-        """The members as (L, M), where those of a column differ in lambda alone; None if there are no such."""
+        """The members as (L, M), where those of a column differ in lambda alone; None if none do."""
         shape, dims = self.layout.shape, self.layout.lam_dims
         if not dims:
             return None

@@ -58,7 +58,9 @@ def escapes_penalty(form: Form, point: Point) -> bool:
         own, binding = take(design, member), take(counted, member) & ~saturated[member]
         columns, basis = free_directions(form.take(member), own * binding[:, None])
         along = times(times(x[member].gather(-1, columns), basis), basis.mT)
-        gain = take(counted, member) * term.take(member).margins(times(along, gather(own, columns)))
+        moved = term.take(member).margins(times(along, gather(own, columns)))
+        assert moved is not None
+        gain = take(counted, member) * moved
         if ((gain.amax(-1) > 1) & (gain.amin(-1) > -1e-6)).any():
             return True
     return False

@@ -94,13 +94,11 @@ def solve(
         masks=on_failure == "mask",
         memory=method.solver.memory,
     )
-    is_default = lam is None and lam_ratio is None and not standardize
+    is_default = lam is None and lam_ratio is None
     # A batch, or a fit that wants gradients, is a step of training, where lambda_0 is only a start.
     if is_default and not (problem.layout.shape or is_quiet() or wants_derivatives(problem)):
         remedy = "Pass standardize=True, or a lam from null_lambda or cross_validate."
-        warn_if_lambda_0_misleads(
-            problem.X, problem.weight, problem.lookup(problem.penalty, "weights"), remedy
-        )
+        warn_if_lambda_0_misleads(problem.spread_against_lambda_0(), remedy)
     fit = solve_problem(problem, method, warm_start, Preparation._behind(X))
     check_convergence(fit, method)
     return fit

@@ -64,6 +64,9 @@ class Loss(Component):
     _splits_samples = False
     # Whether a held-out sample is judged by `value`. A loss with a scale is judged by its squared error.
     _has_value = True
+    _usual_score = "r2"
+    # Whether `debias` applies, through `_variance_and_residual`.
+    _has_inference = False
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         """``l(prediction, y)``, entry by entry."""
@@ -86,6 +89,10 @@ class Loss(Component):
         raise ValueError(
             f"class_weight has no meaning for {type(self).__name__}, which has no classes. Leave it out."
         )
+
+    def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample's variance, up to the scale, and y less its mean."""
+        return torch.ones_like(prediction), y - prediction
 
     def _shares(self, groups: Groups) -> list[Share]:
         return [Share(self)]

@@ -14,6 +14,7 @@ from .base import Loss, Refusal, Samples
 class MarginLoss(Loss):
     _is_built_in = True
     _kind = "hinge"
+    _usual_score = "auc"
 
     def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
         counted, is_one = weight > 0, y == 1
@@ -45,9 +46,13 @@ class Logistic(MarginLoss):
     """``l(m) = log(1 + exp(-m))``. Its fits have `Fit.predict_proba`."""
 
     _kind = "logistic"
+    _has_inference = True
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         return -torch.nn.functional.logsigmoid((2 * y - 1) * prediction)
+
+    def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return (prediction.sigmoid() * (-prediction).sigmoid()).clamp_min(1e-12), y - prediction.sigmoid()
 
     def _term(self, samples: Samples) -> tuple[Term, None]:
         return LogisticTerm(samples.weight, 2 * samples.y.detach() - 1), None

@@ -64,6 +64,7 @@ class LeastSquares(ScaledLoss):
     """
 
     _is_robust = False
+    _has_inference = True
 
     def __init__(self, scale: Tensor | float | None = None) -> None:
         super().__init__(scale)

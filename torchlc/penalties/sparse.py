@@ -65,7 +65,7 @@ class SparseStorage(nn.Module):
         return SparseMatrix(rows, columns, values, (1, *self._sparse_shape))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Format 1 held every operator dense. Either kind opens in a penalty that was built with the other."""
+        """Format 1 held every operator dense. Either kind opens in a penalty built with the other."""
         dense, entries, values = (
             prefix + name for name in ("operator", "operator_entries", "operator_values")
         )

@@ -57,21 +57,28 @@ def default_lambda(loss: Loss, penalty: Penalty, weight: Tensor | None, X: Tenso
     return theoretical_lambda(1, p) * (weight > 0).sum(-1).clamp_min(1).double().rsqrt()
 
 
-def warn_if_lambda_0_misleads(X: Tensor, weight: Tensor, part_weights: Tensor | None, remedy: str) -> None:
-    """X is (1, n, p), `weight` (1, n), and `part_weights` those of the L1 penalty."""
+def spread_against_lambda_0(X: Tensor, weight: Tensor, part_weights: Tensor | None) -> float:
+    """The columns' root mean square deviation where lambda_0 misleads at it, and else 1.
+
+    X is (1, n, p), `weight` (1, n), and `part_weights` those of the L1 penalty.
+    """
     # Data without logs has had a warning that says more.
     if not (X[:, :1] != X).any() or unlogged_kind(X):
-        return
+        return 1.0
     deviations = column_deviations(X, weight)
     spreads = [deviations]
     if part_weights is not None and part_weights.any():
         # Weights may have made up for the spread already.
         spreads.append((deviations / part_weights)[part_weights > 0])
     sizes, (low, high) = [float(spread.square().mean().sqrt()) for spread in spreads], _ORDINARY_SPREAD
-    if min(sizes) > high or max(sizes) < low:
-        effect = "noise will select parts" if min(sizes) > high else "real effects will be missed"
+    return sizes[0] if min(sizes) > high or max(sizes) < low else 1.0
+
+
+def warn_if_lambda_0_misleads(spread: float, remedy: str) -> None:
+    if spread != 1:
+        effect = "noise will select parts" if spread > 1 else "real effects will be missed"
         warn(
             f"The default lambda_0 suits columns with a standard deviation near 1. Those of X have about "
-            f"{sizes[0]:.2g}, so {effect}. {remedy}",
+            f"{spread:.2g}, so {effect}. {remedy}",
             DataWarning,
         )

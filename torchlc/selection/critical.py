@@ -34,11 +34,11 @@ def critical_lambdas(study: Study, precision: float = 1e-10, **changes: Any) -> 
     return tops.squeeze(1)
 
 
-def lambda_range(study: Study, weights: Tensor, ratio: float) -> tuple[Tensor, Tensor]:
+def lambda_range(study: Study, weights: Tensor, ratio: float, **changes: Any) -> tuple[Tensor, Tensor]:
     """For each row of weights, the top of a grid and the share of it at which the grid ends."""
     if not 0 < ratio < 1:
         raise ValueError(f"min_ratio must lie between 0 and 1, not {ratio!r}.")
-    tops = critical_lambdas(study, sample_weight=weights)
+    tops = critical_lambdas(study, sample_weight=weights, **changes)
     if tops.isinf().any() or not tops.all():
         # A ridge never empties the model, and acts over a wider range than a norm.
         fallback = typical_lambda(study.problem())
@@ -48,10 +48,10 @@ def lambda_range(study: Study, weights: Tensor, ratio: float) -> tuple[Tensor, T
     return tops, torch.full_like(tops, ratio)
 
 
-def log_grid(study: Study, weights: Tensor, n_lams: int, ratio: float) -> Tensor:
+def log_grid(study: Study, weights: Tensor, n_lams: int, ratio: float, **changes: Any) -> Tensor:
     """(B, n_lams), from `lambda_max` down."""
     check_count("n_lams", n_lams)
-    tops, ratios = lambda_range(study, weights, ratio)
+    tops, ratios = lambda_range(study, weights, ratio, **changes)
     return tops[:, None] * ratios[:, None] ** torch.linspace(
         0, 1, n_lams, dtype=tops.dtype, device=tops.device
     )

@@ -1,28 +1,22 @@
 """Folds as sample weights, and the held-out error of fits on them."""
 
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.checks import check_choice, check_count
-from ..losses import Blocks, Huber, LeastSquares
+from .._support.checks import check_count
+from .metrics import choose_measure
 from .study import Study
-
-Metric = Callable[[Tensor, Tensor], Tensor]
-
-_METRICS: dict[str, Metric] = {
-    "mse": lambda prediction, y: (prediction - y).square(),
-    "mae": lambda prediction, y: (prediction - y).abs(),
-    "misclassification": lambda prediction, y: ((prediction > 0) != (y > 0)).to(y.dtype),
-}
 
 
 class Folds:
-    """`labels` (n,), the training weights `train` (K, n), and the held-out weights `test` (K, n)."""
+    """`labels` (n,), the training weights `train` (K, n), and the held-out weights `test` (K, n).
+
+    `sizes` (K,) are the folds' shares of the error. In a measure of whole folds, one without a class has 0.
+    """
 
     def __init__(self, study: Study, folds: Any, groups: Any, stratify: Any, metric: Any, seed: int) -> None:
         if isinstance(folds, numbers.Number):
@@ -43,36 +37,48 @@ class Folds:
                 "folds holds out a whole class, which leaves a single class to train on. Each class needs "
                 "samples in two folds or more."
             )
-        self.metric_name, self.metric = _choose_metric(study, metric)
+        self.measure, self.sizes = choose_measure(study, metric), self.test.sum(-1)
+        if self.measure.of_fold is not None and study.is_classification:
+            self.sizes = self.sizes * (self.test @ study.y > 0) * (self.test @ (1 - study.y) > 0)
+            if self.sizes.count_nonzero() < 2:
+                raise ValueError(
+                    f"metric {self.measure.name!r} needs both classes in two folds or more. Use fewer folds."
+                )
+            self.sizes = self.sizes / self.sizes.sum()
 
-    def errors(self, prediction: Tensor, y: Tensor, fold: Any = slice(None)) -> Tensor:
+    def errors(self, prediction: Tensor, y: Tensor, fold: slice = slice(None)) -> Tensor:
         """Each fold's share of the pooled held-out error: predictions (..., K, n) to (..., K)."""
-        losses = self.metric(prediction, y)
-        if losses.shape != prediction.shape:
-            raise ValueError(
-                f"metric must return one error for each prediction, not shape {tuple(losses.shape)}."
-            )
-        return (losses * self.test[fold]).sum(-1)
+        of_each, of_fold, test = self.measure.of_each, self.measure.of_fold, self.test[fold]
+        if of_each is not None:
+            losses = of_each(prediction, y)
+            if losses.shape != prediction.shape:
+                raise ValueError(
+                    f"metric must return one error for each prediction, not shape {tuple(losses.shape)}."
+                )
+            return (losses * test).sum(-1)
+        assert of_fold is not None
+        shares = prediction.new_zeros(prediction.shape[:-1])
+        for index, (weight, size) in enumerate(zip(test, self.sizes[fold].tolist(), strict=True)):
+            if size:
+                rows = weight > 0
+                shares[..., index] = size * of_fold(
+                    prediction.detach()[..., index, rows], y[rows], weight[rows]
+                )
+        return shares
 
-
-def _choose_metric(study: Study, metric: Any) -> tuple[str, Metric]:
-    if callable(metric):
-        return getattr(metric, "__name__", "error"), metric
-    has_scale = isinstance(study.loss, LeastSquares | Huber | Blocks)
-    metric = metric or ("mse" if has_scale else "loss")
-    own = [] if has_scale else ["loss"]
-    check_choice(
-        "metric", metric, [*own, "misclassification"] if study.is_classification else [*own, "mse", "mae"]
-    )
-    return metric, study.loss.value if metric == "loss" else _METRICS[metric]
+    def pooled(self, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From the shares (..., K): the error (...), its standard error, and each fold's own error."""
+        error, fold_errors, counts = shares.sum(-1), shares / self.sizes, self.sizes > 0
+        squares = (fold_errors - error[..., None])[..., counts].square()
+        return error, (squares @ self.sizes[counts] / (counts.sum() - 1)).sqrt(), fold_errors
 
 
 def _assign(study: Study, count: Any, groups: Any, stratify: Any, seed: int) -> Tensor:
     """Deal whole groups, the largest first, to the fold that has least of their strata."""
     check_count("folds", count, 2)
     check_count("seed", seed, 0)
-    n, counted = len(study.y), (study.weight > 0).cpu().numpy()
-    unit = np.arange(n) if groups is None else study.codes("groups", groups)
+    counted = (study.weight > 0).cpu().numpy()
+    unit = study.units(groups)
     strata = _strata(study, stratify, count)
     table = np.zeros((unit.max() + 1, strata.max() + 1))
     np.add.at(table, (unit, strata), counted)

@@ -1,64 +1,106 @@
-"""De-biased estimates for least squares, after Shi, Zhang and Li (2016)."""
+"""De-biased estimates, after Shi, Zhang and Li (2016) and Lu, Shi and Li (2019)."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.memory import require_memory
 from ..fitting.fit import Fit
-from ..losses import LeastSquares
-from ..penalties.theory import theoretical_lambda
-from ..solver.form import Form
-from ..solver.routes import minimise
-from ..terms.base import Block, Groups, Term
-from ..terms.norms import EqualityTerm, QuadraticTerm, TiltedAbsoluteTerm
-from ..terms.perspective import PerspectiveTerm
+from ..penalties.theory import has_theoretical_lambda, theoretical_lambda
+from .confounding import warn_if_depth_confounds
+from .inverse import approximate_inverse
+from .permutation import Permutations, null_tops
 from .report import Report
 from .study import Study
+from .tails import Tail, quantile, residual_tail, student_tail
 
-# An unbounded row's gamma is raised this far above the level that a direction of descent proves too low.
-_MARGIN = 1.1
+_NULL_DRAWS = 200
+_LEAST_GROUPS = 3
+_NO_INFORMATION = "the data hold no information about it"
+_FEW_GROUPS = f"fewer than {_LEAST_GROUPS} independent samples or groups carry its estimate"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Inference(Report):
-    """De-biased estimates, with normal intervals and two-sided p-values, not adjusted for multiplicity.
-
-    Attributes:
-        estimate: (p,); likewise `standard_error`, `lower`, `upper` and `p_value`. A part about which the
-            data say nothing has NaN for its error, interval and p-value.
-        covariance: (p, p).
-        gamma: (p,), the level used for each row of M.
-        noise: s, the estimate of the noise's standard deviation.
-        fit: The penalised fit that was de-biased.
-    """
-
+class _Estimates(Report):
     estimate: Tensor
     standard_error: Tensor
     lower: Tensor
     upper: Tensor
     p_value: Tensor
+
+    def _columns(self) -> dict[str, Tensor]:
+        return {
+            key: getattr(self, key) for key in ("estimate", "standard_error", "lower", "upper", "p_value")
+        }
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CovariateEstimates(_Estimates):
+    """The covariates' `estimate`, `standard_error`, `lower`, `upper` and `p_value`, each (q,)."""
+
+    names: list[str]
+
+    def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
+        return "covariate", self.names, self._columns()
+
+    def summary(self) -> str:
+        return "\n".join(self._lines(range(len(self.names)), "estimate", "lower", "upper", "p_value"))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Inference(_Estimates):
+    """De-biased estimates, with intervals and two-sided p-values. Only `q_value` allows for multiplicity.
+
+    Attributes:
+        estimate: (p,); likewise `standard_error`, `lower`, `upper` and `p_value`. A part about which the
+            data say too little has NaN for its error, interval and p-value.
+        covariance: (p, p).
+        gamma: (p,), the level used for each row of M.
+        noise: s, the estimate of the noise's standard deviation; 1 for a likelihood without a scale.
+        fit: The penalised fit that was de-biased.
+        covariates: The same five columns for the covariates, or None.
+        reasons: Why each part with NaN has it, by name.
+    """
+
     covariance: Tensor
     gamma: Tensor
     noise: float
     level: float
     fit: Fit
+    covariates: CovariateEstimates | None = None
+    reasons: dict[str, str] | None = None
+
+    @property
+    def q_value(self) -> Tensor:
+        """(p,), the p-values as Benjamini and Hochberg adjust them, among those that are not NaN."""
+        tested = self.p_value.isfinite().nonzero()[:, 0]
+        ordered, order = self.p_value[tested].sort(descending=True)
+        ranks = torch.arange(len(tested), 0, -1, device=tested.device)
+        return self.p_value.index_copy(0, tested[order], (ordered * len(tested) / ranks).cummin(0).values)
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
-        keys = ("estimate", "standard_error", "lower", "upper", "p_value")
-        return "part", self.fit._labels(), {"coef": self.fit.coef} | {key: getattr(self, key) for key in keys}
+        return "part", self.fit._labels(), {"coef": self.fit.coef, **self._columns(), "q_value": self.q_value}
 
     def summary(self) -> str:
-        count = int((self.p_value < 1 - self.level).sum())
-        intervals = f"{len(self.estimate)} {self.level:.0%} intervals"
-        head = f"{count or 'None'} of {intervals} exclude 0, unadjusted for multiplicity."
-        rows = self.p_value.nan_to_num(2.0).argsort()[: count + 3].tolist()
-        return "\n".join([head, *self._lines(rows, "estimate", "lower", "upper", "p_value")])
+        alpha, tested = 1 - self.level, int(self.p_value.isfinite().sum())
+        count, found = int((self.p_value < alpha).sum()), int((self.q_value < alpha).sum())
+        lines = [
+            f"{found or 'None'} of {tested} parts reach a q-value below {alpha:.2g}. "
+            f"{count or 'None'} of {tested} {self.level:.0%} intervals exclude 0, "
+            f"unadjusted for multiplicity; chance alone gives {alpha * tested:.2g}."
+        ]
+        rows = self.p_value.nan_to_num(2.0).argsort()[: found + 3].tolist()
+        lines += self._lines(rows, "estimate", "lower", "upper", "p_value", "q_value")
+        reasons = list((self.reasons or {}).values())
+        lines += [
+            f"No p-value for {reasons.count(why)} of the parts: {why}." for why in dict.fromkeys(reasons)
+        ]
+        return "\n".join(lines if self.covariates is None else [*lines, self.covariates.summary()])
 
 
 @torch.no_grad()
@@ -69,6 +111,8 @@ def debias(
     *,
     level: float = 0.95,
     gamma: float | None = None,
+    groups: Any = None,
+    seed: int = 0,
     names: Sequence[str] | None = None,
     progress: bool | None = None,
     **model: Any,
@@ -80,102 +124,144 @@ def debias(
 
         estimate = b + M Z'(y - fitted)/n        covariance = s² M S M'/n
 
-    s² is the residual sum of squares over its degrees of freedom. Sample weights act as precisions.
+    s² is the residual sum of squares over its degrees of freedom, and sample weights act as precisions. For
+    a likelihood, s is 1, and the rows are scaled by the root of its curvature.
 
     Args:
+        lam: By default lambda_0. With `groups`, where the model has none, or where the columns vary so much
+            that it would fit noise, it is the median `lambda_max` of permutations, which `seed` draws.
         gamma: By default lambda_0 / 3. It is raised for rows whose problem is unbounded.
-        model: The keyword arguments of `solve`, with a least-squares loss and one scale.
+        groups: (n,) labels, such as subjects. The covariance is then cluster-robust.
+        model: The keyword arguments of `solve`, with a least-squares loss and one scale, or a likelihood.
     """
     study = Study(X, y, model, names)
-    if not isinstance(study.loss, LeastSquares) or study.model["scale_groups"] is not None:
+    if not study.loss._has_inference or study.model["scale_groups"] is not None:
         raise ValueError(
-            'debias holds for least squares with one scale only. Pass loss="ls" and no scale_groups.'
+            'debias holds for least squares with one scale only, and for likelihoods. Pass loss="ls" or '
+            '"logistic", and no scale_groups.'
         )
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    n, p = study.n, study.p
+    n, p, units = study.n, study.p, study.units(groups)
     gamma = theoretical_lambda(n, p) / 3 if gamma is None else gamma
     if not 0 < gamma < 1:
         raise ValueError(f"gamma must lie between 0 and 1, not {gamma!r}.")
     require_memory(8 * p * p, study.X.device, f"De-biasing {p:,} parts", "Filter the parts.")
+    warn_if_depth_confounds(study, units)
+    has_lambda_0 = groups is None and has_theoretical_lambda(study.loss, study.penalty)
+    if lam is None and (not has_lambda_0 or study.problem().spread_against_lambda_0() > 1):
+        lam = _null_median(study, units, seed)
     fit = study.solve(lam)
     study.report(fit.converged, fit.residual)
-    Z, projector, root, n_free = _projected_design(study)
-    residual = root * (study.y - study.predict(fit))
-    dof = n - n_free - int(study.free_dimensions(fit.coef != 0))
+
+    counted, weight = study.weight > 0, study.problem().weight[0]
+    linear = _Linearised(study, fit, weight)
+    dof = n - linear.n_free - int(study.free_dimensions(fit.coef != 0))
     if dof <= 0:
         raise ValueError("The fit at this lam leaves no degrees of freedom to estimate the noise. Raise lam.")
+    rows, gammas = approximate_inverse(study, linear.Z, linear.projector, gamma, progress)
+    influence, own_columns, is_informed = linear.influence(rows)
+    residual, has_scale = linear.residual, not study.loss._has_value
+    noise = math.sqrt(float(residual @ residual) / dof) if has_scale else 1.0
+    change = influence @ residual
+    estimate = torch.cat([fit.coef, fit.covariate_coef]) + change
+    # Weights in a likelihood are not precisions, so its variance is then estimated too.
+    if groups is not None or not (has_scale or (weight[counted].diff().abs() < 1e-12 / n).all()):
+        covariance, df = _cluster_robust(influence, own_columns, residual, change, units, n / dof)
+        tail, has_groups = student_tail(df.clamp_min(1)), df >= _LEAST_GROUPS - 1
+    else:
+        covariance, has_groups = noise**2 * influence @ influence.T, is_informed
+        tail = residual_tail(influence[:, counted], residual[counted])
 
-    rows, gammas = _approximate_inverse(study, Z, projector, gamma, progress)
-    influence = projector @ rows @ Z.T / n
-    noise = math.sqrt(float(residual @ residual) / dof)
-    estimate, covariance = fit.coef + influence @ residual, noise**2 * influence @ influence.T
-    # Where M's own row is 0 nothing was de-biased, and an interval would claim too much.
-    error = covariance.diagonal().sqrt().masked_fill(~rows.any(-1), torch.nan)
-    reach = NormalDist().inv_cdf((1 + level) / 2) * error
-    p_value = torch.special.erfc((estimate / error).abs() / math.sqrt(2))
-    a, b, c, d, e, f, g = (
-        t.to(study.dtype)
-        for t in (estimate, error, estimate - reach, estimate + reach, p_value, covariance, gammas)
+    error = covariance.diagonal().sqrt().masked_fill(~(is_informed & has_groups), torch.nan)
+    columns = [column.to(study.dtype) for column in _intervals(estimate, error, tail, level)]
+    labels = study.covariate_names or [f"covariate {index}" for index in range(len(estimate) - p)]
+    a, b, c, d, e = (column[p:] for column in columns)
+    covariates = CovariateEstimates(a, b, c, d, e, labels) if labels else None
+    untested = error[:p].isnan().nonzero()[:, 0].tolist()
+    reasons = {study.labels[j]: _FEW_GROUPS if is_informed[j] else _NO_INFORMATION for j in untested}
+    a, b, c, d, e = (column[:p] for column in columns)
+    covariance, gammas = covariance[:p, :p].to(study.dtype), gammas.to(study.dtype)
+    return Inference(a, b, c, d, e, covariance, gammas, noise, level, study.named(fit), covariates, reasons)
+
+
+def _null_median(study: Study, units: np.ndarray, seed: int) -> float:
+    lam = float(null_tops(study, *Permutations(study, units, seed).draw(_NULL_DRAWS)).median())
+    if math.isinf(lam):
+        raise ValueError("lam has no default for a ridge alone. Pass lam.")
+    return lam
+
+
+def _intervals(estimate: Tensor, error: Tensor, tail: Tail, level: float) -> tuple[Tensor, ...]:
+    reach, z = quantile(tail, 1 - level, error) * error, (estimate / error).abs()
+    return (
+        estimate,
+        error,
+        estimate - reach,
+        estimate + reach,
+        tail(z.nan_to_num(0.0)).masked_fill(z.isnan(), torch.nan),
     )
-    return Inference(a, b, c, d, e, f, g, noise, level, study.named(fit))
 
 
-def _projected_design(study: Study) -> tuple[Tensor, Tensor, Tensor, int]:
-    """Z, Q, the roots of the weights at mean 1, and the rank of the intercept and covariates."""
-    C, root = study.constraint_matrix, (study.n * study.weight).sqrt()
-    projector = torch.eye(study.p, dtype=C.dtype, device=C.device) - C @ torch.linalg.pinv(C, rtol=1e-7)
-    X, free = study.X, study.X[:, :0] if study.covariates is None else study.covariates
-    if study.model["intercept"]:
-        # Subtracting a sample first makes a constant covariate exactly 0.
-        X, free = (t - study.weight @ t for t in (X, free - free[study.weight.argmax()]))
-    free = torch.nn.functional.normalize(root[:, None] * free, dim=0, eps=1e-300)
-    Z = root[:, None] * X @ projector
-    rank = int(torch.linalg.matrix_rank(free, rtol=1e-10)) + study.model["intercept"]
-    return Z - free @ (torch.linalg.pinv(free, rtol=1e-10) @ Z), projector, root, rank
+class _Linearised:
+    """The loss near the fit as least squares: `residual` (n,) on Z (n, p), less the free columns."""
+
+    def __init__(self, study: Study, fit: Fit, weight: Tensor) -> None:
+        C, covariates = (
+            study.constraint_matrix,
+            study.X[:, :0] if study.covariates is None else study.covariates,
+        )
+        self.projector = torch.eye(study.p, dtype=C.dtype, device=C.device) - C @ torch.linalg.pinv(
+            C, rtol=1e-7
+        )
+        variance, shortfall = study.loss._variance_and_residual(study.predict(fit), study.y)
+        mass = study.n * weight * variance
+        root, X = mass.sqrt(), study.X
+        self.residual = root * shortfall / variance
+        if study.model["intercept"]:
+            # Subtracting a sample first makes a constant covariate exactly 0.
+            X, covariates = (t - mass @ t / mass.sum() for t in (X, covariates - covariates[weight.argmax()]))
+        self.free, self.parts = root[:, None] * covariates, root[:, None] * X @ self.projector
+        sizes = self.free.norm(dim=0).clamp_min(1e-300)
+        self.solver = torch.linalg.pinv(self.free / sizes, rtol=1e-10) / sizes[:, None]
+        self.n_free = round(float((self.solver @ self.free).trace())) + study.model["intercept"]
+        self.Z, self.n = self.parts - self.free @ (self.solver @ self.parts), study.n
+
+    def influence(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For the parts and then the covariates: the map (p + q, n) from residuals to corrections, their own
+        columns (n, p + q), and whether the data inform them."""
+        of_parts = self.projector @ rows @ self.Z.T / self.n
+        # The covariates take up what the parts' correction leaves.
+        of_covariates = self.solver - (self.solver @ self.parts) @ of_parts
+        # Where M's own row is 0 nothing was de-biased, and an interval would claim too much.
+        is_informed = torch.cat([rows.any(-1), (self.solver @ self.free).diagonal() > 1 - 1e-6])
+        return torch.cat([of_parts, of_covariates]), torch.cat([self.Z, self.free], 1), is_informed
 
 
-@dataclass
-class _WeightedEquality(EqualityTerm):
-    mass: Any
-
-
-def _approximate_inverse(
-    study: Study, Z: Tensor, projector: Tensor, gamma: float, progress: bool | None
+def _cluster_robust(
+    influence: Tensor, columns: Tensor, residual: Tensor, change: Tensor, units: np.ndarray, inflation: float
 ) -> tuple[Tensor, Tensor]:
-    """M before its projection, and each row's gamma."""
-    p, one, settings = study.p, Z.new_ones(1, 1), study.solver.settings(keep_graph=False)
-    _, values, right = torch.linalg.svd(Z, full_matrices=False)
-    rank = int((values > 1e-10 * values[0]).sum())
-    if not rank:
-        raise ValueError("X does not vary once the intercept, covariates and constraints are taken out.")
-    # Both problems see only the row space of Z, in units where the columns have size 1.
-    unit, mass = float(values.square().sum() / (study.n * p)), Z.new_full((1, rank), 1 / rank)
-    root_of_S = (right[:rank].T * values[:rank] * math.sqrt(rank / (study.n * unit)))[None]
-    quadratic = Block(PerspectiveTerm(mass, Groups(), one, None, one), root_of_S, 0 * mass)
-    null_space = Block(_WeightedEquality(mass), right[:rank].T[None] / math.sqrt(rank))
-    can_be_unbounded = rank < round(float(projector.trace()))
+    """The sandwich covariance, and each estimate's degrees of freedom, after Bell and McCaffrey (2002)."""
+    index, count = torch.as_tensor(units, device=residual.device), int(units.max()) + 1
+    if count < 2:
+        raise ValueError("groups has one label only, which gives no variance. Leave it out.")
 
-    def minimiser(first: Block, targets: Tensor, levels: Tensor, *more: Term) -> tuple[Tensor, Tensor]:
-        terms = (TiltedAbsoluteTerm(levels.expand(-1, p), targets), *more)
-        outcome = minimise(Form((first, *map(Block, terms)), 1, p, p, levels), settings, None)
-        return outcome.point.x, outcome.residual
+    def by_group(values: Tensor) -> Tensor:
+        return values.new_zeros(len(values), count).index_add(1, index, values)
 
-    def work(piece: slice) -> tuple[Tensor, ...]:
-        targets = projector[piece]
-        levels = torch.full_like(targets[:, :1], gamma)
-        doubtful = torch.arange(len(targets) * can_be_unbounded, device=Z.device)
-        while len(doubtful):
-            # A row is unbounded exactly if some d with Z d = 0 has c'd > gamma ‖d‖₁.
-            d, _ = minimiser(null_space, targets[doubtful], levels[doubtful], QuadraticTerm(one.expand(1, p)))
-            found = d.abs().sum(-1) > 1e-9
-            doubtful, d = doubtful[found], d[found]
-            proven = (targets[doubtful] * d).sum(-1, keepdim=True) / d.abs().sum(-1, keepdim=True)
-            levels[doubtful] = _MARGIN * proven.maximum(levels[doubtful])
-        return *minimiser(quadratic, targets, levels), levels[:, 0]
-
-    rows, residual, gammas = (
-        torch.cat(column) for column in zip(*study.sweep(p, work, progress=progress), strict=True)
+    leverage = by_group(influence * columns.T)
+    leverage = (leverage / leverage.sum(1, keepdim=True)).nan_to_num(0.0)
+    sums = (by_group(influence * residual) - leverage * change[:, None]) / (1 - leverage).clamp(
+        0.05, 1
+    ).sqrt()
+    # Satterthwaite's count, for noise with the residuals' own correlation within groups.
+    totals, squares, sizes = by_group(torch.stack([residual, residual.square(), (residual != 0).double()]))
+    shared = (
+        (totals.square() - squares).sum()
+        / (sizes * (sizes - 1)).sum().clamp_min(1)
+        / (squares.sum() / sizes.sum())
     )
-    study.report(residual <= settings.tol, residual)
-    return rows / unit, gammas
+    shared = shared.nan_to_num(0.0).clamp(0, 1)
+    shares = shared * by_group(influence).square() + (1 - shared) * by_group(influence.square())
+    df = (shares.sum(1).square() / shares.square().sum(1)).nan_to_num(0.0)
+    return inflation * sums @ sums.T, df

@@ -12,7 +12,8 @@ from .._support.checks import check_count, check_positive
 from ..exceptions import ConvergenceError, quiet
 from ..fitting.fit import Fit
 from .critical import lambda_range
-from .folds import Folds, Metric
+from .folds import Folds
+from .metrics import Metric
 from .study import Study, progress_bar
 from .validation import Chosen
 
@@ -62,7 +63,7 @@ def _held_out_error(
     error = split.errors(prediction, study.y).sum(-1)
     if not error.requires_grad:
         raise ValueError(
-            f"metric {split.metric_name!r} has no gradient in what is learned. Use cross_validate."
+            f"metric {split.measure.name!r} has no gradient in what is learned. Use cross_validate."
         )
     return error.masked_fill(~fits.converged.all(-1) & bool(study.solver.tol), math.inf), fits.detach()
 
@@ -151,7 +152,7 @@ def learn_lambda(
 
     history, position = _history(study, trials, residuals)
     lam, least = float(history["lam"][position]), float(history["error"][position])
-    return Learned(lam, least, study.fit(lam), history, split.labels, split.metric_name, study)
+    return Learned(lam, least, study.fit(lam), history, split.labels, split.measure.name, study)
 
 
 def _log_bounds(study: Study, split: Folds, bounds: Any) -> tuple[float, float]:
@@ -241,6 +242,6 @@ def learn_hyperparameters(
         fit,
         history,
         split.labels,
-        split.metric_name,
+        split.measure.name,
         study,
     )

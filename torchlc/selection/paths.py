@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_choice
+from ..exceptions import DataWarning, warn
 from ..fitting.fit import Fit
 from .critical import grid_for
 from .report import Report
@@ -63,7 +64,14 @@ class Path(Report):
             raise ValueError(
                 f"max_df={limit} excludes every converged fit of this path. Raise it, or add larger lams."
             )
-        return self.fits[allowed[getattr(self, criterion)[allowed].argmin()]]
+        best = allowed[getattr(self, criterion)[allowed].argmin()]
+        if not self.coef[best].any() and self.coef[allowed].any():
+            warn(
+                f"The {criterion.upper()} is least for the empty model, so no part is selected. It is "
+                "strict where signals are weak: compare cross_validate, or calibrated stability selection.",
+                DataWarning,
+            )
+        return self.fits[best]
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         scales = self.scale.reshape(len(self.lams), -1).unbind(-1)
@@ -76,7 +84,8 @@ class Path(Report):
         count = len(self.lams)
         head = f"Path of {count} lambdas, {int(self.fits.converged.sum())} of them certified"
         rows = sorted({*range(0, count, max(1, count // 10)), count - 1})
-        return "\n".join([head, *self._lines(rows, *list(self._table()[2])[:-1])])
+        keys = [key for key in self._table()[2] if key not in ("outliers", "converged")]
+        return "\n".join([head, *self._lines(rows, *keys)])
 
 
 def path(

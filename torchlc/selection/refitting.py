@@ -3,26 +3,24 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.checks import as_tensor, check_shape, reject
+from .._support.checks import as_tensor, check_flag, check_shape, reject
 from .._support.frames import align_rows, listing
-from ..exceptions import SeparationError
+from ..data.taxonomy import short_names
+from ..exceptions import DataWarning, SeparationError, is_quiet, warn
 from ..fitting.fit import Fit
+from ..fitting.suspects import suspects_note
+from .formulas import LogRatio, Terms, log_ratios, terms_of, with_rest
+from .metrics import auc
 from .report import Report
 from .study import Study
 
-
-class LogRatio(NamedTuple):
-    """``weight * log(numerator / denominator)``. Without a denominator: ``weight`` times that column of X."""
-
-    weight: float
-    numerator: str
-    denominator: str | None
+_SMALL_RIDGE = 0.01
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,12 +31,14 @@ class Refit(Report):
         fit: The `Fit`, with all p coefficients.
         support: The positions of the chosen parts.
         void: Those of them that the constraint forces to 0, such as one part alone.
-        log_ratios: The coefficients as a short sum; one of many equal ways to write them.
+        log_ratios: The coefficients as a short sum; one of many equal ways to write them. "gm A" is the
+            geometric mean of the parts in A.
         observed: (n,), for the samples that have weight; likewise `predicted` and `outliers`.
         r2: The squared correlation of prediction and response; `r2_inliers` leaves out the outliers.
         mad_inliers: The inliers' mean absolute deviation; likewise `mad_outliers`, NaN if there are none.
-        accuracy: The share classified correctly; NaN for regression, as the other figures are for a
-            classifier.
+        accuracy: The share classified correctly; likewise `auc`. They are NaN for regression, as the
+            other figures are for a classifier.
+        ridge: The ridge that was used.
     """
 
     fit: Fit
@@ -53,6 +53,11 @@ class Refit(Report):
     mad_inliers: float = math.nan
     mad_outliers: float = math.nan
     accuracy: float = math.nan
+    auc: float = math.nan
+    ridge: float = 0.0
+    _sample_ids: list[str] | None = None
+    # The positions of the samples that have weight.
+    _rows: Tensor | None = None
 
     @property
     def coef(self) -> Tensor:
@@ -61,12 +66,19 @@ class Refit(Report):
     def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
         return self.fit.predict(X_new, covariates)
 
+    def predict_counts(self, table: Any, covariates: Any = None) -> Tensor:
+        return self.fit.predict_counts(table, covariates)
+
     @property
     def formula(self) -> str:
         fit = self.fit
-        terms = [
-            (w, f"log({top} / {bottom})" if bottom else f"X[{top}]") for w, top, bottom in self.log_ratios
-        ]
+        short = dict(zip(fit._labels(), short_names(fit._labels()), strict=True))
+        terms = []
+        for weight, top, bottom in self.log_ratios:
+            top = short.get(top, top)
+            terms.append(
+                (weight, f"X[{top}]" if bottom is None else f"log({top} / {short.get(bottom, bottom)})")
+            )
         names = fit.covariate_names or [f"covariate {index}" for index in range(len(fit.covariate_coef))]
         terms += zip(fit.covariate_coef.tolist(), names, strict=True)
         lines = [f"\n    {'+' if weight >= 0 else '-'} {abs(weight):.4g} {term}" for weight, term in terms]
@@ -79,35 +91,45 @@ class Refit(Report):
 
     def summary(self) -> str:
         count = len(self.support)
-        lines = [
-            f"Refit on {count} part{'s' * (count != 1)}"
-            if count
-            else "No part is selected, so the model has no log-ratio."
-        ]
-        lines += [*void_note(self.fit._labels(), self.void), self.formula]
+        head = f"Refit on {count} part{'s' * (count != 1)}" + f", with a ridge of {self.ridge:g}" * bool(
+            self.ridge
+        )
+        lines = [head if count else "No part is selected, so the model has no log-ratio."]
+        return "\n".join(
+            [*lines, *void_note(short_names(self.fit._labels()), self.void), *self._model_lines()]
+        )
+
+    def _model_lines(self) -> list[str]:
         if self.fit.kind != "regression":
-            return "\n".join([*lines, f"In-sample accuracy {self.accuracy:.3f}"])
-        lines.append(f"In-sample R² {self.r2:.3f}; mean absolute deviation {self.mad_inliers:.3g}")
-        if self.outliers.any():
-            lines[-1] += (
-                f" on inliers (R² {self.r2_inliers:.3f}), "
-                f"{self.mad_outliers:.3g} on {int(self.outliers.sum())} outliers"
-            )
-        return "\n".join(lines)
+            area = "" if math.isnan(self.auc) else f", AUC {self.auc:.3f}"
+            return [self.formula, f"In-sample accuracy {self.accuracy:.3f}{area}"]
+        deviation = float((self.predicted - self.observed).abs().median())
+        figures = f"In-sample R² {self.r2:.3f}; median absolute deviation {deviation:.3g}"
+        return [self.formula, figures, *suspects_note(self.fit.suspects, self._sample_ids)]
 
 
 def refit(
-    X: Any, y: Any, support: Any, *, ridge: float = 0.0, names: Sequence[str] | None = None, **model: Any
+    X: Any,
+    y: Any,
+    support: Any,
+    *,
+    ridge: float = 0.0,
+    rest: bool | None = None,
+    names: Sequence[str] | None = None,
+    **model: Any,
 ) -> Refit:
     """Fit X (n, p) to y (n,) with ``lam = 0`` and all parts outside `support` held at 0.
 
     Args:
         support: Positions, names, or a mask (p,). It may be empty.
         ridge: Adds ``ridge ‖b‖²/2``. A classifier needs it where the support separates the classes.
+        rest: Whether to add one term, the geometric mean of all other parts; under group constraints, one
+            for each group with a chosen part. One part, or parts of one sign, then make a model. None is
+            False, with a warning where that loses the signal.
         model: The keyword arguments of `solve`. The penalty plays no part.
     """
     study = Study(X, y, model, names)
-    return refit_study(study, _positions(study, support), ridge)
+    return refit_study(study, _positions(study, support), ridge, rest)
 
 
 def _positions(study: Study, support: Any) -> Tensor:
@@ -157,32 +179,52 @@ def void_parts(study: Study, support: Tensor) -> Tensor:
 
 def void_note(labels: list[str], void: Tensor) -> list[str]:
     names = listing(labels[index] for index in void.tolist())
-    return [f"The constraint forces {names} to 0: a log-ratio needs a partner."] if len(void) else []
+    return (
+        [f"The constraint forces {names} to 0: a log-ratio needs a partner, or rest=True."]
+        if len(void)
+        else []
+    )
 
 
 @torch.no_grad()
-def refit_study(study: Study, support: Tensor, ridge: float = 0.0) -> Refit:
+def refit_study(
+    study: Study,
+    support: Tensor,
+    ridge: float = 0.0,
+    rest: bool | None = None,
+    *,
+    terms: Terms | None = None,
+    may_add_ridge: bool = False,
+) -> Refit:
+    """`terms` replaces the parts of the support by means over them."""
     if not 0 <= ridge < math.inf:
         raise ValueError(f"ridge must be a finite number of 0 or more, not {ridge!r}.")
-    constraints, X = study.model["constraints"], study.X[:, support]
-    if not len(support):
-        constraints, X = "zero-sum", torch.zeros_like(study.X[:, :1])
-    elif isinstance(constraints, Tensor):
-        constraints = constraints[support]
+    if rest is not None:
+        check_flag("rest", rest)
+    chosen = terms_of(study, support) if terms is None else terms
+    terms = with_rest(study, chosen) if rest else chosen
     try:
-        narrow = study.solve(ridge, X=X, penalty="ridge" if ridge else "l1", constraints=constraints)
+        narrow = _fit_terms(study, terms, ridge)
     except SeparationError:
-        raise SeparationError(
-            "The support separates the classes in y, so it has no finite unpenalised fit. Pass ridge=0.01."
-        ) from None
+        if not may_add_ridge:
+            raise SeparationError(
+                "The support separates the classes in y, so it has no finite unpenalised fit. "
+                f"Pass ridge={_SMALL_RIDGE}."
+            ) from None
+        narrow = _fit_terms(study, terms, ridge := _SMALL_RIDGE)
     study.report(narrow.converged, narrow.residual)
-    coef = study.X.new_zeros(study.p).index_copy(0, support, narrow.coef[: len(support)])
+    slopes, void = narrow.coef[: len(terms.names)], void_parts(study, support)
+    void = void[:0] if len(terms.names) > len(chosen.names) and slopes[: len(chosen.names)].all() else void
+    if rest is None and len(support) > len(void) and not is_quiet():
+        _warn_if_signal_is_lost(study, chosen, narrow, ridge)
+    coef = terms.columns @ slopes
     fit, counted = replace(narrow, coef=coef, _restart=coef[:0]), study.weight > 0
     y, predicted, outliers, weight = (
         t[counted] for t in (study.y, study.predict(fit), fit.outliers, study.weight)
     )
     if study.is_classification:
         figures = {"accuracy": _mean(((predicted > 0) == (y > 0)).double(), weight)}
+        figures["auc"] = float(auc(predicted, y, weight))
     else:
         figures = {
             "r2": _squared_correlation(predicted, y, weight),
@@ -190,17 +232,49 @@ def refit_study(study: Study, support: Tensor, ridge: float = 0.0) -> Refit:
             "mad_inliers": _mean((predicted - y).abs(), weight * ~outliers),
             "mad_outliers": _mean((predicted - y).abs(), weight * outliers),
         }
-    void, ratios = void_parts(study, support), _log_ratios(study, coef)
     return Refit(
         study.named(fit),
         support,
         void,
-        ratios,
+        log_ratios(study, terms, slopes),
         y.to(study.dtype),
         predicted.to(study.dtype),
         outliers,
+        ridge=ridge,
+        _sample_ids=study.sample_ids,
+        _rows=counted.nonzero()[:, 0],
         **figures,
     )
+
+
+def _fit_terms(study: Study, terms: Terms, ridge: float) -> Fit:
+    constraints, X = study.model["constraints"], study.X @ terms.columns
+    if not terms.names:
+        constraints, X = "zero-sum", torch.zeros_like(study.X[:, :1])
+    elif isinstance(constraints, Tensor):
+        constraints = terms.columns.T @ constraints
+    return study.solve(ridge, X=X, penalty="ridge" if ridge else "l1", constraints=constraints)
+
+
+def _warn_if_signal_is_lost(study: Study, chosen: Terms, plain: Fit, ridge: float) -> None:
+    """Parts that move together cancel in their own ratios."""
+    terms, count = with_rest(study, chosen), len(chosen.names)
+    if study.model["constraints"] is None or len(terms.names) == count:
+        return
+    try:
+        wider = _fit_terms(study, terms, ridge)
+    except SeparationError:
+        wider = _fit_terms(study, terms, _SMALL_RIDGE)
+    empty = _fit_terms(study, terms_of(study, chosen.columns.new_zeros(0).long()), 0.0)
+    is_one_sided = wider.coef[count:].abs().sum() > 0.8 * wider.coef[:count].abs().sum()
+    lost, kept = plain.objective - wider.objective, empty.objective - plain.objective
+    # The last test is about a likelihood ratio statistic of 16.
+    if is_one_sided and lost > kept and study.n * lost > 8 * plain.objective:
+        warn(
+            "The chosen parts move with y in one direction, so their ratios to each other lose most of the "
+            "signal. Pass rest=True to compare them with the other parts, or rest=False to keep this fit.",
+            DataWarning,
+        )
 
 
 def _mean(values: Tensor, weight: Tensor) -> float:
@@ -213,22 +287,3 @@ def _squared_correlation(a: Tensor, b: Tensor, weight: Tensor) -> float:
         return 0.0
     a, b = a - _mean(a, weight), b - _mean(b, weight)
     return _mean(a * b, weight) ** 2 / (_mean(a * a, weight) * _mean(b * b, weight))
-
-
-def _log_ratios(study: Study, coef: Tensor) -> list[LogRatio]:
-    """Pair the largest positive and negative coefficients until none is left, within each constraint."""
-    labels, noise = study.labels, 1e-9 * float(coef.abs().max())
-    left = {part: float(coef[part]) for part in coef.nonzero()[:, 0].tolist()}
-    pools: dict[tuple[float, ...], list[int]] = {}
-    for part, row in zip(left, study.constraint_matrix[coef != 0].tolist(), strict=True):
-        pools.setdefault(tuple(row), []).append(part)
-    ratios = []
-    for pool in filter(None, [*pools.values(), list(left)]):
-        while True:
-            top, bottom = max(pool, key=left.__getitem__), min(pool, key=left.__getitem__)
-            if (weight := min(left[top], -left[bottom])) <= noise:
-                break
-            ratios.append(LogRatio(weight, labels[top], labels[bottom]))
-            left[top], left[bottom] = left[top] - weight, left[bottom] + weight
-    ratios += [LogRatio(weight, labels[part], None) for part, weight in left.items() if abs(weight) > noise]
-    return sorted(ratios, key=lambda ratio: -abs(ratio.weight))

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._support.optional import require
+from ..data.taxonomy import short_names
 
 
 class Report:
@@ -28,6 +29,7 @@ class Report:
         name, index, columns = self._table()
         cells = [[key, *(_cell(columns[key][row].item()) for row in rows)] for key in keys]
         padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+        index = short_names(index) if isinstance(index[0], str) else index
         labels = [name, *(_cell(index[row]) for row in rows)]
         return ["  " + "  ".join(line) for line in zip(*padded, labels, strict=True)]
 

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from .._support.checks import check_choice, check_count
 from .._support.frames import listing
-from ..exceptions import ConvergenceError, DataWarning, warn
-from ..penalties.theory import has_theoretical_lambda, theoretical_lambda
-from .critical import log_grid
+from ..data.taxonomy import short_names
+from ..exceptions import DataWarning, is_quiet, warn
+from ..penalties.theory import has_theoretical_lambda, theoretical_lambda, warn_if_lambda_0_misleads
+from .confounding import warn_if_depth_confounds
 from .refitting import Refit, refit_study, void_note, void_parts
 from .report import Report
 from .study import Study
-
-_ENTRY_BLOCK = 8
+from .subsampling import Plan, calibrated_lambda, half_samples
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,6 +32,7 @@ class StabilitySelection(Report):
         selected: The positions of the parts at or above `threshold`, in ascending order.
         borderline: The positions of the parts within one standard error of the threshold.
         n_subsamples: The subsamples that count: those whose fits converged.
+        rule: The rule that was used.
     """
 
     frequency: Tensor
@@ -42,6 +43,26 @@ class StabilitySelection(Report):
     n_subsamples: int
     rule: str
     _study: Study
+    # Format 1 has none.
+    _plan: Plan | None = None
+
+    @property
+    def lam(self) -> float | None:
+        """The subsamples' lambda; None for the rules that follow paths."""
+        return None if self._plan is None else self._plan.lam
+
+    @cached_property
+    def expected_false(self) -> float:
+        """The mean count of parts that this rule selects when y is permuted, as in `null_lambda`.
+
+        It is computed on first use, at about ten times the cost of the selection.
+        """
+        if self._plan is None:
+            raise ValueError(
+                "This result was saved without its lambda and groups, which expected_false needs. "
+                "Run stability_selection again."
+            )
+        return self._plan.selected_from_noise(self._study, self.threshold)
 
     @property
     def names(self) -> list[str] | None:
@@ -53,15 +74,28 @@ class StabilitySelection(Report):
 
     @cached_property
     def _refit(self) -> Refit:
-        return refit_study(self._study, self.selected)
+        return self._refit_with(0.0, None)
 
-    def refit(self, ridge: float = 0.0) -> Refit:
-        """`torchlc.refit` of all samples on the selected parts."""
-        return refit_study(self._study, self.selected, ridge) if ridge else self._refit
+    def _refit_with(self, ridge: float, rest: bool | None) -> Refit:
+        is_calibrated = self.rule == "calibrated"
+        rest = True if rest is None and is_calibrated else rest
+        return refit_study(self._study, self.selected, ridge, rest, may_add_ridge=is_calibrated)
+
+    def refit(self, ridge: float = 0.0, rest: bool | None = None) -> Refit:
+        """`torchlc.refit` of all samples on the selected parts.
+
+        After the calibrated rule `rest` is True by default, and parts that separate the classes get a small
+        ridge in place of an error.
+        """
+        return self._refit if not ridge and rest is None else self._refit_with(ridge, rest)
 
     def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
         """The predictions of `refit`."""
         return self._refit.predict(X_new, covariates)
+
+    def predict_counts(self, table: Any, covariates: Any = None) -> Tensor:
+        """The same for a raw table, if X came from `prepare`."""
+        return self._refit.predict_counts(table, covariates)
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         parts = torch.arange(len(self.frequency), device=self.frequency.device)
@@ -76,9 +110,11 @@ class StabilitySelection(Report):
         )
 
     def summary(self) -> str:
-        count, labels = len(self.selected), self._study.labels
+        count, labels = len(self.selected), short_names(self._study.labels)
         found = f"{count} of {len(labels)} parts reach" if count else "No part reaches"
         lines = [f"{found} a frequency of {self.threshold:g} in {self.n_subsamples} subsamples."]
+        if self.rule == "calibrated":
+            lines.append(f"With y permuted, {self.expected_false:.1f} would on average.")
         order = self.frequency.argsort(descending=True, stable=True).tolist()
         lines += self._lines(order[: count + 3], "frequency", "standard_error", "selected")
         if len(self.borderline):
@@ -86,6 +122,8 @@ class StabilitySelection(Report):
             lines.append(
                 f"Within one standard error of the threshold: {names}. More subsamples would settle it."
             )
+        if self.rule == "calibrated":
+            return "\n".join(lines)
         return "\n".join(lines + void_note(labels, void_parts(self._study, self.selected)))
 
 
@@ -97,7 +135,7 @@ def stability_selection(
     seed: int = 0,
     *,
     lam: float | None = None,
-    rule: str = "fixed",
+    rule: str | None = None,
     q: int | None = None,
     groups: Any = None,
     n_lams: int = 40,
@@ -113,8 +151,11 @@ def stability_selection(
 
     Args:
         lam: For ``rule="fixed"``; by default lambda_0 for the subsamples' size.
-        rule: "fixed" counts the support at `lam`. "first" counts the first q parts to enter each
-            subsample's path, and "largest" the q with the largest coefficient anywhere along it.
+        rule: "calibrated" counts the support at a lambda that is found by permuting y, with
+            ``standardize=True`` unless the model says otherwise. It suits every model and table. "fixed"
+            counts the support at `lam`. "first" counts the first q parts to enter each subsample's path, and
+            "largest" the q with the largest coefficient anywhere along it. The default is "fixed" where
+            `lam` is given or the model has a lambda_0, and else "calibrated".
         q: By default ``sqrt(0.8 p)``, as Meinshausen and Bühlmann choose it, and at least 2.
         groups: (n,) labels, such as subjects. A subsample is then half of the groups, and lambda_0 is that
             for their count, since repeated samples are not independent.
@@ -125,49 +166,37 @@ def stability_selection(
     """
     check_count("n_subsamples", n_subsamples)
     check_count("seed", seed, 0)
-    check_choice("rule", rule, ("fixed", "first", "largest"))
+    if rule is not None:
+        check_choice("rule", rule, ("calibrated", "fixed", "first", "largest"))
     if not 0 < threshold <= 1:
         raise ValueError(f"threshold must be a frequency above 0 and at most 1, not {threshold!r}.")
-    if lam is not None and (rule != "fixed" or np.ndim(lam)):
+    if lam is not None and (rule not in (None, "fixed") or np.ndim(lam)):
         raise ValueError('lam must be one number, and applies to rule="fixed" only. Leave it out.')
     study = Study(X, y, model, names)
-    members, n_units = _subsamples(study, groups, n_subsamples, seed)
-    n_counted = 0 if rule == "fixed" else _parts_to_count(q, study.p, threshold)
-    if rule == "fixed" and lam is None:
-        if not has_theoretical_lambda(study.loss, study.penalty):
-            raise ValueError('lam has no theoretical value for this model. Pass lam, or rule="first".')
+    units, has_lambda_0 = study.units(groups), has_theoretical_lambda(study.loss, study.penalty)
+    rule = rule or ("fixed" if lam is not None or has_lambda_0 else "calibrated")
+    warn_if_depth_confounds(study, units)
+    members, n_units = half_samples(study, units, n_subsamples, np.random.default_rng(seed))
+    if rule == "calibrated":
+        study = study.changed(standardize=model.get("standardize", True))
+        lam = calibrated_lambda(study, units, seed)
+    elif rule == "fixed" and lam is None:
+        if not has_lambda_0:
+            raise ValueError('lam has no theoretical value for this model. Pass lam, or rule="calibrated".')
         lam = theoretical_lambda(n_units, study.p)
-
-    def work(piece: slice) -> tuple[Tensor, ...]:
-        weights = members[piece] * study.weight
-        if rule == "fixed":
-            fits = study.solve(lam, sample_weight=weights)
-            found = (fits.coef != 0, fits.residual)
-        else:
-            found = _along_paths(
-                study, weights, log_grid(study, weights, n_lams, min_ratio), n_counted, rule == "first"
-            )
-        return tuple(tensor.cpu() for tensor in found)
-
-    fits_each = 1 if rule == "fixed" else _ENTRY_BLOCK
-    results = study.sweep(
-        n_subsamples, work, fits_each=fits_each, progress=progress, process_group=process_group
-    )
-    chosen, residual = (torch.cat(column).to(study.X.device) for column in zip(*results, strict=True))
-    converged = residual <= (study.solver.tol or math.inf)
-    study.report(converged, residual)
-    if not converged.any():
-        raise ConvergenceError(
-            "No subsample converged, so there are no frequencies. Raise max_iter in solver."
-        )
+        if not is_quiet():
+            warn_if_lambda_0_misleads(study.problem().spread_against_lambda_0(), 'Pass rule="calibrated".')
+    n_counted = 0 if lam is not None else _parts_to_count(q, study.p, threshold)
+    level = None if lam is None else float(lam.detach() if isinstance(lam, Tensor) else lam)
+    plan = Plan(level, rule == "first", n_counted, n_lams, min_ratio, units, n_subsamples, seed)
+    chosen, converged = plan.select(study, study.y[None], members * study.weight, progress, process_group)
     count = int(converged.sum())
     frequency = chosen[converged].sum(0).double() / count
     error = (frequency * (1 - frequency) / count).sqrt()
     selected = (frequency >= threshold - 1e-12).nonzero()[:, 0]
     borderline = (((frequency - threshold).abs() <= error) & (error > 0)).nonzero()[:, 0]
-    return StabilitySelection(
-        frequency.to(study.dtype), error.to(study.dtype), selected, borderline, threshold, count, rule, study
-    )
+    frequency, error = frequency.to(study.dtype), error.to(study.dtype)
+    return StabilitySelection(frequency, error, selected, borderline, threshold, count, rule, study, plan)
 
 
 def _parts_to_count(q: int | None, p: int, threshold: float) -> int:
@@ -180,43 +209,3 @@ def _parts_to_count(q: int | None, p: int, threshold: float) -> int:
             DataWarning,
         )
     return q
-
-
-def _subsamples(study: Study, groups: Any, count: int, seed: int) -> tuple[Tensor, int]:
-    """(count, n) bool, and how many groups, or else samples, each subsample has."""
-    n, counted = len(study.y), (study.weight > 0).cpu().numpy()
-    unit = np.arange(n) if groups is None else study.codes("groups", groups)
-    # A unit's stratum is the set of its classes, as bits; 0 if it has no weight.
-    kind, bits = np.zeros(unit.max() + 1, dtype=int), counted * 1
-    np.bitwise_or.at(kind, unit, bits << study.y.long().cpu().numpy() if study.is_classification else bits)
-    if groups is not None and np.count_nonzero(kind) < 2:
-        raise ValueError("groups has one label only, which cannot be halved. Leave it out.")
-    strata = [kind == value for value in np.unique(kind[kind > 0])]
-    # Strata round up and down in turn, but none goes without a unit.
-    sizes = np.diff((np.cumsum([0, *map(np.sum, strata)]) + 1) // 2).clip(1)
-    rng, members = np.random.default_rng(seed), np.zeros((count, len(kind)), dtype=bool)
-    for stratum, size in zip(strata, sizes, strict=True):
-        members[:, stratum] = rng.permuted(np.tile(np.arange(stratum.sum()) < size, (count, 1)), axis=1)
-    return torch.as_tensor(members[:, unit] & counted, device=study.X.device), int(sizes.sum())
-
-
-def _along_paths(
-    study: Study, weights: Tensor, grids: Tensor, q: int, by_entry: bool
-) -> tuple[Tensor, Tensor]:
-    """Each subsample's q parts (B, p), and the worst residual on the stretch of path that was needed."""
-    merit, residual = weights.new_zeros(len(weights), study.p), weights.new_zeros(len(weights))
-    going = torch.arange(len(weights), device=weights.device)
-    for start in range(0, grids.shape[1], _ENTRY_BLOCK):
-        fits = study.solve(grids[going, start : start + _ENTRY_BLOCK], sample_weight=weights[going, None])
-        sizes = fits.coef.abs()
-        if by_entry:
-            steps_left = grids.shape[1] - start - torch.arange(sizes.shape[1], device=sizes.device)
-            sizes = (sizes > 0) * (
-                steps_left[:, None] + torch.nn.functional.normalize(sizes, 1, -1, 1e-300) / 2
-            )
-        merit[going] = merit[going].maximum(sizes.amax(1))
-        residual[going] = residual[going].maximum(fits.residual.amax(1))
-        if by_entry and not len(going := going[merit[going].count_nonzero(-1) < q]):
-            break
-    best = merit.argsort(dim=-1, descending=True, stable=True)[:, :q]
-    return torch.zeros_like(merit, dtype=torch.bool).scatter_(-1, best, True) & (merit > 0), residual

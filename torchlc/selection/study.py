@@ -1,5 +1,6 @@
 """One data set with one model, to be solved for many weights and lambdas."""
 
+import copy
 import importlib.util
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -114,6 +115,18 @@ class Study:
         """Labels of the samples as codes from 0, matched by id where both have ids."""
         return as_labels(name, align_rows(name, labels, self.sample_ids), len(self.y))[0].numpy()
 
+    def units(self, groups: Any) -> np.ndarray:
+        """The code of each sample's independent unit: its group, or else itself."""
+        return np.arange(len(self.y)) if groups is None else self.codes("groups", groups)
+
+    def changed(self, **changes: Any) -> "Study":
+        """The same study with other entries in `model`, or with another y and `sample_weight`."""
+        other = copy.copy(self)
+        other.y = changes.pop("y", self.y)
+        other.model = self.model | changes
+        other.weight = other.model["sample_weight"] / other.model["sample_weight"].sum()
+        return other
+
     def read_lams(self, lams: Any, name: str = "lams") -> Tensor:
         values = torch.atleast_1d(as_float(name, lams).detach().to(self.X))
         if values.ndim != 1 or not len(values):
@@ -169,8 +182,8 @@ class Study:
         process_group: Any = None,
     ) -> list[T]:
         """Call `work` on slices of `count` tasks that keep to the memory budget, in order."""
-        n, width = len(self.y), min(self.p, 600)
-        bytes_each = 8 * fits_each * (width * (4 * n + 3 * width) + 16 * (n + self.p))
+        # The solver bounds its own workspace. This is for the inputs and the results.
+        bytes_each = 8 * fits_each * 32 * (len(self.y) + self.p)
 
         def run(own: range) -> list[T]:
             results = []

@@ -10,8 +10,10 @@ from torch import Tensor
 from .._support.checks import check_choice
 from ..exceptions import ConvergenceError
 from ..fitting.fit import Fit
+from .confounding import warn_if_depth_confounds
 from .critical import grid_for
-from .folds import Folds, Metric
+from .folds import Folds
+from .metrics import Metric
 from .refitting import Refit, refit_study
 from .report import Report
 from .study import Study
@@ -26,9 +28,12 @@ class Chosen(Report):
     def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
         return self.fit.predict(X_new, covariates)
 
-    def refit(self, ridge: float = 0.0) -> Refit:
+    def predict_counts(self, table: Any, covariates: Any = None) -> Tensor:
+        return self.fit.predict_counts(table, covariates)
+
+    def refit(self, ridge: float = 0.0, rest: bool | None = None) -> Refit:
         """`torchlc.refit` on the support of `fit`."""
-        return refit_study(self._study, self.fit.coef.nonzero()[:, 0], ridge)
+        return refit_study(self._study, self.fit.coef.nonzero()[:, 0], ridge, rest)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,13 +42,15 @@ class CrossValidation(Chosen):
 
     Attributes:
         lams: (L,).
-        error: (L,), pooled over all held-out samples. It is NaN where a fit did not converge.
+        error: (L,), pooled over all held-out samples. It is NaN where a fit did not converge. For a
+            score such as the AUC it is 1 - `score`.
         standard_error: (L,), from the spread of the K folds.
         fold_errors: (L, K).
         folds: (n,), each sample's fold.
         lam_min: The lambda of least error.
         lam_1se: The largest lambda whose error is within one standard error of that.
         lam: The one of these two that `rule` chose, and `fit` the fit of all samples there.
+        out_of_fold: (n,), each sample's prediction at `lam` by the fit that held it out.
     """
 
     lams: Tensor
@@ -57,16 +64,25 @@ class CrossValidation(Chosen):
     fit: Fit
     metric: str
     _study: Study
+    # Format 1 has neither.
+    out_of_fold: Tensor | None = None
+    _is_score: bool = False
+
+    @property
+    def score(self) -> Tensor:
+        """(L,), the metric in its own terms: the AUC or R² itself, and for an error that error."""
+        return 1 - self.error if self._is_score else self.error
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
-        return "lam", self.lams.tolist(), {"error": self.error, "standard_error": self.standard_error}
+        columns = {"error": self.error, "standard_error": self.standard_error}
+        return "lam", self.lams.tolist(), columns | ({"score": self.score} if self._is_score else {})
 
     def summary(self) -> str:
         least = self.error.nan_to_num(torch.inf).argmin()
         lines = [
-            f"{self.fold_errors.shape[1]}-fold cross-validation: least {self.metric} {self.error[least]:.4g} "
-            f"± {self.standard_error[least]:.2g} at lam = {self.lam_min:.4g}; "
-            f"one-standard-error lam = {self.lam_1se:.4g}"
+            f"{self.fold_errors.shape[1]}-fold cross-validation: {'best' if self._is_score else 'least'} "
+            f"{self.metric} {self.score[least]:.4g} ± {self.standard_error[least]:.2g} "
+            f"at lam = {self.lam_min:.4g}; one-standard-error lam = {self.lam_1se:.4g}"
         ]
         if len(self.lams) > 1 and self.lams[least] == self.lams.min():
             lines.append("The least error is at the end of the grid; a smaller lambda may do better.")
@@ -99,40 +115,44 @@ def cross_validate(
         groups: (n,) labels, such as subjects, that must not be split between folds.
         stratify: (n,) labels to spread evenly, or True for y (binned, in regression). By default a
             classifier's classes are.
-        metric: "mse", "mae", "misclassification", "loss", or ``metric(prediction, y)`` entry by entry. The
-            default is "mse" for least squares and Huber, and otherwise the loss itself.
+        metric: "mse", "mae", "r2", "misclassification", "balanced-accuracy", "auc", "loss", a function of
+            `sklearn.metrics`, or ``metric(prediction, y)`` entry by entry. The AUC and scikit-learn's are
+            means over the folds. The default is "mse" for least squares and Huber, and otherwise the loss.
         rule: "min" or "1se": the lambda at which the result's `fit` is made.
         process_group: Share the work among these processes, which must all make the same call.
         model: The keyword arguments of `solve`.
     """
     check_choice("rule", rule, ("min", "1se"))
     study = Study(X, y, model, names)
-    split, grid = (
-        Folds(study, folds, groups, stratify, metric, seed),
-        grid_for(study, lams, n_lams, min_ratio),
+    split = Folds(study, folds, groups, stratify, metric, seed)
+    warn_if_depth_confounds(study, study.units(groups))
+    grid = grid_for(study, lams, n_lams, min_ratio)
+    # A sample of weight 0 is held out of every fit, and gets the first one's prediction.
+    is_own = split.test > 0
+    is_own[0] |= ~is_own.any(0)
+
+    def work(piece: slice) -> tuple[Tensor, ...]:
+        fits = study.solve(grid[:, None], sample_weight=split.train[piece])
+        prediction = study.predict(fits)
+        found = (split.errors(prediction, study.y, piece), fits.residual, (prediction * is_own[piece]).sum(1))
+        return tuple(tensor.cpu() for tensor in found)
+
+    results = study.sweep(
+        len(is_own), work, fits_each=len(grid), progress=progress, process_group=process_group
     )
-    n_folds = len(split.train)
-    tasks = torch.arange(len(grid) * n_folds, device=grid.device)
-
-    def work(piece: slice) -> Tensor:
-        fold = tasks[piece] % n_folds
-        fits = study.solve(grid[tasks[piece] // n_folds], sample_weight=split.train[fold])
-        return torch.stack([split.errors(study.predict(fits), study.y, fold), fits.residual]).cpu()
-
-    results = study.sweep(len(tasks), work, progress=progress, process_group=process_group)
-    shares, residual = torch.cat(results, -1).to(grid.device).view(2, len(grid), n_folds)
+    shares, residual = (torch.cat([result[k] for result in results], -1).to(grid.device) for k in range(2))
+    out_of_fold = torch.stack([result[2] for result in results]).sum(0).to(grid.device)
     converged = residual <= (study.solver.tol or torch.inf)
     study.report(converged, residual)
     if not converged.all(-1).any():
         raise ConvergenceError("No lambda converged in every fold. Raise max_iter in solver.")
-    shares, sizes = shares.masked_fill(~converged, torch.nan), split.test.sum(-1)
-    error, fold_errors = shares.sum(-1), shares / sizes
-    spread = ((fold_errors - error[:, None]).square() @ sizes / (n_folds - 1)).sqrt()
+    error, spread, fold_errors = split.pooled(shares.masked_fill(~converged, torch.nan))
     ranked = error.nan_to_num(torch.inf)
     # Among errors that are equal to rounding, take the sparsest model.
     least = torch.where(ranked <= ranked.min() + 1e-12 * ranked.min().abs(), grid, -1).argmax()
     lam_min, lam_1se = float(grid[least]), float(grid[ranked <= ranked[least] + spread[least]].max())
     lam = lam_min if rule == "min" else lam_1se
+    chosen = out_of_fold[(grid == lam).long().argmax()].to(study.dtype)
     grid, error, spread, fold_errors = (
         tensor.to(study.dtype) for tensor in (grid, error, spread, fold_errors)
     )
@@ -146,6 +166,8 @@ def cross_validate(
         lam_1se,
         lam,
         study.fit(lam),
-        split.metric_name,
+        split.measure.name,
         study,
+        chosen,
+        split.measure.is_score,
     )

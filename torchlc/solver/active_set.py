@@ -103,7 +103,7 @@ def descend(
             summary[5, is_rejected] = 0
         state = latest
         if loss.knee is not None:
-            # A support as large as the inliers' count is a linear program, which the general method does better.
+            # A support as large as the inliers' count is a linear program, for the general method.
             control.is_going &= control.n_active < summary[6] + start.multiplier.shape[1]
         if not control.is_going.any():
             break
@@ -218,7 +218,7 @@ class _Step:
             limit = (ratio <= LEAST_RATIO) & interpolates(form, scale, state.score, self.inliers, base)
             limit &= self._flips(fit).sum(1, True) == 0
             ratio = ratio.masked_fill_(limit, 1)
-        change = None if changes is None else torch.lerp(*changes.unbind(1)[::-1], ratio).div_(ratio)
+        change = None if changes is None else changes[:, 1].lerp(changes[:, 0], ratio).div_(ratio)
         return _Direction(fit.lerp(full, ratio), change, ratio, limit, fit)
 
     def _without_flips(self, rhs: Tensor) -> tuple[_Direction, Tensor]:

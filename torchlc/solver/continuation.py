@@ -34,7 +34,7 @@ _LARGEST_WARM_UP = 200
 _STEPS_WITH_KNEE = 16
 # The steps need a scale above 0 to start from.
 _FIRST_SCALE = 1e-3
-# Above these, in standard units, a solution is regular, and its derivative needs no care for singular systems.
+# Above these, in standard units, a solution is regular, and has its derivative on the support.
 _LEAST_PIVOT = 1e-7
 _LEAST_SCALE = 1e-6
 
@@ -239,7 +239,7 @@ def _outcome(form: Form, smooth: SmoothForm, descent: Descent) -> Outcome:
     for index in form.penalties:
         levels = form.blocks[index].term.levels()
         assert levels is not None
-        pairs = zip(levels, (subgradient[:, :p], x[:, :p], 1.0), strict=True)
+        pairs = zip(levels, (subgradient[:, :p], x[:, :p], x.new_ones(())), strict=True)
         parts = [level * factor for level, factor in pairs if level is not None]
         duals.append(sum(parts[1:], parts[0]))
     point = Point(x, (*duals, found.multiplier)[: len(form.blocks)])

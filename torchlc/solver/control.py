@@ -38,7 +38,7 @@ class Control:
 
     @classmethod
     def start(cls, summary: np.ndarray, capacity: np.ndarray) -> "Control":
-        """`summary` (5, B) has the first five fields. `capacity` is the largest support that can be regular."""
+        """`summary` (5, B) has the first five fields. `capacity` is the largest regular support."""
         error, objective, gap, n_active, n_wanted = summary
         one, yes = np.ones_like(error), np.ones(len(error), dtype=bool)
         trust = _FIRST_TRUST + n_active // 2

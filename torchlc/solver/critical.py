@@ -100,9 +100,9 @@ def _dual_norm(
     penalties = [form.blocks[index].resized(p) for index in form.penalties]
     constraints = [last.matrix[:, :p]] if last.term.is_constraint else []
     levels = penalties[0].term.levels() if len(penalties) == 1 and penalties[0].operator is None else None
-    if levels is not None and levels.l1 is not None and free is None:
-        if (norm := dual_l1_norm(gradient, levels.l1, *constraints)) is not None:
-            return norm * (norm * levels.l1.amax(-1, keepdim=True) > noise), torch.zeros_like(norm[:, 0])
+    l1 = levels.l1 if levels is not None and free is None else None
+    if l1 is not None and (norm := dual_l1_norm(gradient, l1, *constraints)) is not None:
+        return norm * (norm * l1.amax(-1, keepdim=True) > noise), torch.zeros_like(norm[:, 0])
     # min |g'b - 1| + t Psi(b) is a fit to one sample. Once t is below the norm, its dual is t / norm.
     size, one = gradient.detach().abs().amax(-1, keepdim=True), gradient.new_ones(1, 1)
     is_real = size > noise

@@ -1,5 +1,7 @@
 """Batched dense linear algebra for small symmetric systems, which may be singular."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,19 @@ _SINGULAR_PIVOT = 1e-11
 _NULL_EIGENVALUE = 1e-13
 _RESIDUAL = 1e-8
 _ROUNDING = 1e-15
+_LARGEST_BATCHED_LU = 128
+
+
+def lu(function: Callable[..., tuple[Tensor, ...]], matrix: Tensor, *rhs: Tensor) -> tuple[Tensor, ...]:
+    """`lu_factor_ex` or `solve_ex` on (B, k, k).
+
+    After `torch.set_num_threads`, MKL fails on a batch of large matrices (PyTorch issue 142815), so those
+    go one by one.
+    """
+    if matrix.device.type != "cpu" or matrix.shape[-1] <= _LARGEST_BATCHED_LU or len(matrix) < 2:
+        return function(matrix, *rhs)
+    sides = (side.expand(len(matrix), *side.shape[1:]) for side in rhs)
+    return tuple(map(torch.stack, zip(*map(function, matrix, *sides), strict=True)))
 
 
 def first(mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,7 +43,7 @@ def solve_symmetric(matrix: Tensor, rhs: Tensor, wanted: Tensor | None = None) -
     """
     if matrix.shape[-1] == 0:
         return rhs
-    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    factors, pivots, _ = lu(torch.linalg.lu_factor_ex, matrix)
     solution = torch.linalg.lu_solve(factors, pivots, rhs)
     singular = factors.diagonal(dim1=-2, dim2=-1).abs().amin(-1) < _SINGULAR_PIVOT
     members = (singular if wanted is None else singular & wanted).nonzero()[:, 0]
@@ -46,12 +61,12 @@ def solve_damped(matrix: Tensor, rhs: Tensor) -> Tensor:
     A damping below the diagonal's rounding is lost, and duplicate columns then give a zero pivot. Only those
     members get a larger one: it would hide the little curvature between nearly equal columns.
     """
-    solution, zero_pivot = torch.linalg.solve_ex(matrix, rhs)
+    solution, zero_pivot = lu(torch.linalg.solve_ex, matrix, rhs)
     members = zero_pivot.nonzero()[:, 0]
     if len(members):
         raised = matrix[members]
         raised.diagonal(dim1=-2, dim2=-1).mul_(1 + _ROUNDING)
-        solution[members] = torch.linalg.solve_ex(raised, rhs[members])[0]
+        solution[members] = lu(torch.linalg.solve_ex, raised, rhs[members])[0]
     return solution
 
 

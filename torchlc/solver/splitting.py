@@ -10,6 +10,7 @@ from torch import Tensor
 from ..prox._scalar import nonzero_or_one
 from ..terms.base import times
 from ..terms.batched import Batched, join
+from .dense import lu
 from .form import Form, Point
 
 # A penalty's step is this over the size of its dual, which makes its kink equally wide at any lam.
@@ -67,7 +68,7 @@ class Splitting(Batched):
                 mass = block.term.mass
                 if mass is None:
                     mass = step.new_ones(1, block.operator.shape[-1])
-                elif len(mass) > len(block.operator) and block.term.takes_uneven_steps:
+                elif len(mass) > len(block.matrix) and block.term.takes_uneven_steps:
                     mass, own, reach = _weights_in_prox(mass, own)
                 operators.append(block.matrix)
                 metrics.append(weight * mass)
@@ -148,11 +149,11 @@ def correction(operator: Tensor, metric: Tensor, inertia: Tensor) -> Tensor:
     if size <= n_rows:
         weighted = operator * metric[:, None]
         gram = weighted @ operator.mT + torch.diag(inertia[:, 0])
-        return torch.linalg.solve_ex(gram, weighted)[0].mT
+        return lu(torch.linalg.solve_ex, gram, weighted)[0].mT
     weighted = (operator / inertia).mT * metric[:, :, None]
     gram = weighted @ operator
     gram.diagonal(dim1=-2, dim2=-1).add_(1)
-    return torch.linalg.solve_ex(gram, weighted)[0]
+    return lu(torch.linalg.solve_ex, gram, weighted)[0]
 
 
 def _spectral_correction(operator: Tensor, metric: Tensor, inertia: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..prox._scalar import nonzero_or_one
 from ..terms.base import SmoothLoss, times
 from ..terms.batched import Batched
+from .dense import lu
 from .form import Form
 
 # A diagonal entry this large holds its coefficient in place, so that all members keep one size of system.
@@ -125,7 +126,7 @@ class SupportSystem:
             excess = excess + gap
         # A constraint that touches no coefficient of the support leaves its multiplier where it was.
         schur.diagonal(dim1=1, dim2=2).add_(self.size.reciprocal(), alpha=_MULTIPLIER_DAMPING)
-        change = excess / schur if n_constraints == 1 else torch.linalg.solve_ex(schur, excess.mT)[0].mT
+        change = excess / schur if n_constraints == 1 else lu(torch.linalg.solve_ex, schur, excess.mT)[0].mT
         move = free.baddbmm(change, response, alpha=-1)
         if gap is not None and self.factors is None:
             # This makes up for the C C' in the matrix.
@@ -144,7 +145,7 @@ class SupportSystem:
         spread, plain = curved.mT * inverse, rhs * inverse
         core = spread.bmm(design)
         core.diagonal(dim1=1, dim2=2).add_(1)
-        return plain.baddbmm(torch.linalg.solve_ex(core.mT, plain.bmm(design).mT)[0].mT, spread, alpha=-1)
+        return plain.baddbmm(lu(torch.linalg.solve_ex, core.mT, plain.bmm(design).mT)[0].mT, spread, alpha=-1)
 
     def least_pivot(self) -> Tensor:
         """Of the last solve, (B, 1), relative to the Hessian: near 0 where columns are dependent."""

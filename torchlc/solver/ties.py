@@ -21,10 +21,8 @@ _MOST_TIED = 2000
 def break_ties(form: Form, smooth: SmoothForm, outcome: Outcome, members: Tensor) -> None:
     """Move `members` to their solution of least norm, in place, and mark those that had a choice."""
     smooth, point, p = smooth.take(members), outcome.point.take(members), form.n_parts
-    x, force = (
-        point.x,
-        torch.constant_pad_nd(sum(point.duals[index] for index in form.penalties), (0, form.size - p)),
-    )
+    x, duals = point.x, torch.stack([point.duals[index] for index in form.penalties])
+    force = torch.constant_pad_nd(duals.sum(0), (0, form.size - p))
     if smooth.linear is not None:
         return
     is_tied = _without_ridge(smooth, force.abs() >= smooth.l1 * (1 - 1e-9))

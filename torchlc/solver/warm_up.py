@@ -36,6 +36,7 @@ def warm_up(form: SmoothForm, n_parts: int, count: int) -> tuple[Tensor, Tensor]
     # The weights sit in the loss's prox, whose push is `steps` times the score.
     steps, knee, scale = loss.mass * (loss_step * n), loss.knee, loss.first_scale(form.strength)
     limit = torch.full_like(steps, torch.inf) if knee is None else steps * knee
+    assert form.offset is not None
     upper, offset = pad(join([form.l1 * step, limit], 1), extra, torch.inf), pad(form.offset, extra)
 
     def by_design(tensor: Tensor) -> Tensor:

@@ -1,0 +1,64 @@
+"""The warning that a response follows the samples' sequencing depth."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.depth import hidden_depth
+from ..exceptions import DataWarning, is_quiet, warn
+from .study import Study
+
+# The link must be both this strong and this many standard errors from 0.
+_LEAST_CORRELATION = 0.25
+_LEAST_Z = 3.5
+# Depths that differ by less, as a standard deviation of their logs, leave no mark on the zeros.
+_LEAST_SPREAD = 0.1
+# It must also remain beside so many principal axes of the proportions.
+_AXES = 3
+
+
+def warn_if_depth_confounds(study: Study, units: np.ndarray) -> None:
+    if is_quiet():
+        return
+    depth = hidden_depth(study.X)
+    rows = (depth.isfinite() & (study.weight > 0)).nonzero()[:, 0]
+    n_units = len(np.unique(units[rows.cpu().numpy()]))
+    if 2 * len(rows) < study.n or n_units < 10:
+        return
+    free = torch.ones_like(depth)[:, None]
+    free = (free if study.covariates is None else torch.cat([free, study.covariates], 1))[rows]
+    pair = torch.stack([depth[rows], study.y[rows]], 1)
+    left, bound = _residuals(pair, free), max(_LEAST_CORRELATION, _LEAST_Z / math.sqrt(n_units))
+    # Where the covariates explain most of the depth, it is among them already.
+    if left[:, 0].std() < max(_LEAST_SPREAD, 0.5 * float(pair[:, 0].std())) or not pair[:, 1].std() > 0:
+        return
+    if not abs(correlation := _rank_correlation(left)) > bound:
+        return
+    # In a filtered table the total also follows the community, as in the paper's soils. That is no artefact.
+    logs = study.X[rows] - study.X[rows].amin(-1, keepdim=True)
+    shares = (logs.softmax(-1) * (logs > 0)).sqrt()
+    axes = torch.linalg.svd(shares - shares.mean(0), full_matrices=False).U[:, :_AXES]
+    if abs(_rank_correlation(_residuals(pair, torch.cat([free, axes], 1)))) > bound:
+        warn(
+            f"y follows the samples' sequencing depth (rank correlation {correlation:+.2f}). Depth decides "
+            "which counts are 0, so taxa can be selected for that alone. Pass "
+            "covariates=torchlc.log_depth(counts).",
+            DataWarning,
+        )
+
+
+def _residuals(values: Tensor, columns: Tensor) -> Tensor:
+    basis = torch.nn.functional.normalize(columns, dim=0, eps=1e-300)
+    return values - basis @ (torch.linalg.pinv(basis, rtol=1e-10) @ values)
+
+
+def _rank_correlation(pair: Tensor) -> float:
+    return float(torch.corrcoef(torch.stack([_ranks(column) for column in pair.T]))[0, 1])
+
+
+def _ranks(values: Tensor) -> Tensor:
+    ordered = values.sort().values
+    below, through = (torch.searchsorted(ordered, values.contiguous(), right=side) for side in (False, True))
+    return (below + through).double()

@@ -1,0 +1,165 @@
+"""The held-out performance of a whole procedure, and the test for any signal."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.checks import check_count
+from .._support.frames import is_frame
+from ..data.preparation import Preparation
+from ..exceptions import quiet
+from .confounding import warn_if_depth_confounds
+from .folds import Folds
+from .metrics import Metric
+from .permutation import Permutations
+from .report import Report
+from .stability import stability_selection
+from .study import Study, progress_bar
+
+# The permutations stop when so many have done as well as the data (Besag and Clifford 1991).
+_ENOUGH_TIES = 5
+_BY_SAMPLE = ("covariates", "sample_weight", "scale_groups")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Evaluation(Report):
+    """How a procedure predicts samples that had no part in any of its choices.
+
+    Attributes:
+        score: The metric over all folds, and `standard_error` its error from their spread.
+        fold_scores: (K,).
+        folds: (n,), each sample's fold.
+        out_of_fold: (n,), each sample's prediction by the run that held it out; NaN at a weight of 0.
+        observed: (n,).
+        p_value: For "the parts add nothing to the covariates"; NaN without permutations.
+        null_scores: The scores of the permutations that were run.
+    """
+
+    metric: str
+    score: float
+    standard_error: float
+    fold_scores: Tensor
+    folds: Tensor
+    out_of_fold: Tensor
+    observed: Tensor
+    p_value: float
+    null_scores: Tensor
+    _kind: str
+
+    def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
+        return "fold", range(len(self.fold_scores)), {self.metric: self.fold_scores}
+
+    def summary(self) -> str:
+        name = {"auc": "AUC", "r2": "R²", "c-index": "C-index"}.get(self.metric, self.metric)
+        lines = [
+            f"Held-out {name} {self.score:.3g} ± {self.standard_error:.2g}, in {len(self.fold_scores)} folds"
+        ]
+        if count := len(self.null_scores):
+            verdict = "The parts carry a signal" if self.p_value <= 0.05 else "No signal is shown"
+            verdict = (
+                "Too few permutations to tell"
+                if (self.p_value * (count + 1) < 1.5 and count < 19)
+                else verdict
+            )
+            lines.append(
+                f"{verdict}: p = {self.p_value:.2g} from {count} permutations, whose mean {name} is "
+                f"{float(self.null_scores.mean()):.3g}"
+            )
+        return "\n".join(lines)
+
+
+def evaluate(
+    X: Any,
+    y: Any,
+    procedure: Callable[..., Any] | None = None,
+    *,
+    prepare: dict[str, Any] | None = None,
+    folds: Any = 5,
+    groups: Any = None,
+    metric: str | Metric | None = None,
+    n_permutations: int = 99,
+    seed: int = 0,
+    progress: bool | None = None,
+    **model: Any,
+) -> Evaluation:
+    """Run a whole procedure on each training part of X (n, p) and y (n,), and score it on the rest.
+
+    The same is then done on permutations of y, as in `null_lambda`. They stop early once five have done as
+    well as the data, which keeps the p-value valid.
+
+    Args:
+        procedure: ``procedure(X, y, **model)``, with `groups` among them if there are any, returns something
+            with ``predict(X_new, covariates)``. `cross_validate` is one. The default is calibrated stability
+            selection with its refit.
+        prepare: The options of `torchlc.prepare`. X is then a raw table, and is prepared within each fold.
+        folds, groups, metric: As in `cross_validate`. The default metric is "auc" or "r2".
+        n_permutations: The most that are run; 0 for no test.
+        model: The keyword arguments of `solve`.
+    """
+    check_count("n_permutations", n_permutations, 0)
+    fit: Any = procedure or partial(stability_selection, rule="calibrated", seed=seed, progress=False)
+    if not callable(fit):
+        raise TypeError(f"procedure must be a function such as torchlc.cross_validate, not {procedure!r}.")
+    study = Study(X if prepare is None else Preparation.fit(X, **prepare).transform(X), y, model)
+    units, metric = study.units(groups), metric or study.loss._usual_score
+    warn_if_depth_confounds(study, units)
+    by_sample = {key: study.model[key] for key in _BY_SAMPLE if study.model[key] is not None}
+    by_sample |= {} if groups is None else {"groups": torch.as_tensor(units, device=study.X.device)}
+    if "sample_weight" not in model:
+        del by_sample["sample_weight"]
+    shared = {key: value for key, value in model.items() if key not in _BY_SAMPLE}
+
+    def run(case: Study) -> tuple[Folds, Tensor, Tensor]:
+        split = Folds(case, folds, groups, None, metric, seed)
+        given = by_sample | ({"sample_weight": case.weight} if "sample_weight" in by_sample else {})
+        prediction = torch.full_like(case.weight, torch.nan)
+        for train, test in zip(split.train > 0, split.test > 0, strict=True):
+            X_train, X_test = _split(X, study, prepare, train, test)
+            with quiet():
+                fitted = fit(X_train, case.y[train], **shared, **{k: v[train] for k, v in given.items()})
+                found = fitted.predict(X_test, None if study.covariates is None else study.covariates[test])
+            prediction[test] = torch.as_tensor(found).detach().to(prediction)
+        return split, prediction, split.errors(prediction.nan_to_num(0.0).expand_as(split.test), case.y)
+
+    split, prediction, shares = run(study)
+    error, spread, fold_errors = split.pooled(shares)
+    permutations, null, n_ties = Permutations(study, units, seed), error.new_zeros(0), 0
+    with progress_bar(n_permutations, progress, "permutation") as advance:
+        while len(null) < n_permutations and n_ties < _ENOUGH_TIES:
+            response, weight = permutations.draw(1)
+            null = torch.cat(
+                [null, run(study.changed(y=response[0], sample_weight=weight[0]))[2].sum()[None]]
+            )
+            n_ties += bool(null[-1] <= error + 1e-12 * error.abs())
+            advance(1)
+    p_value = n_ties / len(null) if n_ties == _ENOUGH_TIES else (n_ties + 1) / (len(null) + 1)
+    score, fold_scores, null = (1 - t if split.measure.is_score else t for t in (error, fold_errors, null))
+    return Evaluation(
+        split.measure.name,
+        float(score),
+        float(spread),
+        fold_scores.to(study.dtype),
+        split.labels,
+        prediction.to(study.dtype),
+        study.y.to(study.dtype),
+        p_value if len(null) else math.nan,
+        null.to(study.dtype),
+        study.loss._kind,
+    )
+
+
+def _split(X: Any, study: Study, prepare: dict[str, Any] | None, *masks: Tensor) -> list[Any]:
+    """The log-ratios of the training samples and of the held-out ones."""
+    if not is_frame(X):
+        return [study.X[mask] for mask in masks]
+    tables = [X.iloc[np.flatnonzero(mask.cpu().numpy())] for mask in masks]
+    if prepare is None:
+        return tables
+    with quiet():
+        return list(map(Preparation.fit(tables[0], **prepare).transform, tables))
