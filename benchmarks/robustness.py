@@ -11,7 +11,7 @@ from multiprocessing import get_context
 
 import torch
 
-from tests.campaign import Trial, run_trial
+from tests.campaign import Trial, run_any_trial
 
 from .timing import hardware, print_row
 
@@ -30,7 +30,7 @@ def main() -> None:
     trials: list[Trial] = []
     with ProcessPoolExecutor(arguments.workers, get_context("spawn"), start_worker) as pool:
         for trial in pool.map(
-            run_trial, range(arguments.first, arguments.first + arguments.count), chunksize=10
+            run_any_trial, range(arguments.first, arguments.first + arguments.count), chunksize=10
         ):
             trials.append(trial)
             if trial.faults:

@@ -11,6 +11,7 @@ import torch
 import torchlc
 
 from .oracle import Model, array
+from .outcomes import OUTCOMES, OutcomeModel, draw_outcome
 from .problems import CLASSIFICATION, PENALTIES, REGRESSION, make_penalty, summary, tensor
 
 
@@ -77,12 +78,77 @@ def draw_problem(seed):
     return X, y, (top or 1.0) * share, model, f"{loss} {name} {description} lam/max={share:.1e}"
 
 
-def run_trial(seed):
+def draw_outcome_problem(seed):
+    rng = np.random.default_rng([seed, 1])
+    X, signal, taxonomy, description = draw_table(rng, seed)
+    (n, p), loss, name = X.shape, OUTCOMES[seed % 3], str(rng.choice(4 * ["l1"] + PENALTIES))
+    if loss == "cox" and n > 50:
+        # Clarabel needs a cone for each pair of an event and a sample at risk.
+        X, signal, n = X[:40], signal[:40], 40
+    options = {"censoring": rng.uniform(0, 0.9), "n_times": rng.choice([None, 3, 10])}
+    options |= {"late": rng.random() < 0.3, "n_strata": rng.choice([0, 0, 3]), "n_classes": rng.integers(2, 5)}
+    model = draw_outcome(loss, signal, rng, **options)
+    model["penalty"] = "group" if name == "l1" and rng.random() < 0.2 else make_penalty(name, taxonomy)
+    model["constraints"] = ["zero-sum", "zero-sum", None, np.eye(3)[rng.integers(0, 3, p)]][rng.integers(4)]
+    if n > 25 and loss != "cox" and rng.random() < 0.3:
+        model["covariates"] = tensor(rng.normal(size=(n, 1)))
+    if rng.random() < 0.3:
+        model["sample_weight"] = rng.lognormal(size=n)
+    if loss == "cox" and rng.random() < 0.3:
+        model["loss"] = torchlc.Cox("breslow")
+    y = model.pop("y")
+    top = float(torchlc.lambda_max(X, y, **model | ({"penalty": "l1"} if name == "ridge" else {})))
+    share = 10 ** rng.uniform(-3, 0.2)
+    return X, y, (top or 1.0) * share, model, f"{loss} {name} {description} lam/max={share:.1e}"
+
+
+def along_path(X, y, lam, model):
+    """The last fit of a path of six that ends at lam, and whether all were certified."""
+    fits = torchlc.solve(X, y, lam * tensor([30, 15, 8, 4, 2, 1]), **model)
+    return fits[-1], bool(fits.converged.all())
+
+
+def run_outcome_trial(seed):
+    """A survival time, several classes or a count. Every fifth is reached along a path."""
+    X, y, lam, model, description = draw_outcome_problem(seed)
+    leaves = [X.clone().requires_grad_(), tensor(lam).requires_grad_()]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if seed % 5:
+            fit = torchlc.solve(leaves[0], y, leaves[1], **model)
+            is_certified = bool(fit.converged)
+        else:
+            fit, is_certified = along_path(leaves[0], y, leaves[1], model)
+        gradients = torch.autograd.grad(summary(fit), leaves, materialize_grads=True)
+    oracle = OutcomeModel(X, y, lam, **model)
+    try:
+        best = oracle.best()
+    except RuntimeError:
+        best = math.nan
+    reached, coef = oracle.objective_of(fit), array(fit.coef)
+    excess = max(reached - best, abs(reached - fit.objective.item()), 0) / max(abs(best), 1)
+    is_infeasible = oracle.C is not None and np.abs(coef @ oracle.C).max() > 1e-10 * max(1, np.abs(coef).sum())
+    faults = find_faults(is_certified, excess > 1e-8 or is_infeasible, gradients, caught, best)
+    return Trial(seed, description, faults, excess, int(fit.n_iter), False, False)
+
+
+def find_faults(is_certified, is_wrong, gradients, caught, best):
+    flags = (
+        not is_certified,
+        is_certified and is_wrong,
+        not all(gradient.isfinite().all() for gradient in gradients),
+        any("backward" in str(warning.message) for warning in caught),
+        math.isnan(best),
+    )
+    return [fault for fault, flag in zip(Trial.FAULTS, flags, strict=True) if flag]
+
+
+def run_trial(seed, on_path=False):
     X, y, lam, model, description = draw_problem(seed)
     leaves = [X.clone().requires_grad_(), y.clone().requires_grad_(), tensor(lam).requires_grad_()]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = torchlc.solve(*leaves, **model)
+        fit, is_certified = along_path(*leaves, model) if on_path else (torchlc.solve(*leaves, **model), True)
         gradients = torch.autograd.grad(summary(fit), leaves, materialize_grads=True)
     oracle, is_float32 = Model(X, y, lam, **model), X.dtype == torch.float32
     try:
@@ -96,12 +162,11 @@ def run_trial(seed):
     coef = array(fit.coef)
     violation = 0 if oracle.C is None else np.abs(oracle.C.T @ coef).max()
     is_infeasible = violation > (1e-6 if is_float32 else 1e-10) * max(1, np.abs(coef).sum())
-    flags = (
-        not fit.converged,
-        fit.converged and (excess > (1e-6 if is_float32 else 1e-8) or is_infeasible),
-        not all(gradient.isfinite().all() for gradient in gradients),
-        any("backward" in str(warning.message) for warning in caught),
-        math.isnan(best),
-    )
-    faults = [fault for fault, flag in zip(Trial.FAULTS, flags, strict=True) if flag]
+    is_wrong = excess > (1e-6 if is_float32 else 1e-8) or is_infeasible
+    faults = find_faults(is_certified and bool(fit.converged), is_wrong, gradients, caught, best)
     return Trial(seed, description, faults, excess, int(fit.n_iter), bool((fit.scale == 0).any()), is_float32)
+
+
+def run_any_trial(seed):
+    """The campaign's mix: of ten seeds, seven single fits, one path, and two with the other outcomes."""
+    return run_outcome_trial(seed // 10 * 2 + seed % 2) if seed % 10 >= 8 else run_trial(seed, seed % 10 == 7)

@@ -28,21 +28,23 @@ def array(value):
 
 
 def penalty_expression(penalty, b):
+    """b is (p,), or (K, p) for K classes. A group then spans them all."""
     if isinstance(penalty, Sum):
         return sum(penalty_expression(term, b) for term in penalty.terms)
     if isinstance(penalty, Multiple):
         return float(array(penalty.multiplier)) * penalty_expression(penalty.penalty, b)
-    z = b if penalty.operator is None else array(penalty.operator) @ b
+    z = b if penalty.operator is None else b @ array(penalty.operator).T
     if hasattr(penalty, "expression"):
-        return penalty.expression(z)
+        return penalty.expression(z if z.ndim == 1 else cp.vec(z, "C"))
     weights = 1.0 if penalty.weights is None else array(penalty.weights)
     if isinstance(penalty, TreePenalty):
         weights = np.where(array(penalty.is_leaf), array(penalty.alpha), 1 - array(penalty.alpha))
     if isinstance(penalty, torchlc.GroupL2):
         labels = array(penalty.groups)
-        sizes = cp.hstack([cp.norm(z[labels == g]) for g in range(penalty.n_groups)])
+        sizes = cp.hstack([cp.norm(z[labels == g] if z.ndim == 1 else cp.vec(z[:, labels == g], "C")) for g in range(penalty.n_groups)])
     else:
         sizes = cp.square(z) / 2 if isinstance(penalty, torchlc.Ridge) else cp.abs(z)
+        sizes = sizes if z.ndim == 1 else cp.sum(sizes, axis=0)
     return cp.sum(cp.multiply(weights, sizes))
 
 

@@ -14,7 +14,19 @@ from .designs.tree import Tree
 from .exceptions import ConvergenceError, ConvergenceWarning, DataWarning
 from .fitting.fit import Fit
 from .fitting.solve import solve
-from .losses import Blocks, Huber, HuberizedHinge, LeastSquares, Logistic, Loss, SquaredHinge
+from .losses import (
+    Blocks,
+    Cox,
+    Huber,
+    HuberizedHinge,
+    LeastSquares,
+    Logistic,
+    Loss,
+    Multinomial,
+    Poisson,
+    SquaredHinge,
+    Survival,
+)
 from .nn import CLR, ConstrainedLinear, LogContrastHead, LogContrastLayer
 from .penalties import L1, GroupL2, Penalty, Ridge
 from .penalties.theory import theoretical_lambda
@@ -40,6 +52,7 @@ __all__ = [
     "ConstrainedLinear",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Cox",
     "CrossValidation",
     "DataWarning",
     "DouglasRachford",
@@ -56,14 +69,17 @@ __all__ = [
     "LogContrastLayer",
     "Logistic",
     "Loss",
+    "Multinomial",
     "Path",
     "Penalty",
+    "Poisson",
     "Preparation",
     "Refit",
     "Ridge",
     "SplineBasis",
     "SquaredHinge",
     "StabilitySelection",
+    "Survival",
     "Trac",
     "Tree",
     "clr",

@@ -1,6 +1,7 @@
 """From the caller's arguments to a `Problem`, aligned by name where they have names."""
 
 import math
+from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any
 
@@ -40,6 +41,29 @@ def on_device(name: str, value: Any, device: torch.device) -> Tensor:
     raise ValueError(f"{name} is on {tensor.device} and X is on {device}. Move them to one device.")
 
 
+@dataclass
+class SampleReader:
+    """The `Reader` for the n samples of X, which have `ids` if X is a DataFrame."""
+
+    n: int
+    ids: list[str] | None
+    device: torch.device
+    masks: bool
+
+    def aligned(self, name: str, value: Any) -> Any:
+        return align_rows(name, value, self.ids)
+
+    def __call__(self, name: str, value: Any, **sizes: int | None) -> Tensor:
+        value = self.aligned(name, value)
+        if not self.masks:
+            check_frame(name, value)
+        tensor = on_device(name, value, self.device)
+        if is_pandas(value) and tensor.ndim != len(sizes):
+            tensor = tensor.mT.squeeze(0) if is_frame(value) else tensor[:, None]
+        check_shape(name, tensor, **sizes)
+        return tensor
+
+
 def read_problem(
     X: Any,
     y: Any,
@@ -51,6 +75,7 @@ def read_problem(
     penalty: Any = "l1",
     constraints: Any = "zero-sum",
     covariates: Any = None,
+    offset: Any = None,
     intercept: bool = True,
     standardize: bool = False,
     sample_weight: Any = None,
@@ -68,23 +93,10 @@ def read_problem(
     design = _read_design(X, (X, y, covariates), masks)
     (n, p), device = design.shape[-2:], design.device
 
-    def by_sample(name: str, value: Any, **sizes: int | None) -> Any:
-        if value is None:
-            return None
-        value = align_rows(name, value, ids)
-        if not masks:
-            check_frame(name, value)
-        tensor = on_device(name, value, device)
-        if is_pandas(value) and tensor.ndim != len(sizes):
-            tensor = tensor.mT.squeeze(0) if is_frame(value) else tensor[:, None]
-        check_shape(name, tensor, **sizes)
-        return tensor
-
-    response, extra = (
-        by_sample("y", as_tensor("y", y) if y is None else y, n=n),
-        by_sample("covariates", covariates, n=n, q=None),
-    )
-    weight = by_sample("sample_weight", sample_weight, n=n)
+    read = SampleReader(n, ids, device, masks)
+    response, levels = loss._read_response(y, offset, read)
+    extra = None if covariates is None else read("covariates", covariates, n=n, q=None)
+    weight = None if sample_weight is None else read("sample_weight", sample_weight, n=n)
     if weight is not None:
         check_nonnegative("sample_weight", weight)
     matrix = _read_constraints(constraints, names, design)
@@ -98,7 +110,7 @@ def read_problem(
         name, given = ("lam", lam) if lam_ratio is None else ("lam_ratio", lam_ratio)
         check_nonnegative(name, level := on_device(name, given, device))
     # Python lists have no precision of their own to impose.
-    pairs = zip((design, response, extra), (X, y, covariates), strict=True)
+    pairs = zip((design, response if loss._y_dims == 1 else None, extra), (X, y, covariates), strict=True)
     dtypes = [
         t.dtype
         for t, raw in pairs
@@ -108,7 +120,7 @@ def read_problem(
 
     batch = Batch(masks)
     weight = batch.admit("sample_weight", weight, 1)
-    design, response = batch.admit("X", design, 2, weight), batch.admit("y", response, 1, weight)
+    design, response = batch.admit("X", design, 2, weight), batch.admit("y", response, loss._y_dims, weight)
     level, extra = batch.admit("lam", level.unsqueeze(-1), 1), batch.admit("covariates", extra, 2, weight)
     matrix, settings = batch.admit("constraints", matrix, 2), {}
     for owner in (*components(loss), *components(penalty)):
@@ -127,14 +139,14 @@ def read_problem(
     designs = _distinct_designs(design, extra, batch.shape, memory)
     return Problem(
         X=design.new_empty(1, 0, p) if designs else batch.flatten(design, 2),
-        y=batch.flatten(response, 1),
+        y=batch.flatten(response, loss._y_dims),
         lam=batch.flatten(level, 1).expand(count, 1),
         is_ratio=lam_ratio is not None,
         covariates=batch.flatten(extra, 2),
         weight=batch.flatten(weight, 1),
         constraints=batch.flatten(matrix, 2),
         constraint_precision=precision,
-        intercept=bool(intercept),
+        intercept=bool(intercept) and not loss._ignores_shift,
         standardize=bool(standardize),
         groups=groups,
         loss=loss,
@@ -142,7 +154,9 @@ def read_problem(
         setting_keys=list(settings),
         settings=tuple(batch.flatten(*setting) for setting in settings.values()),
         valid=None if batch.valid is None else batch.valid.expand(batch.shape).reshape(-1),
-        layout=Layout(batch.shape, batch.lam_dims(), dtype, n_groups, names, column_names(covariates), ids),
+        layout=Layout(
+            batch.shape, batch.lam_dims(), dtype, n_groups, names, column_names(covariates), ids, levels
+        ),
         designs=designs,
     )
 
@@ -173,7 +187,7 @@ def _read_scale_groups(labels: Any, loss: Any, design: Tensor) -> tuple[Groups, 
     if labels is None:
         return Groups(), None
     codes, levels = as_labels("scale_groups", labels, design.shape[-2])
-    if loss._kind != "regression":
+    if loss._kind != "regression" or loss._is_custom_smooth:
         raise ValueError(
             f"scale_groups has no meaning for {type(loss).__name__}, which has no scale. Leave it out."
         )

@@ -17,9 +17,10 @@ from ..solver.implicit import attach_derivatives, wants_derivatives
 from ..solver.ledger import Outcome
 from ..solver.options import DouglasRachford
 from ..solver.routes import minimise
+from .classes import Stacking
 from .problem import Problem
-from .readout import read_fields
-from .separation import escapes_penalty, separated
+from .readout import read_baseline, read_fields
+from .separation import escapes_penalty, runs_away, separated
 from .standard import Units, standard_form
 from .whitening import whiten
 
@@ -46,30 +47,53 @@ def fit_problem(problem: Problem, method: Method, start: Point | None = None) ->
         order = torch.cat([members for members, _ in parts]).argsort()
         return {name: torch.cat([fields[name] for _, fields in parts])[order] for name in parts[0][1]}
     if method.solver.tol and (whitening := whiten(problem)):
-        return whitening.restore(_fit(whitening.problem, method, None))
-    return _fit(problem, method, start)
+        fields = whitening.restore(_fit_classes(whitening.problem, method, None))
+    else:
+        fields = _fit_classes(problem, method, start)
+    return fields | {"_baseline": read_baseline(problem, fields)} if problem.loss._ignores_shift else fields
+
+
+def _fit_classes(problem: Problem, method: Method, start: Point | None) -> Fields:
+    if not problem.class_shape:
+        return _fit(problem, method, start)
+    stacking = Stacking.of(problem)
+    return stacking.restore(_fit(stacking.problem, method, start))
+
+
+def _unit_form(problem: Problem) -> Form:
+    """The form at lam = 1."""
+    problem = replace(problem, lam=torch.ones_like(problem.lam))
+    return standard_form(Stacking.of(problem).problem if problem.class_shape else problem)[0]
 
 
 def critical_lambdas(
     problem: Problem, solver: DouglasRachford, precision: float = 1e-10
 ) -> tuple[Tensor, Tensor]:
     """`lambda_max` (B, 1) of each member, and the residual (B,) behind it. It is exact under any solver."""
+    if problem.designs:
+        parts = [
+            (members, critical_lambdas(part, solver, precision)) for members, part in problem.by_design()
+        ]
+        order = torch.cat([members for members, _ in parts]).argsort()
+        tops, errors = (torch.cat([found[k] for _, found in parts])[order] for k in range(2))
+        return tops, errors
     whitening = whiten(problem)
-    problem = replace(whitening.problem if whitening else problem, lam=torch.ones_like(problem.lam))
-    settings = replace(_EXACT.settings(keep_graph=False), memory=solver.memory)
-    return critical_lambda(standard_form(problem)[0], settings, precision)
+    return _critical(_unit_form(whitening.problem if whitening else problem), solver, precision)
+
+
+def _critical(form: Form, solver: DouglasRachford, precision: float = 1e-10) -> tuple[Tensor, Tensor]:
+    return critical_lambda(form, replace(_EXACT.settings(keep_graph=False), memory=solver.memory), precision)
 
 
 def typical_lambda(problem: Problem) -> float:
     """The lam at which the penalty's duals are as large as the loss's, whatever the data's units."""
-    form, _ = standard_form(replace(problem, lam=torch.ones_like(problem.lam)))
-    return 1 / (float(form.strength.mean()) or 1.0)
+    return 1 / (float(_unit_form(problem).strength.mean()) or 1.0)
 
 
 def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:
     solver, masks = method.solver, method.on_failure == "mask"
     if problem.is_ratio:
-        top, _ = critical_lambdas(problem, solver)
+        top, _ = _critical(standard_form(replace(problem, lam=torch.ones_like(problem.lam)))[0], solver)
         if plain(top).isinf().any():
             raise ValueError(
                 "lam_ratio is a share of lambda_max, which is infinite for a ridge alone. Pass lam."
@@ -104,6 +128,11 @@ def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:
 
 def _run(problem: Problem, form: Form, units: Units, method: Method, start: Point | None) -> Outcome:
     settings = method.solver.settings(keep_graph=method.unrolls)
+    if not form.has_proxes and not (settings.finish and method.solver.scaled):
+        raise ValueError(
+            f"{type(problem.loss).__name__} has no prox, so there are no Douglas-Rachford iterations to run "
+            'or unroll. Leave out backward="unroll", and tol=0, finish=False or scaled=False in solver.'
+        )
     if method.solver.scaled and not method.unrolls:
         return minimise(form, settings, start, problem.paths())
     if method.solver.scaled:
@@ -121,6 +150,8 @@ def _run(problem: Problem, form: Form, units: Units, method: Method, start: Poin
 
 
 def _unless_separated(form: Form, point: Point, keep: Tensor, masks: bool) -> Tensor:
+    if not form.has_proxes:
+        return _unless_unbounded(form, point, keep, masks)
     if (separable := separated(form, point)) is not None:
         if not masks and plain(separable).any():
             raise SeparationError(
@@ -137,13 +168,31 @@ def _unless_separated(form: Form, point: Point, keep: Tensor, masks: bool) -> Te
     return keep
 
 
+def _unless_unbounded(form: Form, point: Point, keep: Tensor, masks: bool) -> Tensor:
+    if (escapes := runs_away(form, point)) is None:
+        return keep
+    is_unpenalised = escapes & (form.strength[:, 0] == 0)
+    if is_unpenalised.any() and not masks:
+        raise SeparationError(
+            "lam is 0 and the likelihood has no finite optimum: some combination of the columns predicts y "
+            "perfectly, for some samples or all. Pass lam > 0."
+        )
+    if (escapes & ~is_unpenalised).any():
+        warn(
+            "The covariates or the unpenalised parts predict y perfectly, for some samples or all, so their "
+            "coefficients have no finite value. Ignore their size, or merge or drop those terms.",
+            DataWarning,
+        )
+    return keep & ~is_unpenalised
+
+
 def _hold_idle_weights(problem: Problem, form: Form, units: Units, point: Point) -> Problem | None:
     """The problem with a gradient of 0 for the weights that have none, or None if there are no such.
 
     They are the weights of 0 in a group whose scale is 0, but for a loss whose slope stays bounded.
     """
     weight, groups = problem.weight, problem.groups
-    if not (weight.requires_grad or is_transformed()) or plain(weight).all():
+    if not (weight.requires_grad or is_transformed()) or plain(weight).all() or not form.has_proxes:
         return None
     is_idle = read_fields(problem, form, units, point, True)["scale"] == 0
     if problem.loss._has_bounded_slope:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,15 @@ from .._support.checks import as_tensor, check_finite, check_shape, check_versio
 from .._support.eager import eager
 from .._support.frames import align_columns, align_rows, check_frame, is_frame, is_pandas, row_names
 from .._support.internals import register_container
+from .._support.notebook import frame_as_html
 from .._support.optional import require
 from ..data.compositions import warn_if_unlogged
 from ..data.preparation import Preparation
-from ..data.taxonomy import short_names
-from .suspects import find_suspects, suspects_note
+from .hazard import log_cumulative_hazard
+from .printing import describe
+from .suspects import find_suspects
 
-FORMAT_VERSION = 1
-_LISTED = 20
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +30,8 @@ class Fit:
     """One fit, or a batch (...) of them. Index it as you would a tensor of shape (...).
 
     Attributes:
-        coef: (..., p), b, with exact zeros.
+        coef: (..., p), b, with exact zeros. A multinomial fit has (..., K, p), and a class dimension in
+            `intercept`, `covariate_coef` and `score` too.
         intercept: (...), zero without an intercept.
         covariate_coef: (..., q).
         scale: (...), or (..., G) with scale groups. It is 1 for a loss without a scale.
@@ -40,9 +43,10 @@ class Fit:
         converged: (...), whether `residual` is within the solver's tolerance.
         residual: (...), the certificate: the scale-free violation of the KKT conditions.
         n_iter: (...), splitting iterations and finishing steps.
-        kind: "regression", "logistic" or "hinge".
+        kind: "regression", "logistic", "hinge", "multinomial", "poisson" or "cox".
         names: The parts' names, if X had any. Likewise `covariate_names`.
         preparation: The `Preparation` that made X, if one did. `predict_counts` applies it.
+        levels: The names of the classes or the strata, if they had any.
     """
 
     coef: Tensor
@@ -63,6 +67,19 @@ class Fit:
     names: list[str] | None = None
     covariate_names: list[str] | None = None
     preparation: Preparation | None = None
+    levels: list[Any] | None = None
+    # For Cox, (..., n, 3): each row's time, its stratum, and the log of its step in the cumulative hazard.
+    _baseline: Tensor | None = None
+
+    @property
+    def class_names(self) -> list[Any] | None:
+        """For a multinomial fit: the classes, in the order of `coef`."""
+        return (self.levels or list(range(self.coef.shape[-2]))) if self.kind == "multinomial" else None
+
+    @property
+    def _sizes(self) -> Tensor:
+        """(..., p), each part's absolute coefficient, or its largest over the classes."""
+        return self.coef.abs().amax(-2) if self.kind == "multinomial" else self.coef.abs()
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -78,18 +95,30 @@ class Fit:
             raise ValueError(
                 f"This is a batch {tuple(self.batch_shape)} of fits. Index it to get one's suspects."
             )
+        if self.kind != "regression":
+            return self.outliers.nonzero()[:, 0]
         residual = (self.mean_shift + self.score * self.scale.max()).detach()
         return find_suspects(
             residual, self.outliers, int(self.coef.count_nonzero()) + len(self.covariate_coef)
         )
 
     @eager
-    def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
-        """``X_new b + intercept + Z a``, differentiably; for a classifier, positive means class 1.
+    def predict(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
+        """``X_new b + intercept + Z a + offset``, differentiably.
 
-        Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), with the leading dimensions
-        broadcast against the fit's. DataFrames and Series are matched by name.
+        For two classes, positive means class 1. For Poisson it is the log of the expected count, and for Cox
+        the risk score, a log hazard ratio.
+
+        Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), or (..., m, K) for K classes. The
+        leading dimensions broadcast against the fit's. DataFrames and Series are matched by name.
         """
+        if offset is not None:
+            if self.kind != "poisson":
+                raise ValueError('offset is for a fit with loss="poisson". Leave it out.')
+            prediction = self.predict(X_new, covariates)
+            shift = as_tensor("offset", align_rows("offset", offset, row_names(X_new)), prediction.device)
+            check_finite("offset", shift)
+            return prediction + shift.to(prediction.dtype)
         ids = row_names(X_new) if is_frame(X_new) else None
         if is_pandas(X_new) and not is_frame(X_new):
             X_new = align_rows("X_new", X_new, self.names, "parts as the fit")
@@ -98,8 +127,9 @@ class Fit:
         warn_if_unlogged(torch.atleast_2d(design))
         if design.ndim == 1:
             extra = None if covariates is None else as_tensor("covariates", covariates)[..., None, :]
-            return self.predict(design[None], extra)[..., 0]
-        prediction = _apply("X_new", design, self.coef, self.converged) + self.intercept[..., None]
+            return self.predict(design[None], extra).select(-1 - (self.kind == "multinomial"), 0)
+        intercept = self.intercept.unsqueeze(len(self.batch_shape))
+        prediction = _apply("X_new", design, self.coef, self.converged) + intercept
         q = self.covariate_coef.shape[-1]
         if covariates is None:
             if q:
@@ -115,10 +145,27 @@ class Fit:
         return prediction + _apply("covariates", extra, self.covariate_coef, self.converged)
 
     def predict_proba(self, X_new: Any, covariates: Any = None) -> Tensor:
-        """The probability (..., m) of class 1, for the logistic loss."""
-        if self.kind != "logistic":
-            raise ValueError('Only a fit with loss="logistic" has probabilities. Use predict.')
-        return self.predict(X_new, covariates).sigmoid()
+        """The probability (..., m) of class 1 for the logistic loss, or (..., m, K) for the multinomial."""
+        if self.kind not in ("logistic", "multinomial"):
+            raise ValueError(
+                'Only a fit with loss="logistic" or "multinomial" has probabilities. Use predict.'
+            )
+        prediction = self.predict(X_new, covariates)
+        return prediction.sigmoid() if self.kind == "logistic" else prediction.softmax(-1)
+
+    def baseline_hazard(self, times: Any, stratum: Any = None) -> Tensor:
+        """For Cox: the cumulative hazard (..., T) at `times` (T,), for a risk score of 0.
+
+        It is Breslow's estimate, with Efron's correction for ties if the fit had it.
+        """
+        return log_cumulative_hazard(self._baseline, self.levels, times, stratum, 1)[..., 0, :].exp()
+
+    def predict_survival(self, X_new: Any, times: Any, covariates: Any = None, strata: Any = None) -> Tensor:
+        """For Cox: the probability (..., m, T) that each row of X_new outlasts each of `times` (T,)."""
+        risk = self.predict(X_new, covariates)
+        strata = align_rows("strata", strata, row_names(X_new) if is_frame(X_new) else None)
+        hazard = log_cumulative_hazard(self._baseline, self.levels, times, strata, np.shape(X_new)[-2:][0])
+        return (-(hazard + risk.unsqueeze(-1)).exp()).exp()
 
     def predict_counts(self, table: Any, covariates: Any = None) -> Tensor:
         """`predict` for a raw table, through the `Preparation` that made the training data."""
@@ -140,7 +187,8 @@ class Fit:
         return tensor
 
     def _tensors(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in TENSOR_FIELDS}
+        names = TENSOR_FIELDS if self._baseline is None else (*TENSOR_FIELDS, "_baseline")
+        return {name: getattr(self, name) for name in names}
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Fit":
         changed: dict[str, Any] = {name: function(tensor) for name, tensor in self._tensors().items()}
@@ -149,7 +197,7 @@ class Fit:
     @staticmethod
     def _concatenate(fits: list["Fit"]) -> "Fit":
         joined: dict[str, Any] = {
-            name: torch.cat([getattr(fit, name) for fit in fits]) for name in TENSOR_FIELDS
+            name: torch.cat([getattr(fit, name) for fit in fits]) for name in fits[0]._tensors()
         }
         return replace(fits[0], **joined)
 
@@ -187,6 +235,7 @@ class Fit:
             "kind": self.kind,
             "names": self.names,
             "covariate_names": self.covariate_names,
+            "levels": self.levels,
             "preparation": None if self.preparation is None else self.preparation.state_dict(),
         }
 
@@ -195,6 +244,8 @@ class Fit:
         if not isinstance(state, dict) or not {"version", "coef"} <= state.keys():
             raise ValueError("state is not a saved torchlc.Fit. Pass what Fit.state_dict or Fit.save wrote.")
         check_version("fit", state["version"], FORMAT_VERSION)
+        # Format 1 has neither, and only Cox has the second.
+        state = {"levels": None, "_baseline": None} | state
         values = {field.name: state[field.name] for field in fields(cls)}
         if values["preparation"] is not None:
             values["preparation"] = Preparation.from_state_dict(values["preparation"])
@@ -220,9 +271,9 @@ class Fit:
         return self.names or [f"part {index}" for index in range(self.coef.shape[-1])]
 
     def to_frame(self) -> Any:
-        """The coefficients as a DataFrame: a row for each part, and a column for each member of a batch."""
+        """The coefficients as a DataFrame: a row for each part, and a column for each member or class."""
         values = self.coef.detach().cpu().double().reshape(-1, self.coef.shape[-1]).T.numpy()
-        columns = None if self.batch_shape else ["coef"]
+        columns = None if self.batch_shape else self.class_names or ["coef"]
         return require("pandas", "to_frame").DataFrame(values, index=self._labels(), columns=columns)
 
     def __repr__(self) -> str:
@@ -232,21 +283,13 @@ class Fit:
     def __str__(self) -> str:
         if self.batch_shape:
             return f"{self!r}: {int(self.converged.sum())} of {self.converged.numel()} converged"
-        fit = self.detach()
-        order = fit.coef.abs().argsort(descending=True)[: int(fit.coef.count_nonzero())].tolist()
-        head = f"{len(order)} of {len(fit.coef)} parts selected" if order else "No part is selected"
-        lines = [f"{head} at lam = {float(fit.lam):.4g}" + ("" if fit.converged else " (NOT converged)")]
-        parts = short_names(self._labels())
-        lines += [f"  {float(fit.coef[j]):+10.4g}  {parts[j]}" for j in order[:_LISTED]]
-        if len(order) > _LISTED:
-            lines.append(f"  and {len(order) - _LISTED} smaller ones; see to_frame()")
-        slopes = fit.covariate_coef.tolist()
-        labels = self.covariate_names or range(len(slopes))
-        lines += [f"  {slope:+10.4g}  covariate {label}" for slope, label in zip(slopes, labels, strict=True)]
-        scales = ", ".join(f"{value:.4g}" for value in fit.scale.reshape(-1).tolist())
-        rest = f", scale {scales}" if self.kind == "regression" else ""
-        return "\n".join(
-            [*lines, f"Intercept {float(fit.intercept):.4g}{rest}", *suspects_note(fit.suspects)]
+        return describe(self.detach())
+
+    def _repr_html_(self) -> str:
+        if self.batch_shape:
+            return f"<pre>{escape(str(self))}</pre>"
+        return frame_as_html(
+            str(self).splitlines()[0], lambda: self.to_frame()[(self._sizes > 0).tolist()], str(self)
         )
 
 
@@ -255,11 +298,11 @@ TENSOR_FIELDS = tuple(field.name for field in fields(Fit) if field.type is Tenso
 
 def _apply(name: str, design: Tensor, coef: Tensor, converged: Tensor) -> Tensor:
     try:
-        np.broadcast_shapes(design.shape[:-2], coef.shape[:-1])
+        np.broadcast_shapes(design.shape[:-2], converged.shape)
     except ValueError:
         raise ValueError(
             f"{name} has leading dimensions {tuple(design.shape[:-2])}, which do not broadcast against the "
-            f"fit's {tuple(coef.shape[:-1])}."
+            f"fit's {tuple(converged.shape)}."
         ) from None
     dtype = torch.promote_types(design.dtype, coef.dtype)
     design, coef = design.to(dtype), coef.to(dtype)
@@ -268,12 +311,25 @@ def _apply(name: str, design: Tensor, coef: Tensor, converged: Tensor) -> Tensor
         design = torch.where(~converged[..., None, None] & ~design.isfinite(), 0.0, design)
         check_finite(name, design)
     with torch.autocast(design.device.type, enabled=False):
-        return torch.einsum("...mp,...p->...m", design, coef)
+        return torch.einsum(
+            "...mp,...p->...m" if coef.ndim == converged.ndim + 1 else "...mp,...kp->...mk", design, coef
+        )
 
 
-register_container(
-    Fit,
-    lambda fit: (list(fit._tensors().values()), (fit.kind, fit.names, fit.covariate_names, fit.preparation)),
-    lambda tensors, rest: Fit(*tensors, *rest),
-)
+def _flatten(fit: Fit) -> tuple[list[Tensor], Any]:
+    return list(fit._tensors().values()), (
+        fit.kind,
+        fit.names,
+        fit.covariate_names,
+        fit.preparation,
+        fit.levels,
+    )
+
+
+def _unflatten(tensors: Any, rest: Any) -> Fit:
+    count, tensors = len(TENSOR_FIELDS), list(tensors)
+    return Fit(*tensors[:count], *rest, *tensors[count:])
+
+
+register_container(Fit, _flatten, _unflatten)
 torch.serialization.add_safe_globals([Fit])

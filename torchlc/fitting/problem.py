@@ -25,6 +25,8 @@ class Layout:
     names: list[str] | None
     covariate_names: list[str] | None
     sample_ids: list[str] | None
+    # The names of the classes or the strata.
+    levels: list[Any] | None = None
 
 
 @dataclass
@@ -53,9 +55,16 @@ class Problem(Batched):
     valid: Tensor | None
     layout: Layout
     designs: list[tuple[Tensor, Tensor]] | None = None
+    # For `standardize`, where they are not those of X's columns.
+    deviations: Tensor | None = None
 
     def __len__(self) -> int:
         return self.lam.shape[0]
+
+    @property
+    def class_shape(self) -> tuple[int, ...]:
+        """(K,) where each class has its own coefficients, and else ()."""
+        return (self.y.shape[-1],) if self.loss._kind == "multinomial" else ()
 
     def lookup(self, owner: Component, name: str) -> Any:
         key = (owner, name)

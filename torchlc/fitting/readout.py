@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..losses.base import Share
 from ..solver.form import Form, Point
-from ..terms.base import Term
+from ..terms.base import Term, times
 from .problem import Problem
 from .standard import Units
 
@@ -23,7 +23,10 @@ def read_fields(
     if not is_exact:
         # Away from one the duals belong to other rows, and would understate the objective.
         short = step * _SHORT_STEP
-        duals = tuple(b.term.dual(r + short * u, short) for b, r, u in zip(blocks, rows, duals, strict=False))
+        duals = tuple(
+            b.term.dual(b.term.pushed(r, short, u), short)
+            for b, r, u in zip(blocks, rows, duals, strict=False)
+        )
     values = [block.term.value(r, u) for block, r, u in zip(blocks, rows, duals, strict=False)]
     objective = sum(values[1:], values[0]) * units.objective.squeeze(1)
 
@@ -53,7 +56,7 @@ def _read_loss(
 ) -> dict[str, Tensor]:
     samples = units.samples
     count = samples.groups.count if share.group_ids is None else len(share.group_ids)
-    n = samples.y.shape[-1] if share.rows is None else len(share.rows)
+    n = samples.weight.shape[-1] if share.rows is None else len(share.rows)
     score, (sigma, shift) = dual[:, :n] * samples.score, term.scales_and_shifts(v, dual, step)
     shift = torch.zeros_like(score) if shift is None else shift * samples.spread
     scale = (step if sigma is None else sigma * samples.spread).expand(len(v), count)
@@ -70,3 +73,10 @@ def _merge(shares: list[Share], pieces: list[dict[str, Tensor]]) -> dict[str, Te
         return torch.cat([piece[name] for piece in pieces], -1)[:, order]
 
     return {name: merged(name) for name in pieces[0]}
+
+
+def read_baseline(problem: Problem, fields: dict[str, Tensor]) -> Tensor:
+    prediction = times(fields["coef"], problem.X.mT)
+    if problem.covariates is not None:
+        prediction = prediction + times(fields["covariate_coef"], problem.covariates.mT)
+    return problem.loss._baseline(prediction, problem.y, problem.weight)

@@ -1,6 +1,7 @@
-"""Classes that a hyperplane separates, where an unpenalised fit has no unique finite solution."""
+"""Likelihoods without a finite optimum, as where a hyperplane separates the classes."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from .._support.checks import plain
 from .._support.internals import is_under_transform
 from ..solver.form import Form, Point
 from ..solver.unpenalised import free_directions
-from ..terms.base import times
+from ..terms.base import SmoothLoss, times
 from ..terms.batched import gather, take
 
 # Beyond this margin a sample no longer holds a logistic fit in place.
@@ -64,3 +65,31 @@ def escapes_penalty(form: Form, point: Point) -> bool:
         if ((gain.amax(-1) > 1) & (gain.amin(-1) > -1e-6)).any():
             return True
     return False
+
+
+def runs_away(form: Form, point: Point) -> Tensor | None:
+    """Which members (B,) of a likelihood without a prox have no finite optimum; None if none has.
+
+    The solver then stops where the loss has all but lost its curvature along a direction that is free.
+    """
+    if is_under_transform():
+        return None
+    form, term = form.map(Tensor.detach), form.blocks[0].term
+    rows = times(point.x.detach(), form.blocks[0].matrix) * (cast(Tensor, term.mass) > 0)
+    is_suspect = rows.amax(-1) - rows.amin(-1) > _SATURATED
+    if not is_suspect.any():
+        return None
+    for members in is_suspect.nonzero()[:, 0].split(_MEMBERS_AT_ONCE):
+        own, at = form.take(members).with_batch(len(members)), rows[members]
+        columns, basis = free_directions(own)
+        if not columns.shape[1]:
+            is_suspect[members] = False
+            continue
+        loss, design = cast(SmoothLoss, own.blocks[0].term), basis.mT @ gather(own.blocks[0].matrix, columns)
+        first, last = (loss.hessian_times(design, t, loss.score(t, t), t) @ design.mT for t in (0 * at, at))
+        values, vectors = torch.linalg.eigh(first)
+        is_curved = values > 1e-10 * values[:, -1:].clamp_min(1e-6)
+        whitening = vectors * (values.clamp_min(1e-300).rsqrt() * is_curved).unsqueeze(1)
+        ratios = torch.linalg.eigvalsh(whitening.mT @ last @ whitening + torch.diag_embed(~is_curved))
+        is_suspect[members] = ratios[:, 0] < math.exp(-_SATURATED)
+    return is_suspect

@@ -1,5 +1,6 @@
 """`solve`: the one way from data to a fit."""
 
+import math
 from typing import Any
 
 import torch
@@ -35,6 +36,7 @@ def solve(
     penalty: str | Penalty = "l1",
     constraints: Any = "zero-sum",
     covariates: Any = None,
+    offset: Any = None,
     intercept: bool = True,
     standardize: bool = False,
     sample_weight: Any = None,
@@ -57,14 +59,16 @@ def solve(
 
     Args:
         X: (..., n, p), log-transformed parts; see `clr`.
-        y: (..., n), the response; 0 or 1 for a classification loss.
+        y: (..., n), the response; 0 or 1 for two classes. See also `Multinomial` and `Survival`.
         lam: A number or (...). None means `theoretical_lambda` for the samples that have weight.
         lam_ratio: In place of `lam`, a share of each member's own `lambda_max`, differentiably.
-        loss: "ls", "huber", "logistic", "squared-hinge", "huberized-hinge", or a `Loss`.
-        penalty: "l1", "ridge", or a `Penalty`.
+        loss: "ls", "huber", "logistic", "squared-hinge", "huberized-hinge", "multinomial", "poisson", "cox",
+            or a `Loss`.
+        penalty: "l1", "ridge", "group" (each part across the classes), or a `Penalty`.
         constraints: "zero-sum", None, or C of shape (..., p, K), which may be redundant.
         covariates: Z, (..., n, q), neither penalised nor constrained.
-        intercept: Whether to fit b0.
+        offset: (..., n), added to the predictions of a Poisson fit: the log of each sample's exposure.
+        intercept: Whether to fit b0. Cox's model has none.
         standardize: Whether the penalty acts on ``sd * b``, with sd the standard deviations of X's columns
             under each member's own weights. `coef` keeps X's units.
         sample_weight: (..., n), 0 or more. A weight of 0 removes a sample, whatever it holds.
@@ -86,6 +90,7 @@ def solve(
         penalty=penalty,
         constraints=constraints,
         covariates=covariates,
+        offset=offset,
         intercept=intercept,
         standardize=standardize,
         sample_weight=sample_weight,
@@ -121,7 +126,12 @@ def solve_problem(
     if 0 in layout.shape:
         fields = _empty_fields(problem)
     else:
-        with threads_for(len(problem) * problem.y.shape[-1] * problem.X.shape[-1]):
+        with threads_for(
+            len(problem)
+            * problem.weight.shape[-1]
+            * problem.X.shape[-1]
+            * math.prod(problem.class_shape) ** 2
+        ):
             fields = fit_problem(
                 problem, method, None if warm_start is None else _flat_start(warm_start, problem)
             )
@@ -133,7 +143,7 @@ def solve_problem(
             tensor = tensor.unflatten(0, layout.shape) if layout.shape else tensor.squeeze(0)
         return tensor.to(layout.dtype) if tensor.dtype == torch.float64 != layout.dtype else tensor
 
-    tensors: dict[str, Any] = {name: shaped(fields[name]) for name in TENSOR_FIELDS}
+    tensors: dict[str, Any] = {name: shaped(tensor) for name, tensor in fields.items()}
     kind = problem.loss._kind
     return Fit(
         **tensors,
@@ -141,6 +151,7 @@ def solve_problem(
         names=layout.names,
         covariate_names=layout.covariate_names,
         preparation=preparation,
+        levels=layout.levels,
     )
 
 
@@ -166,8 +177,9 @@ def _flat_start(fit: Fit, problem: Problem) -> Point:
     if not isinstance(fit, Fit):
         raise TypeError(f"warm_start must be a torchlc.Fit, not {type(fit).__name__}.")
     q = 0 if problem.covariates is None else problem.covariates.shape[-1]
-    expected = (*problem.layout.shape, problem.X.shape[-1], q)
-    actual = (*fit.batch_shape, fit.coef.shape[-1], fit.covariate_coef.shape[-1])
+    expected = (*problem.layout.shape, problem.X.shape[-1] * math.prod(problem.class_shape), q)
+    coef = fit.coef.flatten(len(fit.batch_shape))
+    actual = (*fit.batch_shape, coef.shape[-1], fit.covariate_coef.shape[-1])
     fits_batch = len(actual) <= len(expected) and all(
         a in (1, e) for a, e in zip(actual[::-1], expected[::-1], strict=False)
     )
@@ -175,7 +187,13 @@ def _flat_start(fit: Fit, problem: Problem) -> Point:
         raise ValueError(
             f"warm_start must have (batch..., parts, covariates) = {expected}, but has {actual}."
         )
-    x = torch.cat([fit.coef, fit.covariate_coef, fit.intercept[..., None][..., : problem.intercept]], -1)
+    # The free variables of a multinomial fit are in its `_restart`.
+    free = (
+        []
+        if problem.class_shape
+        else [fit.covariate_coef, fit.intercept[..., None][..., : problem.intercept]]
+    )
+    x = torch.cat([coef, *free], -1)
     given = (tensor.detach().to(problem.X).nan_to_num(0.0, 0.0, 0.0) for tensor in (x, fit._restart))
     x, duals = (t.expand(*problem.layout.shape, -1).reshape(len(problem), t.shape[-1]) for t in given)
     return Point(x, (duals,))
@@ -187,9 +205,15 @@ def _empty_fields(problem: Problem) -> dict[str, Tensor]:
     tensors = [tensor for tensor in problem.leaves() if tensor.is_floating_point()]
     zero = sum((tensor.flatten()[:0].sum() for tensor in tensors), problem.X.new_zeros(()))
     q = 0 if problem.covariates is None else problem.covariates.shape[-1]
-    widths = {"coef": p, "covariate_coef": q, "scale": problem.groups.count, "_restart": 0}
-    widths |= dict.fromkeys(("outliers", "mean_shift", "score"), n)
-    fields = {name: zero.expand((0, widths[name]) if name in widths else (0,)) for name in TENSOR_FIELDS}
+    classes = problem.class_shape
+    shapes = {
+        "coef": (*classes, p),
+        "covariate_coef": (*classes, q),
+        "intercept": classes,
+        "score": (n, *classes),
+    }
+    shapes |= {"scale": (problem.groups.count,), "_restart": (0,), "outliers": (n,), "mean_shift": (n,)}
+    fields = {name: zero.expand((0, *shapes.get(name, ()))) for name in TENSOR_FIELDS}
     return fields | {
         "outliers": fields["outliers"].bool(),
         "converged": fields["lam"].bool(),

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.triangular import triangular_factor
 from ..data.compositions import column_deviations
 from ..losses.base import Samples, Share
 from ..penalties.base import Scaling
@@ -88,7 +89,7 @@ def orthonormal_constraints(problem: Problem) -> Tensor | None:
     matrix = matrix / nonzero_or_one(matrix.detach().norm(dim=-2, keepdim=True))
     if matrix.shape[-1] == 1:
         return matrix
-    _, values, right = torch.linalg.svd(matrix.detach(), full_matrices=False)
+    _, values, right = torch.linalg.svd(triangular_factor(matrix.detach()), full_matrices=False)
     kept = values > max(1e-11, 8 * problem.constraint_precision) * values[:, :1]
     return matrix @ ((right.mT * (kept / nonzero_or_one(values))[:, None]) @ right)
 
@@ -110,7 +111,8 @@ def _design(
     problem: Problem, constraint: Tensor | None, freeze: Freeze
 ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
     """The standard columns of X and Z, transposed, with their spreads and means."""
-    X, means, metric = _centre(problem.X, problem.weight, problem.intercept, freeze)
+    centred = problem.intercept or problem.loss._ignores_shift
+    X, means, metric = _centre(problem.X, problem.weight, centred, freeze)
     level, p = means.square().sum(-1), X.shape[-1]
     if constraint is not None and len(constraint) in (1, len(X)):
         # Directions that the constraint forbids would only distort the scaling.
@@ -121,7 +123,7 @@ def _design(
     spread = _spread((metric @ lengths.square()).squeeze(1) / p, level / p)
     columns, spreads, all_means = [X.mT / spread.unsqueeze(1)], [spread.expand(-1, p)], [means.squeeze(1)]
     if problem.covariates is not None:
-        Z, means, metric = _centre(problem.covariates, problem.weight, problem.intercept, freeze)
+        Z, means, metric = _centre(problem.covariates, problem.weight, centred, freeze)
         spread = _spread(metric @ freeze(Z).square(), means.square())
         columns.append((Z / spread).mT)
         spreads.append(spread[:, 0])
@@ -151,7 +153,9 @@ def _standardized(problem: Problem) -> tuple[Problem, Tensor | float, Tensor | N
     """
     if not problem.standardize:
         return problem, 1.0, None
-    deviations = column_deviations(problem.X, problem.weight)
+    deviations = problem.deviations
+    if deviations is None:
+        deviations = column_deviations(problem.X, problem.weight)
     if problem.penalty._is_entrywise:
         return problem, deviations, None
     given, divisor = problem.constraints, deviations.unsqueeze(-1)

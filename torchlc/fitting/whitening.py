@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import plain, precision_of
+from .._support.triangular import triangular_factor
 from ..prox._scalar import nonzero_or_one
 from .problem import Problem
 
@@ -25,8 +26,9 @@ class Whitening:
     basis: Tensor
 
     def restore(self, fields: dict[str, Tensor]) -> dict[str, Tensor]:
-        slopes = (self.basis @ fields["covariate_coef"][..., None])[..., 0]
-        intercept = fields["intercept"] - (self.means[:, 0] * slopes).sum(-1)
+        slopes = torch.einsum("bij,b...j->b...i", self.basis, fields["covariate_coef"])
+        shift = torch.einsum("bj,b...j->b...", self.means[:, 0], slopes)
+        intercept = fields["intercept"] - shift * self.problem.intercept
         return fields | {"covariate_coef": slopes, "intercept": intercept}
 
 
@@ -36,12 +38,15 @@ def whiten(problem: Problem) -> Whitening | None:
     if given is None or given.shape[-1] == 0 or (given.shape[-1] == 1 and len(weight) == 1):
         return None
     Z = given.detach()
-    means, level = (weight @ Z) * problem.intercept, (weight @ Z.square()).sqrt()
+    means, level = (
+        (weight @ Z) * (problem.intercept or problem.loss._ignores_shift),
+        (weight @ Z.square()).sqrt(),
+    )
     spread = (weight @ (Z - means).square()).sqrt()
     varies = spread > 1e-13 * level
     means, unit = means * varies, torch.where(varies, spread, nonzero_or_one(level))
     standard = (Z - means) * (varies / unit) * weight.mT.sqrt()
-    _, values, right = torch.linalg.svd(standard, full_matrices=False)
+    _, values, right = torch.linalg.svd(triangular_factor(standard), full_matrices=False)
     # Members of a batch share one scaling, which a sample that they leave out can dominate.
     is_dwarfed = varies & (spread < _WEAK * (weight.mean(0) @ (Z - means).square()).sqrt())
     if not (plain(values < _WEAK).any() or plain(is_dwarfed).any()):

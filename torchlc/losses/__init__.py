@@ -6,9 +6,24 @@ from .._support.checks import check_choice
 from .base import Loss
 from .blocks import Blocks
 from .classification import HuberizedHinge, Logistic, SquaredHinge
+from .multinomial import Multinomial
+from .poisson import Poisson
 from .regression import Huber, LeastSquares
+from .survival import Cox, Survival
 
-__all__ = ["Blocks", "Huber", "HuberizedHinge", "LeastSquares", "Logistic", "Loss", "SquaredHinge"]
+__all__ = [
+    "Blocks",
+    "Cox",
+    "Huber",
+    "HuberizedHinge",
+    "LeastSquares",
+    "Logistic",
+    "Loss",
+    "Multinomial",
+    "Poisson",
+    "SquaredHinge",
+    "Survival",
+]
 
 _BY_NAME: dict[str, type[Loss]] = {
     "ls": LeastSquares,
@@ -16,6 +31,9 @@ _BY_NAME: dict[str, type[Loss]] = {
     "logistic": Logistic,
     "squared-hinge": SquaredHinge,
     "huberized-hinge": HuberizedHinge,
+    "multinomial": Multinomial,
+    "poisson": Poisson,
+    "cox": Cox,
 }
 
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from .._support.checks import plain
 from .._support.component import Component, Lookup
 from ..prox._scalar import nonzero_or_one, safe_sqrt
 from ..terms.base import Groups, Term
-from ..terms.custom import CustomLossTerm, UserCode
+from ..terms.custom import CustomLossTerm, CustomSmoothTerm, UserCode
 
 
 @dataclass
@@ -38,6 +40,16 @@ class Samples:
         return replace(self, y=self.y[:, share.rows], weight=self.weight[:, share.rows], groups=groups)
 
 
+class Reader(Protocol):
+    """Turns an argument into a tensor on X's device, with its samples in X's order and its shape checked."""
+
+    n: int
+
+    def __call__(self, name: str, value: Any, **sizes: int | None) -> Tensor: ...
+
+    def aligned(self, name: str, value: Any) -> Any: ...
+
+
 # Takes the members (...) that have a fault, and its message with a place for which member it is.
 Refusal = Callable[[Tensor, str], None]
 
@@ -52,10 +64,11 @@ class Share:
 
 
 class Loss(Component):
-    """A convex loss ``sum_i w_i l(prediction_i, y_i)``. Define `value` and `prox` to make your own.
+    """A convex loss ``sum_i w_i l(prediction_i, y_i)``. Define `value` to make your own.
 
-    Both work entry by entry on float64 tensors that broadcast, and are written in torch operations.
-    Parameters, buffers and tensor attributes of the object receive gradients.
+    A loss with kinks also needs `prox`, and one that couples samples defines `total` in place of `value`.
+    They work on float64 tensors that broadcast, and are written in torch operations. Parameters, buffers and
+    tensor attributes of the object receive gradients.
     """
 
     _kind = "regression"
@@ -67,10 +80,24 @@ class Loss(Component):
     _usual_score = "r2"
     # Whether `debias` applies, through `_variance_and_residual`.
     _has_inference = False
+    # The trailing dimensions of y in a `Problem`: (n,), or (n, k).
+    _y_dims = 1
+    # Whether adding a constant to all predictions changes nothing, which leaves no intercept to fit.
+    _ignores_shift = False
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         """``l(prediction, y)``, entry by entry."""
         raise NotImplementedError(f"{type(self).__name__} must define value(prediction, y).")
+
+    def total(self, prediction: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+        """The data term (...), from predictions and weights (..., n). The weights sum to 1."""
+        losses = self.value(prediction, y)
+        if losses.shape[-1:] != weight.shape[-1:]:
+            raise ValueError(
+                f"{type(self).__name__}.value must return a loss for each of the {weight.shape[-1]} samples, "
+                f"but has shape {tuple(losses.shape)}. For one number, define total(prediction, y, weight)."
+            )
+        return (weight * losses).sum(-1)
 
     def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
         """The z that minimises ``step * l(z, y) + (z - v)²/2``, entry by entry."""
@@ -79,6 +106,50 @@ class Loss(Component):
     @property
     def _has_free_scale(self) -> bool:
         return False
+
+    @property
+    def _is_custom_smooth(self) -> bool:
+        return not self._is_built_in and type(self).prox is Loss.prox
+
+    @property
+    def _couples_samples(self) -> bool:
+        """Whether there is no loss for a sample alone."""
+        return type(self).total is not Loss.total
+
+    def _read_response(self, y: Any, offset: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
+        """y as a `Problem` holds it, and the names of its classes or strata."""
+        self._refuse_offset(offset)
+        if hasattr(y, "event"):
+            raise TypeError(f'y is a Survival, which {type(self).__name__} cannot fit. Pass loss="cox".')
+        return read("y", y, n=read.n), None
+
+    def _refuse_offset(self, offset: Any) -> None:
+        if offset is not None:
+            raise ValueError(
+                f'offset is for loss="poisson", and not for {type(self).__name__}. Leave it out.'
+            )
+
+    def _as_arguments(self, y: Tensor) -> dict[str, Any]:
+        """The inverse of `_read_response`."""
+        return {"y": y}
+
+    def _each_loss(self, prediction: Tensor, y: Tensor) -> Tensor:
+        """`value` for y as a `Problem` holds it."""
+        return self.value(prediction, y)
+
+    def _mean_loss(self, prediction: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+        """`total` for y as a `Problem` holds it."""
+        if self._couples_samples:
+            return self.total(prediction, y, weight)
+        return (weight * self._each_loss(prediction, y)).sum(-1)
+
+    def _baseline(self, prediction: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+        """For a loss that ignores a shift: (B, n, 3), each row's time, stratum and log step in the hazard."""
+        raise NotImplementedError
+
+    def _classes(self, y: Tensor) -> Tensor | None:
+        """The codes (..., n) whose shares folds and subsamples should keep."""
+        return None
 
     def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
         """y (..., n), with harmless values where a sample without weight has none that the loss can take."""
@@ -109,10 +180,20 @@ class Loss(Component):
             spread = _median(deviation, counted & apart)
         else:
             spread = safe_sqrt((weight * deviation * deviation).sum(-1, keepdim=True))
-        return centre, nonzero_or_one(spread)
+        if not self._is_custom_smooth:
+            return centre, nonzero_or_one(spread)
+        # A loss that is not least at y, such as a likelihood with a link, has predictions in other units.
+        code, spread = UserCode.of(self, y.device).map(Tensor.detach), nonzero_or_one(spread)
+        at = y + 0 * weight
+        code.check("total", at.shape[:-1], torch.zeros_like(at), y, weight)
+        below, middle, above = (code("total", at + move * spread, y, weight) for move in (-0.01, 0.0, 0.01))
+        is_located = ((middle < below) & (middle < above)).unsqueeze(-1)
+        return centre * is_located, torch.where(is_located, spread, 1.0)
 
     def _score_unit(self, samples: Samples) -> Tensor:
         """The size of the loss's slope over one spread of the response."""
+        if self._is_custom_smooth:
+            return self._smooth_slope(samples)
         code, y, spread = UserCode.of(self, samples.y.device), samples.y, samples.spread
         at = samples.centre + torch.zeros_like(y)
         code.check("value", at.shape, at, y)
@@ -121,8 +202,27 @@ class Loss(Component):
         size = (samples.weight * bend).sum(-1, keepdim=True) / spread
         return torch.where(size.isfinite() & (size > 0), size, 1.0)
 
+    def _smooth_slope(self, samples: Samples) -> Tensor:
+        term = self._smooth_term(samples).map(Tensor.detach)
+        probe = torch.ones_like(samples.weight[:1]).cumsum(-1).sin() / 10
+        slopes = term.score(probe, probe)
+        if plain((slopes != 0) & (samples.weight == 0)).any():
+            raise ValueError(
+                f"{type(self).__name__} depends on samples of weight 0, which would leak held-out data into "
+                "fits. Define total(prediction, y, weight) so that it leaves them out."
+            )
+        size = slopes.abs().mean(-1, keepdim=True)
+        return torch.where(size.isfinite() & (size > 0), size, 1.0)
+
+    def _smooth_term(self, samples: Samples) -> CustomSmoothTerm:
+        code, weight = UserCode.of(self, samples.y.device), samples.weight
+        mass = torch.full_like(weight[:1], 1 / weight.shape[-1])
+        return CustomSmoothTerm(code, mass, weight, samples.y, samples.centre, samples.spread, samples.score)
+
     def _term(self, samples: Samples) -> tuple[Term, Tensor | None]:
         """The standard term and its offset."""
+        if self._is_custom_smooth:
+            return self._smooth_term(samples), None
         code = UserCode.of(self, samples.y.device)
         term = CustomLossTerm(code, samples.weight, samples.y, samples.spread, samples.score)
         return term, (samples.y - samples.centre) / samples.spread

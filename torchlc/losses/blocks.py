@@ -31,6 +31,10 @@ class Blocks(Loss):
             raise TypeError(
                 f"losses must be loss objects, such as [LeastSquares(), Huber()], not {losses!r}."
             )
+        if others := [loss for loss in losses if loss._y_dims > 1 or loss._is_custom_smooth]:
+            raise ValueError(
+                f"losses holds {type(others[0]).__name__}, which cannot be a block. Fit it alone."
+            )
         self.losses = nn.ModuleList(losses)
         store(self, "ties", ties)
         if self.ties is not None:

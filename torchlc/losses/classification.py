@@ -30,6 +30,9 @@ class MarginLoss(Loss):
             refuse(alone, "y has a single class{}. Classification needs samples of both.")
         return is_one.to(y.dtype)
 
+    def _classes(self, y: Tensor) -> Tensor:
+        return y.long()
+
     def _balanced(self, y: Tensor, weight: Tensor) -> Tensor:
         ones = (weight * y).sum(-1, keepdim=True)
         balanced = weight / nonzero_or_one(torch.where(y == 1, ones, 1 - ones))

@@ -4,11 +4,11 @@ from typing import Any
 
 from .._support.checks import check_choice
 from .base import Penalty
-from .norms import L1, GroupL2, Ridge
+from .norms import L1, ByPart, GroupL2, Ridge
 
 __all__ = ["L1", "GroupL2", "Penalty", "Ridge"]
 
-_BY_NAME: dict[str, type[Penalty]] = {"l1": L1, "ridge": Ridge}
+_BY_NAME: dict[str, type[Penalty]] = {"l1": L1, "ridge": Ridge, "group": ByPart}
 
 
 def _as_penalty(penalty: Any) -> Penalty:

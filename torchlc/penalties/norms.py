@@ -11,7 +11,7 @@ from .._support.component import Sizes, store
 from .._support.frames import align_rows, row_names
 from ..prox._scalar import nonzero_or_one
 from ..terms.base import Groups
-from ..terms.norms import AbsoluteTerm, GroupNormTerm, QuadraticTerm
+from ..terms.norms import AbsoluteTerm, GroupNormTerm, PartwiseTerm, QuadraticTerm
 from ..terms.sparse import Operator
 from .base import Penalty, Scaling, Summand
 from .sparse import SparseStorage, as_sparse, indicator
@@ -100,6 +100,14 @@ class L1(WeightedPenalty):
             lengths = _row_lengths(operator)
             level, operator = level * lengths, _divide_rows(operator, lengths)
         return [Summand(AbsoluteTerm(level), operator, level.mean(-1, keepdim=True))]
+
+
+class ByPart(L1):
+    """``sum_j ‖b[:, j]‖₂`` over the classes of a multinomial fit. With any other loss it is `L1`."""
+
+    def _summands(self, scaling: Scaling) -> list[Summand]:
+        level = self._levels(scaling, scaling.factor * scaling.unit)
+        return [Summand(PartwiseTerm(level), None, level.mean(-1, keepdim=True))]
 
 
 class GroupL2(WeightedPenalty):

@@ -111,16 +111,20 @@ def trac(
     warn_if_depth_confounds(study, units)
     clades = _clades(taxonomy, preparation, study.labels, is_frame(counts))
     means = torch.stack([study.X[:, parts].mean(1) for parts in clades.values()], 1)
-    # These means are ratios to the whole already. Under a zero sum, a large clade would be everyone's partner.
-    arguments = {**study.model, "constraints": None, "on_failure": study.on_failure}
+    # These are ratios to the whole already. Under a zero sum, a large clade would be everyone's partner.
+    arguments: dict[str, Any] = {
+        **study.response(),
+        **study.model,
+        "constraints": None,
+        "on_failure": study.on_failure,
+    }
     arguments["standardize"] = model.get("standardize", True)
     with quiet():
         selection = stability_selection(
             means,
-            study.y,
-            n_subsamples,
-            threshold,
-            seed,
+            n_subsamples=n_subsamples,
+            threshold=threshold,
+            seed=seed,
             rule="calibrated",
             groups=None if groups is None else units,
             names=list(clades),

@@ -29,7 +29,11 @@ def warn_if_depth_confounds(study: Study, units: np.ndarray) -> None:
         return
     free = torch.ones_like(depth)[:, None]
     free = (free if study.covariates is None else torch.cat([free, study.covariates], 1))[rows]
-    pair = torch.stack([depth[rows], study.y[rows]], 1)
+    trends = _trends(study)[rows]
+    strongest = (
+        torch.corrcoef(torch.cat([depth[rows, None], trends], 1).T)[0, 1:].nan_to_num(0.0).abs().argmax()
+    )
+    pair = torch.stack([depth[rows], trends[:, strongest]], 1)
     left, bound = _residuals(pair, free), max(_LEAST_CORRELATION, _LEAST_Z / math.sqrt(n_units))
     # Where the covariates explain most of the depth, it is among them already.
     if left[:, 0].std() < max(_LEAST_SPREAD, 0.5 * float(pair[:, 0].std())) or not pair[:, 1].std() > 0:
@@ -47,6 +51,16 @@ def warn_if_depth_confounds(study: Study, units: np.ndarray) -> None:
             "covariates=torchlc.log_depth(counts).",
             DataWarning,
         )
+
+
+def _trends(study: Study) -> Tensor:
+    """(n, k): y itself, or where that is no single number, the empty model's residuals."""
+    if study.y.ndim == 1:
+        return study.y[:, None]
+    empty = study.solve(
+        1.0, X=torch.zeros_like(study.X[:, :1]), penalty="l1", constraints=None, covariates=None
+    )
+    return -empty.score.detach().reshape(len(study.y), -1)
 
 
 def _residuals(values: Tensor, columns: Tensor) -> Tensor:

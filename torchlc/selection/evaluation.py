@@ -36,7 +36,7 @@ class Evaluation(Report):
         fold_scores: (K,).
         folds: (n,), each sample's fold.
         out_of_fold: (n,), each sample's prediction by the run that held it out; NaN at a weight of 0.
-        observed: (n,).
+        observed: (n,). Classes have probabilities (n, K), counts their offsets, and times their events.
         p_value: For "the parts add nothing to the covariates"; NaN without permutations.
         null_scores: The scores of the permutations that were run.
     """
@@ -51,6 +51,7 @@ class Evaluation(Report):
     p_value: float
     null_scores: Tensor
     _kind: str
+    _levels: list[Any] | None = None
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         return "fold", range(len(self.fold_scores)), {self.metric: self.fold_scores}
@@ -98,7 +99,7 @@ def evaluate(
             with ``predict(X_new, covariates)``. `cross_validate` is one. The default is calibrated stability
             selection with its refit.
         prepare: The options of `torchlc.prepare`. X is then a raw table, and is prepared within each fold.
-        folds, groups, metric: As in `cross_validate`. The default metric is "auc" or "r2".
+        folds, groups, metric: As in `cross_validate`. The default metric is "r2", "auc" or "c-index".
         n_permutations: The most that are run; 0 for no test.
         model: The keyword arguments of `solve`.
     """
@@ -113,19 +114,24 @@ def evaluate(
     by_sample |= {} if groups is None else {"groups": torch.as_tensor(units, device=study.X.device)}
     if "sample_weight" not in model:
         del by_sample["sample_weight"]
-    shared = {key: value for key, value in model.items() if key not in _BY_SAMPLE}
+    shared = {key: value for key, value in model.items() if key not in (*_BY_SAMPLE, "offset")}
 
     def run(case: Study) -> tuple[Folds, Tensor, Tensor]:
         split = Folds(case, folds, groups, None, metric, seed)
         given = by_sample | ({"sample_weight": case.weight} if "sample_weight" in by_sample else {})
-        prediction = torch.full_like(case.weight, torch.nan)
+        prediction = torch.full_like(case.y if study.kind == "multinomial" else case.weight, torch.nan)
         for train, test in zip(split.train > 0, split.test > 0, strict=True):
             X_train, X_test = _split(X, study, prepare, train, test)
             with quiet():
-                fitted = fit(X_train, case.y[train], **shared, **{k: v[train] for k, v in given.items()})
+                data = case.response(case.y[train]) | {key: value[train] for key, value in given.items()}
+                fitted = fit(X_train, data.pop("y"), **shared, **data)
                 found = fitted.predict(X_test, None if study.covariates is None else study.covariates[test])
             prediction[test] = torch.as_tensor(found).detach().to(prediction)
-        return split, prediction, split.errors(prediction.nan_to_num(0.0).expand_as(split.test), case.y)
+        return (
+            split,
+            prediction,
+            split.errors(prediction.nan_to_num(0.0).expand(len(split.test), *prediction.shape), case.y),
+        )
 
     split, prediction, shares = run(study)
     error, spread, fold_errors = split.pooled(shares)
@@ -150,7 +156,8 @@ def evaluate(
         study.y.to(study.dtype),
         p_value if len(null) else math.nan,
         null.to(study.dtype),
-        study.loss._kind,
+        study.kind,
+        study.levels,
     )
 
 

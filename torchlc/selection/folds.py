@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_count
-from .metrics import choose_measure
+from .._support.frames import listing
+from ..exceptions import DataWarning, is_quiet, warn
+from .metrics import c_index, choose_measure
 from .study import Study
 
 
@@ -32,38 +34,47 @@ class Folds:
         if len(held_out) < 2:
             raise ValueError("folds must have at least two labels among the samples that have weight.")
         self.train, self.test = study.weight * ~held_out, study.weight * held_out
-        if study.is_classification and not all((self.train @ y > 0).all() for y in (study.y, 1 - study.y)):
-            raise ValueError(
-                "folds holds out a whole class, which leaves a single class to train on. Each class needs "
-                "samples in two folds or more."
-            )
         self.measure, self.sizes = choose_measure(study, metric), self.test.sum(-1)
-        if self.measure.of_fold is not None and study.is_classification:
-            self.sizes = self.sizes * (self.test @ study.y > 0) * (self.test @ (1 - study.y) > 0)
-            if self.sizes.count_nonzero() < 2:
+        self.class_dims = int(study.kind == "multinomial")
+        if (classes := study.classes) is None:
+            return
+        members = (
+            classes[:, None] == torch.arange(max(2, int(classes.max()) + 1), device=classes.device)
+        ).double()
+        _check_training_classes(study, self.train @ members > 0)
+        if self.measure.of_fold is not None and study.kind != "poisson":
+            if study.kind == "cox":
+                counts = torch.stack([c_index(weight, study.y, weight).isfinite() for weight in self.test])
+            else:
+                counts = (self.test @ members).count_nonzero(-1) > 1
+            if counts.sum() < 2:
+                what = "events" if study.kind == "cox" else "both classes"
                 raise ValueError(
-                    f"metric {self.measure.name!r} needs both classes in two folds or more. Use fewer folds."
+                    f"metric {self.measure.name!r} needs {what} in two folds or more. Use fewer folds."
                 )
-            self.sizes = self.sizes / self.sizes.sum()
+            self.sizes = self.sizes * counts / self.sizes[counts].sum()
 
     def errors(self, prediction: Tensor, y: Tensor, fold: slice = slice(None)) -> Tensor:
-        """Each fold's share of the pooled held-out error: predictions (..., K, n) to (..., K)."""
-        of_each, of_fold, test = self.measure.of_each, self.measure.of_fold, self.test[fold]
-        if of_each is not None:
-            losses = of_each(prediction, y)
-            if losses.shape != prediction.shape:
+        """Each fold's share of the pooled held-out error: predictions (..., K, n), or with classes after
+        that, to (..., K)."""
+        measure, test = self.measure, self.test[fold]
+        shape = prediction.shape[: prediction.ndim - self.class_dims]
+        if measure.of_split is not None:
+            return measure.of_split(prediction, y, self.train[fold])
+        if measure.of_each is not None:
+            losses = measure.of_each(prediction, y)
+            if losses.shape != shape:
                 raise ValueError(
                     f"metric must return one error for each prediction, not shape {tuple(losses.shape)}."
                 )
             return (losses * test).sum(-1)
-        assert of_fold is not None
-        shares = prediction.new_zeros(prediction.shape[:-1])
+        assert measure.of_fold is not None
+        shares = prediction.new_zeros(shape[:-1])
         for index, (weight, size) in enumerate(zip(test, self.sizes[fold].tolist(), strict=True)):
             if size:
-                rows = weight > 0
-                shares[..., index] = size * of_fold(
-                    prediction.detach()[..., index, rows], y[rows], weight[rows]
-                )
+                rows = weight.nonzero()[:, 0]
+                own = prediction.detach().select(len(shape) - 2, index).index_select(len(shape) - 2, rows)
+                shares[..., index] = size * measure.of_fold(own, y[rows], weight[rows])
         return shares
 
     def pooled(self, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -71,6 +82,26 @@ class Folds:
         error, fold_errors, counts = shares.sum(-1), shares / self.sizes, self.sizes > 0
         squares = (fold_errors - error[..., None])[..., counts].square()
         return error, (squares @ self.sizes[counts] / (counts.sum() - 1)).sqrt(), fold_errors
+
+
+def _check_training_classes(study: Study, is_there: Tensor) -> None:
+    """`is_there` is (folds, classes)."""
+    if not study.is_classification:
+        if not is_there[:, 1].all():
+            what = "events" if study.kind == "cox" else "counts above 0"
+            raise ValueError(f"folds holds out all {what} at once. They must lie in two folds or more.")
+    elif (is_there.sum(-1) < 2).any():
+        raise ValueError(
+            "folds holds out a whole class, which leaves a single class to train on. Each class needs "
+            "samples in two folds or more."
+        )
+    elif len(rare := (is_there.any(0) & ~is_there.all(0)).nonzero()[:, 0].tolist()) and not is_quiet():
+        names = listing(study.levels[k] if study.levels else k for k in rare)
+        warn(
+            f"One fold holds out all of class {names}, so its fit gives that class a probability of 0. "
+            "Merge or drop classes that are so rare.",
+            DataWarning,
+        )
 
 
 def _assign(study: Study, count: Any, groups: Any, stratify: Any, seed: int) -> Tensor:
@@ -94,10 +125,10 @@ def _assign(study: Study, count: Any, groups: Any, stratify: Any, seed: int) -> 
 
 
 def _strata(study: Study, stratify: Any, count: int) -> np.ndarray:
-    stratify = study.is_classification if stratify is None else stratify
+    stratify = study.classes is not None if stratify is None else stratify
     if not isinstance(stratify, bool):
         return study.codes("stratify", stratify)
+    if study.classes is not None:
+        return study.classes.cpu().numpy() * stratify
     y = study.y.cpu().numpy()
-    if stratify and not study.is_classification:
-        return y.argsort(kind="stable").argsort() // max(count, len(y) // 20)
-    return y.astype(np.int64) * stratify
+    return y.argsort(kind="stable").argsort() // max(count, len(y) // 20) * stratify

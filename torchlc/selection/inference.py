@@ -14,10 +14,11 @@ from ..fitting.fit import Fit
 from ..penalties.theory import has_theoretical_lambda, theoretical_lambda
 from .confounding import warn_if_depth_confounds
 from .inverse import approximate_inverse
+from .linearised import Linearised
 from .permutation import Permutations, null_tops
 from .report import Report
 from .study import Study
-from .tails import Tail, quantile, residual_tail, student_tail
+from .tails import Tail, normal_tail, quantile, residual_tail, student_tail
 
 _NULL_DRAWS = 200
 _LEAST_GROUPS = 3
@@ -86,6 +87,9 @@ class Inference(_Estimates):
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         return "part", self.fit._labels(), {"coef": self.fit.coef, **self._columns(), "q_value": self.q_value}
 
+    def _shown_frame(self) -> Any:
+        return self.to_frame().sort_values("p_value").head(int((self.q_value < 1 - self.level).sum()) + 5)
+
     def summary(self) -> str:
         alpha, tested = 1 - self.level, int(self.p_value.isfinite().sum())
         count, found = int((self.p_value < alpha).sum()), int((self.q_value < alpha).sum())
@@ -137,8 +141,8 @@ def debias(
     study = Study(X, y, model, names)
     if not study.loss._has_inference or study.model["scale_groups"] is not None:
         raise ValueError(
-            'debias holds for least squares with one scale only, and for likelihoods. Pass loss="ls" or '
-            '"logistic", and no scale_groups.'
+            'debias holds for least squares with one scale only, and for likelihoods. Pass loss="ls", '
+            '"logistic", "poisson" or "cox", and no scale_groups.'
         )
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
@@ -155,7 +159,7 @@ def debias(
     study.report(fit.converged, fit.residual)
 
     counted, weight = study.weight > 0, study.problem().weight[0]
-    linear = _Linearised(study, fit, weight)
+    linear = Linearised.of(study, fit, weight)
     dof = n - linear.n_free - int(study.free_dimensions(fit.coef != 0))
     if dof <= 0:
         raise ValueError("The fit at this lam leaves no degrees of freedom to estimate the noise. Raise lam.")
@@ -166,7 +170,16 @@ def debias(
     change = influence @ residual
     estimate = torch.cat([fit.coef, fit.covariate_coef]) + change
     # Weights in a likelihood are not precisions, so its variance is then estimated too.
-    if groups is not None or not (has_scale or (weight[counted].diff().abs() < 1e-12 / n).all()):
+    # So is that of counts, which in real studies vary more than Poisson's law allows.
+    is_even = bool((weight[counted].diff().abs() < 1e-12 / n).all())
+    is_robust = groups is not None or not (has_scale or is_even) or study.kind == "poisson"
+    tail: Tail
+    if study.kind == "cox":
+        covariance, has_groups, tail = influence @ influence.T, is_informed, normal_tail
+        if is_robust:
+            covariance, df = _at_least_robust(covariance, linear.contributions(influence), units)
+            tail = student_tail(df)
+    elif is_robust:
         covariance, df = _cluster_robust(influence, own_columns, residual, change, units, n / dof)
         tail, has_groups = student_tail(df.clamp_min(1)), df >= _LEAST_GROUPS - 1
     else:
@@ -203,39 +216,17 @@ def _intervals(estimate: Tensor, error: Tensor, tail: Tail, level: float) -> tup
     )
 
 
-class _Linearised:
-    """The loss near the fit as least squares: `residual` (n,) on Z (n, p), less the free columns."""
-
-    def __init__(self, study: Study, fit: Fit, weight: Tensor) -> None:
-        C, covariates = (
-            study.constraint_matrix,
-            study.X[:, :0] if study.covariates is None else study.covariates,
-        )
-        self.projector = torch.eye(study.p, dtype=C.dtype, device=C.device) - C @ torch.linalg.pinv(
-            C, rtol=1e-7
-        )
-        variance, shortfall = study.loss._variance_and_residual(study.predict(fit), study.y)
-        mass = study.n * weight * variance
-        root, X = mass.sqrt(), study.X
-        self.residual = root * shortfall / variance
-        if study.model["intercept"]:
-            # Subtracting a sample first makes a constant covariate exactly 0.
-            X, covariates = (t - mass @ t / mass.sum() for t in (X, covariates - covariates[weight.argmax()]))
-        self.free, self.parts = root[:, None] * covariates, root[:, None] * X @ self.projector
-        sizes = self.free.norm(dim=0).clamp_min(1e-300)
-        self.solver = torch.linalg.pinv(self.free / sizes, rtol=1e-10) / sizes[:, None]
-        self.n_free = round(float((self.solver @ self.free).trace())) + study.model["intercept"]
-        self.Z, self.n = self.parts - self.free @ (self.solver @ self.parts), study.n
-
-    def influence(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For the parts and then the covariates: the map (p + q, n) from residuals to corrections, their own
-        columns (n, p + q), and whether the data inform them."""
-        of_parts = self.projector @ rows @ self.Z.T / self.n
-        # The covariates take up what the parts' correction leaves.
-        of_covariates = self.solver - (self.solver @ self.parts) @ of_parts
-        # Where M's own row is 0 nothing was de-biased, and an interval would claim too much.
-        is_informed = torch.cat([rows.any(-1), (self.solver @ self.free).diagonal() > 1 - 1e-6])
-        return torch.cat([of_parts, of_covariates]), torch.cat([self.Z, self.free], 1), is_informed
+def _at_least_robust(covariance: Tensor, contributions: Tensor, units: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Lin and Wei's sandwich, with no variance below the model's own, and its degrees of freedom."""
+    index, count = torch.as_tensor(units, device=covariance.device), len(np.unique(units))
+    if count < 2:
+        raise ValueError("groups has one label only, which gives no variance. Leave it out.")
+    sums = contributions.new_zeros(len(contributions), int(units.max()) + 1).index_add(
+        1, index, contributions
+    )
+    robust = sums @ sums.T * count / (count - 1)
+    shortfall = (covariance - robust).diagonal().clamp_min(0)
+    return robust + shortfall.diag(), torch.full_like(shortfall, count - 1)
 
 
 def _cluster_robust(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_count, check_positive
-from ..exceptions import ConvergenceError, quiet
+from ..exceptions import ConvergenceError, ConvergenceWarning, quiet, warn
 from ..fitting.fit import Fit
 from .critical import lambda_range
 from .folds import Folds
@@ -65,6 +65,7 @@ def _held_out_error(
         raise ValueError(
             f"metric {split.measure.name!r} has no gradient in what is learned. Use cross_validate."
         )
+    error = error.nan_to_num(math.inf, math.inf)
     return error.masked_fill(~fits.converged.all(-1) & bool(study.solver.tol), math.inf), fits.detach()
 
 
@@ -210,8 +211,18 @@ def learn_hyperparameters(
     warm, trials, residuals, points = None, [], [], []
     with progress_bar(steps, progress, "step") as advance:
         for step in range(steps):
-            changes = dict(settings())
-            error, warm = _held_out_error(base, split, changes.pop("lam", fixed_lam), warm, **changes)
+            try:
+                changes = dict(settings())
+                error, warm = _held_out_error(base, split, changes.pop("lam", fixed_lam), warm, **changes)
+            except (ValueError, ConvergenceError, torch.linalg.LinAlgError) as fault:
+                if not step:
+                    raise
+                warn(
+                    f"Step {step} diverged, so the best point before it is returned. Lower learning_rate, or "
+                    f"keep the parameters in range. The cause: {fault}",
+                    ConvergenceWarning,
+                )
+                break
             points.append([leaf.detach().clone() for leaf in leaves])
             trials.append(error.new_tensor([[step], [0], [float(warm.lam.mean())], [error.item()]]))
             residuals.append(warm.residual.flatten())
@@ -233,9 +244,11 @@ def learn_hyperparameters(
         lam, design = changes.pop("lam", fixed_lam), changes.pop("X", X)
         if "sample_weight" in changes:
             changes["sample_weight"] = changes["sample_weight"] * base.weight
-        study = Study(design, base.y, base.model | changes | {"on_failure": base.on_failure}, base.names)
-        study.covariate_names, study.dtype = base.covariate_names, base.dtype
-        fit = study.fit(lam)
+        final = base.response() | base.model | changes | {"on_failure": base.on_failure}
+        ratio = {"lam_ratio": final.pop("lam_ratio")} if "lam_ratio" in final else {}
+        study = Study(design, final.pop("y"), final, base.names)
+        study.covariate_names, study.dtype, study.levels = base.covariate_names, base.dtype, base.levels
+        fit = study.fit(lam, **ratio)
     return Learned(
         float(fit.lam),
         float(history["error"][position]),

@@ -24,7 +24,7 @@ class Path(Report):
         lams: (L,).
         fits: The batch (L,) of fits; `coef`, `scale` and `outliers` are its fields.
         df: (L,), the support's size less the rank of C on it.
-        bic: (L,), ``log(RSS/n) + df log(n)/n``. For a classifier, the first term is twice the mean loss.
+        bic: (L,), ``log(RSS/n) + df log(n)/n``. For a likelihood, the first term is twice the mean loss.
         gic: (L,), Lin's ``log(RSS/n) + df log(log n)/n log(max(p, n))``.
         n_samples: n.
     """
@@ -75,7 +75,7 @@ class Path(Report):
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         scales = self.scale.reshape(len(self.lams), -1).unbind(-1)
-        columns = {"parts": self.coef.count_nonzero(-1), "df": self.df}
+        columns = {"parts": self.fits._sizes.count_nonzero(-1), "df": self.df}
         columns |= {"scale" if len(scales) == 1 else f"scale {g}": scale for g, scale in enumerate(scales)}
         columns |= {"outliers": self.outliers.sum(-1), "bic": self.bic, "gic": self.gic}
         return "lam", self.lams.tolist(), columns | {"converged": self.fits.converged}
@@ -112,11 +112,11 @@ def path(
     fits = Fit._concatenate(study.sweep(len(grid), lambda piece: study.solve(grid[piece]), progress=progress))
     study.report(fits.converged, fits.residual)
     prediction, n = study.predict(fits), study.n
-    if study.is_classification:
-        misfit = 2 * study.loss.value(prediction, study.y).detach() @ study.weight
+    if study.kind != "regression" or study.loss._is_custom_smooth:
+        misfit = 2 * study.loss._mean_loss(prediction, study.y, study.weight).detach()
     else:
         misfit = ((prediction - study.y).square() @ study.weight).log()
-    df = study.free_dimensions(fits.coef != 0)
+    df = study.free_dimensions(fits.coef != 0).reshape(len(grid), -1).sum(1)
     prices = (math.log(n) / n, math.log(math.log(max(n, 3))) / n * math.log(max(study.p, n)))
     bic, gic = (torch.add(misfit, df, alpha=price).to(study.dtype) for price in prices)
     return Path(grid.to(study.dtype), study.named(fits), df, bic, gic, n)

@@ -21,8 +21,8 @@ class Permutations:
     """Draws of y under the hypothesis that the penalised parts add nothing to the rest of the model.
 
     Each sample gets the response and the weight of a donor. In regression the empty model's prediction
-    stays and only its residual moves (Freedman and Lane 1983). Classes move between units with a like
-    prediction. A unit is a sample or a whole group, and stays within its scale group.
+    stays and only its residual moves (Freedman and Lane 1983). Other outcomes move between units with a
+    like prediction. A unit is a sample or a whole group, and stays within its scale group or stratum.
     """
 
     def __init__(self, study: Study, units: np.ndarray, seed: int) -> None:
@@ -30,7 +30,7 @@ class Permutations:
         # The subsamples and the folds use the bare seed.
         self.study, self.rng = study, np.random.default_rng((seed, 1))
         prediction = _empty_prediction(study)
-        self.base = torch.zeros_like(prediction) if study.is_classification else prediction
+        self.base = prediction if study.kind == "regression" else torch.zeros_like(study.y)
         self.rows = (study.weight > 0).cpu().numpy().nonzero()[0]
         _, first, self.unit, self.sizes = np.unique(
             units[self.rows], return_index=True, return_inverse=True, return_counts=True
@@ -43,7 +43,9 @@ class Permutations:
         strata = np.zeros(len(self.sizes), dtype=np.int64)
         if study.model["scale_groups"] is not None:
             strata = study.model["scale_groups"].cpu().numpy()[self.rows][first]
-        if study.is_classification:
+        if study.kind == "cox" and residual.shape[1] > 2:
+            strata = residual[first, 2].astype(np.int64)
+        if study.kind != "regression":
             strata = _subdivide(strata, np.bincount(self.unit, expected) / self.sizes)
         if (residual != residual[first][self.unit]).any() or np.ptp(weight) > 0:
             # A donor of another size would have its samples repeated or left out.
@@ -57,13 +59,12 @@ class Permutations:
         donors[:, self.rows] = self.rows[self._donors(count)]
         index = torch.as_tensor(donors, device=study.y.device)
         y, weight = self.base + (study.y - self.base)[index], study.weight[index]
-        if study.is_classification:
+        if (classes := study.classes) is not None:
             # Donors of other sizes can lose a rare class. The observed labels are one of the permutations.
-            is_lost = ((weight * y).sum(-1) == 0) | ((weight * (1 - y)).sum(-1) == 0)
-            y, weight = (
-                torch.where(is_lost[:, None], study.y, y),
-                torch.where(is_lost[:, None], study.weight, weight),
-            )
+            codes = torch.arange(int(classes.max()) + 1, device=classes.device)[:, None, None]
+            is_there = ((classes == codes) & (study.weight > 0)).any(-1)
+            is_lost = (is_there & ~((classes[index] == codes) & (weight > 0)).any(-1)).any(0)
+            y[is_lost], weight[is_lost] = study.y, study.weight
         return y, weight
 
     def _donors(self, count: int) -> np.ndarray:
@@ -107,6 +108,8 @@ def _empty_prediction(study: Study) -> Tensor:
     else:
         fit = study.solve(2 * top if top > 0 else 1.0)
     prediction = study.predict(fit).detach()
+    if prediction.ndim > 1:
+        prediction = prediction[:, prediction.std(0).argmax()]
     return prediction * (prediction != prediction[0]).any()
 
 

@@ -16,11 +16,18 @@ from ..exceptions import DataWarning, SeparationError, is_quiet, warn
 from ..fitting.fit import Fit
 from ..fitting.suspects import suspects_note
 from .formulas import LogRatio, Terms, log_ratios, terms_of, with_rest
-from .metrics import auc
+from .metrics import auc, c_index, choose_measure, predicted_classes
 from .report import Report
 from .study import Study
 
 _SMALL_RIDGE = 0.01
+_TARGETS = {
+    "regression": "y",
+    "logistic": "log-odds",
+    "hinge": "score",
+    "poisson": "log rate",
+    "cox": "log hazard",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,6 +46,8 @@ class Refit(Report):
         accuracy: The share classified correctly; likewise `auc`. They are NaN for regression, as the
             other figures are for a classifier.
         ridge: The ridge that was used.
+        c_index: For Cox. For counts, `r2` is the share of the deviance that is explained.
+        class_log_ratios: For several classes, a list for each in place of `log_ratios`.
     """
 
     fit: Fit
@@ -55,6 +64,8 @@ class Refit(Report):
     accuracy: float = math.nan
     auc: float = math.nan
     ridge: float = 0.0
+    c_index: float = math.nan
+    class_log_ratios: list[list[LogRatio]] | None = None
     _sample_ids: list[str] | None = None
     # The positions of the samples that have weight.
     _rows: Tensor | None = None
@@ -72,22 +83,33 @@ class Refit(Report):
     @property
     def formula(self) -> str:
         fit = self.fit
+        if fit.class_names is None:
+            return self._equation(_TARGETS[fit.kind], self.log_ratios, fit.intercept, fit.covariate_coef)
+        pieces = zip(
+            fit.class_names, self.class_log_ratios or [], fit.intercept, fit.covariate_coef, strict=True
+        )
+        return "\n".join(self._equation(f"logit of {name}", *piece) for name, *piece in pieces)
+
+    def _equation(self, target: str, ratios: Any, intercept: Any, slopes: Any) -> str:
+        fit = self.fit
         short = dict(zip(fit._labels(), short_names(fit._labels()), strict=True))
         terms = []
-        for weight, top, bottom in self.log_ratios:
+        for weight, top, bottom in ratios:
             top = short.get(top, top)
             terms.append(
                 (weight, f"X[{top}]" if bottom is None else f"log({top} / {short.get(bottom, bottom)})")
             )
-        names = fit.covariate_names or [f"covariate {index}" for index in range(len(fit.covariate_coef))]
-        terms += zip(fit.covariate_coef.tolist(), names, strict=True)
+        names = fit.covariate_names or [f"covariate {index}" for index in range(len(slopes))]
+        terms += zip(slopes.tolist(), names, strict=True)
         lines = [f"\n    {'+' if weight >= 0 else '-'} {abs(weight):.4g} {term}" for weight, term in terms]
-        target = {"regression": "y", "logistic": "log-odds", "hinge": "score"}[fit.kind]
-        return f"{target} = {float(fit.intercept):.4g}" + "".join(lines)
+        start = "log baseline" if fit.kind == "cox" else f"{float(intercept):.4g}"
+        return f"{target} = {start}" + "".join(lines)
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         labels = self.fit._labels()
-        return "part", [labels[index] for index in self.support.tolist()], {"coef": self.coef[self.support]}
+        rows = torch.atleast_2d(self.coef)[:, self.support]
+        columns = dict(zip(map(str, self.fit.class_names or ["coef"]), rows, strict=True))
+        return "part", [labels[index] for index in self.support.tolist()], columns
 
     def summary(self) -> str:
         count = len(self.support)
@@ -100,6 +122,10 @@ class Refit(Report):
         )
 
     def _model_lines(self) -> list[str]:
+        if self.fit.kind == "cox":
+            return [self.formula, f"In-sample C-index {self.c_index:.3f}"]
+        if self.fit.kind == "poisson":
+            return [self.formula, f"In-sample share of the deviance explained {self.r2:.3f}"]
         if self.fit.kind != "regression":
             area = "" if math.isnan(self.auc) else f", AUC {self.auc:.3f}"
             return [self.formula, f"In-sample accuracy {self.accuracy:.3f}{area}"]
@@ -208,23 +234,35 @@ def refit_study(
     except SeparationError:
         if not may_add_ridge:
             raise SeparationError(
-                "The support separates the classes in y, so it has no finite unpenalised fit. "
+                "The support separates the classes or outcomes in y, so it has no finite unpenalised fit. "
                 f"Pass ridge={_SMALL_RIDGE}."
             ) from None
         narrow = _fit_terms(study, terms, ridge := _SMALL_RIDGE)
     study.report(narrow.converged, narrow.residual)
-    slopes, void = narrow.coef[: len(terms.names)], void_parts(study, support)
-    void = void[:0] if len(terms.names) > len(chosen.names) and slopes[: len(chosen.names)].all() else void
+    slopes, void = narrow.coef[..., : len(terms.names)], void_parts(study, support)
+    void = (
+        void[:0]
+        if len(terms.names) > len(chosen.names) and narrow._sizes[: len(chosen.names)].all()
+        else void
+    )
     if rest is None and len(support) > len(void) and not is_quiet():
         _warn_if_signal_is_lost(study, chosen, narrow, ridge)
-    coef = terms.columns @ slopes
-    fit, counted = replace(narrow, coef=coef, _restart=coef[:0]), study.weight > 0
+    coef = slopes @ terms.columns.T
+    fit, counted = replace(narrow, coef=coef, _restart=coef.new_zeros(0)), study.weight > 0
     y, predicted, outliers, weight = (
         t[counted] for t in (study.y, study.predict(fit), fit.outliers, study.weight)
     )
-    if study.is_classification:
-        figures = {"accuracy": _mean(((predicted > 0) == (y > 0)).double(), weight)}
-        figures["auc"] = float(auc(predicted, y, weight))
+    figures: dict[str, Any]
+    if study.kind == "cox":
+        figures = {"c_index": float(c_index(predicted, y, weight))}
+    elif study.kind == "poisson":
+        errors = choose_measure(study, "r2").of_each
+        figures = {"r2": 1 - _mean(errors(predicted, y), weight)} if errors else {}
+    elif study.is_classification:
+        is_right = predicted_classes(predicted, y).eq(predicted_classes(y, y))
+        figures = {"accuracy": _mean(is_right.double(), weight), "auc": float(auc(predicted, y, weight))}
+        if slopes.ndim == 2:
+            figures["class_log_ratios"] = [log_ratios(study, terms, row) for row in slopes]
     else:
         figures = {
             "r2": _squared_correlation(predicted, y, weight),
@@ -236,7 +274,7 @@ def refit_study(
         study.named(fit),
         support,
         void,
-        log_ratios(study, terms, slopes),
+        log_ratios(study, terms, slopes) if slopes.ndim == 1 else [],
         y.to(study.dtype),
         predicted.to(study.dtype),
         outliers,
@@ -266,10 +304,10 @@ def _warn_if_signal_is_lost(study: Study, chosen: Terms, plain: Fit, ridge: floa
     except SeparationError:
         wider = _fit_terms(study, terms, _SMALL_RIDGE)
     empty = _fit_terms(study, terms_of(study, chosen.columns.new_zeros(0).long()), 0.0)
-    is_one_sided = wider.coef[count:].abs().sum() > 0.8 * wider.coef[:count].abs().sum()
+    is_one_sided = wider._sizes[count:].sum() > 0.8 * wider._sizes[:count].sum()
     lost, kept = plain.objective - wider.objective, empty.objective - plain.objective
     # The last test is about a likelihood ratio statistic of 16.
-    if is_one_sided and lost > kept and study.n * lost > 8 * plain.objective:
+    if is_one_sided and lost > kept and study.n * lost > 8 * (plain.objective if study.y.ndim == 1 else 1):
         warn(
             "The chosen parts move with y in one direction, so their ratios to each other lose most of the "
             "signal. Pass rest=True to compare them with the other parts, or rest=False to keep this fit.",

@@ -1,10 +1,12 @@
 """What every result shares: one table, from which come its text and its DataFrame."""
 
 from collections.abc import Sequence
+from html import escape
 from typing import Any
 
 from torch import Tensor
 
+from .._support.notebook import frame_as_html
 from .._support.optional import require
 from ..data.taxonomy import short_names
 
@@ -32,6 +34,14 @@ class Report:
         index = short_names(index) if isinstance(index[0], str) else index
         labels = [name, *(_cell(index[row]) for row in rows)]
         return ["  " + "  ".join(line) for line in zip(*padded, labels, strict=True)]
+
+    def _repr_html_(self) -> str:
+        head, _, rest = (text := self.summary()).partition("\n")
+        table = frame_as_html(head, self._shown_frame, text)
+        return f"{table}<details><summary>Summary</summary><pre>{escape(rest)}</pre></details>"
+
+    def _shown_frame(self) -> Any:
+        return self.to_frame()
 
     def __repr__(self) -> str:
         return self.summary()

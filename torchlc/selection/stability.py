@@ -109,6 +109,9 @@ class StabilitySelection(Report):
             {"frequency": self.frequency, "standard_error": self.standard_error, **flags},
         )
 
+    def _shown_frame(self) -> Any:
+        return self.to_frame().sort_values("frequency", ascending=False).head(len(self.selected) + 5)
+
     def summary(self) -> str:
         count, labels = len(self.selected), short_names(self._study.labels)
         found = f"{count} of {len(labels)} parts reach" if count else "No part reaches"

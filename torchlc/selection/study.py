@@ -15,6 +15,7 @@ from .._support.checks import as_float, as_labels, check_finite, check_nonnegati
 from .._support.frames import align_rows
 from .._support.memory import chunks
 from .._support.optional import require
+from .._support.triangular import triangular_factor
 from ..data.preparation import Preparation
 from ..exceptions import quiet
 from ..fitting.arguments import read_problem
@@ -28,6 +29,7 @@ from .distributed import shard
 T = TypeVar("T")
 _PROBLEM = (
     "covariates",
+    "offset",
     "sample_weight",
     "constraints",
     "scale_groups",
@@ -43,6 +45,9 @@ _BAR_DELAY_SECONDS = 2
 
 class Study:
     """Validated float64 data, and `model`, the keyword arguments of `solve` that go with it."""
+
+    # Format 1 has none.
+    levels: list[Any] | None = None
 
     def __init__(self, X: Any, y: Any, model: dict[str, Any], names: Sequence[str] | None = None) -> None:
         if unknown := [key for key in model if key not in _MODEL]:
@@ -70,10 +75,10 @@ class Study:
                 f"names must have one entry for each of the {self.p} parts, but has {len(self.names)}."
             )
         self.dtype, self.sample_ids, self.covariate_names = data.dtype, data.sample_ids, data.covariate_names
-        self.preparation = Preparation._behind(X)
+        self.preparation, self.levels = Preparation._behind(X), data.levels
         codes = problem.groups.codes
         if data.n_groups is not None:
-            codes = torch.zeros_like(self.y, dtype=torch.long) if codes is None else codes[0]
+            codes = torch.zeros_like(self.weight, dtype=torch.long) if codes is None else codes[0]
         self.model: dict[str, Any] = {
             "loss": self.loss,
             "penalty": self.penalty,
@@ -94,8 +99,21 @@ class Study:
         return self.names or [f"part {index}" for index in range(self.p)]
 
     @property
+    def kind(self) -> str:
+        return self.loss._kind
+
+    @property
     def is_classification(self) -> bool:
-        return self.loss._kind != "regression"
+        return self.kind in ("logistic", "hinge", "multinomial")
+
+    @property
+    def classes(self) -> Tensor | None:
+        """(n,), the codes whose shares folds and subsamples keep: classes, events, or counts above 0."""
+        return self.loss._classes(self.y)
+
+    def response(self, y: Tensor | None = None) -> dict[str, Any]:
+        """The arguments of `solve` for the study's own y, or for another in its layout."""
+        return self.loss._as_arguments(self.y if y is None else y)
 
     @property
     def constraint_matrix(self) -> Tensor:
@@ -107,9 +125,8 @@ class Study:
 
     def free_dimensions(self, support: Tensor) -> Tensor:
         """The support's size less the rank of C on it: (..., p) bool to (...)."""
-        return support.sum(-1) - torch.linalg.matrix_rank(
-            self.constraint_matrix * support[..., None], rtol=1e-7
-        )
+        rows = triangular_factor(self.constraint_matrix * support[..., None])
+        return support.sum(-1) - torch.linalg.matrix_rank(rows, rtol=1e-7)
 
     def codes(self, name: str, labels: Any) -> np.ndarray:
         """Labels of the samples as codes from 0, matched by id where both have ids."""
@@ -140,13 +157,15 @@ class Study:
     def solve(self, lam: Any, **changes: Any) -> Fit:
         """A float64 fit. Failures are left for `report`, and the data has had its warning already."""
         with quiet():
-            return solve(**{"X": self.X, "y": self.y, "lam": lam, **self.model, **changes})
+            response = self.response(changes.pop("y", None))
+            return solve(**{"X": self.X, "lam": lam, **response, **self.model, **changes})
 
     def problem(self, **changes: Any) -> Problem:
         """The problem at lam = 1, or a batch of them."""
         arguments = {key: value for key, value in self.model.items() if key != "solver"}
         with quiet():
-            return read_problem(**{"X": self.X, "y": self.y, "lam": 1.0, **arguments, **changes})
+            response = self.response(changes.pop("y", None))
+            return read_problem(**{"X": self.X, "lam": 1.0, **response, **arguments, **changes})
 
     def predict(self, fit: Fit) -> Tensor:
         with quiet():
@@ -162,12 +181,13 @@ class Study:
             "names": self.names,
             "covariate_names": self.covariate_names,
             "preparation": self.preparation,
+            "levels": self.levels,
         }
         return replace(fit.detach().to(self.dtype), **extras)
 
     @torch.no_grad()
-    def fit(self, lam: Any) -> Fit:
-        fit = self.solve(lam)
+    def fit(self, lam: Any, **changes: Any) -> Fit:
+        fit = self.solve(lam, **changes)
         self.report(fit.converged, fit.residual)
         return self.named(fit)
 
@@ -183,7 +203,7 @@ class Study:
     ) -> list[T]:
         """Call `work` on slices of `count` tasks that keep to the memory budget, in order."""
         # The solver bounds its own workspace. This is for the inputs and the results.
-        bytes_each = 8 * fits_each * 32 * (len(self.y) + self.p)
+        bytes_each = 8 * fits_each * 32 * (len(self.y) + self.p) * self.y[0].numel()
 
         def run(own: range) -> list[T]:
             results = []

@@ -24,7 +24,7 @@ _SUBSAMPLES_PER_REPEAT = 50
 
 def half_samples(study: Study, units: np.ndarray, count: int, rng: np.random.Generator) -> tuple[Tensor, int]:
     """(count, n) bool, and how many units each half-sample has."""
-    classes = study.y.long().cpu().numpy() if study.is_classification else 0
+    classes = 0 if study.classes is None else study.classes.cpu().numpy()
     members, size = _halves((study.weight > 0).cpu().numpy(), classes, units, count, rng)
     return torch.as_tensor(members, device=study.X.device), size
 
@@ -52,8 +52,8 @@ def _null_half_samples(
     """Responses and weights (count * each, n): `each` half-samples of `count` permutations."""
     permutations, counted = Permutations(study, units, seed), (study.weight > 0).cpu().numpy()
     y, weight = permutations.draw(count)
-    if study.is_classification:
-        halves = [_halves(counted, row, units, each, permutations.rng)[0] for row in y.long().cpu().numpy()]
+    if (classes := study.loss._classes(y)) is not None:
+        halves = [_halves(counted, row, units, each, permutations.rng)[0] for row in classes.cpu().numpy()]
     else:
         halves = [_halves(counted, 0, units, count * each, permutations.rng)[0]]
     members = torch.as_tensor(np.concatenate(halves), device=y.device)
@@ -92,7 +92,7 @@ class Plan:
             if self.lam is None:
                 return tuple(tensor.cpu() for tensor in self._along_paths(study, own, weights[piece]))
             fits = study.solve(self.lam, y=own, sample_weight=weights[piece])
-            return (fits.coef != 0).cpu(), fits.residual.cpu()
+            return (fits._sizes != 0).cpu(), fits.residual.cpu()
 
         fits_each = _ENTRY_BLOCK if self.lam is None else 1
         results = study.sweep(
@@ -123,9 +123,9 @@ class Plan:
         going = torch.arange(len(weights), device=weights.device)
         block = _ENTRY_BLOCK if self.by_entry else self.n_lams
         for start in range(0, self.n_lams, block):
-            own = y[going, None] if len(y) > 1 else y
+            own = y[going, None] if len(y) > 1 else y[0]
             fits = study.solve(grids[going, start : start + block], y=own, sample_weight=weights[going, None])
-            sizes = fits.coef.abs()
+            sizes = fits._sizes
             if self.by_entry:
                 steps_left = self.n_lams - start - torch.arange(sizes.shape[1], device=sizes.device)
                 sizes = (sizes > 0) * (

@@ -33,7 +33,7 @@ class Chosen(Report):
 
     def refit(self, ridge: float = 0.0, rest: bool | None = None) -> Refit:
         """`torchlc.refit` on the support of `fit`."""
-        return refit_study(self._study, self.fit.coef.nonzero()[:, 0], ridge, rest)
+        return refit_study(self._study, self.fit._sizes.nonzero()[:, 0], ridge, rest)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -115,9 +115,11 @@ def cross_validate(
         groups: (n,) labels, such as subjects, that must not be split between folds.
         stratify: (n,) labels to spread evenly, or True for y (binned, in regression). By default a
             classifier's classes are.
-        metric: "mse", "mae", "r2", "misclassification", "balanced-accuracy", "auc", "loss", a function of
-            `sklearn.metrics`, or ``metric(prediction, y)`` entry by entry. The AUC and scikit-learn's are
-            means over the folds. The default is "mse" for least squares and Huber, and otherwise the loss.
+        metric: "mse", "mae", "r2", "misclassification", "balanced-accuracy", "auc", "c-index", "loss",
+            "deviance", a function of `sklearn.metrics`, or ``metric(prediction, y)`` entry by entry. The AUC,
+            the C-index and scikit-learn's are means over the folds. For Cox, the loss of a fold is that of
+            all samples less that of its training samples.
+            The default is "mse" for least squares and Huber, and otherwise the loss.
         rule: "min" or "1se": the lambda at which the result's `fit` is made.
         process_group: Share the work among these processes, which must all make the same call.
         model: The keyword arguments of `solve`.
@@ -134,7 +136,11 @@ def cross_validate(
     def work(piece: slice) -> tuple[Tensor, ...]:
         fits = study.solve(grid[:, None], sample_weight=split.train[piece])
         prediction = study.predict(fits)
-        found = (split.errors(prediction, study.y, piece), fits.residual, (prediction * is_own[piece]).sum(1))
+        found = (
+            split.errors(prediction, study.y, piece),
+            fits.residual,
+            torch.einsum("lkn...,kn->ln...", prediction, is_own[piece].double()),
+        )
         return tuple(tensor.cpu() for tensor in found)
 
     results = study.sweep(

@@ -66,6 +66,11 @@ class Form(Batched):
         return range(self.n_losses, len(self.blocks) - self.blocks[-1].term.is_constraint)
 
     @property
+    def has_proxes(self) -> bool:
+        """Whether Douglas-Rachford applies."""
+        return all(block.term.has_prox for block in self.blocks)
+
+    @property
     def is_shared(self) -> bool:
         """Whether all members have the same operators."""
         return all(block.operator is None or block.operator.shape[0] == 1 for block in self.blocks)
@@ -117,7 +122,7 @@ def residual(form: Form, point: Point) -> Tensor:
     step = extent(point) / size
     errors = [form.gradient(point.duals)]
     for block, rows, dual in zip(form.blocks, form.rows(point.x), point.duals, strict=True):
-        error = block.term.dual(rows.addcmul(step, dual), step) - dual
+        error = block.term.dual(block.term.pushed(rows, step, dual), step) - dual
         errors.append(error if block.term.mass is None else error * (block.term.mass > 0))
     worst = torch.cat(errors, -1).abs().amax(-1, keepdim=True) / size
     return worst.squeeze(-1).nan_to_num(torch.inf, torch.inf)

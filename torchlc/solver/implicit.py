@@ -34,8 +34,13 @@ def attach_derivatives(form: Form, outcome: Outcome, memory: int | None, raises:
     conditions = _ProxConditions(form, certificate_step(form, point).detach())
     point = point.with_leaves(with_derivatives(conditions, tuple(point.leaves()), memory, raises))
     if smooth is not None and plain(outcome.is_tied).any():
-        return follow_choice(form, smooth, point, outcome.is_tied)
-    return point
+        point = follow_choice(form, smooth, point, outcome.is_tied)
+    # Without a prox, a dual is no unknown of the equation but a function of x.
+    duals = (
+        dual if block.term.has_prox else block.term.dual(block.rows(point.x, form.n_parts), conditions.step)
+        for block, dual in zip(form.blocks, point.duals, strict=True)
+    )
+    return Point(point.x, tuple(duals))
 
 
 def _attach_on_support(smooth: SmoothForm, point: Point, memory: int | None, raises: bool) -> Point:
@@ -121,18 +126,21 @@ class _ProxConditions(Conditions):
     def equation(self, root: Tensors) -> Tensors:
         form, step, duals, errors = self.form, self.step, [], []
         for block, rows, dual in zip(form.blocks, form.rows(root[0]), root[1:], strict=True):
-            duals.append(block.term.dual(rows + (_INWARD * step) * dual, step))
+            duals.append(block.term.dual(block.term.pushed(rows, _INWARD * step, dual), step))
             weight = step if block.term.mass is None else step * (block.term.mass + _LEAST_MASS)
-            errors.append(weight * (duals[-1] - dual))
+            errors.append(weight * (duals[-1] - dual) if block.term.has_prox else 0 * dual)
         return form.gradient(duals), *errors
 
     def solve(self, root: Tensors, rhs: Tensors) -> tuple[Tensors, Tensor]:
         form, step = self.form.with_batch(len(root[0])), self.step.expand(len(root[0]), 1)
         triples = zip(form.blocks, form.rows(root[0]), root[1:], strict=True)
-        jacobians = [block.term.jacobian(rows + _INWARD * step * dual, step) for block, rows, dual in triples]
+        jacobians = [b.term.jacobian(b.term.pushed(rows, _INWARD * step, u), step) for b, rows, u in triples]
         errors = tuple(
             part / step if block.term.mass is None else part / (step * (block.term.mass + _LEAST_MASS))
             for block, part in zip(form.blocks, rhs[1:], strict=True)
         )
         found, solved = solve_coupled(form, jacobians, Point(rhs[0] - form.gradient(errors), errors), step)
-        return tuple(found.leaves()), solved
+        duals = (
+            u if block.term.has_prox else 0 * u for block, u in zip(form.blocks, found.duals, strict=True)
+        )
+        return (found.x, *duals), solved

@@ -11,13 +11,14 @@ identity block remove columns, the other hard rows border the matrix, and all so
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from .._support.memory import require_memory
 from ..prox._scalar import nonzero_or_one
-from ..terms.base import Block, Jacobian, Unweighted, times
+from ..terms.base import Block, Jacobian, ProxFreeLoss, Unweighted, times
 from ..terms.batched import gather
 from .dense import bordered, first, is_solved, solve_damped, solve_symmetric
 from .form import Form, Point
@@ -69,7 +70,15 @@ class _Rows:
 
     def response(self, dx: Tensor, n_parts: int) -> Tensor:
         """The change of the soft rows' duals with x."""
-        return self.curvature * self.across(self.block.apply(dx, n_parts))
+        moved = self.block.apply(dx, n_parts)
+        if self.jacobian.at is not None:
+            return self.score_change(moved.unsqueeze(1)).squeeze(1)
+        return self.curvature * self.across(moved)
+
+    def score_change(self, directions: Tensor) -> Tensor:
+        """For a loss without a prox, along `directions` (B or 1, k, m)."""
+        term, at = cast(ProxFreeLoss, self.block.term), cast(Tensor, self.jacobian.at)
+        return term.score_change(directions.expand(len(at), -1, -1), at, term.score(at, at))
 
     def soft_dual(self, error: Tensor) -> Tensor:
         """``-K⁺ e``."""
@@ -133,9 +142,16 @@ def _reduce(
             operator = rows.block.matrix
         else:
             operator = rows.block.on_columns(columns).mul_(real[..., None])
+        operators.append(operator)
+        if jacobian.at is not None:
+            hessian = (
+                rows.score_change(operator) * cast(Tensor, rows.block.term.mass)[:, None]
+            ) @ operator.mT
+            dense = hessian if dense is None else dense + hessian
+            factors.append(hessian[..., :1] * 0)
+            continue
         root = rows.curvature.sqrt() if rows.root_mass is None else rows.curvature.sqrt() * rows.root_mass
         factors.append(rows.across(operator.transpose(0, 1)).transpose(0, 1) * root[:, None])
-        operators.append(operator)
     factor = torch.cat(factors, -1)
     return _Reduced(diagonal + torch.zeros_like(factor[..., 0]), dense, factor, factor[..., :0]), operators
 

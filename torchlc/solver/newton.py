@@ -106,7 +106,8 @@ def _advance(form: Form, inner: _Inner) -> bool:
     loss_step, penalty_step = step / inner.size, step / weak
     steps = [penalty_step if index in form.penalties else loss_step for index in range(len(form.blocks))]
     terms, anchor = [block.term for block in form.blocks], inner.anchor
-    points = [r.addcmul(s, u) for r, s, u in zip(form.rows(inner.x), steps, anchor.duals, strict=True)]
+    each = zip(terms, form.rows(inner.x), steps, anchor.duals, strict=True)
+    points = [term.pushed(rows, step, dual) for term, rows, step, dual in each]
     duals = [term.dual(v, step) for term, v, step in zip(terms, points, steps, strict=True)]
     drag = damping * (inner.x - anchor.x)
     gradient = form.gradient(duals) + drag

@@ -81,6 +81,6 @@ def _score_unweighted(form: Form, point: Point) -> Point:
         if block.term.mass is not None and not block.term.mass.all():
             rows, step = block.rows(point.x, form.n_parts), torch.full_like(form.strength, 1e-6)
             for _ in range(2):
-                slope = block.term.dual(rows.addcmul(step, duals[index]), step)
+                slope = block.term.dual(block.term.pushed(rows, step, duals[index]), step)
                 duals[index] = torch.where(block.term.mass > 0, duals[index], slope)
     return Point(point.x, tuple(duals))

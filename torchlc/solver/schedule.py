@@ -29,6 +29,7 @@ _STAGES = (Stage(50, 150, 1e-2), Stage(300, 400, 0.3), Stage(1000, 1500, 0.03))
 # Where dispatch outweighs arithmetic, a Newton step costs ten iterations only, and pays sooner.
 _SMALL = 200_000
 _FIRST_IF_SMALL = Stage(20, 150, 1e-3)
+_NEWTON_ALONE = (Stage(0, 400, 0.1), Stage(0, 1500, 1.0))
 _CHECK_EVERY = 25
 
 
@@ -54,7 +55,7 @@ def split_and_finish(form: Form, settings: Settings, start: Point | None) -> Out
     pieces = chunks(len(form), bytes_each, settings.memory, form.device)
     if len(pieces) == 1:
         return _solve_chunk(form, None, settings, start)
-    shared = Splitting.of(form, settings.gamma) if form.is_shared else None
+    shared = Splitting.of(form, settings.gamma) if form.is_shared and form.has_proxes else None
     return Outcome.join(
         [
             _solve_chunk(
@@ -89,6 +90,9 @@ def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, st
 def _schedule(form: Form, finish: bool, is_warm: bool) -> Iterator[Stage]:
     if finish and is_warm:
         yield _WARM
+    if not form.has_proxes:
+        yield from _NEWTON_ALONE
+        return
     if finish:
         yield _FIRST_IF_SMALL if len(form) * form.size * form.n_rows <= _SMALL else _STAGES[0]
         yield from _STAGES[1:]

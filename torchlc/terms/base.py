@@ -45,6 +45,8 @@ class Jacobian(Batched):
     direction: Tensor | None = None
     groups: Groups | None = None
     rotation: Tensor | None = None
+    # For a loss without a prox: the rows at which its Hessian stands in for all this.
+    at: Tensor | None = None
 
     def along(self, rows: Tensor, mass: Tensor | None) -> Tensor | float:
         """P applied to (..., B, m)."""
@@ -79,12 +81,18 @@ class Term(Batched):
     is_norm: ClassVar[bool] = False
     # Whether `dual` takes a step for each row.
     takes_uneven_steps: ClassVar[bool] = True
+    # A smooth loss may have none. Its `dual` is then its score at v, whatever the step.
+    has_prox: ClassVar[bool] = True
     # Whether `restrict` is defined.
     can_restrict: ClassVar[bool] = False
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         """``(v - prox(v)) / step``. With u the result, ``mass * u`` is a subgradient of f at the prox."""
         raise NotImplementedError
+
+    def pushed(self, rows: Tensor, step: Tensor, dual: Tensor) -> Tensor:
+        """The v at which `dual` returns this dual, if it is the right one for `rows`."""
+        return rows.addcmul(step, dual) if self.has_prox else rows
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
         """f at `rows`, shape (B,), given the dual there. The dual keeps derivatives finite at kinks."""
@@ -138,6 +146,10 @@ class Term(Batched):
         """For a penalty: the term times `factor` (B, 1)."""
         raise NotImplementedError
 
+    def for_classes(self, count: int) -> "Term":
+        """For a penalty: the term on `count` copies of its rows, one after the other."""
+        raise NotImplementedError
+
     def restrict(self, columns: Tensor) -> Self:
         """For working sets: the term on the rows `columns` (B, k), with all others at 0."""
         raise NotImplementedError
@@ -145,7 +157,7 @@ class Term(Batched):
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
         """The derivative of `dual` in v. This default takes it from autograd."""
         size = v.shape[-1]
-        with _private_autograd():
+        with private_autograd():
             term, step = self.map(torch.clone), step.clone()
             point = (v if self.separable else v.expand(size, *v.shape)).clone().requires_grad_()
             dual = term.dual(point, step)
@@ -207,6 +219,28 @@ class SmoothLoss(Term):
         raise NotImplementedError
 
 
+class ProxFreeLoss(SmoothLoss):
+    """A loss that is known by its first two derivatives alone. It may couple its rows."""
+
+    has_prox: ClassVar[bool] = False
+
+    def score_change(self, directions: Tensor, rows: Tensor, score: Tensor) -> Tensor:
+        """The derivative of `score` along each of `directions` (B, k, m)."""
+        raise NotImplementedError
+
+    def hessian_times(self, directions: Tensor, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
+        return self.score_change(directions, rows, score).mul_(self.mass.unsqueeze(1))
+
+    def dual(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.score(v, step)
+
+    def value(self, rows: Tensor, dual: Tensor) -> Tensor:
+        return self.total(rows, dual, dual).squeeze(-1)
+
+    def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
+        return Jacobian(torch.zeros_like(v), at=v)
+
+
 class Unweighted(Term):
     """A term whose rows all have weight 1."""
 
@@ -214,7 +248,7 @@ class Unweighted(Term):
 
 
 @contextmanager
-def _private_autograd() -> Iterator[None]:
+def private_autograd() -> Iterator[None]:
     """Record a small graph whatever the caller's mode, unseen by activation checkpointing."""
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.checks import plain
-from .base import Term, Unweighted
+from .base import ProxFreeLoss, Term, Unweighted, private_autograd
 from .batched import Batched
 
 _PLAIN_STEP = 1.0
@@ -105,21 +105,83 @@ class CustomLossTerm(CustomTerm):
 
 
 @dataclass
+class CustomSmoothTerm(ProxFreeLoss):
+    """A user's `total` of the predictions ``centre + unit * rows``, over ``unit * slope``.
+
+    The weights are the user's to apply, so `mass` is 1/n for every sample.
+    """
+
+    never_flat: ClassVar[bool] = True
+
+    code: UserCode
+    mass: Tensor
+    weight: Tensor
+    y: Tensor
+    centre: Tensor
+    unit: Tensor
+    slope: Tensor
+
+    def total(self, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
+        return self._total(rows)
+
+    def _total(self, rows: Tensor) -> Tensor:
+        raw = self.code("total", self.centre + self.unit * rows, self.y, self.weight)
+        return raw.unsqueeze(-1) / (self.unit * self.slope)
+
+    def score(self, rows: Tensor, scale: Tensor) -> Tensor:
+        rows = rows + 0 * (self.weight + self.y)
+        if torch.is_inference_mode_enabled():
+            return self._derivative(rows, None) * rows.shape[-1]
+        return torch.func.grad(lambda at: self._total(at).sum())(rows) * rows.shape[-1]
+
+    def score_change(self, directions: Tensor, rows: Tensor, score: Tensor) -> Tensor:
+        along = directions.transpose(0, 1)
+        at, along = torch.broadcast_tensors(rows, along)
+        return self._derivative(at, along).transpose(0, 1) * rows.shape[-1]
+
+    def _derivative(self, rows: Tensor, along: Tensor | None) -> Tensor:
+        """The gradient, or the Hessian times `along`, as constants."""
+        with private_autograd():
+            term, at = (
+                self.map(lambda tensor: tensor.detach().clone()),
+                rows.detach().clone().requires_grad_(),
+            )
+            (found,) = torch.autograd.grad(term._total(at).sum(), at, create_graph=along is not None)
+            if along is None:
+                return found
+            if not found.requires_grad:
+                return torch.zeros_like(at)
+            return torch.autograd.grad(found, at, along.clone(), materialize_grads=True)[0]
+
+
+@dataclass
 class CustomPenaltyTerm(CustomTerm, Unweighted):
     """``factor * value(unit * r)``."""
 
     code: UserCode
     factor: Tensor
     unit: Tensor
+    n_classes: int = 1
 
     def scaled(self, factor: Tensor) -> Self:
         return replace(self, factor=self.factor * factor)
 
+    def for_classes(self, count: int) -> Term:
+        return replace(self, n_classes=count)
+
+    def _by_class(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(-1, (self.n_classes, -1)).movedim(-2, 0)
+
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        return self.code("prox", self.unit * v, step * (self.factor * self.unit * self.unit)) / self.unit
+        raw, step = self.unit * v, step * (self.factor * self.unit * self.unit)
+        if self.n_classes == 1:
+            return self.code("prox", raw, step) / self.unit
+        return self.code("prox", self._by_class(raw), step).movedim(0, -2).flatten(-2) / self.unit
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
-        return self.factor[:, 0] * self.code("value", self.unit * rows)
+        if self.n_classes == 1:
+            return self.factor[:, 0] * self.code("value", self.unit * rows)
+        return self.factor[:, 0] * self.code("value", self._by_class(self.unit * rows)).sum(0)
 
 
 class SeparablePenaltyTerm(CustomPenaltyTerm):

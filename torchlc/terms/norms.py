@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.checks import plain
 from ..prox._scalar import nonzero_or_one, safe_sqrt
-from .base import Groups, Jacobian, Levels, Unweighted
+from .base import Groups, Jacobian, Levels, Term, Unweighted
 from .batched import gather
 
 
@@ -24,6 +24,9 @@ class LevelledTerm(Unweighted):
 
     def scaled(self, factor: Tensor) -> Self:
         return replace(self, level=self.level * factor)
+
+    def for_classes(self, count: int) -> Term:
+        return replace(self, level=self.level.repeat(1, count))
 
     def restrict(self, columns: Tensor) -> Self:
         return replace(self, level=gather(self.level, columns))
@@ -49,6 +52,15 @@ class AbsoluteTerm(LevelledTerm):
 
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
         return Jacobian(((v / step).abs() < self.level) / step)
+
+
+class PartwiseTerm(AbsoluteTerm):
+    """The same for one class. For several, each part's coefficients make one group."""
+
+    def for_classes(self, count: int) -> Term:
+        width = self.level.shape[-1]
+        codes = torch.arange(width, device=self.level.device).repeat(1, count)
+        return GroupNormTerm(self.level, Groups(codes, width))
 
 
 @dataclass
@@ -105,6 +117,11 @@ class GroupNormTerm(LevelledTerm):
         norm = self._norm(v)
         direction = v * self.groups.spread((norm >= step * self.level) / nonzero_or_one(norm))
         return Jacobian(self.groups.spread(self._slope(norm, step)).expand_as(v), direction, self.groups)
+
+    def for_classes(self, count: int) -> Term:
+        """A group spans all classes."""
+        assert self.groups.codes is not None
+        return replace(self, groups=Groups(self.groups.codes.repeat(1, count), self.groups.count))
 
     def restrict(self, columns: Tensor) -> Self:
         assert self.groups.codes is not None

@@ -46,6 +46,12 @@ class SparseMatrix(Batched):
         shape = (1, self.shape[1] - first, self.shape[2])
         return SparseMatrix(self.rows[:, kept] - first, self.columns[:, kept], self.values[:, kept], shape)
 
+    def repeated(self, count: int) -> "SparseMatrix":
+        """The block-diagonal matrix of `count` copies."""
+        (_, height, width), copy = self.shape, torch.arange(count, device=self.rows.device)[:, None]
+        rows, columns = (self.rows + copy * height).view(1, -1), (self.columns + copy * width).view(1, -1)
+        return SparseMatrix(rows, columns, self.values.repeat(1, count), (1, count * height, count * width))
+
     def dense_rows(self, index: Tensor) -> Tensor:
         """The rows `index` (B, k), each at most once in a member, as (B, k, width)."""
         (count, k), (_, height, width) = index.shape, self.shape

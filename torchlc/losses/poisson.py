@@ -1,0 +1,76 @@
+"""The loss for counts."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.checks import plain, reject
+from ..prox._scalar import nonzero_or_one
+from ..terms.base import Groups, Term
+from ..terms.likelihoods import PoissonTerm
+from .base import Loss, Reader, Refusal, Samples
+
+
+class Poisson(Loss):
+    """``sum_i w_i (exp(eta_i) - y_i eta_i)``, where eta includes the `offset` of `solve`.
+
+    y (..., n) holds counts, or any numbers of 0 or more. A prediction is the log of the expected count.
+    """
+
+    _is_built_in = True
+    _kind = "poisson"
+    _has_inference = True
+    # A `Problem` holds each count with its offset.
+    _y_dims = 2
+
+    def value(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return prediction.exp() - y * prediction
+
+    def _each_loss(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return self.value(prediction + y[..., 1], y[..., 0])
+
+    def _read_response(self, y: Any, offset: Any, read: Reader) -> tuple[Tensor, None]:
+        counts = super()._read_response(y, None, read)[0].double()
+        if offset is None or isinstance(offset, int | float):
+            return torch.stack([counts, torch.full_like(counts, offset or 0.0)], -1), None
+        return torch.stack(
+            torch.broadcast_tensors(counts, read("offset", offset, n=read.n).double()), -1
+        ), None
+
+    def _as_arguments(self, y: Tensor) -> dict[str, Any]:
+        return {"y": y[..., 0], "offset": y[..., 1]}
+
+    def _classes(self, y: Tensor) -> Tensor:
+        return (y[..., 0] > 0).long()
+
+    def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
+        counts, counted = y[..., 0], weight > 0
+        is_negative = counted & (counts < 0)
+        shown = plain(counts.expand_as(is_negative))
+        reject("y", shown, plain(is_negative), "has a negative count", "Pass counts of 0 or more.")
+        is_empty = ~(counted & (counts > 0)).any(-1)
+        refuse(is_empty, "y is 0 for every sample{}, so the likelihood has no finite optimum. Pass counts.")
+        return y
+
+    def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
+        one = y.new_ones(1, 1)
+        if not centred:
+            return 0 * one, one
+        exposure = (weight.log() + y[..., 1]).logsumexp(-1, keepdim=True)
+        return _mean_count(y, weight).log() - exposure, one
+
+    def _score_unit(self, samples: Samples) -> Tensor:
+        return _mean_count(samples.y, samples.weight)
+
+    def _term(self, samples: Samples) -> tuple[Term, None]:
+        counts, offset = samples.y.unbind(-1)
+        return PoissonTerm(samples.weight, counts, offset + samples.centre, samples.score), None
+
+    def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        mean = (prediction + y[..., 1]).exp().clamp_min(1e-12)
+        return mean, y[..., 0] - mean
+
+
+def _mean_count(y: Tensor, weight: Tensor) -> Tensor:
+    return nonzero_or_one((weight * y[..., 0]).sum(-1, keepdim=True))

@@ -1,0 +1,44 @@
+"""What all plots share."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from .._support.optional import require
+from ..data.taxonomy import short_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LONGEST_NAME = 36
+
+
+def _axes(ax: "Axes | None", n_rows: int = 0, width: float = 6.4) -> "Axes":
+    if ax is not None:
+        return ax
+    pyplot = require("matplotlib.pyplot", "torchlc.plot")
+    return pyplot.subplots(figsize=(width, max(4.0, 1.2 + 0.22 * n_rows)), layout="constrained")[1]
+
+
+def _expect(name: str, value: Any, kinds: tuple[type, ...], makers: str) -> None:
+    if not isinstance(value, kinds):
+        raise TypeError(f"{name} must be the result of {makers}, not a {type(value).__name__}.")
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
+
+
+def _short(name: str) -> str:
+    """Keep both ends of a long name: a lineage differs at its end, and a hash at its start."""
+    name = name if len(name) <= _LONGEST_NAME else f"{name[:10]}…{name[11 - _LONGEST_NAME :]}"
+    return name.replace("$", r"\$")
+
+
+def _name_rows(ax: "Axes", labels: list[str], rows: np.ndarray, if_empty: str) -> None:
+    labels = short_names(labels)
+    ax.set_yticks(range(len(rows)), [_short(labels[row]) for row in rows], fontsize=8)
+    ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+    if not len(rows):
+        ax.text(0.5, 0.5, if_empty, ha="center", transform=ax.transAxes, backgroundcolor="white")
