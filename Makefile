@@ -3,7 +3,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench bench-layers accuracy prior gpu-check
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/quickstart.py
@@ -16,8 +16,34 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/has-bench
+bench: $(VENV)/has-bench $(VENV)/has-adelie $(VENV)/baseline
+	$(BIN)/python -m benchmarks.speed --adelie $(VENV)/adelie/bin/python --baseline $(VENV)/baseline $(ARGS)
+
+bench-layers: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.peers $(ARGS)
+
+accuracy: $(VENV)/has-dev
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+prior: $(VENV)/has-dev
+	$(BIN)/python -m benchmarks.train_prior $(ARGS)
+
+gpu-check: $(VENV)/has-core
+	$(BIN)/python -m pip install -q -e ".[splines]"
+	$(BIN)/python -m benchmarks.gpu_check $(ARGS)
+
+docs: $(VENV)/has-dev
+	$(BIN)/python docs/build_reference.py
+
+# adelie needs NumPy 1.
+$(VENV)/has-adelie: $(VENV)/has-core
+	$(PYTHON) -m venv $(VENV)/adelie
+	$(VENV)/adelie/bin/pip install -q adelie==1.1.52
+	touch $@
+
+$(VENV)/baseline: $(VENV)/has-core
+	mkdir -p $@
+	git archive --prefix=baseline/ 3f7a5a4:torchlc | tar -x -C $@
 
 # torch goes in first, so that no other package chooses its build.
 $(VENV)/has-core: pyproject.toml

@@ -86,7 +86,11 @@ def draw_outcome_problem(seed):
         # Clarabel needs a cone for each pair of an event and a sample at risk.
         X, signal, n = X[:40], signal[:40], 40
     options = {"censoring": rng.uniform(0, 0.9), "n_times": rng.choice([None, 3, 10])}
-    options |= {"late": rng.random() < 0.3, "n_strata": rng.choice([0, 0, 3]), "n_classes": rng.integers(2, 5)}
+    options |= {
+        "late": rng.random() < 0.3,
+        "n_strata": rng.choice([0, 0, 3]),
+        "n_classes": rng.integers(2, 5),
+    }
     model = draw_outcome(loss, signal, rng, **options)
     model["penalty"] = "group" if name == "l1" and rng.random() < 0.2 else make_penalty(name, taxonomy)
     model["constraints"] = ["zero-sum", "zero-sum", None, np.eye(3)[rng.integers(0, 3, p)]][rng.integers(4)]
@@ -127,7 +131,9 @@ def run_outcome_trial(seed):
         best = math.nan
     reached, coef = oracle.objective_of(fit), array(fit.coef)
     excess = max(reached - best, abs(reached - fit.objective.item()), 0) / max(abs(best), 1)
-    is_infeasible = oracle.C is not None and np.abs(coef @ oracle.C).max() > 1e-10 * max(1, np.abs(coef).sum())
+    is_infeasible = oracle.C is not None and np.abs(coef @ oracle.C).max() > 1e-10 * max(
+        1, np.abs(coef).sum()
+    )
     faults = find_faults(is_certified, excess > 1e-8 or is_infeasible, gradients, caught, best)
     return Trial(seed, description, faults, excess, int(fit.n_iter), False, False)
 

@@ -41,7 +41,12 @@ def penalty_expression(penalty, b):
         weights = np.where(array(penalty.is_leaf), array(penalty.alpha), 1 - array(penalty.alpha))
     if isinstance(penalty, torchlc.GroupL2):
         labels = array(penalty.groups)
-        sizes = cp.hstack([cp.norm(z[labels == g] if z.ndim == 1 else cp.vec(z[:, labels == g], "C")) for g in range(penalty.n_groups)])
+        sizes = cp.hstack(
+            [
+                cp.norm(z[labels == g] if z.ndim == 1 else cp.vec(z[:, labels == g], "C"))
+                for g in range(penalty.n_groups)
+            ]
+        )
     else:
         sizes = cp.square(z) / 2 if isinstance(penalty, torchlc.Ridge) else cp.abs(z)
         sizes = sizes if z.ndim == 1 else cp.sum(sizes, axis=0)

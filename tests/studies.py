@@ -121,3 +121,12 @@ def rocks():
     shares, y = 100 * amounts / amounts.sum(1, keepdims=True), rng.gamma(4, size=120)
     lineages = [["rock", f"group_{part // 4}", f"oxide_{part}"] for part in range(24)]
     return RealStudy(frame(shares, [lineage[-1] for lineage in lineages]), y, halves(y), lineages)
+
+
+@cache
+def mice():
+    """Weeks to diabetes."""
+    counts = pd.read_csv(root() / "MiSurv/otu.tab.txt", sep="\t", index_col=0).T
+    sheet = pd.read_csv(root() / "MiSurv/sam.dat.txt", sep="\t", index_col=0).loc[counts.index]
+    event = sheet["T1D"].to_numpy(dtype=float)
+    return RealStudy(frame(counts, counts.columns), torchlc.Survival(sheet["T1Dweek"].to_numpy(dtype=float), event), event)

@@ -16,6 +16,13 @@ X, y = small(40, 12)
 PAGE = run_page("docs/extending.md")
 
 
+class LogCosh(torchlc.Loss):
+    """Smooth, and so known by its value alone."""
+
+    def value(self, prediction, y):
+        return torch.logaddexp(prediction - y, y - prediction)
+
+
 class Quantile(PAGE["Quantile"]):
     def expression(self, eta, y):
         return cp.maximum(self.tau * (y - eta), (self.tau - 1) * (y - eta))

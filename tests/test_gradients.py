@@ -171,7 +171,8 @@ def test_saved_memory_is_independent_of_the_iteration_count():
     (few, small_graph), (many, large_graph) = (
         saved(DouglasRachford(finish=False, gamma=g)) for g in (1, 0.02)
     )
-    assert many > 5 * few and saved(None)[1] <= small_graph == large_graph
+    assert many > 5 * few and small_graph == large_graph
+    assert saved(None)[1] == saved(DouglasRachford(tol=1e-3))[1] < 6 * X.numel()
 
 
 def test_a_failed_backward_solve_says_so(monkeypatch):

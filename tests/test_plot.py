@@ -49,7 +49,8 @@ def test_plots_show_the_results_own_numbers():
     ax = plot.stability_profile(stable)
     assert ax.patches[0].get_width() == stable.frequency.max()
     assert ax.get_yticklabels()[0].get_text().endswith(f"Genus_{stable.frequency.argmax()}")
-    assert len(plot.predictions(stable.refit()).collections[1].get_offsets()) == stable.refit().outliers.sum()
+    marked = plot.predictions(refit := stable.refit()).collections[1].get_offsets()
+    assert sorted(marked[:, 0]) == sorted(y[refit.fit.suspects].tolist())
 
 
 @pytest.mark.parametrize("name", torchlc.plot.__all__)

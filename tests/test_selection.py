@@ -76,7 +76,8 @@ def test_information_criteria():
         assert result.df[index] == df
         assert result.bic[index].item() == pytest.approx(misfit + df * np.log(61) / 61)
         assert result.gic[index].item() == pytest.approx(misfit + df * np.log(np.log(61)) / 61 * np.log(61))
-    assert result.select("bic").lam == result.lams[result.bic.argmin()]
+    with pytest.warns(torchlc.DataWarning, match="least for the empty model"):
+        assert result.select("bic").lam == result.lams[result.bic.argmin()]
 
 
 def test_criteria_do_not_choose_an_interpolating_fit():
@@ -199,7 +200,8 @@ def test_long_work_shows_a_bar_and_failures_warn_once(capsys):
         (lambda: path(X, y, los="huber"), "los is not an argument"),
         (lambda: path(X, y, [-1.0]), "lams is negative"),
         (lambda: stability_selection(X, y, threshold=70), "threshold must be a frequency"),
-        (lambda: stability_selection(X, y, penalty="ridge"), "lam has no theoretical"),
+        (lambda: stability_selection(X, y, penalty="ridge", rule="fixed"), "lam has no theoretical"),
+        (lambda: stability_selection(X, y, penalty="ridge"), "ridge alone"),
         (lambda: cross_validate(X, y, folds=62), "folds is 62"),
         (lambda: cross_validate(X, y, folds=[0] * 61), "at least two labels"),
         (lambda: refit(FRAME, SERIES, ["nobody"]), "support names 'nobody'"),
@@ -268,8 +270,7 @@ def test_counting_rules_do_not_select_by_chance_in_silence():
     assert stability_selection(X, coin, 10, **model).frequency.sum() == pytest.approx(3)
     with pytest.warns(torchlc.DataWarning, match="by chance"):
         stability_selection(X[:, :3], coin, 10, **model)
-    with pytest.raises(ValueError, match='rule="first"'):
-        stability_selection(X, coin, loss="logistic")
+    assert stability_selection(X, coin, 10, loss="logistic").rule == "calibrated"
     with pytest.raises(ValueError, match="folds holds out a whole class"):
         cross_validate(X, torch.arange(61) == 0, loss="logistic")
 

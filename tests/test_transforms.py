@@ -14,7 +14,7 @@ from torchlc import DouglasRachford, solve
 from torchlc.solver.splitting import Splitting
 
 from .problems import normal, small, tensor
-from .test_custom import Quantile
+from .test_custom import LogCosh, Quantile
 
 X, y = small(14, 5)
 LABELS = (y > y.median()).double()
@@ -30,12 +30,16 @@ MODELS = {
         "constraints": normal(5, 2),
     },
     "logistic": {"loss": "logistic", "y": LABELS},
+    "cox": {"loss": "cox", "y": torchlc.Survival(y.argsort().argsort() // 2, torch.arange(14) % 3 > 0)},
+    "multinomial": {"loss": "multinomial", "y": y.argsort().argsort() % 3},
+    "smooth": {"loss": LogCosh(), "penalty": torchlc.GroupL2([0, 0, 1, 1, 1])},
     "custom": {"loss": Quantile(0.33), "penalty": torchlc.Ridge()},
     "tied": {
         "loss": torchlc.Blocks([torchlc.Huber(3.0)] * 2, [[1.0], [2.0]]),
         "scale_groups": torch.arange(14) % 2,
     },
 }
+WITH_PROX = [name for name in MODELS if name not in ("cox", "multinomial", "smooth")]
 every_model = pytest.mark.parametrize("name", MODELS)
 THETA = tensor([0.07, 0.1, 0.2])
 
@@ -50,7 +54,9 @@ def outputs(name):
             "lam": theta[0],
         }
         fit = solve(**data | MODELS[name])
-        return torch.cat([fit.coef, fit.intercept[None], fit.scale.reshape(-1), fit.objective[None]])
+        return torch.cat(
+            [fit.coef.flatten(), fit.intercept.reshape(-1), fit.scale.reshape(-1), fit.objective[None]]
+        )
 
     return function
 
@@ -159,8 +165,11 @@ def test_autocast_costs_no_precision():
     assert torch.equal(prediction, solve(*data).predict(data[0])) and network.mix.grad.isfinite().all()
 
 
-@every_model
-@pytest.mark.parametrize("options", [{}, {"backward": "unroll", "solver": DouglasRachford(0, 3)}])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(name, {}) for name in MODELS]
+    + [(name, {"backward": "unroll", "solver": DouglasRachford(0, 3)}) for name in WITH_PROX],
+)
 def test_no_tensor_is_made_on_the_default_device(name, options):
     def run(context):
         lam = tensor(0.05).requires_grad_()
@@ -204,7 +213,7 @@ def synchronises(operation):
     )
 
 
-@every_model
+@pytest.mark.parametrize("name", WITH_PROX)
 def test_iterations_never_synchronise(name, monkeypatch):
     recorder, run = Recorder(), Splitting.run
 

@@ -27,7 +27,7 @@ from .losses import (
     SquaredHinge,
     Survival,
 )
-from .nn import CLR, ConstrainedLinear, LogContrastHead, LogContrastLayer
+from .nn import CLR, ConstrainedLinear, LogContrastHead, LogContrastLayer, UnrolledLogContrast
 from .penalties import L1, GroupL2, Penalty, Ridge
 from .penalties.theory import theoretical_lambda
 from .selection.clades import Trac, trac
@@ -82,6 +82,7 @@ __all__ = [
     "Survival",
     "Trac",
     "Tree",
+    "UnrolledLogContrast",
     "clr",
     "cross_validate",
     "datasets",

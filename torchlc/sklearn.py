@@ -11,7 +11,7 @@ from ._support.optional import require
 from .data.preparation import Preparation
 from .fitting.fit import Fit
 from .fitting.solve import solve
-from .losses import _as_loss
+from .losses import Multinomial, _as_loss
 from .selection.learning import learn_lambda
 from .selection.validation import cross_validate
 
@@ -26,8 +26,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["LogContrastClassifier", "LogContrastRegressor", "LogRatioTransformer"]
 
+_CLASSIFYING = ("logistic", "hinge", "multinomial")
+_PRIORS = {"prior": "accurate", "sparse-prior": "sparse"}
+
 
 class _LogContrastModel(BaseEstimator):
+    # The defaults for pickles of format 1.
+    standardize = False
+    class_weight: str | None = None
+
     def __init__(
         self,
         lam: float | str,
@@ -42,7 +49,9 @@ class _LogContrastModel(BaseEstimator):
         self.lam, self.loss, self.penalty, self.constraints = lam, loss, penalty, constraints
         self.fit_intercept, self.cv, self.solver, self.random_state = fit_intercept, cv, solver, random_state
 
-    def _solve(self, given: Any, X: np.ndarray, y: np.ndarray, sample_weight: Any, groups: Any) -> None:
+    def _solve(
+        self, given: Any, X: np.ndarray, y: np.ndarray, sample_weight: Any, groups: Any, loss: Any
+    ) -> None:
         """`given` is X as the user passed it, with its names."""
         if not isinstance(self.lam, numbers.Real):
             check_choice("lam", self.lam, ("theoretical", "cv", "learned"))
@@ -52,12 +61,14 @@ class _LogContrastModel(BaseEstimator):
         if weight is not None and not weight.any():
             raise ValueError("sample_weight is zero for every sample. Give some samples weight.")
         model = {
-            "loss": self.loss,
+            "loss": loss,
             "penalty": self.penalty,
             "constraints": self.constraints,
             "intercept": self.fit_intercept,
             "solver": self.solver,
             "sample_weight": weight,
+            "standardize": self.standardize,
+            "class_weight": self.class_weight,
         }
         # Names let constraints and trees find their parts.
         design = type(given)(X, columns=column_names(given)) if is_frame(given) else X
@@ -89,7 +100,8 @@ class _LogContrastModel(BaseEstimator):
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, reset=False, dtype=np.float64)
-        return (X @ self.coef_.T + self.intercept_).ravel()
+        scores = X @ self.coef_.T + self.intercept_
+        return scores if np.size(self.intercept_) > 1 else scores.ravel()
 
 
 class LogContrastRegressor(RegressorMixin, _LogContrastModel):
@@ -99,7 +111,7 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
         lam: A number, "theoretical", "cv" (`cross_validate`) or "learned" (`learn_lambda`).
         cv: For the last two, a count of folds or a splitter that holds out each sample once.
         random_state: The seed of those folds.
-        loss, penalty, constraints, solver: As in `solve`.
+        loss, penalty, constraints, solver, standardize: As in `solve`.
 
     Attributes:
         coef_: (p,); likewise `intercept_`, `scale_`, `outliers_`, `lam_` and `n_iter_` are those of `fit_`.
@@ -118,22 +130,28 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
         cv: Any = 5,
         solver: Any = None,
         random_state: int | None = 0,
+        standardize: bool = False,
     ) -> None:
         super().__init__(lam, loss, penalty, constraints, fit_intercept, cv, solver, random_state)
+        self.standardize = standardize
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """`groups` (n,) are labels, such as subjects, that folds must not split."""
-        if _as_loss(self.loss)._kind != "regression":
+        if (kind := _as_loss(self.loss)._kind) == "cox":
+            raise ValueError(f"loss={self.loss!r} is for survival times. Use torchlc.cross_validate.")
+        if kind in _CLASSIFYING:
             raise ValueError(f"loss={self.loss!r} classifies. Use LogContrastClassifier.")
         _refuse_other_order(X, y=y, sample_weight=sample_weight, groups=groups)
         design, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        self._solve(X, design, response, sample_weight, groups)
+        self._solve(X, design, response, sample_weight, groups, self.loss)
         self.coef_, self.intercept_ = self.fit_.coef.numpy(), float(self.fit_.intercept)
         self.scale_, self.outliers_ = float(self.fit_.scale), self.fit_.outliers.numpy()
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        return self._linear(X)
+        """For ``loss="poisson"``, the expected count."""
+        scores = self._linear(X)
+        return np.exp(scores) if self.fit_.kind == "poisson" else scores
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -143,10 +161,12 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
 
 
 class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
-    """`solve` as a classifier of two classes, with any labels; ``classes_[1]`` has the positive scores.
+    """`solve` as a classifier, with any labels. Of two classes, ``classes_[1]`` has the positive scores.
 
     The arguments and attributes are those of `LogContrastRegressor`, but that there is no theoretical
-    lambda and no scale, `coef_` is (1, p) and `intercept_` is (1,).
+    lambda and no scale, `coef_` is (1, p) and `intercept_` is (1,). With K > 2 classes the logistic loss is
+    the multinomial one, and they are (K, p) and (K,). For two classes, ``lam="prior"`` or ``"sparse-prior"``
+    makes one fit under a shipped `PenaltyPrior`. `class_weight` is as in `solve`.
     """
 
     def __init__(
@@ -160,12 +180,15 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
         cv: Any = 5,
         solver: Any = None,
         random_state: int | None = 0,
+        standardize: bool = False,
+        class_weight: str | None = None,
     ) -> None:
         super().__init__(lam, loss, penalty, constraints, fit_intercept, cv, solver, random_state)
+        self.standardize, self.class_weight = standardize, class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """`groups` (n,) are labels, such as subjects, that folds must not split."""
-        if _as_loss(self.loss)._kind == "regression":
+        if (kind := _as_loss(self.loss)._kind) not in _CLASSIFYING:
             raise ValueError(f"loss={self.loss!r} is for regression. Use LogContrastRegressor.")
         if self.lam == "theoretical":
             raise ValueError('lam="theoretical" holds for regression only. Pass a number, "cv" or "learned".')
@@ -173,31 +196,40 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
         design, labels = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        if len(self.classes_) > 2:
+        if len(self.classes_) > 2 and not self._takes_many_classes():
             raise ValueError(
-                f"Only binary classification is supported. y has {len(self.classes_)} classes; wrap this "
-                "estimator in OneVsRestClassifier."
+                f"Only binary classification is supported with this loss and lam. y has {len(self.classes_)} "
+                'classes; pass loss="multinomial" and lam="cv", or wrap it in OneVsRestClassifier.'
             )
         if len(self.classes_) < 2:
             raise ValueError("y has one class only. Classification needs samples of two.")
-        self._solve(X, design, codes.astype(np.float64), sample_weight, groups)
-        self.coef_, self.intercept_ = self.fit_.coef[None].numpy(), self.fit_.intercept[None].numpy()
+        is_multinomial = len(self.classes_) > 2 or kind == "multinomial"
+        loss = Multinomial(len(self.classes_)) if is_multinomial else self.loss
+        self._solve(X, design, codes.astype(np.float64), sample_weight, groups, loss)
+        coef, intercept = np.atleast_2d(self.fit_.coef.numpy()), np.atleast_1d(self.fit_.intercept.numpy())
+        self.coef_, self.intercept_ = (np.diff(t, axis=0) if len(t) == 2 else t for t in (coef, intercept))
         return self
+
+    def _takes_many_classes(self) -> bool:
+        kind = self.loss if isinstance(self.loss, str) else getattr(self.loss, "_kind", None)
+        return kind in ("logistic", "multinomial") and self.lam not in _PRIORS
 
     def decision_function(self, X: Any) -> np.ndarray:
         return self._linear(X)
 
     def predict(self, X: Any) -> np.ndarray:
-        is_positive = self._linear(X) > 0
-        return self.classes_[is_positive.astype(int)]
+        scores = self._linear(X)
+        return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int)]
 
-    @available_if(lambda self: _as_loss(self.loss)._kind == "logistic")
+    @available_if(lambda self: _as_loss(self.loss)._kind in ("logistic", "multinomial"))
     def predict_proba(self, X: Any) -> np.ndarray:
-        return np.exp(-np.logaddexp(0, self._linear(X)[:, None] * [1, -1]))
+        scores = self._linear(X)
+        logits = scores if scores.ndim == 2 else scores[:, None] * [0, 1]
+        return np.exp(logits - np.logaddexp.reduce(logits, 1, keepdims=True))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.multi_class = self._takes_many_classes()
         tags.classifier_tags.poor_score = self.constraints is not None
         return tags
 

@@ -1,11 +1,12 @@
 """Keeping `torch.compile` out of code whose control flow depends on the data."""
 
-import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import torch
+
+from .internals import has_loaded_compiler
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -17,10 +18,15 @@ def eager(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
-        if not torch.compiler.is_compiling() and "torch._dynamo" not in sys.modules:
+        if not torch.compiler.is_compiling() and not has_loaded_compiler():
             return function(*arguments, **options)
         if not disabled:
             disabled.append(torch.compiler.disable(function))
         return disabled[0](*arguments, **options)
 
     return wrapper
+
+
+def is_captured() -> bool:
+    """Whether a compiler, an exporter or a tracer records the caller, which then must not read values."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()

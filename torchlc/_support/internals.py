@@ -1,6 +1,8 @@
 """Every call into PyTorch's private names. `tests/test_internals.py` has a test for each."""
 
 import ctypes
+import re
+import sys
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -18,6 +20,10 @@ def is_under_transform() -> bool:
 def is_transformed() -> bool:
     """The same, or in forward mode. There a tensor can carry a derivative without `requires_grad`."""
     return is_under_transform() or torch.autograd.forward_ad._current_level >= 0
+
+
+def has_loaded_compiler() -> bool:
+    return "torch._dynamo" in sys.modules
 
 
 def count_transforms(kind: str) -> int:
@@ -39,3 +45,62 @@ def thread_setter(symbol: str) -> Callable[[int], int]:
         return getattr(ctypes.CDLL(torch._C.__file__), symbol)
     except (OSError, AttributeError):
         return lambda count: 0
+
+
+def is_asked_by_fsdp() -> bool:
+    """Whether `fully_shard` called the caller. It has no hook that runs before it refuses a scalar."""
+    return sys._getframe(2).f_globals.get("__name__", "").startswith("torch.distributed.fsdp._fully_shard")
+
+
+class Unsized(Tensor):
+    """An empty tensor that takes the size of the one that `torch.distributed.checkpoint` has for it.
+
+    That loads in place, after one comparison of the two sizes, and offers no other way to learn a size.
+    """
+
+    __torch_function__: Any = torch._C._disabled_torch_function_impl
+
+    def size(self, *dim: Any) -> Any:
+        return _AnySize(self) if self.shape == (0,) and not dim else super().size(*dim)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.clone().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.clone().as_subclass(Unsized)
+
+
+class _AnySize(list[int]):
+    def __init__(self, tensor: Tensor) -> None:
+        super().__init__(tensor.shape)
+        self.tensor = tensor
+
+    def __eq__(self, other: Any) -> bool:
+        return list(self) == list(other)
+
+    def __ne__(self, other: Any) -> bool:
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("torch.distributed.checkpoint"):
+            self[:] = self.tensor.resize_(other).shape
+        return not self == other
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return torch.Size, (tuple(self),)
+
+
+class Promoting(Tensor):
+    """Becomes float64 where it meets float64, also in the products and layers that would refuse it."""
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        with torch._C.DisableTorchFunctionSubclass():
+            if name in ("__repr__", "__reduce_ex__", "__deepcopy__"):
+                args = (args[0].as_subclass(Tensor), *args[1:])
+            elif _PRODUCTS.search(name):
+                given = (*args, *(kwargs or {}).values())
+                if any(isinstance(item, Tensor) and item.dtype == torch.float64 for item in given):
+                    args = tuple(item.double() if isinstance(item, cls) else item for item in args)
+            return func(*args, **(kwargs or {}))
+
+
+_PRODUCTS = re.compile("linear|matmul|mm$|mv$|einsum|_norm$|conv")

@@ -100,7 +100,9 @@ def unlogged_kind(X: Tensor) -> str | None:
         return None
     table = table.double()
     totals = table.sum(-1)
-    if any(((totals - whole).abs() <= 0.02 * whole).all() for whole in (1, 100)):
+    # A network's sigmoids sum to 100 if there are 200 of them, but none is above 1.
+    wholes = (1, 100) if table.max() > 1 else (1,)
+    if any(((totals - whole).abs() <= 0.02 * whole).all() for whole in wholes):
         return "proportions"
     return "raw counts" if table.max() >= 5 and not (2 * table).frac().any() else None
 

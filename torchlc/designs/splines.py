@@ -87,9 +87,9 @@ class SplineBasis:
         """One group for each of the p parts, so that a whole curve is selected or dropped."""
         return GroupL2(np.repeat(np.arange(p), self.n_basis), weights)
 
-    def constraints(self, p: int) -> Tensor:
+    def constraints(self, p: int, device: torch.device | str | None = None) -> Tensor:
         """(p K, K): a zero sum for each basis function, so that the curves sum to 0 at every time."""
-        return torch.eye(self.n_basis, dtype=torch.float64, device="cpu").repeat(p, 1)
+        return torch.eye(self.n_basis, dtype=torch.float64, device=device or "cpu").repeat(p, 1)
 
     def curves(self, coef: Tensor, times: Any) -> Tensor:
         """``beta_j(t)``: coef (..., p K) and times (T,) give (..., p, T)."""

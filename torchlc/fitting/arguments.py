@@ -178,6 +178,9 @@ def _read_constraints(constraints: Any, names: list[str] | None, design: Tensor)
         check_choice("constraints", constraints, ["zero-sum"])
     elif constraints is not None:
         constraints = align_rows("constraints", constraints, names, "parts as X")
+        if isinstance(constraints, Tensor) and constraints.device.type == "cpu":
+            # The builders of constraints see no X, and so cannot know its device.
+            constraints = constraints.to(design.device)
         constraints = on_device("constraints", constraints, design.device)
         check_shape("constraints", constraints, p=design.shape[-1], K=None)
     return constraints

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
 from html import escape
 from typing import Any
@@ -310,7 +311,8 @@ def _apply(name: str, design: Tensor, coef: Tensor, converged: Tensor) -> Tensor
         # The bad data of a masked fit must not leak NaN into shared gradients.
         design = torch.where(~converged[..., None, None] & ~design.isfinite(), 0.0, design)
         check_finite(name, design)
-    with torch.autocast(design.device.type, enabled=False):
+    kind = design.device.type
+    with torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext():
         return torch.einsum(
             "...mp,...p->...m" if coef.ndim == converged.ndim + 1 else "...mp,...kp->...mk", design, coef
         )

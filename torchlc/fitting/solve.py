@@ -2,6 +2,7 @@
 
 import math
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from .fit import TENSOR_FIELDS, Fit
 from .problem import Problem
 
 _DEFAULT_SOLVER = DouglasRachford()
+_HAVE_WARNED: WeakSet[DouglasRachford] = WeakSet()
 
 
 @eager
@@ -105,7 +107,10 @@ def solve(
         remedy = "Pass standardize=True, or a lam from null_lambda or cross_validate."
         warn_if_lambda_0_misleads(problem.spread_against_lambda_0(), remedy)
     fit = solve_problem(problem, method, warm_start, Preparation._behind(X))
-    check_convergence(fit, method)
+    # In a training loop, a solver with a cap would warn in every step.
+    is_training = solver is not None and fit.coef.requires_grad and on_failure == "warn"
+    if not (is_training and solver in _HAVE_WARNED) and check_convergence(fit, method) and is_training:
+        _HAVE_WARNED.add(method.solver)
     return fit
 
 
@@ -155,21 +160,19 @@ def solve_problem(
     )
 
 
-def check_convergence(fit: Fit, method: Method) -> None:
-    if not method.solver.tol:
-        if not method.unrolls and fit.coef.requires_grad:
-            _warn_if_far(fit.residual)
-    elif method.on_failure != "mask" and not is_quiet():
-        report_failures(fit.converged, fit.residual, method.solver, method.on_failure)
-
-
-def _warn_if_far(residual: Tensor) -> None:
-    if (plain(residual) > 1e-6).any():
-        warn(
-            "solver has tol=0 and stopped far from the solution, where the implicit gradient does not hold. "
-            'Pass backward="unroll", or raise max_iter.',
-            ConvergenceWarning,
-        )
+def check_convergence(fit: Fit, method: Method) -> bool:
+    """Warn or raise as `method` says. Returns whether it warned."""
+    if method.solver.tol:
+        is_reported = method.on_failure != "mask" and not is_quiet()
+        return is_reported and report_failures(fit.converged, fit.residual, method.solver, method.on_failure)
+    if method.unrolls or not fit.coef.requires_grad or not (plain(fit.residual) > 1e-6).any():
+        return False
+    warn(
+        "solver has tol=0 and stopped far from the solution, where the implicit gradient does not hold. "
+        'Pass backward="unroll", or raise max_iter.',
+        ConvergenceWarning,
+    )
+    return True
 
 
 def _flat_start(fit: Fit, problem: Problem) -> Point:
@@ -221,9 +224,9 @@ def _empty_fields(problem: Problem) -> dict[str, Tensor]:
     }
 
 
-def report_failures(converged: Tensor, residual: Tensor, solver: DouglasRachford, on_failure: str) -> None:
+def report_failures(converged: Tensor, residual: Tensor, solver: DouglasRachford, on_failure: str) -> bool:
     if plain(converged).all():
-        return
+        return False
     failed = ~plain(converged)
     first = f", first at index {failed.nonzero()[0].tolist()}" if failed.ndim else ""
     message = (
@@ -234,3 +237,4 @@ def report_failures(converged: Tensor, residual: Tensor, solver: DouglasRachford
     if on_failure == "raise":
         raise ConvergenceError(message)
     warn(message, ConvergenceWarning)
+    return True

@@ -3,5 +3,6 @@
 from .compositional import CLR, ConstrainedLinear
 from .head import LogContrastHead
 from .layer import LogContrastLayer
+from .unrolled import UnrolledLogContrast
 
-__all__ = ["CLR", "ConstrainedLinear", "LogContrastHead", "LogContrastLayer"]
+__all__ = ["CLR", "ConstrainedLinear", "LogContrastHead", "LogContrastLayer", "UnrolledLogContrast"]

@@ -16,7 +16,8 @@ from .._support.checks import (
     check_shape,
 )
 from .._support.component import store
-from .._support.eager import eager
+from .._support.eager import is_captured
+from .._support.internals import Promoting
 from ..data.compositions import clr
 from ..prox import project_constraints
 from ._versioned import Versioned
@@ -25,12 +26,17 @@ from ._versioned import Versioned
 class CLR(Versioned):
     """`torchlc.clr` as a module: counts (..., p) to log-ratios (..., p).
 
+    Integer counts give the default dtype, or the one that the module was cast to. In a compiled or exported
+    graph the counts are not checked.
+
     Args:
         pseudocount: What zeros become; a number, or (p,) for one value for each part.
         learn: Learn its logarithm, `log_pseudocount`, so that it stays positive.
     """
 
     log_pseudocount: Tensor
+    # Whether integer counts become the pseudocount's dtype and not the default one. They did in format 1.
+    _was_cast = True
 
     def __init__(self, pseudocount: Tensor | float = 0.5, learn: bool = False) -> None:
         super().__init__()
@@ -38,16 +44,35 @@ class CLR(Versioned):
         check_finite("pseudocount", value)
         check_positive("pseudocount", value)
         store(self, "log_pseudocount", nn.Parameter(value.log()) if learn else value.log())
+        self._was_cast = isinstance(pseudocount, Tensor) and pseudocount.dtype != torch.float64
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        probe = torch.empty(0, dtype=torch.float16, device=self.log_pseudocount.device)
+        self._was_cast = (
+            self._was_cast or fn(probe).dtype != probe.dtype or fn(probe.float()).dtype == probe.dtype
+        )
+        return super()._apply(fn, recurse)
 
     @property
     def pseudocount(self) -> Tensor:
         return self.log_pseudocount.exp()
 
-    @eager
     def forward(self, counts: Any) -> Tensor:
-        parts = as_tensor("counts", counts)
-        ratios = clr(parts, self.pseudocount)
-        return ratios if parts.is_floating_point() else ratios.to(self.log_pseudocount.dtype)
+        parts = counts if isinstance(counts, Tensor) and is_captured() else as_tensor("counts", counts)
+        dtype = self.log_pseudocount.dtype if self._was_cast else torch.get_default_dtype()
+        dtype = parts.dtype if parts.is_floating_point() else dtype
+        if is_captured() or parts.is_meta:
+            values = parts.to(torch.promote_types(dtype, torch.float32))
+            logs = torch.where(
+                parts == 0, self.log_pseudocount.to(values.dtype), (values + (parts == 0)).log()
+            )
+            ratios = logs - logs.mean(-1, keepdim=True)
+        else:
+            ratios = clr(parts, self.pseudocount)
+        if parts.is_floating_point() or self._was_cast or is_captured() or type(ratios) is not Tensor:
+            return ratios.to(dtype)
+        # Programs may have a float64 layer behind an uncast CLR.
+        return ratios.to(dtype).as_subclass(Promoting)
 
 
 class ConstrainedLinear(Versioned):

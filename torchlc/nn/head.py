@@ -3,12 +3,12 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._support.checks import check_version
-from .._support.eager import eager
+from .._support.eager import is_captured
 from ..fitting.fit import Fit
-from ._versioned import FORMAT_VERSION, Versioned
+from ._kept import KEYS, from_entries, to_entries
+from ._versioned import Versioned
 from .layer import LogContrastLayer
 
 
@@ -25,12 +25,24 @@ class LogContrastHead(Versioned):
         fitted: The kept `Fit`, or None.
     """
 
+    _anchor: Tensor
+
     def __init__(self, layer: LogContrastLayer | None = None, **options: Any) -> None:
         super().__init__()
         if layer is not None and (options or not isinstance(layer, LogContrastLayer)):
             raise TypeError("Pass either layer, a LogContrastLayer, or that layer's arguments by keyword.")
         self.layer = LogContrastLayer(**options) if layer is None else layer
         self.fitted: Fit | None = None
+        self._remember_device()
+
+    def _remember_device(self) -> None:
+        """A head may have no other tensor that would tell where a loaded model belongs."""
+        self.register_buffer("_anchor", torch.empty(0, dtype=torch.bool), persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_anchor" not in self._buffers:
+            self._remember_device()
 
     def fit(self, X: Any, y: Any, **data: Any) -> Fit:
         """Fit X (..., n, p) to y (..., n), and keep the result. `data` goes to the layer."""
@@ -41,7 +53,6 @@ class LogContrastHead(Versioned):
             self.fitted = fit._map(torch.clone)
         return self.fitted
 
-    @eager
     def forward(
         self,
         X_query: Any,
@@ -49,33 +60,82 @@ class LogContrastHead(Versioned):
         y_support: Any = None,
         *,
         query_covariates: Any = None,
+        query_offset: Any = None,
         **data: Any,
     ) -> Tensor:
-        """Predictions (..., m) for X_query (..., m, p). `data`, such as `sample_weight`, is the support's."""
+        """Predictions (..., m), or logits (..., m, K), for X_query (..., m, p).
+
+        `data`, such as `sample_weight`, is the support's.
+        """
         if X_support is not None and y_support is not None:
-            return self.layer(X_support, y_support, **data).predict(X_query, query_covariates)
+            return self.layer(X_support, y_support, **data).predict(
+                X_query, query_covariates, offset=query_offset
+            )
         if X_support is not None or y_support is not None or data:
             raise ValueError(
                 "X_support and y_support go together, and the support's other data needs them both."
             )
+        fit = self._kept()
+        if not is_captured() or not isinstance(X_query, Tensor):
+            return fit.predict(X_query, query_covariates, offset=query_offset)
+        prediction = _affine(fit, X_query, query_covariates)
+        return prediction if query_offset is None else prediction + query_offset
+
+    def _kept(self) -> Fit:
         if self.fitted is None:
             raise RuntimeError("The head keeps no model yet. Call head.fit(X, y), or pass a support set.")
-        return self.fitted.predict(X_query, query_covariates)
+        return self.fitted
+
+    def to_linear(self) -> nn.Linear:
+        """A copy of the kept model: (..., p) to (..., 1), or to (..., K) for K classes or a batch of K fits.
+
+        Covariates follow the parts in its input.
+        """
+        fit = self._kept()
+        weight = torch.cat([fit.coef, fit.covariate_coef], -1)
+        weight = weight.reshape(-1, weight.shape[-1])
+        # On the meta device it draws no random numbers.
+        linear = nn.Linear(weight.shape[1], len(weight), device="meta")
+        linear.weight, linear.bias = nn.Parameter(weight), nn.Parameter(fit.intercept.reshape(-1).clone())
+        return linear
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         if self.fitted is not None:
             self.fitted = self.fitted._map(fn)
         return super()._apply(fn, recurse)
 
-    def get_extra_state(self) -> Any:
-        return {
-            "version": FORMAT_VERSION,
-            "fitted": None if self.fitted is None else self.fitted.state_dict(),
-        }
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({f"{prefix}fitted_{key}": value for key, value in to_entries(self.fitted).items()})
 
-    def set_extra_state(self, state: Any) -> None:
-        check_version(type(self).__name__, state["version"], FORMAT_VERSION)
-        self.fitted = None if state["fitted"] is None else Fit.from_state_dict(state["fitted"])
-        own = next(iter((*self.parameters(), *self.buffers())), None)
-        if self.fitted is not None and own is not None:
-            self.fitted = self.fitted.to(own.device)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        extra, keys = state.get(prefix + "_extra_state"), {key: f"{prefix}fitted_{key}" for key in KEYS}
+        if isinstance(extra, dict):
+            # Format 1 kept the fit's own state beside the version.
+            state[prefix + "_extra_state"] = extra["version"]
+            self.fitted = extra["fitted"] and Fit.from_state_dict(extra["fitted"])
+        elif missing := [name for name in keys.values() if name not in state]:
+            arguments[2].extend(missing)
+        else:
+            self.fitted = from_entries({key: state.pop(name) for key, name in keys.items()})
+        if self.fitted is not None and not (
+            self._anchor.is_meta and arguments[0].get("assign_to_params_buffers")
+        ):
+            self.fitted = self.fitted.to(self._anchor.device)
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+
+def _affine(fit: Fit, X: Tensor, covariates: Tensor | None) -> Tensor:
+    """`Fit.predict` without its checks of the values, which no graph can hold."""
+    coef, n_covariates = fit.coef, fit.covariate_coef.shape[-1]
+    if covariates is not None:
+        X, coef = torch.cat([X, covariates], -1), torch.cat([coef, fit.covariate_coef], -1)
+    elif n_covariates:
+        raise ValueError(f"query_covariates is missing, but the fit has {n_covariates}. Pass them.")
+    dtype = torch.promote_types(X.dtype, coef.dtype)
+    rows, coef = X.to(dtype) if X.ndim > 1 else X.to(dtype)[None], coef.to(dtype)
+    if fit.kind == "multinomial":
+        prediction = rows @ coef.transpose(-1, -2) + fit.intercept.unsqueeze(-2)
+        return prediction if X.ndim > 1 else prediction[..., 0, :]
+    prediction = (rows @ coef.unsqueeze(-1))[..., 0] + fit.intercept.unsqueeze(-1)
+    return prediction if X.ndim > 1 else prediction[..., 0]

@@ -4,11 +4,20 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._support.checks import as_float, check_choice, check_finite, check_nonnegative, check_positive
+from .._support.checks import (
+    as_float,
+    check_choice,
+    check_finite,
+    check_nonnegative,
+    check_positive,
+    plain,
+    reject,
+)
 from .._support.component import store
 from .._support.eager import eager
 from .._support.frames import column_names, is_frame, order_of, row_names
 from ..data.preparation import Preparation
+from ..exceptions import DataWarning, warn
 from ..fitting.arguments import read_problem
 from ..fitting.fit import Fit
 from ..fitting.solve import check_convergence, read_method, solve_problem
@@ -27,13 +36,22 @@ class LogContrastLayer(Versioned):
         lam: A number or a tensor (...). None means the theoretical lambda_0 of each call's data.
         learn_lam: Learn the parameter `log_lam`, so that lambda stays positive. With ``lam=None``,
             lambda is ``lambda_0 * exp(log_lam)``, and `log_lam` starts at 0.
+        lam_ratio: In place of `lam`, a share of each member's own `lambda_max`, which suits features of any
+            size. With `learn_lam` the parameter is its logit, `logit_ratio`, so that no model is empty.
 
     The other arguments are those of `solve`.
     """
 
     log_lam: nn.Parameter | None
     fixed_lam: Tensor | None
+    fixed_ratio: Tensor | None
     constraints: Any
+    # The defaults for pickles of format 1.
+    standardize = False
+    class_weight: str | None = None
+    _has_ratio = False
+    _is_scalar = False
+    _warned: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -41,9 +59,12 @@ class LogContrastLayer(Versioned):
         learn_lam: bool = False,
         loss: str | Loss = "ls",
         *,
+        lam_ratio: Tensor | float | None = None,
         penalty: str | Penalty = "l1",
         constraints: Any = "zero-sum",
         intercept: bool = True,
+        standardize: bool = False,
+        class_weight: str | None = None,
         solver: DouglasRachford | None = None,
         backward: str = "implicit",
         on_failure: str = "warn",
@@ -53,24 +74,49 @@ class LogContrastLayer(Versioned):
         check_choice("on_failure", on_failure, ("warn", "raise", "mask"))
         self.loss, self.penalty, self.solver = _as_loss(loss), _as_penalty(penalty), solver
         self.intercept, self.backward, self.on_failure = intercept, backward, on_failure
-        self.is_relative, self._part_names = lam is None, row_names(constraints)
+        self.standardize, self.class_weight, self._part_names = (
+            standardize,
+            class_weight,
+            row_names(constraints),
+        )
         if isinstance(constraints, str):
             self.constraints = constraints
         else:
             store(self, "constraints", constraints)
-        level = as_float("lam", 1.0 if lam is None else lam)
-        check_finite("lam", level)
-        (check_positive if learn_lam else check_nonnegative)("lam", level)
-        self.log_lam = nn.Parameter(level.detach().log()) if learn_lam else None
-        is_fixed = not learn_lam and lam is not None
-        store(self, "fixed_lam", (lam if isinstance(lam, Tensor) else level) if is_fixed else None, "lam")
+        if lam is not None and lam_ratio is not None:
+            raise ValueError("lam and lam_ratio both set the penalty's level. Pass one of them.")
+        self._has_ratio, self.is_relative = lam_ratio is not None, lam is None and lam_ratio is None
+        name, given = ("lam_ratio", lam_ratio) if self._has_ratio else ("lam", lam)
+        level = as_float(name, 1.0 if given is None else given)
+        check_finite(name, level)
+        (check_positive if learn_lam else check_nonnegative)(name, level)
+        self._is_scalar, fixed = not level.ndim, None if learn_lam or given is None else level
+        fixed = given if fixed is not None and isinstance(given, Tensor) else fixed
+        self.log_lam = nn.Parameter(level.detach().log()) if learn_lam and not self._has_ratio else None
+        store(self, "fixed_lam", None if self._has_ratio else fixed, "lam")
+        if self._has_ratio:
+            if learn_lam:
+                reject(name, level, level >= 1, "is 1 or more, where the model is empty", "Start below 1.")
+            self.logit_ratio = nn.Parameter(level.detach().logit()) if learn_lam else None
+            store(self, "fixed_ratio", fixed, name)
 
     @property
     def lam(self) -> Tensor | None:
         """The current lambda; None where it depends on the data, and then `Fit.lam` has it."""
         if self.is_relative:
             return None
-        return self.fixed_lam if self.log_lam is None else self.log_lam.exp()
+        return self.fixed_lam if self.log_lam is None else self._shaped(self.log_lam).exp()
+
+    @property
+    def lam_ratio(self) -> Tensor | None:
+        """The current share of `lambda_max`, if the layer has one."""
+        if not self._has_ratio:
+            return None
+        return self.fixed_ratio if self.logit_ratio is None else self._shaped(self.logit_ratio).sigmoid()
+
+    def _shaped(self, parameter: Tensor) -> Tensor:
+        """FSDP gives a scalar a dimension, which must not become one of the batch."""
+        return parameter.reshape(()) if self._is_scalar and parameter.ndim else parameter
 
     @eager
     def forward(
@@ -79,13 +125,15 @@ class LogContrastLayer(Versioned):
         y: Any,
         *,
         lam: Any = None,
+        penalty: Penalty | None = None,
         covariates: Any = None,
+        offset: Any = None,
         sample_weight: Any = None,
         scale_groups: Any = None,
         warm_start: Fit | None = None,
     ) -> Fit:
-        """Fit X (..., n, p) to y (..., n). `lam` overrides the layer's own for this call."""
-        factor = self.log_lam.exp() if self.is_relative and self.log_lam is not None else None
+        """Fit X (..., n, p) to y (..., n). `lam` and `penalty` override the layer's own for this call."""
+        factor = self._shaped(self.log_lam).exp() if self.is_relative and self.log_lam is not None else None
         constraints = self.constraints
         if self._part_names is not None and is_frame(X):
             remedy = "Build the constraints from X's columns."
@@ -97,33 +145,61 @@ class LogContrastLayer(Versioned):
             X,
             y,
             self.lam if lam is None else lam,
+            lam_ratio=self.lam_ratio if lam is None else None,
             lam_factor=factor,
             loss=self.loss,
-            penalty=self.penalty,
+            penalty=self.penalty if penalty is None else penalty,
             constraints=constraints,
             covariates=covariates,
+            offset=offset,
             intercept=self.intercept,
+            standardize=self.standardize,
+            class_weight=self.class_weight,
             sample_weight=sample_weight,
             scale_groups=scale_groups,
             masks=self.on_failure == "mask",
             memory=method.solver.memory,
         )
         fit = solve_problem(problem, method, warm_start, Preparation._behind(X))
-        check_convergence(fit, method)
+        if (method.on_failure == "raise" or "convergence" not in self._warned) and check_convergence(
+            fit, method
+        ):
+            self._warned |= {"convergence"}
+        self._warn_if_empty(fit)
         return fit
 
+    def _warn_if_empty(self, fit: Fit) -> None:
+        if not (self.training and fit.coef.requires_grad and fit.coef.numel()) or "empty" in self._warned:
+            return
+        if not plain(fit.coef).any() and plain(fit.converged).any():
+            self._warned |= {"empty"}
+            warn(
+                "Every model of this training batch is empty, so no gradient reaches lambda or the features. "
+                "Pass lam_ratio=0.2, a share of each fit's own lambda_max, or any other share below 1.",
+                DataWarning,
+            )
+
     def get_extra_state(self) -> Tensor:
-        """The version; followed by a 1 where `log_lam` is relative to lambda_0."""
+        """The version, and whether `log_lam` is relative to lambda_0."""
         version = super().get_extra_state()
-        return version.new_tensor([version, 1]) if self.is_relative and self.log_lam is not None else version
+        return version.new_tensor([version, self.is_relative])
 
     def set_extra_state(self, state: Any) -> None:
+        """Format 1 has the second entry only where it is 1."""
         version, *marks = state.reshape(-1)
         super().set_extra_state(version)
         if self.log_lam is not None:
-            self.is_relative = bool(marks)
+            self.is_relative = bool(marks and marks[0] > 0.5)
 
     def extra_repr(self) -> str:
-        lam = self.lam
-        shown = "lambda_0" if lam is None else f"{lam.item():.4g}" if lam.numel() == 1 else tuple(lam.shape)
-        return f"lam={shown}, learn_lam={self.log_lam is not None}"
+        name, learned = ("lam_ratio", self.logit_ratio) if self._has_ratio else ("lam", self.log_lam)
+        # A sharded parameter has its values in other processes.
+        is_hidden = learned is not None and type(learned) is not nn.Parameter
+        level = learned if is_hidden else self.lam_ratio if self._has_ratio else self.lam
+        if level is None:
+            shown = "lambda_0"
+        elif level.numel() == 1:
+            shown = "..." if is_hidden or level.is_meta else f"{level.item():.4g}"
+        else:
+            shown = str(tuple(level.shape))
+        return f"{name}={shown}, learn_lam={learned is not None}"

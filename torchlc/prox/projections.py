@@ -15,7 +15,9 @@ def project_subspace(v: Tensor, basis: Tensor) -> Tensor:
     check_shape("basis", basis, m=v.shape[-1], J=None)
     columns = basis.double()
     columns = columns / nonzero_or_one(columns.detach().norm(dim=-2, keepdim=True))
-    inverse = torch.linalg.pinv(columns, rtol=torch.finfo(v.dtype).eps * max(basis.shape[-2:]))
+    # Half precision would set a bound near 1, at which every column counts as dependent.
+    precision = min(torch.finfo(v.dtype).eps, torch.finfo(torch.float32).eps)
+    inverse = torch.linalg.pinv(columns, rtol=min(precision * max(basis.shape[-2:]), 1e-5))
     return (columns @ (inverse @ v.double()[..., None]))[..., 0].to(v.dtype)
 
 

@@ -1,0 +1,106 @@
+"""A stand-in for a GPU: tensors that compute on the CPU, but refuse to mix with it as CUDA's do."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._mode_utils import no_dispatch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+AWAY, aten = torch.device("meta"), torch.ops.aten
+# These take CPU indices, or copy between devices.
+MAY_MIX = (
+    aten.index,
+    aten.index_put,
+    aten.index_put_,
+    aten._index_put_impl_,
+    aten.copy_,
+    aten._to_copy,
+    aten.to,
+)
+
+
+class Away(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+    is_meta = False
+
+    @staticmethod
+    def __new__(cls, inner):
+        layout = {"strides": inner.stride(), "storage_offset": inner.storage_offset()}
+        tensor = cls._make_wrapper_subclass(cls, inner.shape, dtype=inner.dtype, device=AWAY, **layout)
+        tensor.inner = inner
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return dispatch(func, args, kwargs or {})
+
+    def tolist(self):
+        return self.inner.tolist()
+
+    def __format__(self, spec):
+        return format(self.inner, spec)
+
+    def __repr__(self):
+        return f"Away({self.inner})"
+
+
+def dispatch(func, args, kwargs):
+    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    is_away, target = any(isinstance(t, Away) for t in tensors), kwargs.get("device")
+    if not is_away and target != AWAY:
+        return func(*args, **kwargs)
+    if func.overloadpacket in (aten.to, aten.reshape, aten.contiguous):
+        return func.decompose(*args, **kwargs)
+    is_indexed_from_away = func.overloadpacket in MAY_MIX[:4] and not isinstance(args[0], Away)
+    is_mixed = is_away and any(t.ndim and not isinstance(t, Away) for t in tensors)
+    if is_indexed_from_away or (is_mixed and func.overloadpacket not in MAY_MIX):
+        raise RuntimeError(f"Expected all tensors to be on the same device in {func}")
+    inner_args, inner_kwargs = tree_map(lambda t: t.inner if isinstance(t, Away) else t, (args, kwargs))
+    result = func(*inner_args, **inner_kwargs | ({"device": "cpu"} if target else {}))
+    if target not in (None, AWAY) or (func is aten.copy_.default and not isinstance(args[0], Away)):
+        return result
+    if torch.Tag.inplace_view in func.tags:
+        with no_dispatch():
+            return func(*args, **kwargs)
+    # A view of a tensor from outside inference mode must not be an inference tensor.
+    with torch.inference_mode(args[0].is_inference() if func.is_view else torch.is_inference_mode_enabled()):
+        wrapped = tree_map(lambda t: Away(t) if isinstance(t, torch.Tensor) else t, result)
+    if func._schema.is_mutable:
+        return kwargs.get("out", args[0])
+    return wrapped
+
+
+class Factories(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        with self:
+            if func.overloadpacket is aten.to:
+                return func.decompose(*args, **(kwargs or {}))
+        return dispatch(func, args, kwargs or {})
+
+
+class FromData(TorchFunctionMode):
+    """Tensors from lists and arrays are made below the dispatcher."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if func is torch.Tensor.new_tensor and isinstance(args[0], Away):
+            return torch.tensor(args[1], **{"dtype": args[0].dtype} | kwargs).to(AWAY)
+        if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") == AWAY:
+            return func(*args, **kwargs | {"device": None}).to(AWAY)
+        if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], Away):
+            items = args[1] if isinstance(args[1], tuple) else (args[1],)
+            index = tuple(torch.as_tensor(i) if isinstance(i, list | np.ndarray) else i for i in items)
+            values = (
+                v if isinstance(v, torch.Tensor) else torch.tensor(v, dtype=args[0].dtype) for v in args[2:]
+            )
+            return func(args[0], index, *values)
+        return func(*args, **kwargs)
+
+
+@contextmanager
+def stand_in_device():
+    with FromData(), Factories():
+        yield AWAY

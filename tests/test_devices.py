@@ -1,0 +1,64 @@
+"""What would fail, or loop on the host, on a GPU."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchlc
+from torchlc._support.triangular import triangular_factor
+
+from .devices import stand_in_device
+from .problems import normal
+from .tour import STOPS, visit
+
+# From the documentation of `torch.use_deterministic_algorithms`: these raise on CUDA in that mode.
+NONDETERMINISTIC = ("median.dim", "kthvalue", "histc", "aten.put", "scatter_reduce", "nll_loss2d", "bincount")
+# On CUDA these take a batch member by member, once a matrix has more than 32 rows.
+LOOPING = ("svd", "eigh", "eigvalsh", "pinv", "matrix_rank", "_qr", "lstsq")
+
+
+class Operators(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names, self.looping = set(), set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.names.add(name := str(func))
+        if (
+            any(word in name for word in LOOPING)
+            and args[0].shape[:-2].numel() > 1
+            and max(args[0].shape[-2:]) > 32
+        ):
+            self.looping.add(name)
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", STOPS)
+def test_every_function_keeps_to_its_device_and_to_operators_that_suit_cuda(name):
+    with Operators() as seen:
+        expected = visit(name, "cpu")
+    assert not seen.looping
+    # bincount is deterministic without weights, which is how `project_equal` calls it.
+    assert not [
+        op for op in seen.names - {"aten.bincount.default"} if any(word in op for word in NONDETERMINISTIC)
+    ]
+    with stand_in_device() as device:
+        assert_close(visit(name, device), expected, equal_nan=True)
+
+
+def test_the_stand_in_refuses_what_cuda_refuses():
+    with stand_in_device() as device:
+        away = torch.ones(3).to(device)
+        assert (away * torch.tensor(2.0)).sum().item() == 6
+        for mistake in (lambda: away + torch.ones(3), lambda: torch.ones(3)[away.long()], away.numpy):
+            with pytest.raises((RuntimeError, TypeError)):
+                mistake()
+
+
+def test_batches_of_covariates_and_constraints_need_no_large_svd():
+    Z = normal(3, 50, 1) ** torch.arange(1, 4) * torch.tensor([1, 1e-3, 1]) + normal(3, 50, 1)
+    with Operators() as seen:
+        torchlc.solve(normal(50, 40), normal(50, seed=1), covariates=Z, constraints=normal(3, 40, 2))
+    assert not seen.looping and any("svd" in name for name in seen.names)
+    assert_close(torch.linalg.svdvals(triangular_factor(Z)), torch.linalg.svdvals(Z), rtol=1e-10, atol=0)

@@ -1,0 +1,10 @@
+"""Bilevel training with PyTorch Lightning: the layer fits a support set, and a query set scores it."""
+
+from .._support.optional import require
+
+require("pytorch_lightning", "torchlc.lightning")
+
+from .bilevel import BilevelModule  # noqa: E402
+from .episodes import EpisodeDataModule  # noqa: E402
+
+__all__ = ["BilevelModule", "EpisodeDataModule"]

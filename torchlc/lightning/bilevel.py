@@ -1,0 +1,154 @@
+"""The module that trains through a layer's fits."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+
+from .._support.checks import check_finite
+from ..fitting.fit import Fit
+from ..nn import LogContrastLayer
+from .episodes import Episode, Samples
+
+_LAYER_INPUTS = ("covariates", "sample_weight", "offset")
+
+
+class BilevelModule(pl.LightningModule):
+    """Trains a layer's parameters, and networks in front of it, on the query error of its support fits.
+
+    A batch is ``{"support": samples, "query": samples}``, where samples is a dict with "X" (B, n, p), "y"
+    (B, n), and optionally "covariates", "sample_weight", "offset" and whatever the networks read. A row of
+    weight 0 may hold anything. Each stage logs its loss,
+    and the mean lambda, support size, scale and share of converged fits.
+
+    If the layer has ``on_failure="mask"``, support sets and query samples that are not finite do not count.
+
+    The modules are not hyperparameters, so pass them again to `load_from_checkpoint`.
+
+    Args:
+        layer: The layer that fits.
+        encoder: Maps "X" of both sets to the layer's input.
+        weigher: Maps the support's samples, the dict, to weights (B, n).
+        metric: ``metric(prediction, y)``, entry by entry; by default the squared error, or the layer's
+            loss where that has no scale.
+        prior: Maps the support's "X", "y" and weights to a penalty, which replaces the layer's; see
+            `PenaltyPrior`.
+    """
+
+    def __init__(
+        self,
+        layer: LogContrastLayer,
+        encoder: nn.Module | None = None,
+        weigher: nn.Module | None = None,
+        metric: Callable[[Tensor, Tensor], Tensor] | None = None,
+        learning_rate: float = 0.01,
+        prior: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters("learning_rate")
+        self.layer, self.encoder, self.weigher, self.metric = layer, encoder or nn.Identity(), weigher, metric
+        self.prior = prior
+
+    def fit_support(self, support: Samples) -> Fit:
+        if "scale_groups" in support:
+            raise ValueError(
+                "scale_groups cannot differ between episodes. Leave it out, or override fit_support."
+            )
+        support = _without_idle_rows(support)
+        data: dict[str, Any] = {key: support[key] for key in _LAYER_INPUTS if key in support}
+        if self.weigher is not None:
+            data["sample_weight"] = self.weigher(support) * data.get("sample_weight", 1.0)
+        X = self.encoder(support["X"])
+        # Pickles of format 1 have no prior.
+        if (prior := getattr(self, "prior", None)) is not None:
+            data["penalty"] = prior(X, support["y"], data.get("sample_weight"))
+        return self.layer(X, support["y"], **data)
+
+    def forward(self, episode: Episode) -> tuple[Tensor, Fit]:
+        """The predictions (B, m) for the query set, and the support's fit."""
+        fit, query = self.fit_support(episode["support"]), _without_idle_rows(episode["query"])
+        return fit.predict(self.encoder(query["X"]), query.get("covariates"), offset=query.get("offset")), fit
+
+    def _step(self, episode: Episode, stage: str) -> Tensor:
+        masks = self.layer.on_failure == "mask"
+        if masks:
+            (support, is_whole), (query, counts) = map(_without_gaps, (episode["support"], episode["query"]))
+            episode = {"support": support, "query": query}
+        (prediction, fit), query = self(episode), _without_idle_rows(episode["query"])
+        everyone = prediction.new_ones(prediction.shape[: len(fit.batch_shape) + 1])
+        weight, converged = everyone * query.get("sample_weight", 1), fit.converged
+        if masks:
+            converged = converged & is_whole.all(-1)
+            weight = weight * (converged[..., None] & counts)
+        y = torch.where(_rows(weight > 0, query["y"]), query["y"], 0)
+        check_finite("The query's y", y, 'Remove such samples, or give the layer on_failure="mask".')
+        loss = self._query_loss(prediction, y, weight, fit.kind) / weight.sum().clamp_min(
+            torch.finfo(weight.dtype).tiny
+        )
+        figures = {
+            "loss": loss,
+            "lam": fit.lam,
+            "support_size": fit._sizes.count_nonzero(-1),
+            "scale": fit.scale,
+            "converged": converged,
+        }
+        self.log_dict(
+            {f"{stage}/{name}": value.detach().float().mean() for name, value in figures.items()},
+            batch_size=fit.batch_shape.numel(),
+            sync_dist=stage != "train",
+        )
+        return loss
+
+    def _query_loss(self, prediction: Tensor, y: Tensor, weight: Tensor, kind: str) -> Tensor:
+        """Its weighted sum."""
+        loss = self.layer.loss
+        y = y if kind in ("multinomial", "cox") else y.to(prediction.dtype)
+        if self.metric is not None:
+            return (self.metric(prediction, y) * weight).sum()
+        if loss._couples_samples:
+            sizes = weight.sum(-1, keepdim=True)
+            shares = (weight + (sizes == 0)) / (weight + (sizes == 0)).sum(-1, keepdim=True)
+            return (loss.total(prediction, y, shares) * sizes[..., 0]).sum()
+        is_squared = kind == "regression" and not loss._is_custom_smooth
+        return (((prediction - y).square() if is_squared else loss.value(prediction, y)) * weight).sum()
+
+    def training_step(self, batch: Episode, batch_idx: int) -> Tensor:
+        return self._step(batch, "train")
+
+    def validation_step(self, batch: Episode, batch_idx: int) -> Tensor:
+        return self._step(batch, "val")
+
+    def test_step(self, batch: Episode, batch_idx: int) -> Tensor:
+        return self._step(batch, "test")
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.hparams["learning_rate"])
+
+
+def _without_gaps(samples: Samples) -> tuple[Samples, Tensor]:
+    """The samples with 1 for what is not finite, which would reach the networks' gradients as NaN even at
+    a weight of 0; and which samples (B, n) were whole."""
+    lead = samples["y"].shape[:2] if samples["X"].ndim > 2 else samples["y"].shape[:1]
+    whole = torch.stack([values.isfinite().reshape(*lead, -1).all(-1) for values in samples.values()]).all(0)
+    return {key: values.nan_to_num(1.0, 1.0, 1.0) for key, values in samples.items()}, whole
+
+
+def _rows(flags: Tensor, values: Tensor) -> Tensor:
+    return flags.reshape(*flags.shape, *[1] * (values.ndim - flags.ndim))
+
+
+def _without_idle_rows(samples: Samples) -> Samples:
+    """Rows of weight 0 become copies of the heaviest row, so that no network sees what they held."""
+    if (weight := samples.get("sample_weight")) is None:
+        return samples
+    heaviest, axis = weight.detach().double().argmax(-1, keepdim=True), weight.ndim - 1
+    copied = {
+        key: torch.where(
+            _rows(weight == 0, values), values.take_along_dim(_rows(heaviest, values), axis), values
+        )
+        for key, values in samples.items()
+        if key != "sample_weight" and values.shape[: weight.ndim] == weight.shape
+    }
+    return {**samples, **copied}
