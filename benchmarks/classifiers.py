@@ -47,4 +47,6 @@ PEERS = {
 def run_peer(name, task):
     data, method = load(task), PEERS[name]
     X, y = data.X.numpy(), data.y.numpy()
-    return cached(f"{method.__name__}-{task}", lambda: [score(method, X, y, *split) for split in splits(task)])
+    return cached(
+        f"{method.__name__}-{task}", lambda: [score(method, X, y, *split) for split in splits(task)]
+    )

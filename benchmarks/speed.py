@@ -51,14 +51,29 @@ def outcome_problems():
     mice, (counts, classes) = studies.mice(), studies.yachida_classes()
     real = {
         "cox": ("Mice", mice.table().to_numpy(copy=True), mice.y),
-        "multinomial": ("Yachida", torchlc.prepare(counts, min_prevalence=0.1).to_numpy(copy=True), np.unique(classes, return_inverse=True)[1]),
+        "multinomial": (
+            "Yachida",
+            torchlc.prepare(counts, min_prevalence=0.1).to_numpy(copy=True),
+            np.unique(classes, return_inverse=True)[1],
+        ),
     }
     crohn = studies.crohn().table().to_numpy(copy=True)
     for loss in ("cox", "multinomial", "poisson"):
-        drawn = [("Crohn's taxa", crohn, crohn[:, :6] @ np.tile([1, -1], 3)), ("1,000 by 500", *simulated(1000, 500)[:2])]
-        cases = [(name, X, draw_outcome(loss, signal, np.random.default_rng(0))["y"]) for name, X, signal in drawn]
+        drawn = [
+            ("Crohn's taxa", crohn, crohn[:, :6] @ np.tile([1, -1], 3)),
+            ("1,000 by 500", *simulated(1000, 500)[:2]),
+        ]
+        cases = [
+            (name, X, draw_outcome(loss, signal, np.random.default_rng(0))["y"]) for name, X, signal in drawn
+        ]
         for name, X, y in ([real[loss]] if loss in real else []) + cases:
-            theirs = np.c_[y.time, y.event] if loss == "cox" else np.eye(y.max() + 1)[y] if loss == "multinomial" else y
+            theirs = (
+                np.c_[y.time, y.event]
+                if loss == "cox"
+                else np.eye(y.max() + 1)[y]
+                if loss == "multinomial"
+                else y
+            )
             yield f"{name}, {loss}", X, y, {"loss": loss}, theirs.astype(float), loss
 
 
@@ -73,12 +88,17 @@ def against_adelie(title, problems, python, n_folds=0):
         with tempfile.TemporaryDirectory() as folder:
             # adelie divides the multinomial loss by the count of classes.
             levels = lams / theirs.shape[1] if family == "multinomial" else lams
-            np.savez(file := Path(folder, "problem.npz"), X=X, y=theirs, lams=levels, loss=family, folds=folds)
-            done = subprocess.run([python, script], input=str(file), capture_output=True, text=True, check=True)
+            np.savez(
+                file := Path(folder, "problem.npz"), X=X, y=theirs, lams=levels, loss=family, folds=folds
+            )
+            done = subprocess.run(
+                [python, script], input=str(file), capture_output=True, text=True, check=True
+            )
         peer = json.loads(done.stdout)
-        # It must have solved our problem, but for the constraint.
+        # It must have solved our problem, but for the constraint. A star marks where it stopped short.
         free = torchlc.solve(X, y, lams[-1], constraints=None, **model).coef.numpy().T.ravel()
-        assert peer["lambdas"] == 40 and np.abs(free - peer["last"]).max() < 0.02 * np.abs(free).max(), name
+        error = np.abs(free - peer["last"]).max() / np.abs(free).max()
+        name += f" *{peer['lambdas']} lambdas, error {error:.1g}" * bool(peer["lambdas"] < 40 or error > 0.02)
         ratios.append(peer["ms"] / ours)
         print_row(name, f"{ours:,.0f}", f"{peer['ms']:,.0f}", f"{ratios[-1]:.2f}")
     print_row("Geometric mean", "", "", f"{statistics.geometric_mean(ratios):.2f}")
@@ -95,9 +115,15 @@ def release_rows():
     yield "Default `cross_validate`, 152 by 539", lambda lc: lc.cross_validate(wide.X, wide.y, progress=False)
     generator = torch.Generator().manual_seed(0)
     episodes, labels = torch.randn(16, 20, 64, generator=generator), (torch.arange(20) % 2).expand(16, -1)
-    yield "16 logistic episodes of 20 by 64, with backward", lambda lc: both_ways(lc, episodes, labels, 0.05, loss="logistic")
+    yield (
+        "16 logistic episodes of 20 by 64, with backward",
+        lambda lc: both_ways(lc, episodes, labels, 0.05, loss="logistic"),
+    )
     table = torchlc.clr(park.counts.to_numpy())
-    yield "A tree fit on Central Park", lambda lc: lc.solve(table, park.y, 0.2, penalty=lc.Tree.from_taxonomy(park.lineages).penalty())
+    yield (
+        "A tree fit on Central Park",
+        lambda lc: lc.solve(table, park.y, 0.2, penalty=lc.Tree.from_taxonomy(park.lineages).penalty()),
+    )
     for name, data in (("COMBO", torchlc.datasets.load_combo()), ("soil", torchlc.datasets.load_soil())):
         X, y, n = data.X - data.X.mean(0), data.y - data.y.mean(), len(data.y)
         rows = torch.rand(100, n, generator=generator).argsort(-1)[:, : n // 2]
@@ -106,7 +132,10 @@ def release_rows():
             model = {"loss": loss, "intercept": False}
             yield f"One fit: {name}, {loss}", partial(forward, X=X, y=y, **model)
             yield f"With backward: {name}, {loss}", partial(both_ways, X=X, y=y, lam=None, **model)
-            yield f"100 problems with backward: {name}, {loss}", partial(both_ways, X=X[rows], y=y[rows], lam=None, **model)
+            yield (
+                f"100 problems with backward: {name}, {loss}",
+                partial(both_ways, X=X[rows], y=y[rows], lam=None, **model),
+            )
             yield f"100 subsamples: {name}, {loss}", partial(forward, X=X, y=y, sample_weight=halves, **model)
             yield f"Path: {name}, {loss}", partial(forward, X=X, y=y, lam=lams, **model)
     large = torchlc.datasets.simulate(500, 5000, 40, depth=500_000, outlier_share=0)
@@ -140,9 +169,13 @@ class Launches(TorchDispatchMode):
             if (result := func.decompose(*args, **(kwargs or {}))) is not NotImplemented:
                 return result
         waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags)
-        is_gather = func is torch.ops.aten.index.Tensor and all(i is None or i.dtype != torch.bool for i in args[1])
+        is_gather = func is torch.ops.aten.index.Tensor and all(
+            i is None or i.dtype != torch.bool for i in args[1]
+        )
         self.waits += bool(waits and not is_gather) or "check_errors" in str(func)
-        self.launches += not func.is_view and not any(word in str(func) for word in ("empty", "_unsafe_view", "scalar"))
+        self.launches += not func.is_view and not any(
+            word in str(func) for word in ("empty", "_unsafe_view", "scalar")
+        )
         return func(*args, **(kwargs or {}))
 
 
@@ -155,9 +188,10 @@ class Transfers(torch.overrides.TorchFunctionMode):
 
 
 LARGE_TREE = """
-import resource, torchlc
+import torchlc
 data = torchlc.datasets.simulate(136, 9000, depth=500_000)
-assert torchlc.solve(data.X, data.y, 0.2, penalty=torchlc.Tree.from_taxonomy(data.taxonomy).penalty()).converged
+tree = torchlc.Tree.from_taxonomy(data.taxonomy)
+assert torchlc.solve(data.X, data.y, 0.2, penalty=tree.penalty()).converged
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
@@ -173,7 +207,9 @@ def limits():
         print_row(f"1,000 COMBO fits with backward, {loss}", figure)
     for name in ("Crohn", "Yachida"):
         study = getattr(studies, name.lower())()
-        ((spent, _),) = race([partial(torchlc.stability_selection, study.table(), study.labels, loss="logistic")])
+        ((spent, _),) = race(
+            [partial(torchlc.stability_selection, study.table(), study.labels, loss="logistic")]
+        )
         print_row(f"Calibrated stability selection, classes, {name}", f"{spent / 1000:.2f} s")
     peak = int(subprocess.run([sys.executable, "-c", LARGE_TREE], capture_output=True, check=True).stdout)
     print_row("A tree fit of 136 by 9,000, peak memory of the process", f"{peak * 1024 / 1e9:.2f} GB")

@@ -129,4 +129,6 @@ def mice():
     counts = pd.read_csv(root() / "MiSurv/otu.tab.txt", sep="\t", index_col=0).T
     sheet = pd.read_csv(root() / "MiSurv/sam.dat.txt", sep="\t", index_col=0).loc[counts.index]
     event = sheet["T1D"].to_numpy(dtype=float)
-    return RealStudy(frame(counts, counts.columns), torchlc.Survival(sheet["T1Dweek"].to_numpy(dtype=float), event), event)
+    return RealStudy(
+        frame(counts, counts.columns), torchlc.Survival(sheet["T1Dweek"].to_numpy(dtype=float), event), event
+    )

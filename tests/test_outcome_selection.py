@@ -32,7 +32,9 @@ def test_every_procedure_finds_the_planted_ratio(loss):
         torchlc.path(X, n_lams=8, **model),
     )
     cv, refit = torchlc.cross_validate(X, n_lams=8, **model), stable.refit()
-    assert {2, 7} <= set(stable.selected.tolist()) and len(stable.selected) <= 3 and "log(part" in refit.formula
+    assert (
+        {2, 7} <= set(stable.selected.tolist()) and len(stable.selected) <= 3 and "log(part" in refit.formula
+    )
     for fit in (cv.fit, path.select("bic"), torchlc.learn_lambda(X, steps=2, n_starts=4, **model).fit):
         assert sorted(fit._sizes.topk(2).indices.tolist()) == [2, 7]
     assert torchlc.null_lambda(X, n_permutations=39, **model) < path.lams[0]

@@ -27,7 +27,7 @@ from .losses import (
     SquaredHinge,
     Survival,
 )
-from .nn import CLR, ConstrainedLinear, LogContrastHead, LogContrastLayer, UnrolledLogContrast
+from .nn import CLR, ConstrainedLinear, LogContrastHead, LogContrastLayer, PenaltyPrior, UnrolledLogContrast
 from .penalties import L1, GroupL2, Penalty, Ridge
 from .penalties.theory import theoretical_lambda
 from .selection.clades import Trac, trac
@@ -72,6 +72,7 @@ __all__ = [
     "Multinomial",
     "Path",
     "Penalty",
+    "PenaltyPrior",
     "Poisson",
     "Preparation",
     "Refit",

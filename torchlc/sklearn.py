@@ -4,6 +4,7 @@ import numbers
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import torch
 
 from ._support.checks import check_choice
 from ._support.frames import column_names, is_frame, row_names
@@ -12,6 +13,7 @@ from .data.preparation import Preparation
 from .fitting.fit import Fit
 from .fitting.solve import solve
 from .losses import Multinomial, _as_loss
+from .nn import PenaltyPrior
 from .selection.learning import learn_lambda
 from .selection.validation import cross_validate
 
@@ -37,7 +39,7 @@ class _LogContrastModel(BaseEstimator):
 
     def __init__(
         self,
-        lam: float | str,
+        lam: float | str | PenaltyPrior,
         loss: Any,
         penalty: Any,
         constraints: Any,
@@ -53,14 +55,14 @@ class _LogContrastModel(BaseEstimator):
         self, given: Any, X: np.ndarray, y: np.ndarray, sample_weight: Any, groups: Any, loss: Any
     ) -> None:
         """`given` is X as the user passed it, with its names."""
-        if not isinstance(self.lam, numbers.Real):
-            check_choice("lam", self.lam, ("theoretical", "cv", "learned"))
+        if not isinstance(self.lam, numbers.Real | PenaltyPrior):
+            check_choice("lam", self.lam, ("theoretical", "cv", "learned", *_PRIORS))
         weight = None if sample_weight is None else np.asarray(sample_weight, dtype=np.float64)
         if weight is not None and weight.shape != y.shape:
             raise ValueError(f"sample_weight must have shape {y.shape}, but has shape {weight.shape}.")
         if weight is not None and not weight.any():
             raise ValueError("sample_weight is zero for every sample. Give some samples weight.")
-        model = {
+        model: dict[str, Any] = {
             "loss": loss,
             "penalty": self.penalty,
             "constraints": self.constraints,
@@ -77,11 +79,27 @@ class _LogContrastModel(BaseEstimator):
             choose: Any = cross_validate if self.lam == "cv" else learn_lambda
             self.selection_ = choose(design, y, **self._folds(X, y, groups), progress=False, **model)
             self.fit_: Fit = self.selection_.fit
+        elif self._has_prior():
+            if _as_loss(loss)._kind != "logistic" or self.penalty != "l1" or self.standardize:
+                raise ValueError(
+                    'A prior as lam sets the penalty of loss="logistic" itself. Leave out penalty and '
+                    "standardize, or choose another lam."
+                )
+            prior = (
+                self.lam
+                if isinstance(self.lam, PenaltyPrior)
+                else PenaltyPrior.pretrained(_PRIORS[str(self.lam)])
+            )
+            with torch.no_grad():
+                self.fit_ = solve(design, y, 1.0, **model | {"penalty": prior(X, y, weight)})
         else:
             self.fit_ = solve(design, y, None if self.lam == "theoretical" else self.lam, **model).detach()
         if self.fit_.batch_shape:
             raise ValueError("loss, penalty and constraints must make one problem, not a batch. Use solve.")
         self.lam_, self.n_iter_ = float(self.fit_.lam), int(self.fit_.n_iter)
+
+    def _has_prior(self) -> bool:
+        return isinstance(self.lam, PenaltyPrior) or (isinstance(self.lam, str) and self.lam in _PRIORS)
 
     def _folds(self, X: np.ndarray, y: np.ndarray, groups: Any) -> dict[str, Any]:
         if isinstance(self.cv, numbers.Integral):
@@ -166,12 +184,13 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
     The arguments and attributes are those of `LogContrastRegressor`, but that there is no theoretical
     lambda and no scale, `coef_` is (1, p) and `intercept_` is (1,). With K > 2 classes the logistic loss is
     the multinomial one, and they are (K, p) and (K,). For two classes, ``lam="prior"`` or ``"sparse-prior"``
-    makes one fit under a shipped `PenaltyPrior`. `class_weight` is as in `solve`.
+    makes one fit under a shipped `PenaltyPrior`, and `lam` may be a prior of your own.
+    `class_weight` is as in `solve`.
     """
 
     def __init__(
         self,
-        lam: float | str = "cv",
+        lam: float | str | PenaltyPrior = "cv",
         *,
         loss: Any = "logistic",
         penalty: Any = "l1",
@@ -212,7 +231,7 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
 
     def _takes_many_classes(self) -> bool:
         kind = self.loss if isinstance(self.loss, str) else getattr(self.loss, "_kind", None)
-        return kind in ("logistic", "multinomial") and self.lam not in _PRIORS
+        return kind in ("logistic", "multinomial") and not self._has_prior()
 
     def decision_function(self, X: Any) -> np.ndarray:
         return self._linear(X)

@@ -21,7 +21,9 @@ def load_benchmark(task: str, root: Root = None) -> Dataset:
     """
     names = [name for name in BENCHMARK_TASKS if task in (name, name[:2])]
     if not names:
-        raise ValueError(f"task must be one of {', '.join(name[:2] for name in BENCHMARK_TASKS)}, not {task!r}.")
+        raise ValueError(
+            f"task must be one of {', '.join(name[:2] for name in BENCHMARK_TASKS)}, not {task!r}."
+        )
     (header, *table), labels = (_rows(f"{BENCHMARK_FOLDER}{names[0]}-{part}.csv", root) for part in "xy")
     counts, y = (_numbers([row[1:] for row in rows]) for rows in (table, labels[1:]))
     return Dataset(counts, clr(counts), y[:, 0], torch.empty_like(counts[:, :0]), header[1:], [], [])

@@ -23,11 +23,15 @@ SHA256 = {
     "pHSoilData/pHTaxTable.csv": "e92bcc83dbca050451b695fbb1166ab336a87cbf62b1ee8a19bb4aea1cd47441",
     "pHSoilData/soilOTUData.csv": "d014d919b39b17187a995e34c9f316216739071b4d3b8f82eebb10e1043d4475",
 }
-BENCHMARK_URL = "https://raw.githubusercontent.com/nphdang/DeepCoDA/9092e7bcfa12cc1cae4e8c90c206460580218617/data/"
+BENCHMARK_URL = (
+    "https://raw.githubusercontent.com/nphdang/DeepCoDA/9092e7bcfa12cc1cae4e8c90c206460580218617/data/"
+)
 BENCHMARK_FOLDER = "DeepCoDA/"
 SHA256 |= {
     name: checksum
-    for checksum, name in map(str.split, Path(__file__).with_name("benchmark.sha256").read_text().splitlines())
+    for checksum, name in map(
+        str.split, Path(__file__).with_name("benchmark.sha256").read_text().splitlines()
+    )
 }
 _TIMEOUT_SECONDS = 30
 _LARGEST_FILE = 2**24
@@ -51,7 +55,11 @@ def locate(name: str, root: str | os.PathLike[str] | None) -> Path:
 
 
 def _download(name: str, path: Path) -> None:
-    url = name.replace(BENCHMARK_FOLDER, BENCHMARK_URL) if name.startswith(BENCHMARK_FOLDER) else BASE_URL + name
+    url = (
+        name.replace(BENCHMARK_FOLDER, BENCHMARK_URL)
+        if name.startswith(BENCHMARK_FOLDER)
+        else BASE_URL + name
+    )
     remedy = "Try again, or point root or TORCHLC_DATA at a copy of the data."
     try:
         with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:

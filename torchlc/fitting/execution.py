@@ -106,7 +106,7 @@ def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:
     keep = converged if solver.tol else error.isfinite()
     if problem.valid is not None:
         keep, error = keep & problem.valid, error.masked_fill(~problem.valid, math.inf)
-    keep = _unless_separated(form, point, keep, masks)
+    keep = _unless_separated(form, point, keep, masks, problem.covariates is not None)
     is_exact = bool(plain(keep).all())
     if not is_exact and not method.unrolls:
         point = outcome.point = point.map(lambda tensor: tensor.nan_to_num(0.0, 0.0, 0.0))
@@ -149,7 +149,7 @@ def _run(problem: Problem, form: Form, units: Units, method: Method, start: Poin
     return replace(outcome, n_iter=outcome.n_iter + rough.n_iter)
 
 
-def _unless_separated(form: Form, point: Point, keep: Tensor, masks: bool) -> Tensor:
+def _unless_separated(form: Form, point: Point, keep: Tensor, masks: bool, has_covariates: bool) -> Tensor:
     if not form.has_proxes:
         return _unless_unbounded(form, point, keep, masks)
     if (separable := separated(form, point)) is not None:
@@ -159,7 +159,7 @@ def _unless_separated(form: Form, point: Point, keep: Tensor, masks: bool) -> Te
                 "Pass lam > 0."
             )
         keep = keep & ~separable
-    if escapes_penalty(form, point):
+    if escapes_penalty(form, point, has_covariates):
         warn(
             "The covariates or the unpenalised parts separate the classes in y, for some samples or all, "
             "so their coefficients have no finite value. Ignore their size, or merge or drop those terms.",

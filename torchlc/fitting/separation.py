@@ -9,7 +9,7 @@ from torch import Tensor
 from .._support.checks import plain
 from .._support.internals import is_under_transform
 from ..solver.form import Form, Point
-from ..solver.unpenalised import free_directions
+from ..solver.unpenalised import free_directions, loose_positions
 from ..terms.base import SmoothLoss, times
 from ..terms.batched import gather, take
 
@@ -39,13 +39,15 @@ def separated(form: Form, point: Point) -> Tensor | None:
     return found & unpenalised
 
 
-def escapes_penalty(form: Form, point: Point) -> bool:
+def escapes_penalty(form: Form, point: Point, has_covariates: bool) -> bool:
     """Whether a penalised logistic fit runs off to infinity along what the penalty leaves free."""
     term = form.blocks[0].term
     if form.n_losses > 1 or not term.never_flat or is_under_transform():
         return False
     # The scores show saturation without another product.
     if point.duals[0].detach().abs().min() > math.exp(-_SATURATED):
+        return False
+    if not has_covariates and not loose_positions(form)[:, : form.n_parts].any():
         return False
     form, x = form.map(Tensor.detach), point.x.detach()
     design, term = form.blocks[0].matrix, form.blocks[0].term

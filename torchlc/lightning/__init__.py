@@ -6,5 +6,6 @@ require("pytorch_lightning", "torchlc.lightning")
 
 from .bilevel import BilevelModule  # noqa: E402
 from .episodes import EpisodeDataModule  # noqa: E402
+from .priors import train_prior  # noqa: E402
 
-__all__ = ["BilevelModule", "EpisodeDataModule"]
+__all__ = ["BilevelModule", "EpisodeDataModule", "train_prior"]

@@ -17,7 +17,7 @@ from .._support.component import store
 from .._support.eager import eager
 from .._support.frames import column_names, is_frame, order_of, row_names
 from ..data.preparation import Preparation
-from ..exceptions import DataWarning, warn
+from ..exceptions import DataWarning, is_quiet, warn
 from ..fitting.arguments import read_problem
 from ..fitting.fit import Fit
 from ..fitting.solve import check_convergence, read_method, solve_problem
@@ -169,7 +169,11 @@ class LogContrastLayer(Versioned):
         return fit
 
     def _warn_if_empty(self, fit: Fit) -> None:
-        if not (self.training and fit.coef.requires_grad and fit.coef.numel()) or "empty" in self._warned:
+        if (
+            not (self.training and fit.coef.requires_grad and fit.coef.numel())
+            or "empty" in self._warned
+            or is_quiet()
+        ):
             return
         if not plain(fit.coef).any() and plain(fit.converged).any():
             self._warned |= {"empty"}

@@ -1,6 +1,7 @@
 """Newton's method on the signed support, for a `SmoothForm`. `docs/solver.md` has its equations."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,20 @@ from ..terms.batched import Batched, gather
 from .control import POLISH, Control
 from .form import ZERO
 from .free_scale import LEAST_RATIO, interpolates, scale_ratio
+from .grams import GramView
 from .support import DAMPING, PINNED, SmoothForm, SupportSystem
 
 # Finished members leave the batch once they cost this many multiplications in a step.
 _WORTH_LEAVING = 1e6
 # A small batch solves again until no sign flips. A large one would always have a member that does.
-_SMALL_BATCH = 32
+_SMALL_BATCH = 64
 _SOLVES = 8
 # Below this scale, in standard units, a member may be heading for a scale of 0.
 _NEAR_ZERO = 0.02
+# A Hessian of this many multiplications is formed in float32, in half the time, while its pivots are far
+# above that rounding. It only steers the steps: gradients and the certificate stay in float64.
+_WORTH_ROUNDING = 5e6
+_CLEAR_PIVOT = 1e-4
 
 
 @dataclass
@@ -63,19 +69,22 @@ class Descent:
 
 
 def descend(
-    form: SmoothForm, start: Iterate, tol: float, max_steps: int, n_chains: int = 0, is_rough: bool = False
+    form: SmoothForm,
+    start: Iterate,
+    tol: float,
+    max_steps: int,
+    grams: GramView | None = None,
+    is_rough: bool = False,
 ) -> Descent:
     """Step until every member is certified or has given up.
 
-    With `n_chains`, member i has the weights of member ``i % n_chains``. Of a start that `is_rough` only
-    the signs are trusted: the first step stays on them, and always stands.
+    Of a start that `is_rough` only the signs are trusted: the first step stays on them, and always stands.
     """
-    (count, width), n, loss = form.l1.shape, form.design.shape[-1], form.loss
+    count, n, loss = len(form), form.design.shape[-1], form.loss
     state, summary = _evaluate(form, start, tol, counts_rows=True)
     capacity = summary[-1] + start.multiplier.shape[1] if form.ridge is None else np.full(count, np.inf)
-    control, members, grams = Control.start(summary[:5], capacity), np.arange(count), None
+    control, members = Control.start(summary[:5], capacity), np.arange(count)
     result = Descent(start, control.error.copy(), control.n_iter.copy(), 0)
-    n_grams = (1 if len(loss.mass) == 1 else n_chains) * (loss.is_quadratic and len(form.design) == 1)
     if is_rough:
         control.n_wanted, control.objective = control.n_active, control.objective + np.inf
     for _ in range(max_steps):
@@ -83,9 +92,6 @@ def descend(
         size = max(1, int(sizes[control.is_going].max()))
         if form.ridge is None and size > max(2 * n, 600):
             break
-        # Where members share their weights and the loss is quadratic, one Gram matrix serves all steps.
-        if grams is None and 0 < n_grams * width**2 < 3 * n_going * size**2 and len(members) == count:
-            grams = (form.design * loss.mass[:n_grams, None]) @ form.design.mT
         if sizes.max() > size or (len(sizes) - n_going) * (size + 20) * size * n > _WORTH_LEAVING:
             _record(result, members, state.iterate, control)
             kept = control.is_going.nonzero()[0]
@@ -94,17 +100,19 @@ def descend(
             members, sizes, summary = members[kept], sizes[kept], summary[:, kept]
         result.size = max(result.size, size)
         step = _Step(form, state, control, sizes, size)
-        step.factorise(grams, members)
-        latest, summary = _evaluate(form, step.take(is_near_zero=bool(summary[5].min() < _NEAR_ZERO)), tol)
+        step.factorise(grams, members, bool(summary[6].min() > _CLEAR_PIVOT))
+        latest, summary = _evaluate(
+            form, step.take(bool(summary[5].min() < _NEAR_ZERO), count <= _SMALL_BATCH), tol
+        )
         if (is_rejected := control.review(summary[:5], tol)).any():
             back = torch.as_tensor(is_rejected, device=form.l1.device).unsqueeze(1)
             pairs = zip(state.leaves(), latest.leaves(), strict=True)
             latest = latest.with_leaves([torch.where(back, old, new) for old, new in pairs])
-            summary[5, is_rejected] = 0
+            summary[5:7, is_rejected] = 0
         state = latest
         if loss.knee is not None:
             # A support as large as the inliers' count is a linear program, for the general method.
-            control.is_going &= control.n_active < summary[6] + start.multiplier.shape[1]
+            control.is_going &= control.n_active < summary[7] + start.multiplier.shape[1]
         if not control.is_going.any():
             break
     _record(result, members, state.iterate, control)
@@ -123,8 +131,8 @@ def _record(result: Descent, members: np.ndarray, iterate: Iterate, control: Con
 def _evaluate(
     form: SmoothForm, iterate: Iterate, tol: float, counts_rows: bool = False
 ) -> tuple[_State, np.ndarray]:
-    """The state; and on the host, (6 or 7, B), the first fields of `Control`, the scale, and the count
-    of rows with weight if it is asked for, or else of the inliers if there is a knee."""
+    """The state; and on the host, (7 or 8, B), the first fields of `Control`, the scale, the pivot,
+    and the count of rows with weight if it is asked for, or else of the inliers if there is a knee."""
     x, loss = iterate.x, form.loss
     rows = form.rows(x)
     score = loss.score(rows, iterate.scale)
@@ -146,7 +154,8 @@ def _evaluate(
     penalty = (slopes if form.linear is None else slopes + form.linear).mul(x).sum(1, True)
     n_wanted = priority.hardshrink(POLISH * tol).sign_().sum(1, True)
     objective = penalty.add_(loss.total(rows, score, iterate.scale))
-    summary = [error.maximum(gap_size), objective, gap_size, is_active.sum(1, True), n_wanted, iterate.scale]
+    summary = [error.maximum(gap_size), objective, gap_size, is_active.sum(1, True), n_wanted]
+    summary += [iterate.scale, iterate.pivot]
     if counts_rows or loss.knee is not None:
         summary.append(
             (loss.mass if counts_rows else loss.inlier_mass(score)).sign().sum(1, True).expand_as(error)
@@ -170,31 +179,39 @@ class _Step:
     """One step on the active parts and the worst violators: `sizes` of them, padded to `size`."""
 
     def __init__(self, form: SmoothForm, state: _State, control: Control, sizes: np.ndarray, size: int):
-        self.form, self.state, self.control = form, state, control
+        self.form, self.state, self.control, self.is_rounded = form, state, control, False
         self.columns = state.priority.topk(size).indices
         self.x, self.signs = (
             state.iterate.x.gather(1, self.columns),
             state.force.gather(1, self.columns).sign_(),
         )
-        self.design = gather(form.design, self.columns)
         self.is_free = self._upload(np.arange(size) < sizes[:, None])
         self.is_cautious = self._upload(control.is_cautious[:, None]) if control.is_cautious.any() else None
+
+    @cached_property
+    def design(self) -> Tensor:
+        return gather(self.form.design, self.columns)
 
     def _upload(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values.astype(np.float64)).to(self.columns.device)
 
-    def factorise(self, grams: Tensor | None, members: np.ndarray) -> None:
-        form, state, (size, n) = self.form, self.state, self.design.shape[1:]
+    def factorise(self, grams: GramView | None, members: np.ndarray, is_clear: bool) -> None:
+        """`is_clear` says that the last system was far from singular, and its step stood."""
+        form, state, size, n = self.form, self.state, self.columns.shape[1], self.form.design.shape[2]
         ridge = None if form.ridge is None else gather(form.ridge, self.columns)
         is_wide, gram, factors = ridge is not None and size > 2 * n, None, None
-        if grams is not None and not is_wide:
-            owners = torch.as_tensor(members[:, None] % len(grams) * grams.shape[1], device=grams.device)
-            gram = grams.flatten(0, 1).index_select(0, (self.columns + owners).flatten())
-            gram = gram.view(len(members), size, -1).gather(2, self.columns.unsqueeze(1).expand(-1, size, -1))
+        if grams is not None:
+            gram = grams.pick(self.columns, members)
             gram.mul_(form.loss.curvature(state.score, state.iterate.scale).unsqueeze(1))
         else:
             curved = form.loss.hessian_times(self.design, state.rows, state.score, state.iterate.scale)
-            gram, factors = (None, (self.design, curved)) if is_wide else (curved.bmm(self.design.mT), None)
+            self.is_rounded = is_clear and not is_wide and size * size * n > _WORTH_ROUNDING
+            if is_wide:
+                factors = (self.design, curved)
+            elif self.is_rounded:
+                gram = curved.float().bmm(self.design.float().mT).double()
+            else:
+                gram = curved.bmm(self.design.mT)
         border = None if form.constraint is None else gather(form.constraint, self.columns)
         # A step that had to be shortened also gets more damping, which turns it towards the gradient.
         damping = (
@@ -221,10 +238,9 @@ class _Step:
         change = None if changes is None else changes[:, 1].lerp(changes[:, 0], ratio).div_(ratio)
         return _Direction(fit.lerp(full, ratio), change, ratio, limit, fit)
 
-    def _without_flips(self, rhs: Tensor) -> tuple[_Direction, Tensor]:
+    def _without_flips(self, rhs: Tensor, is_small: bool) -> tuple[_Direction, Tensor]:
         """Coefficients that would change sign go to 0, and the rest is solved again. Also returns the flips
         that are left. A cautious member drops only the parts that were entering."""
-        is_small = len(rhs) <= _SMALL_BATCH
         for left in reversed(range(_SOLVES if is_small else 2)):
             direction = self._direction(rhs)
             dropped = flips = self._flips(direction.move)
@@ -240,14 +256,14 @@ class _Step:
         """1 where a whole step would pass 0, and else 0."""
         return (self.x + move).mul_(self.signs).clamp_max_(0).hardshrink(ZERO).sign_().neg_()
 
-    def take(self, is_near_zero: bool) -> Iterate:
+    def take(self, is_near_zero: bool, is_small: bool) -> Iterate:
         form, state, old = self.form, self.state, self.state.iterate
         new, rhs = replace(old), state.residual.gather(1, self.columns).unsqueeze(1)
         if form.loss.has_free_scale:
             # The part of the gradient that varies with the scale is a second right-hand side.
             self.inliers, self.is_near_zero = form.loss.inlier_mass(state.score), is_near_zero
             rhs = torch.cat([rhs, (self.inliers * state.score).unsqueeze(1).bmm(self.design.mT)], 1)
-        (move, change, ratio, is_limit, fit), flips = self._without_flips(rhs.neg_())
+        (move, change, ratio, is_limit, fit), flips = self._without_flips(rhs.neg_(), is_small)
         if ratio is not None:
             new.scale, new.interpolates = old.scale * ratio, torch.zeros_like(old.interpolates)
         if is_limit is not None and fit is not None:
@@ -263,5 +279,5 @@ class _Step:
         signs = (self.is_free - flips).mul_(self.signs).add_(x.sign(), alpha=2).sign_()
         new.x, new.signs = old.x.scatter(1, self.columns, x), old.signs.scatter(1, self.columns, signs)
         new.multiplier = old.multiplier if change is None else old.multiplier + change
-        new.pivot = self.system.least_pivot()
+        new.pivot = self.system.least_pivot().hardshrink(_CLEAR_PIVOT * self.is_rounded)
         return new

@@ -12,6 +12,7 @@ from .._support.memory import chunks
 from .active_set import Descent, Iterate, descend
 from .control import POLISH
 from .form import ZERO, Form, Point, residual
+from .grams import GramView
 from .ledger import Outcome
 from .options import Settings
 from .support import SmoothForm
@@ -20,6 +21,8 @@ from .warm_up import warm_up
 # Neighbouring lambdas go through the steps together, until a step costs this many multiplications.
 _BLOCK_COST = 4e7
 _LONGEST_BLOCK = 10
+# Lambdas that are farther apart than this factor have too little of their supports in common.
+_WIDEST_SPAN = 4.0
 # A block may use up this share of the room between its support and the count of samples.
 _ROOM = 1 / 3
 # The line through two solutions is followed for at most this many times their distance.
@@ -85,7 +88,8 @@ def _solve_afresh(smooth: SmoothForm, n_parts: int, settings: Settings, start: P
             iterate.scale = _scale_at(smooth, iterate.x)
     else:
         count = 0
-    found = _screened(smooth, iterate, replace(settings, max_iter=settings.max_iter - count), 0, bool(count))
+    settings = replace(settings, max_iter=settings.max_iter - count)
+    found = _screened(smooth, iterate, settings, GramView.of(smooth, 0), bool(count))
     found.n_iter += count
     return found
 
@@ -116,10 +120,13 @@ def _follow(smooth: SmoothForm, found: Descent, chains: np.ndarray, settings: Se
     def on_device(members: np.ndarray) -> Tensor:
         return torch.as_tensor(members.flatten(), device=smooth.l1.device)
 
+    grams = GramView.of(smooth.take(on_device(chains[0])), chains.shape[1])
+    levels = smooth.strength[on_device(chains[:, 0]), 0].cpu().numpy()
     while done < len(chains) and chains.shape[1]:
         gram_cost = 0 if smooth.loss.is_quadratic else n
         cost = chains.shape[1] * (size * size * (size + gram_cost) + 30 * n * size + 300 * min(width, 1000))
         length = min(_BLOCK_COST / cost, _LONGEST_BLOCK)
+        length = min(length, (levels[done:] * _WIDEST_SPAN >= levels[done]).sum())
         if width > n_samples and smooth.ridge is None:
             # As the support nears the count of samples, a start has to be ever nearer.
             length = min(length, _ROOM * (n_samples - size) / growth)
@@ -134,18 +141,20 @@ def _follow(smooth: SmoothForm, found: Descent, chains: np.ndarray, settings: Se
         block = smooth.take(index)
         if done:
             last, before = (on_device(np.tile(chains[max(done - lag, 0)], len(members))) for lag in (1, 2))
-            levels = (block.strength, smooth.strength[last], smooth.strength[before])
-            iterate = _predict(block, found.iterate.take(last), found.iterate.take(before), *levels)
+            lams = (block.strength, smooth.strength[last], smooth.strength[before])
+            iterate = _predict(block, found.iterate.take(last), found.iterate.take(before), *lams)
         else:
             iterate = found.iterate.take(index)
-        result = _screened(block, iterate, settings, chains.shape[1])
+        result = _screened(block, iterate, settings, grams)
         for whole, part in zip(found.iterate.leaves(), result.iterate.leaves(), strict=True):
             whole.index_copy_(0, index, part)
         found.error[members.flatten()], found.n_iter[members.flatten()] = result.error, result.n_iter
         largest = int(result.iterate.signs.count_nonzero(-1).max())
         done, size, growth = done + len(members), largest, max(1.0, (largest - size) / len(members))
         # Where a chain has defeated these steps, its smaller lambdas would too.
-        chains = chains[:, found.error[members[-1]] <= max(settings.tol, 1e-7)]
+        if not (goes_on := found.error[members[-1]] <= max(settings.tol, 1e-7)).all() and goes_on.any():
+            grams = GramView.of(smooth.take(on_device(chains[0, goes_on])), int(goes_on.sum()))
+        chains = chains[:, goes_on]
 
 
 def _predict(
@@ -168,7 +177,7 @@ def _predict(
 
 
 def _screened(
-    smooth: SmoothForm, iterate: Iterate, settings: Settings, n_chains: int, is_rough: bool = False
+    smooth: SmoothForm, iterate: Iterate, settings: Settings, grams: GramView | None, is_rough: bool = False
 ) -> Descent:
     """Descend on the columns that some member is likely to need, until no other violates its condition."""
     (n_designs, width, n), count = smooth.design.shape, len(smooth)
@@ -179,15 +188,13 @@ def _screened(
         Descent(iterate, np.full(count, np.inf), np.zeros(count), 0),
     )
 
-    def go_on(form: SmoothForm, start: Iterate) -> Descent:
-        result = descend(
-            form,
-            start,
-            settings.tol,
+    def go_on(start: Iterate, columns: Tensor | None = None) -> Descent:
+        form = smooth if columns is None else smooth.on_columns(columns)
+        n_steps, view = (
             min(limit, settings.max_iter - int(found.n_iter.max())),
-            n_chains,
-            is_rough,
+            grams and replace(grams, columns=columns),
         )
+        result = descend(form, start, settings.tol, n_steps, view, is_rough)
         return replace(result, n_iter=found.n_iter + result.n_iter)
 
     for round_number in range(_SCREENING_ROUNDS * worth):
@@ -206,11 +213,9 @@ def _screened(
         columns = is_kept.nonzero().squeeze(1)
         if 2 * len(columns) > width:
             break
-        found = go_on(
-            smooth.on_columns(columns), _across(iterate, partial(torch.index_select, dim=1, index=columns))
-        )
+        found = go_on(_across(iterate, partial(torch.index_select, dim=1, index=columns)), columns)
         found.iterate = _across(found.iterate, partial(torch.zeros_like(smooth.l1).index_copy, 1, columns))
-    return go_on(smooth, found.iterate)
+    return go_on(found.iterate)
 
 
 def _across(iterate: Iterate, change: Callable[[Tensor], Tensor]) -> Iterate:

@@ -69,13 +69,15 @@ class Control:
         # Where rounding is above the polish, a second try at a certified point is as good as it gets.
         is_settled = (self.error <= tol) & ((error <= tol) | ~stands)
         has_fallen = objective + slack < self.objective
+        # Where all that enter are dropped again, the multiplier can swing between them for ever.
+        has_stalled = ~has_fallen & (error > 0.9 * self.error) & (error > tol) & ~self.is_cautious
         old = (self.error, self.objective, self.gap, self.n_active, self.n_wanted)
         kept = summary if stands.all() else np.where(stands, summary, old)
         self.error, self.objective, self.gap, self.n_active, self.n_wanted = kept
         more = np.minimum(2 * self.trust.clip(0.5), _FIRST_TRUST + self.n_active // 2)
         # A step of no length has only dropped a part, and earns no trust.
         more = np.where(self.is_cautious & ~has_fallen, self.trust, more)
-        self.trust = np.where(stands, more, np.minimum(self.trust, self.n_entering) / 4)
+        self.trust = np.where(stands & ~has_stalled, more, np.minimum(self.trust, self.n_entering) / 4)
         self.length = np.where(
             stands, (4 * self.length).clip(max=1), self.length / (1 + 3 * self.is_cautious)
         )

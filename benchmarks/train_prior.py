@@ -1,0 +1,124 @@
+"""Trains the two shipped priors on all sources, and writes them into the package: `make prior`.
+
+The design is the one that scores best on the inner splits. The tables are those of the benchmark, each also
+as raw counts and as filtered proportions with torchlc's own zero replacement.
+"""
+
+import argparse
+import logging
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchlc
+from torchlc.lightning import train_prior
+from torchlc.sklearn import LogContrastClassifier
+
+from .tasks import CACHE, SOURCES, TASKS, cached, in_parallel, load, score, splits
+
+DESIGNS = {
+    "linear": {"n_hidden": 0, "uses_association": False},
+    "linear with association": {"n_hidden": 0, "uses_association": True},
+    "network": {"n_hidden": 8, "uses_association": False},
+    "network with association": {"n_hidden": 8, "uses_association": True},
+}
+# Below the 2% that the sparse setting is held to, since new sources may need more parts.
+MAX_SHARE = {"accurate": None, "sparse": 0.017}
+THIRDS = ["".join(SOURCES[first::3]) for first in range(3)]
+
+
+@cache
+def raw_tables(task):
+    """Counts with zeros, and filtered proportions of fewer samples with their labels."""
+    data, rng = load(task), np.random.default_rng(TASKS.index(task))
+    given, y = data.counts.numpy(), data.y.numpy()
+    if given.min() >= 1:
+        counts = given * (given > 1)
+    else:
+        depths = rng.lognormal(9.5, 0.7, len(y)).astype(int)
+        counts = rng.multinomial(depths, given / given.sum(1, keepdims=True))
+    kept = np.concatenate(
+        [rng.permutation(np.flatnonzero(y == k))[: max(20, (y == k).sum() // 3)] for k in (0, 1)]
+    )
+    shares = counts[kept] / counts[kept].sum(1, keepdims=True)
+    return [
+        (torchlc.prepare(pd.DataFrame(counts)).to_numpy(copy=True), y),
+        (torchlc.prepare(pd.DataFrame(shares), min_prevalence=0.15).to_numpy(copy=True), y[kept]),
+    ]
+
+
+def trained(design, setting, sources):
+    file = CACHE / f"{design}-{setting}-{sources}.prior"
+    if not file.exists():
+        logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
+        warnings.filterwarnings("ignore", module="pytorch_lightning")
+        tasks = [task for task in TASKS if task[0] in sources]
+        pairs = [pair for task in tasks for pair in 2 * [(load(task).X, load(task).y)] + raw_tables(task)]
+        start = torchlc.PenaltyPrior(**DESIGNS[design], is_sparse=setting == "sparse")
+        prior = train_prior([{"X": X, "y": y} for X, y in pairs], start, max_share=MAX_SHARE[setting])
+        prior.note = (
+            f"Trained by `make prior` on the tasks {', '.join(tasks)} of Quinn et al. (2020): gut, oral "
+            "and vaginal taxa, metabolites and microRNA. Each was used as published, as raw counts, and "
+            "as filtered proportions of fewer samples."
+        )
+        with torch.no_grad():
+            for tensor in (*prior.parameters(), *prior.buffers()):
+                tensor.copy_(tensor.round(decimals=4))
+        CACHE.mkdir(parents=True, exist_ok=True)
+        prior.save(file)
+    return torchlc.PenaltyPrior.load(file)
+
+
+def as_method(prior):
+    def method(X, y):
+        model = LogContrastClassifier(prior).fit(X, y)
+        return model.decision_function, model.coef_[0] != 0
+
+    return method
+
+
+def inner_scores(design, third):
+    """The mean AUC, by task, on the other two thirds of the sources, after training on this one."""
+
+    def compute():
+        method, others = (
+            as_method(trained(design, "accurate", third)),
+            [t for t in TASKS if t[0] not in third],
+        )
+        return {
+            t: np.mean([score(method, load(t).X.numpy(), load(t).y.numpy(), *s)[0] for s in splits(t, 3, 1)])
+            for t in others
+        }
+
+    return cached(f"inner-{design}-{third}", compute)
+
+
+def choose_design(held_out=None):
+    """The best on inner splits, none of which trains on or scores the third that holds `held_out`."""
+    unseen = next((third for third in THIRDS if held_out and held_out in third), "")
+
+    def merit(design):
+        found = [inner_scores(design, third) for third in THIRDS if third != unseen]
+        return np.mean([auc for scores in found for task, auc in scores.items() if task[0] not in unseen])
+
+    return max(DESIGNS, key=merit)
+
+
+def score_designs(workers):
+    in_parallel(inner_scores, [(design, third) for design in DESIGNS for third in THIRDS], workers)
+
+
+def ship(setting):
+    prior = trained(choose_design(), setting, "".join(SOURCES))
+    prior.save(Path(torchlc.nn.__file__).with_name(f"prior_{setting}.json"))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workers", type=int, default=2)
+    score_designs(workers := parser.parse_args().workers)
+    in_parallel(ship, [(setting,) for setting in MAX_SHARE], workers)

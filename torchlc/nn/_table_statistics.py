@@ -1,0 +1,48 @@
+"""What `PenaltyPrior` knows of a table and its parts. No order and no sample's total changes any of it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+OF_PARTS = ("log sd", "log kurtosis", "skewness", "abundance", "prevalence", "association")
+OF_TABLE = (
+    "log n",
+    "log p",
+    "class balance",
+    "mean log sd",
+    "mean prevalence",
+    "mean association",
+    "top association",
+)
+NAMES = (*OF_PARTS, *OF_TABLE)
+
+# Log-ratios that are this close count as equal, which is above the rounding of float32.
+_TIE = 1e-4
+
+
+def table_statistics(X: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    """(..., p, len(NAMES)), from log-ratios (..., n, p), labels (..., n) and weights that sum to 1."""
+    X, y = torch.where(weight.unsqueeze(-1) > 0, X, 0.0), torch.where(weight > 0, y, 0.0)
+    X = X - X.mean(-1, keepdim=True)
+
+    def mean(values: Tensor, weights: Tensor = weight) -> Tensor:
+        return (weights.unsqueeze(-2) @ values).squeeze(-2)
+
+    abundance = mean(X)
+    centred = X - abundance.unsqueeze(-2)
+    deviation = (mean(centred.square()) + _TIE**2).sqrt()
+    standard = centred / deviation.unsqueeze(-2)
+    squares = standard.square()
+    # Zero replacement makes the absent parts a sample's least ones.
+    prevalence = mean((X.amin(-1, keepdim=True) + _TIE < X).to(X.dtype))
+    n, share = weight.square().sum(-1, keepdim=True).reciprocal(), (weight * y).sum(-1, keepdim=True)
+    balance = (share * (1 - share)).clamp_min(1e-6)
+    # The squared z statistic of each part alone, which is about 1 for noise.
+    z_squared = mean(standard, weight * (y - share)).square() * n / balance
+    of_parts = [deviation.log(), mean(squares.square()).clamp_min(1).log(), mean(squares * standard).asinh()]
+    of_parts += [abundance, prevalence, z_squared.log1p()]
+    of_table = [n.log(), torch.full_like(n, math.log(X.shape[-1])), (4 * balance).log()]
+    of_table += [values.mean(-1, keepdim=True) for values in (of_parts[0], prevalence, of_parts[-1])]
+    of_table.append(of_parts[-1].amax(-1, keepdim=True))
+    return torch.stack(torch.broadcast_tensors(*of_parts, *of_table), -1)
