@@ -38,6 +38,7 @@ from .selection.learning import Learned, learn_hyperparameters, learn_lambda
 from .selection.paths import Path, path
 from .selection.permutation import null_lambda
 from .selection.refitting import Refit, refit
+from .selection.signature import Signature, signature
 from .selection.stability import StabilitySelection, stability_selection
 from .selection.validation import CrossValidation, cross_validate
 from .solver.options import DouglasRachford
@@ -77,6 +78,7 @@ __all__ = [
     "Preparation",
     "Refit",
     "Ridge",
+    "Signature",
     "SplineBasis",
     "SquaredHinge",
     "StabilitySelection",
@@ -102,6 +104,7 @@ __all__ = [
     "prox",
     "rank_constraints",
     "refit",
+    "signature",
     "solve",
     "stability_selection",
     "theoretical_lambda",
