@@ -1,7 +1,9 @@
-"""From a feature table and a metadata sheet to the stable taxa, a log-ratio model and plots."""
+"""From a feature table and a metadata sheet to the stable taxa, a log-ratio model and plots.
+
+It shows the steps one by one. `torchlc analyse` adds held-out performance, a test and a report.
+"""
 
 import argparse
-import re
 import sys
 import warnings
 from pathlib import Path
@@ -10,6 +12,7 @@ import matplotlib.pyplot as plt
 
 import torchlc
 from torchlc import io, plot
+from torchlc.command import with_flags
 
 
 def parser() -> argparse.ArgumentParser:
@@ -41,7 +44,7 @@ def parser() -> argparse.ArgumentParser:
     add = options.add_argument_group("model").add_argument
     add("--loss", choices=["ls", "huber", "logistic", "squared-hinge", "huberized-hinge"])
     add("--groups", metavar="COLUMN", help="the column of subjects, where they have several samples")
-    add("--q", type=int, help="for a classifier, the parts that each subsample selects")
+    add("--q", type=int, help="for a classifier, count the first q parts in place of the calibrated rule")
     add("--ridge", type=float, default=0, help="for a refit whose parts separate the classes")
     add("--subsamples", type=int, default=500)
     add("--threshold", type=float, default=0.7)
@@ -80,8 +83,7 @@ def analyse(given: argparse.Namespace) -> None:
     print(rule, end="\n\n")
     X, loss = rule.transform(data.table), given.loss or ("logistic" if given.positive else "huber")
     model = {"loss": loss, "covariates": data.covariates}
-    # A classifier has no theoretical lambda, so it counts the first parts to enter.
-    counting = "fixed" if loss in ("ls", "huber") else "first"
+    counting = "first" if given.q and loss not in ("ls", "huber") else "calibrated"
     if given.groups and given.groups not in data.metadata:
         raise ValueError(f"--groups names {given.groups!r}, which the metadata does not have.")
     model |= {"q": given.q, "groups": data.metadata[given.groups] if given.groups else None}
@@ -107,16 +109,6 @@ def analyse(given: argparse.Namespace) -> None:
 def save(ax: plt.Axes, file: Path) -> None:
     ax.figure.savefig(file, dpi=150)
     plt.close(ax.figure)
-
-
-def with_flags(message: object) -> str:
-    """The library's messages name its arguments; here they are flags."""
-    names = "samples|label|sheet|encoding|decimal|rank|positive|ridge|r_names|drop_unmatched|drop_missing"
-    return re.sub(
-        rf"\b({names})=(True|'[^']*'|[\d.]*\d)?",
-        lambda found: f"--{found[1].replace('_', '-')} {(found[2] or '').replace('True', '')}".strip(),
-        str(message),
-    )
 
 
 if __name__ == "__main__":

@@ -5,6 +5,8 @@ from typing import Any
 
 from . import datasets, nn, plot, prox
 from ._moved import keep_released_paths
+from .analysis.procedure import analyse
+from .analysis.result import Analysis
 from .data.compositions import clr
 from .data.depth import log_depth
 from .data.preparation import Preparation, prepare
@@ -48,6 +50,7 @@ keep_released_paths()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Analysis",
     "Blocks",
     "CLR",
     "ConstrainedLinear",
@@ -86,6 +89,7 @@ __all__ = [
     "Trac",
     "Tree",
     "UnrolledLogContrast",
+    "analyse",
     "clr",
     "cross_validate",
     "datasets",

@@ -4,14 +4,17 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 
 _LIBRARY_FOLDERS = (os.path.dirname(__file__) + os.sep, os.path.dirname(torch.__file__) + os.sep)
 # Not a filter of `warnings`: those are global, and threads would restore each other's.
 _QUIET = ContextVar("quiet", default=False)
+_UNWARNED = ContextVar("unwarned", default=False)
+_NOTES: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
 
 
 class ConvergenceWarning(UserWarning):
@@ -32,6 +35,10 @@ class SeparationError(ValueError):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the library the cause was found."""
+    if _UNWARNED.get():
+        return
+    for notes in _NOTES.get():
+        notes.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
         frame, level = frame.f_back, level + 1
@@ -39,14 +46,31 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
-    """For a procedure's inner fits, whose data was checked already and whose failures it reports itself."""
-    token = _QUIET.set(True)
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _QUIET.reset(token)
+        variable.reset(token)
+
+
+def quiet() -> AbstractContextManager[None]:
+    """For a procedure's inner fits, whose data was checked already and whose failures it reports itself."""
+    return _setting(_QUIET, True)
+
+
+def unwarned() -> AbstractContextManager[None]:
+    """No warning at all, for reading a file a second time."""
+    return _setting(_UNWARNED, True)
 
 
 def is_quiet() -> bool:
     return _QUIET.get()
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Keeps the text of the warnings that are given meanwhile."""
+    notes: list[str] = []
+    with _setting(_NOTES, (*_NOTES.get(), notes)):
+        yield notes

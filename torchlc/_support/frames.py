@@ -3,7 +3,34 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from .optional import require
+
 _LISTED = 8
+_HAS_NO_IDS = "torchlc.has_no_ids"
+
+
+def as_pandas(value: Any) -> Any:
+    """A Polars frame, an AnnData or a BIOM table as a DataFrame of samples by parts; all else as it is.
+
+    Polars has no index, so a first column of text holds the ids.
+    """
+    library, kind = type(value).__module__.partition(".")[0], type(value).__name__
+    if library == "anndata":
+        return value.to_df()
+    if (library, kind) == ("biom", "Table"):
+        values, parts = value.matrix_data.T.toarray(), value.ids("observation")
+        return require("pandas", "A BIOM table").DataFrame(
+            values, list(map(str, value.ids())), list(map(str, parts))
+        )
+    if (library, kind) != ("polars", "DataFrame"):
+        return value
+    frame = require("pandas", "A Polars frame").DataFrame(
+        {name: value[name].to_numpy() for name in value.columns}
+    )
+    if frame.size and isinstance(frame.iloc[0, 0], str):
+        return frame.set_index(frame.columns[0])
+    frame.attrs[_HAS_NO_IDS] = True
+    return frame
 
 
 def is_pandas(value: Any) -> bool:
@@ -21,7 +48,9 @@ def column_names(value: Any) -> list[str] | None:
 
 
 def row_names(value: Any) -> list[str] | None:
-    return [str(name) for name in value.index] if is_pandas(value) else None
+    if not is_pandas(value) or (value.attrs.get(_HAS_NO_IDS) and value.index.dtype.kind == "i"):
+        return None
+    return [str(name) for name in value.index]
 
 
 def listing(items: Iterable[Any]) -> str:

@@ -3,7 +3,12 @@
 import importlib
 from typing import Any
 
-_DISTRIBUTIONS = {"biom": "biom-format", "sklearn": "scikit-learn", "pytorch_lightning": "pytorch-lightning"}
+_DISTRIBUTIONS = {
+    "Bio": "biopython",
+    "biom": "biom-format",
+    "sklearn": "scikit-learn",
+    "pytorch_lightning": "pytorch-lightning",
+}
 
 
 def require(module: str, purpose: str) -> Any:

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from .._support.checks import as_float, check_finite, check_nonnegative, check_positive, check_shape, plain
 from .._support.eager import eager
-from .._support.frames import check_frame, is_frame, listing
+from .._support.frames import as_pandas, check_frame, is_frame, listing, row_names
 from ..exceptions import DataWarning, is_quiet, warn
 
 
 @eager
-def clr(counts: Any, pseudocount: float | Tensor = 0.5) -> Any:
+def clr(counts: Any, pseudocount: Any = 0.5) -> Any:
     """The centred log-ratios ``log x - mean(log x)``, after zeros have become the pseudocount.
 
     Differentiable in the positive counts and in the pseudocount.
@@ -24,6 +24,8 @@ def clr(counts: Any, pseudocount: float | Tensor = 0.5) -> Any:
     Returns:
         A tensor (..., p), or a DataFrame for a DataFrame. Integer counts give float64.
     """
+    # A Polars frame without ids has always given a tensor.
+    counts = frame if row_names(frame := as_pandas(counts)) is not None else counts
     check_frame("counts", counts)
     parts = as_float("counts", counts)
     check_shape("counts", parts, p=None)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, check_finite, check_nonnegative, check_shape, reject
-from .._support.frames import check_frame, is_frame
+from .._support.frames import as_pandas, check_frame, is_frame
 
 
 def log_depth(counts: Any) -> Any:
@@ -14,7 +14,7 @@ def log_depth(counts: Any) -> Any:
 
     A DataFrame gives a DataFrame with the column "log_depth".
     """
-    check_frame("counts", counts)
+    check_frame("counts", counts := as_pandas(counts))
     parts = as_float("counts", counts)
     check_shape("counts", parts, p=None)
     check_finite("counts", parts)

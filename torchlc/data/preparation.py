@@ -7,12 +7,22 @@ from typing import Any
 import numpy as np
 
 from .._support.checks import as_float, check_choice, check_finite, check_nonnegative, check_version
-from .._support.frames import check_frame, column_names, is_frame, listing, order_of, repeated
+from .._support.frames import (
+    as_pandas,
+    check_frame,
+    column_names,
+    is_frame,
+    listing,
+    order_of,
+    repeated,
+    row_names,
+)
 from .compositions import clr
 from .taxonomy import clades_at
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ATTRIBUTE = "torchlc.preparation"
+_SHARE_OF_LEAST = 0.65
 _WHOLE = {"proportions": 1.0, "percentages": 100.0}
 
 
@@ -25,18 +35,18 @@ class Preparation:
         target: For each of them, its position among `parts`, or -1 if it was filtered out.
         parts: The columns of the result.
         unit: "counts", "proportions", "percentages" or "other".
-        pseudocount: What a zero becomes, in that unit.
+        pseudocount: What a zero becomes, in that unit; or a list, with one for each part.
     """
 
     source_parts: list[str]
     target: list[int]
     parts: list[str]
     unit: str
-    pseudocount: float
+    pseudocount: float | list[float]
 
     def counts(self, table: Any) -> Any:
         """The aggregated and filtered DataFrame, zeros included. Columns are matched by name."""
-        values, names = _read(table)
+        values, names = _read(table := as_pandas(table))
         present = set(names)
         # Parts that were filtered out play no role, so new data need not have them.
         needed = [
@@ -52,13 +62,24 @@ class Preparation:
             "table", names, [self.source_parts[i] for i in needed], "parts as the training table", remedy
         )
         summed = _sum_columns(values[:, order], np.array(self.target)[needed], len(self.parts))
-        return type(table)(summed, index=table.index, columns=self.parts)
+        counts = type(table)(summed, index=table.index, columns=self.parts)
+        counts.attrs.update(table.attrs if row_names(table) is None else {})
+        return counts
 
     def transform(self, table: Any) -> Any:
         """The centred log-ratios of a raw DataFrame, with the training table's parts and pseudocount."""
         counts = self.counts(table)
         self._check_unit(_read(table)[0])
+        return self._marked(counts)
+
+    def _log_ratios(self, table: Any) -> Any:
+        """For samples of a table that was checked whole: one with none of the parts has ratios of 0."""
+        counts = self.counts(table)
+        return self._marked(counts.add(counts.sum(axis=1) == 0, axis=0))
+
+    def _marked(self, counts: Any) -> Any:
         ratios = clr(counts, self.pseudocount)
+        ratios.attrs.update(counts.attrs)
         ratios.attrs[_ATTRIBUTE] = _Origin(self, np.sort(_fingerprints(ratios.to_numpy())))
         return ratios
 
@@ -69,7 +90,7 @@ class Preparation:
             found = "parts per million"
         too_large = self.unit in _WHOLE and largest > 1.05 * _WHOLE[self.unit]
         too_small = found == "proportions" and self.unit in ("counts", "percentages")
-        is_swamped = found in _WHOLE and self.pseudocount > np.median(values[values > 0])
+        is_swamped = found in _WHOLE and np.min(self.pseudocount) > np.median(values[values > 0])
         is_rescaled = self.unit == "counts" and found in ("percentages", "parts per million")
         if too_large or too_small or is_rescaled or (is_swamped and self.unit == "other"):
             made_for = "larger values" if self.unit == "other" else self.unit
@@ -99,9 +120,10 @@ class Preparation:
         return cls(**{key: value for key, value in state.items() if key != "version"})
 
     def __repr__(self) -> str:
+        zeros = "a value for each part" if isinstance(self.pseudocount, list) else f"{self.pseudocount:.3g}"
         return (
             f"Preparation({len(self.source_parts)} columns of {self.unit} to {len(self.parts)} parts, "
-            f"zeros become {self.pseudocount:.3g})"
+            f"zeros become {zeros})"
         )
 
     @classmethod
@@ -114,7 +136,7 @@ class Preparation:
         taxonomy: Any = None,
         rank: str | int | None = None,
         unit: str | None = None,
-        pseudocount: float | None = None,
+        pseudocount: float | str | None = None,
     ) -> "Preparation":
         """Learn the rule from a DataFrame of samples by parts: aggregate, filter, then replace zeros.
 
@@ -125,6 +147,7 @@ class Preparation:
             rank: Sum the parts within each clade of this rank.
             unit: "counts", "proportions", "percentages" or "other"; found from the values by default.
             pseudocount: By default 0.5 for counts, and otherwise half the smallest positive value.
+                "by-part" takes 0.65 of each part's own, for columns with different units.
         """
         values, names = _read(table)
         if not isinstance(min_prevalence, numbers.Real) or not 0 <= min_prevalence <= 1:
@@ -149,6 +172,10 @@ class Preparation:
             pseudocount = 0.5 if unit == "counts" else positive.min() / 2
         target = np.where(kept, kept.cumsum() - 1, -1)[codes]
         parts = [label for label, index in position.items() if kept[index]]
+        if isinstance(pseudocount, str):
+            check_choice("pseudocount", pseudocount, ["by-part"])
+            least = np.where(summed > 0, summed, np.inf).min(0)[kept]
+            return cls(names, target.tolist(), parts, "other", (_SHARE_OF_LEAST * least).tolist())
         return cls(names, target.tolist(), parts, unit, float(pseudocount))
 
 
@@ -177,7 +204,7 @@ def prepare(table: Any, **options: Any) -> Any:
 
 
 def _read(table: Any) -> tuple[np.ndarray, list[str]]:
-    if not is_frame(table):
+    if not is_frame(table := as_pandas(table)):
         raise TypeError(
             f"table must be a DataFrame of samples by parts, not {type(table).__name__}. For arrays use clr."
         )

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from .._support.frames import column_names, is_frame, is_pandas, listing, repeated, row_names
+from .._support.frames import as_pandas, column_names, is_frame, is_pandas, listing, repeated, row_names
 
 RANKS = ("kingdom", "phylum", "class", "order", "family", "genus", "species", "strain")
 _PREFIX = re.compile(r"^(?:(?P<letter>[a-z]|sk)__|D_\d+__)")
@@ -16,6 +16,11 @@ _RANK_OF_LETTER = {"d": 0, "sk": 0, "k": 0, "p": 1, "c": 2, "o": 3, "f": 4, "g":
 _ABOVE_KINGDOMS = ("root", "r__root", "cellular organisms")
 _UNNAMED = {"", "_", "__", "na", "nan", "<na>", "none", "null", "unassigned", "unclassified", "unknown"}
 _LONGEST_NAME = 40
+_ALL_RANKS = ("realm", "domain", "kingdom", "supergroup", "division", *RANKS[1:5], "tribe", *RANKS[5:])
+NAMED_RANK = re.compile(rf"(super|sub|infra)?[ _]?({'|'.join(_ALL_RANKS)})", re.IGNORECASE)
+NUMBERED_RANK = re.compile(r"(rank|level|ta|v|l)[ _.]?\d+", re.IGNORECASE)
+# The second level of PR2 and of SILVA's eukaryotes.
+_SUPERGROUPS = ("Opisthokonta", "Alveolata", "Archaeplastida", "Stramenopiles", "Rhizaria", "Amorphea")
 
 Lineage = tuple[str | None, ...]
 
@@ -33,10 +38,15 @@ def parse_lineage(lineage: Any) -> Lineage:
         lineage = ()
     names: list[str | None] = []
     for item in lineage:
-        text = _CONFIDENCE.sub("", str(item).strip())
+        text = _CONFIDENCE.sub("", str(item).strip().strip("\"'").strip())
         if not names and text.lower() in _ABOVE_KINGDOMS:
             continue
-        if prefix := _PREFIX.match(text):
+        prefix = _PREFIX.match(text)
+        # A kingdom under a domain would push every rank down. Those of prokaryotes end in "ati".
+        is_kingdom = prefix["letter"] == "k" if prefix else text.endswith("ati")
+        if is_kingdom and len(names) == 1:
+            continue
+        if prefix:
             # A prefix places its name even when ranks above it were left out.
             names += [None] * (_RANK_OF_LETTER.get(prefix["letter"] or "", 0) - len(names))
             text = text[prefix.end() :].strip()
@@ -46,8 +56,55 @@ def parse_lineage(lineage: Any) -> Lineage:
     return tuple(names)
 
 
+def has_usual_ranks(lineages: Sequence[Any]) -> bool:
+    """Whether lineages, as `parse_lineage` takes them, run from kingdom to strain with nothing in between."""
+    for given in lineages:
+        names, text = parse_lineage(given), str(given).lower()
+        second = "".join(filter(None, names[1:2]))
+        is_irregular = "cellular organisms" in text or second.endswith(" group")
+        if len(names) > len(RANKS) or second in _SUPERGROUPS or (is_irregular and "p__" not in text):
+            return False
+    return True
+
+
+def in_rank_order(names: Sequence[str]) -> list[int]:
+    """The positions of columns from the root down, if their names tell; and else as they stand."""
+    matches = [match for name in names if (match := NAMED_RANK.fullmatch(name))]
+    if len(matches) < len(names):
+        return list(range(len(names)))
+    shifts = {"super": -1, "": 0, "sub": 1, "infra": 2}
+    keys = [(_ALL_RANKS.index(m[2].lower()), shifts[(m[1] or "").lower()]) for m in matches]
+    return sorted(range(len(names)), key=keys.__getitem__)
+
+
+def name_in(cell: Any) -> str | None:
+    """The name in the cell of a rank's own column."""
+    return (None, *parse_lineage([cell]))[-1]
+
+
+def _has_rank_columns(taxonomy: Any) -> bool:
+    return is_frame(taxonomy) and taxonomy.shape[1] > 1
+
+
+def _ordered(taxonomy: Any) -> Any:
+    taxonomy = as_pandas(taxonomy)
+    return (
+        taxonomy.iloc[:, in_rank_order(column_names(taxonomy) or [])]
+        if _has_rank_columns(taxonomy)
+        else taxonomy
+    )
+
+
+def _from_columns(cells: Sequence[Any]) -> Lineage:
+    names = list(map(name_in, cells))
+    while names and names[-1] is None:
+        names.pop()
+    return tuple(names)
+
+
 def lineages_of(taxonomy: Any, parts: Sequence[str] | None = None) -> list[Lineage]:
     """One lineage for each row; for each of `parts`, by name, if the taxonomy has an index."""
+    taxonomy = _ordered(taxonomy)
     if isinstance(taxonomy, str) or not hasattr(taxonomy, "__len__"):
         raise TypeError(
             "taxonomy must be a table of ranks, or a list of lineages. Read a file with io.read_taxonomy."
@@ -67,11 +124,22 @@ def lineages_of(taxonomy: Any, parts: Sequence[str] | None = None) -> list[Linea
         rows = [row_of[str(part)] for part in parts]
     elif parts is not None and len(parts) != len(rows):
         raise ValueError(f"taxonomy must have a row for each of the {len(parts)} parts, but has {len(rows)}.")
-    return [parse_lineage(row) for row in rows]
+    return list(map(_from_columns if _has_rank_columns(taxonomy) else parse_lineage, rows))
 
 
 def _depth_of(taxonomy: Any, rank: str | int) -> int:
-    columns = column_names(taxonomy) if is_frame(taxonomy) and taxonomy.shape[1] > 1 else None
+    taxonomy = _ordered(taxonomy)
+    columns = column_names(taxonomy) if _has_rank_columns(taxonomy) else None
+    given = taxonomy.to_numpy().ravel() if is_pandas(taxonomy) else taxonomy
+    if (
+        columns is None
+        and isinstance(rank, str)
+        and not isinstance(given, str)
+        and not has_usual_ranks(given)
+    ):
+        raise ValueError(
+            f"taxonomy has lineages whose ranks cannot be known. For rank, pass a position, not {rank!r}."
+        )
     known = [name.lower() for name in columns or RANKS]
     if isinstance(rank, int) and 0 <= rank < len(known):
         return rank + 1

@@ -1,5 +1,6 @@
 """Trees over the parts, and the two estimators that use them."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,6 +18,7 @@ from ..penalties.base import Scaling, Summand
 from ..penalties.sparse import as_sparse, indicator
 from ..terms.norms import AbsoluteTerm
 from ..terms.sparse import SparseMatrix
+from .newick import read_newick
 
 
 class TreePenalty(L1):
@@ -199,6 +201,16 @@ class Tree:
         inner = [vertex for vertex in members if above[vertex] >= 0 or children[-1] > 1]
         leaf_names, inner_names = ([f"vertex {vertex}" for vertex in kind] for kind in (leaves, inner))
         return cls._of([members[vertex] for vertex in inner], leaf_names, inner_names, None)
+
+    @classmethod
+    def from_newick(cls, newick: str | os.PathLike[str], parts: Sequence[str] | None = None) -> "Tree":
+        """From a Newick file, or its text. Branch lengths play no part.
+
+        Args:
+            parts: The leaves to keep, in the order of X's columns; all by default.
+        """
+        leaves, members, names = read_newick(newick, parts)
+        return cls._of(members, leaves, names, leaves)
 
     @classmethod
     def _of(

@@ -18,7 +18,7 @@ from .._support.checks import (
     precision_of,
 )
 from .._support.component import Sizes, components
-from .._support.frames import align_rows, check_frame, column_names, is_frame, is_pandas, row_names
+from .._support.frames import align_rows, as_pandas, check_frame, column_names, is_frame, is_pandas, row_names
 from .._support.memory import chunks, require_memory
 from ..data.compositions import warn_if_unlogged
 from ..losses import _as_loss
@@ -89,6 +89,7 @@ def read_problem(
     check_flag("standardize", standardize)
     loss = _named_loss(loss) if isinstance(loss, str) else _as_loss(loss)
     penalty = _named_penalty(penalty) if isinstance(penalty, str) else _as_penalty(penalty)
+    X, y, covariates = as_pandas(X), as_pandas(y), as_pandas(covariates)
     ids, names = (row_names(X), column_names(X)) if is_frame(X) else (None, None)
     design = _read_design(X, (X, y, covariates), masks)
     (n, p), device = design.shape[-2:], design.device

@@ -13,7 +13,15 @@ from torch import Tensor
 
 from .._support.checks import as_tensor, check_finite, check_shape, check_version, is_finite
 from .._support.eager import eager
-from .._support.frames import align_columns, align_rows, check_frame, is_frame, is_pandas, row_names
+from .._support.frames import (
+    align_columns,
+    align_rows,
+    as_pandas,
+    check_frame,
+    is_frame,
+    is_pandas,
+    row_names,
+)
 from .._support.internals import register_container
 from .._support.notebook import frame_as_html
 from .._support.optional import require
@@ -113,6 +121,7 @@ class Fit:
         Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), or (..., m, K) for K classes. The
         leading dimensions broadcast against the fit's. DataFrames and Series are matched by name.
         """
+        X_new, covariates = as_pandas(X_new), as_pandas(covariates)
         if offset is not None:
             if self.kind != "poisson":
                 raise ValueError('offset is for a fit with loss="poisson". Leave it out.')

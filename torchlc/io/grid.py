@@ -35,8 +35,11 @@ class Grid:
     rows: list[Row]
     delimiter: str | None
 
+    def place(self, row: Row) -> str:
+        return f"{'line' if self.delimiter else 'row'} {row.line}"
+
     def fault(self, row: Row, message: str) -> ValueError:
-        return fault(self.name, f"{'line' if self.delimiter else 'row'} {row.line} {message}")
+        return fault(self.name, f"{self.place(row)} {message}")
 
 
 def read_grid(source: Source, encoding: str | None, sheet: str | int | None) -> Grid:
@@ -44,9 +47,12 @@ def read_grid(source: Source, encoding: str | None, sheet: str | int | None) -> 
         raise fault(
             source.name, "is BIOM or JSON, not a sheet of rows. Read a feature table with read_table."
         )
-    if sheet is not None and source.kind != "xlsx":
+    if sheet is not None and source.kind == "text":
         raise fault(source.name, "is not a workbook, so sheet has no meaning. Leave it out.")
-    grid = _from_workbook(source, sheet) if source.kind == "xlsx" else _from_text(source, encoding)
+    if source.kind == "text":
+        grid = _from_text(source, encoding)
+    else:
+        grid = (_from_workbook if source.kind == "xlsx" else _from_old_workbook)(source, sheet)
     if not grid.rows:
         raise fault(source.name, "is empty.")
     return grid
@@ -127,10 +133,49 @@ def _from_workbook(source: Source, sheet: str | int | None) -> Grid:
             if str(error).startswith(source.name):
                 raise
             raise fault(source.name, f"is a damaged workbook ({error}). Save it again.") from error
+    return _only_sheet(source.name, sheets, titles)
+
+
+def _only_sheet(name: str, sheets: dict[str, list[Row]], titles: list[str]) -> Grid:
     filled = [rows for rows in sheets.values() if rows]
+    # Sheets of bare numbers are a plug-in's scratch space.
+    filled = [
+        rows for rows in filled if not all(is_number(c or "0") for row in rows for c in row.cells)
+    ] or filled
     if len(filled) > 1 or not sheets:
-        raise fault(source.name, f"has the sheets {listing(titles)}. Choose one with sheet=.")
-    return Grid(source.name, filled[0] if filled else [], None)
+        raise fault(name, f"has the sheets {listing(titles)}. Choose one with sheet=.")
+    return Grid(name, filled[0] if filled else [], None)
+
+
+def _from_old_workbook(source: Source, sheet: str | int | None) -> Grid:
+    xlrd, sheets = require("xlrd", "Reading xls"), {}
+    try:
+        book = xlrd.open_workbook(file_contents=source.data, logfile=io.StringIO())
+    except Exception as error:
+        raise fault(
+            source.name, f"is an old or encrypted Excel file that cannot be read ({error}). Save it as xlsx."
+        ) from error
+    for position, page in enumerate(book.sheets()):
+        if sheet in (page.name, position) or (sheet is None and not page.visibility):
+            rows = [_row(line + 1, list(map(as_text, page.row_values(line)))) for line in range(page.nrows)]
+            sheets[page.name] = [row for row in rows if row.cells]
+    return _only_sheet(source.name, sheets, book.sheet_names())
+
+
+def as_text(value: Any) -> str:
+    if repr(value) in ("None", "nan", "<NA>", "NaT"):
+        return ""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def grid_of(name: str, frame: Any) -> Grid:
+    """A DataFrame as a sheet. Its index is a column unless it only counts the rows."""
+    if type(frame.index).__name__ != "RangeIndex":
+        frame = frame.rename_axis(
+            "" if frame.index.name in (None, *frame) else frame.index.name
+        ).reset_index()
+    lines = [list(frame.columns), *frame.to_numpy(dtype=object).tolist()]
+    return Grid(name, [_row(line, list(map(as_text, cells))) for line, cells in enumerate(lines)], None)
 
 
 def _shown(cell: Any) -> str:

@@ -1,12 +1,13 @@
 """A table and its metadata, joined by id."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
 
-from .._support.frames import check_frame, is_frame, listing, repeated, row_names
+from .._support.frames import as_pandas, check_frame, is_frame, listing, repeated, row_names
 from .._support.optional import require
 from ..exceptions import DataWarning, warn
 from .numerals import is_number
@@ -62,6 +63,9 @@ def join(
     drop_unmatched: bool = False,
     drop_missing: bool = False,
     r_names: bool = False,
+    strip_suffix: str = "",
+    labels: bool = False,
+    required: Sequence[str] = (),
 ) -> Joined:
     """Pick the response and the covariates for the table's samples, by id.
 
@@ -74,10 +78,15 @@ def join(
         drop_unmatched: Leave out samples that only one side has.
         drop_missing: Leave out samples that lack the response or a covariate.
         r_names: Match ids that R has rewritten, such as ``X1.a`` for ``1-a``.
+        strip_suffix: What to take off the end of the table's ids, such as "_profile".
+        labels: Leave a response of classes as it is, for ``loss="multinomial"``.
+        required: Other columns that the analysis needs, such as the events or the subjects.
     """
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     table, metadata = _with_text_ids("table", table), _with_text_ids("metadata", metadata)
-    _check_columns(metadata, target, names)
+    _check_columns(metadata, target, [*names, *(name for name in required if name not in names)])
+    table = _with_text_ids("table", table.rename(index=lambda sample: sample.removesuffix(strip_suffix)))
+    metadata = _by_run(metadata, table)
     if r_names:
         original = dict(zip(map(r_name, metadata.index), metadata.index, strict=True))
         if twice := repeated(map(r_name, metadata.index)) or repeated(map(r_name, table.index)):
@@ -87,7 +96,7 @@ def join(
         table = table.rename(index=lambda sample: original.get(r_name(sample), sample))
     dropped = dict.fromkeys(_unmatched(table, metadata, drop_unmatched), "no metadata")
     metadata = metadata.loc[[sample for sample in table.index if sample not in dropped]]
-    for column in (target, *names):
+    for column in (target, *names, *required):
         lacking = list(metadata.index[metadata[column].isna()])
         if len(lacking) == len(metadata):
             raise ValueError(f"metadata has no value of {column!r} for any sample. Choose another column.")
@@ -99,10 +108,26 @@ def join(
         dropped |= dict.fromkeys(lacking, f"no value of {column!r}")
         metadata = metadata.drop(index=lacking)
     levels = {name: _levels(metadata[name]) for name in names}
-    parts = _parts_only(table.loc[metadata.index], metadata, [target, *names])
+    parts = _parts_only(table.loc[metadata.index], metadata, [target, *names, *required])
     return Joined(
-        parts, _response(metadata[target], positive), _encode(metadata, levels), metadata, dropped, levels
+        parts,
+        metadata[target] if labels else _response(metadata[target], positive),
+        _encode(metadata, levels),
+        metadata,
+        dropped,
+        levels,
     )
+
+
+def _by_run(metadata: Any, table: Any) -> Any:
+    """SRA's run table names a sample twice, and pipelines name their outputs by the run."""
+    if (
+        "Run" in metadata
+        and not table.index.isin(metadata.index).any()
+        and table.index.isin(metadata["Run"]).any()
+    ):
+        return _with_text_ids("metadata", metadata.set_index("Run", drop=False).rename_axis(None))
+    return metadata
 
 
 def _parts_only(table: Any, metadata: Any, modelled: list[str]) -> Any:
@@ -122,7 +147,7 @@ def _parts_only(table: Any, metadata: Any, modelled: list[str]) -> Any:
 
 
 def _with_text_ids(name: str, frame: Any) -> Any:
-    if not is_frame(frame):
+    if not is_frame(frame := as_pandas(frame)):
         raise TypeError(
             f"{name} must be a DataFrame, not {type(frame).__name__}. Read it with io.read_{name}."
         )
@@ -150,6 +175,12 @@ def _unmatched(table: Any, metadata: Any, may_drop: bool) -> list[str]:
     unused = [sample for sample in metadata.index if sample not in table.index]
     unused_note = f"Only metadata has {len(unused)} of the ids: {listing(unused)}. " if unused else ""
     hint = _why_unmatched(alone, unused, set(map(str, table.columns)))
+    if (
+        alone
+        and not hint
+        and (others := [name for name in metadata if set(alone) <= set(map(str, metadata[name]))])
+    ):
+        hint = f"Its column {others[0]!r} has them. Read it with id_column={others[0]!r}."
     if len(alone) == len(table) or (alone and not may_drop):
         remedy = hint or (
             "Mend the ids, or pass drop_unmatched=True." if len(alone) < len(table) else "Check the ids."
@@ -176,6 +207,13 @@ def _why_unmatched(alone: list[str], unused: list[str], parts: set[str]) -> str:
         for sample in alone:
             if spelling(sample) in other:
                 return f"{cause}: {sample!r} and {other[spelling(sample)]!r}. {remedy}"
+    known = set(unused)
+    endings = Counter(
+        s[end:] for s in alone for end in range(1, len(s)) if s[:end] in known and not s[end].isalnum()
+    )
+    for suffix, count in endings.most_common(1):
+        if 2 * count > len(alone):
+            return f"The table's ids have the suffix {suffix!r}. Strip it with strip_suffix={suffix!r}."
     if alone and 2 * len(parts.intersection(unused)) > len(parts):
         return "Those are the table's columns, so it is transposed. Read it with the other samples=."
     return ""
@@ -216,7 +254,7 @@ def _response(column: Any, positive: Any) -> Any:
         remedy = "Name the class to code as 1 with positive=, and classify." if len(levels) == 2 else ""
         raise ValueError(
             f"target {column.name!r} holds {len(levels)} categories ({listing(levels)}), which cannot be "
-            f"regressed on. {remedy or 'Choose a column of numbers, or keep the samples of two classes.'}"
+            f"regressed on. {remedy or 'Choose a column of numbers, or pass labels=True to classify.'}"
         )
     spelling = _as_number if _is_numeric(column) else str
     chosen = [level for level in levels if spelling(str(level)) == spelling(str(positive))]

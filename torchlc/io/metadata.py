@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._support.checks import check_choice
-from .._support.frames import listing
 from .._support.optional import require
-from .grid import read_grid
-from .numerals import is_number, proven_marks, to_number, usual_mark
+from ..exceptions import DataWarning, warn
+from . import containers
+from .grid import grid_of, read_grid
+from .layouts import lead_with_ids
+from .numerals import SENTINELS, is_number, proven_marks, to_number, usual_mark
 from .sheet import MISSING, SAMPLE_LABEL, read_sheet
-from .source import FilePath, fault, load
+from .source import FilePath, load
 
 # Among text these can be real values, such as the treatment "none".
 _MISSING_NUMBER = re.compile(r"n/a|nan|null|none|unknown|unspecified|n\.?d\.?|n\.a\.|[-–.?]", re.IGNORECASE)
@@ -20,6 +22,7 @@ _MISSING_NUMBER = re.compile(r"n/a|nan|null|none|unknown|unspecified|n\.?d\.?|n\
 def read_metadata(
     path: FilePath,
     *,
+    samples: str = "rows",
     id_column: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -28,22 +31,29 @@ def read_metadata(
     """A sheet with a row for each sample, as a DataFrame indexed by ids that are text.
 
     A column of numbers becomes float64, one that ``#q2:types`` calls categorical a category, and any
-    other stays text. Empty cells, NA and QIIME's words for a missing value become NaN.
+    other stays text. Empty cells, NA, QIIME's words for a missing value and -9999 become NaN. From an R or
+    AnnData file, it is what that holds about the samples of its table.
 
     Args:
+        samples: "columns" for a PCL file, whose rows hold the metadata.
         id_column: By default the column that is named like ``#SampleID`` or ``sample_name``, or the first.
         sheet, encoding, decimal: As in `read_table`.
     """
     pandas = require("pandas", "read_metadata")
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    found = read_sheet(read_grid(load(path), encoding, sheet), is_metadata=True)
-    if id_column is None:
-        found.lead_with_label(SAMPLE_LABEL)
-    elif id_column in found.header:
-        found.lead_with(found.header.index(id_column))
+    check_choice("samples", samples, ("rows", "columns"))
+    source = load(path)
+    if source.kind in containers.KINDS:
+        held = containers.read_container(source, sheet)
+        if held.metadata is not held.table and id_column is None:
+            return held.metadata
+        grid, decimal = grid_of(source.name, held.metadata), "."
     else:
-        raise fault(found.grid.name, f"has no id_column {id_column!r}. It has {listing(found.header)}.")
+        grid = read_grid(source, encoding, sheet)
+    found = read_sheet(grid, is_metadata=samples == "rows")
+    found = found if samples == "rows" else found.transposed()
+    lead_with_ids(found, id_column, SAMPLE_LABEL)
     types = [kind.lower() for kind in found.directives.get("#q2:types", [""] * len(found.header))]
     columns = {position: found.column(position) for position in range(1, len(found.header))}
     numeric = {
@@ -60,6 +70,12 @@ def read_metadata(
             mark = mark or usual_mark(numeric[position], found.grid.delimiter)
         if position in numeric and mark:
             values: Any = [to_number(cell, mark) if cell in numeric[position] else np.nan for cell in cells]
+            if codes := set(values).intersection(SENTINELS):
+                warn(
+                    f"{source.name}: {min(codes):g} in {found.header[position]!r} is taken as missing.",
+                    DataWarning,
+                )
+                values = [np.nan if value in codes else value for value in values]
         elif types[position] == "numeric":
             index = next((i for i, cell in enumerate(cells) if not _may_be_numeric(cell, decimal or ".")), 0)
             raise found.grid.fault(

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+# Codes for a missing value.
+SENTINELS = (-999.0, -9999.0, -99999.0)
 _SPACERS = " \u00a0\u202f\u2009'’"
 
 

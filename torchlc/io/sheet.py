@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .._support.frames import listing, repeated
+from ..data.chemistry import UNIT
 from .grid import Grid, Row
 from .numerals import is_number
 from .source import fault
@@ -26,6 +27,12 @@ class Sheet:
     header: list[str]
     rows: list[Row]
     directives: dict[str, list[str]]
+    # What a row of units held.
+    units: list[str] = field(default_factory=list)
+
+    def transposed(self) -> "Sheet":
+        header, *lines = map(list, zip(self.header, *(row.cells for row in self.rows), strict=True))
+        return Sheet(self.grid, header, [Row(self.rows[0].line, cells, len(cells)) for cells in lines], {})
 
     def column(self, position: int) -> list[str]:
         return [row.cells[position] for row in self.rows]
@@ -54,32 +61,48 @@ class Sheet:
         for row in self.rows:
             if not row.cells[0]:
                 raise self.grid.fault(row, "has no id. Give it one, or remove it.")
-        check_unique(self.grid.name, "row", self.column(0))
+        check_unique(
+            self.grid.name, "row", self.column(0), " If another column has the ids, pass id_column=."
+        )
         return self.column(0)
 
 
-def check_unique(name: str, what: str, ids: list[str]) -> None:
+def check_unique(name: str, what: str, ids: list[str], remedy: str = "") -> None:
     if twice := repeated(ids):
         hint = " If these are values, the file needs a header and a column of ids." * all(
             map(is_number, twice)
         )
-        raise fault(name, f"has more than one {what} named {listing(twice)}. Merge or rename them.{hint}")
+        raise fault(
+            name, f"has more than one {what} named {listing(twice)}. Merge or rename them.{remedy}{hint}"
+        )
 
 
 def is_id_label(cell: str) -> bool:
-    return bool(SAMPLE_LABEL.fullmatch(cell) or PART_LABEL.fullmatch(cell)) or cell.lower() in ("id", "#id")
+    return bool(SAMPLE_LABEL.fullmatch(cell) or PART_LABEL.fullmatch(cell)) or cell.lower() in (
+        "id",
+        "#id",
+        "#name",
+    )
 
 
 def read_sheet(grid: Grid, *, is_metadata: bool = False) -> Sheet:
     rows = _without_margin(grid.rows)
     position = _find_header(grid, rows)
-    head, body, directives = rows[position], [], {}
+    head, directives = rows[position], {}
+    body: list[Row] = []
+    units: list[str] = []
     # QIIME's own format makes every such line a comment, and lets a row stop short.
     is_qiime = is_metadata and grid.delimiter == "\t" and is_id_label(head.cells[0])
     for row in rows[position + 1 :]:
         if row.cells[0].startswith("#q2:"):
             directives[row.cells[0]] = row.cells + [""] * len(head.cells)
-        elif row.cells[0][:1] != "#" or (not is_qiime and any(map(is_number, row.cells[1:]))):
+        elif not body and _holds_units(row):
+            units = [cell.strip("()[]") for cell in row.cells[1:] if UNIT.fullmatch(cell.strip("()[]"))]
+        elif (
+            row.cells[0][:1] != "#"
+            or row.cells[0].startswith("#CLASS")
+            or (not is_qiime and any(map(is_number, row.cells[1:])))
+        ):
             body.append(row)
     if not body:
         raise grid.fault(head, "is the header, and no row follows it.")
@@ -99,7 +122,13 @@ def read_sheet(grid: Grid, *, is_metadata: bool = False) -> Sheet:
         for cells in (header, *directives.values(), *(row.cells for row in body)):
             del cells[position]
     check_unique(grid.name, "column", header[1:])
-    return Sheet(grid, header, body, directives)
+    return Sheet(grid, header, body, directives, units)
+
+
+def _holds_units(row: Row) -> bool:
+    cells = [cell.strip("()[]") for cell in row.cells[1:] if cell]
+    is_unnamed = row.cells[0].lower().strip("()[]") in ("", "unit", "units", "-")
+    return is_unnamed and not any(map(is_number, cells)) and any(map(UNIT.fullmatch, cells))
 
 
 def _without_margin(rows: list[Row]) -> list[Row]:
@@ -148,7 +177,9 @@ def _heads(rows: list[Row]) -> bool:
 
 def _complete_header(grid: Grid, head: Row, body: list[Row]) -> list[str]:
     header = list(head.cells)
-    one_longer = sum(len(row.cells) == len(header) + 1 for row in body)
+    # Rows may end in empty cells, as the deep ranks of a taxonomy do.
+    reaches = head.width == len(header) and any(len(row.cells) == len(header) + 1 for row in body)
+    one_longer = sum((row.width if reaches else len(row.cells)) == len(header) + 1 for row in body)
     if 2 * one_longer <= len(body) or LINEAGE_LABEL.fullmatch(header[-1]) and is_id_label(header[0]):
         if is_number(header[0]) and not any(map(is_id_label, header)):
             raise grid.fault(head, "holds values where a header should be. Name the columns and the rows.")

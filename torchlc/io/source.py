@@ -1,34 +1,36 @@
 """A file's bytes, out of any gzip or zip wrapper, and within the size limits."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import os
 import re
 import zipfile
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 MAX_CELLS = 500_000_000
 MAX_BYTES = 2**31
 
 FilePath = str | os.PathLike[str]
 _ARTIFACT_MEMBER = re.compile(r"[^/]+/data/(feature-table\.biom|taxonomy\.tsv)")
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
-    b"BZh91AY": "compressed with bzip2",
-    b"\xfd7zXZ": "compressed with xz",
-    b"X\n\x00\x00": "an R data file",
-    b"RDX": "an R data file",
-    b"PAR1": "a Parquet file",
-    b"%PDF": "a PDF",
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_BINARY = {
+    b"\xd0\xcf\x11\xe0": "xls",
+    b"X\n\x00\x00": "r",
+    b"RDX2\n": "r",
+    b"RDX3\n": "r",
+    b"PAR1\x15": "parquet",
 }
 
 
 @dataclass
 class Source:
-    """`kind` is "hdf5", "json", "xlsx" or "text"."""
+    """`kind` is "hdf5" or "json" for BIOM, "xlsx", "xls", "r", "parquet", "anndata" or "text"."""
 
     name: str
     data: bytes
@@ -57,31 +59,35 @@ def load(path: FilePath) -> Source:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {type(path).__name__}.")
     file, name = Path(path).expanduser(), str(path)
+    if file.is_dir():
+        raise fault(name, "is a folder. Only read_table and read_taxonomy take one, of reports. Name a file.")
     check_bytes(name, file.stat().st_size)
     data = file.read_bytes()
     try:
-        if data.startswith(b"\x1f\x8b"):
-            data = _gunzip(name, data)
+        for magic, codec in _PACKED.items():
+            data = _unpack(name, data, codec) if data.startswith(magic) else data
         if data.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 if "xl/workbook.xml" in archive.namelist():
                     check_bytes(name, sum(member.file_size for member in archive.infolist()))
                     return Source(name, data, "xlsx")
                 data = _only_table(name, archive)
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError) as error:
         raise fault(name, f"cannot be unpacked ({error}). It may be cut short; copy it again.") from error
-    for magic, what in _UNREADABLE.items():
+    for magic, kind in _BINARY.items():
         if data.startswith(magic):
-            raise fault(name, f"is {what}, which is not read. Save it as CSV, TSV or xlsx.")
+            return Source(name, data, kind)
+    if data.startswith(b"%PDF"):
+        raise fault(name, "is a PDF, which is not read. Save it as CSV, TSV or xlsx.")
     if data.startswith(b"\x89HDF"):
-        return Source(name, data, "hdf5")
+        return Source(name, data, "anndata" if b"encoding-type" in data else "hdf5")
     head = data[:4096].replace(b"\0", b"").lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16)
     return Source(name, data, "json" if re.match(rb'\s*\{\s*["}]', head) else "text")
 
 
-def _gunzip(name: str, data: bytes) -> bytes:
+def _unpack(name: str, data: bytes, codec: Any) -> bytes:
     # A stream's own claim of its size cannot be trusted, so measure it before keeping any of it.
-    with gzip.open(io.BytesIO(data)) as stream:
+    with codec.open(io.BytesIO(data)) as stream:
         while stream.read(2**22):
             check_bytes(name, stream.tell())
         size = stream.tell()

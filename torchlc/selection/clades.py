@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, check_shape
-from .._support.frames import is_frame, listing, row_names
+from .._support.frames import as_pandas, is_frame, listing, row_names
 from .._support.optional import require
 from ..data.preparation import Preparation
 from ..data.taxonomy import lineages_of, short_names
@@ -77,6 +77,7 @@ def trac(
     groups: Any = None,
     n_subsamples: int = 100,
     threshold: float = 0.7,
+    prune: bool = False,
     seed: int = 0,
     progress: bool | None = None,
     **model: Any,
@@ -91,11 +92,12 @@ def trac(
         counts: (n, p), a raw table, or what `prepare` made of one.
         taxonomy: The lineages, as `Tree.from_taxonomy` takes them, or a `Tree`.
         min_prevalence: As in `prepare`, for a raw table.
-        groups, n_subsamples, threshold, seed: As in `stability_selection`.
+        groups, n_subsamples, threshold, prune, seed: As in `stability_selection`.
         model: The keyword arguments of `solve`, but for the penalty and the constraints.
     """
     if given := {"penalty", "constraints"} & model.keys():
         raise TypeError(f"trac sets {min(given)} itself. Leave it out, or use Tree.aggregate with solve.")
+    counts, taxonomy = as_pandas(counts), as_pandas(taxonomy)
     preparation, X = Preparation._behind(counts), counts
     if preparation is None:
         table = _as_frame(counts, None)
@@ -124,6 +126,7 @@ def trac(
             means,
             n_subsamples=n_subsamples,
             threshold=threshold,
+            prune=prune,
             seed=seed,
             rule="calibrated",
             groups=None if groups is None else units,
@@ -141,7 +144,7 @@ def trac(
 
 
 def _as_frame(table: Any, columns: list[str] | None) -> Any:
-    if is_frame(table):
+    if is_frame(table := as_pandas(table)):
         return table
     values = as_float("counts", table).detach().cpu()
     check_shape("counts", values, n=None, p=None if columns is None else len(columns))

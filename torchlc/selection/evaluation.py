@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_count
-from .._support.frames import is_frame
+from .._support.frames import as_pandas, is_frame
 from ..data.preparation import Preparation
 from ..exceptions import quiet
 from .confounding import warn_if_depth_confounds
@@ -107,7 +107,11 @@ def evaluate(
     fit: Any = procedure or partial(stability_selection, rule="calibrated", seed=seed, progress=False)
     if not callable(fit):
         raise TypeError(f"procedure must be a function such as torchlc.cross_validate, not {procedure!r}.")
-    study = Study(X if prepare is None else Preparation.fit(X, **prepare).transform(X), y, model)
+    X = as_pandas(X)
+    whole = None if prepare is None else Preparation.fit(X, **prepare)
+    study = Study(X if whole is None else whole.transform(X), y, model)
+    # A part of the table can look like another unit.
+    prepare = None if whole is None else {**(prepare or {}), "unit": whole.unit}
     units, metric = study.units(groups), metric or study.loss._usual_score
     warn_if_depth_confounds(study, units)
     by_sample = {key: study.model[key] for key in _BY_SAMPLE if study.model[key] is not None}
@@ -169,4 +173,4 @@ def _split(X: Any, study: Study, prepare: dict[str, Any] | None, *masks: Tensor)
     if prepare is None:
         return tables
     with quiet():
-        return list(map(Preparation.fit(tables[0], **prepare).transform, tables))
+        return list(map(Preparation.fit(tables[0], **prepare)._log_ratios, tables))

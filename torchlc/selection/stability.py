@@ -16,6 +16,7 @@ from ..data.taxonomy import short_names
 from ..exceptions import DataWarning, is_quiet, warn
 from ..penalties.theory import has_theoretical_lambda, theoretical_lambda, warn_if_lambda_0_misleads
 from .confounding import warn_if_depth_confounds
+from .pruning import pruned
 from .refitting import Refit, refit_study, void_note, void_parts
 from .report import Report
 from .study import Study
@@ -29,7 +30,7 @@ class StabilitySelection(Report):
     Attributes:
         frequency: (p,), the share of subsamples that selected each part.
         standard_error: (p,), its Monte Carlo error ``sqrt(f (1 - f) / n_subsamples)``.
-        selected: The positions of the parts at or above `threshold`, in ascending order.
+        selected: The positions of the parts at or above `threshold`, but for pruned ones, in order.
         borderline: The positions of the parts within one standard error of the threshold.
         n_subsamples: The subsamples that count: those whose fits converged.
         rule: The rule that was used.
@@ -141,6 +142,7 @@ def stability_selection(
     rule: str | None = None,
     q: int | None = None,
     groups: Any = None,
+    prune: bool = False,
     n_lams: int = 40,
     min_ratio: float = 0.01,
     names: Sequence[str] | None = None,
@@ -162,6 +164,8 @@ def stability_selection(
         q: By default ``sqrt(0.8 p)``, as Meinshausen and Bühlmann choose it, and at least 2.
         groups: (n,) labels, such as subjects. A subsample is then half of the groups, and lambda_0 is that
             for their count, since repeated samples are not independent.
+        prune: Then drop, weakest first, the parts that the BIC of the refit can do without. Beside a strong
+            signal, the penalty's shrinkage lets such parts in.
         n_lams, min_ratio: The grid of those paths, as in `path`. Of parts that enter at the same grid
             point, the larger counts as earlier.
         process_group: Share the work among these processes, which must all make the same call.
@@ -197,6 +201,9 @@ def stability_selection(
     frequency = chosen[converged].sum(0).double() / count
     error = (frequency * (1 - frequency) / count).sqrt()
     selected = (frequency >= threshold - 1e-12).nonzero()[:, 0]
+    selected = (
+        pruned(study, selected, len(np.unique(units[study.weight.cpu().numpy() > 0]))) if prune else selected
+    )
     borderline = (((frequency - threshold).abs() <= error) & (error > 0)).nonzero()[:, 0]
     frequency, error = frequency.to(study.dtype), error.to(study.dtype)
     return StabilitySelection(frequency, error, selected, borderline, threshold, count, rule, study, plan)

@@ -11,6 +11,9 @@ from ..prox._scalar import nonzero_or_one, safe_sqrt
 from .base import Groups, Jacobian, Levels, Term, Unweighted
 from .batched import gather
 
+# `dual_l1_norm` holds a copy of the gradient for each constraint.
+_MOST_CONSTRAINTS = 32
+
 
 @dataclass
 class LevelledTerm(Unweighted):
@@ -165,21 +168,30 @@ class EqualityTerm(Unweighted):
 
 
 def dual_l1_norm(gradient: Tensor, level: Tensor, constraint: Tensor | None = None) -> Tensor | None:
-    """``min_nu max_j |g_j + c_j nu| / level_j``, (B, 1), or None unless C is one column without a zero.
+    """``min_nu max_j |g_j + c_j'nu| / level_j``, (B, 1), or None unless each part is in one constraint.
 
-    It is the least t at which the intervals ``(g_j ± t level_j) / c_j`` meet. Each round moves t to where the
-    two that are farthest apart do (Dinkelbach's method), and with equal levels one round is enough.
+    Within a constraint it is the least t at which the intervals ``(g_j ± t level_j) / c_j`` meet. Each round
+    moves t to where the two that are farthest apart do (Dinkelbach's method).
     """
     if constraint is None:
         return (gradient.abs() / level).amax(-1, keepdim=True)
-    if constraint.shape[-1] > 1 or not plain(constraint).all():
+    is_member, count = constraint.abs() > 1e-13, constraint.shape[-1]
+    if (
+        not plain(is_member.sum(-1) == 1).all()
+        or (count > 1 and constraint.requires_grad)
+        or count > _MOST_CONSTRAINTS
+    ):
         return None
-    centre, width = torch.broadcast_tensors(gradient / constraint[..., 0], level / constraint[..., 0].abs())
-    norm = torch.zeros_like(centre[:, :1])
+    factor = (constraint * is_member).sum(-1)
+    centre, width = (t.unsqueeze(1) for t in torch.broadcast_tensors(gradient / factor, level / factor.abs()))
+    outside, norm = (
+        torch.where(is_member.mT, 0.0, 1e300 * torch.ones_like(factor[:, :1, None])),
+        torch.zeros_like(centre[..., :1]),
+    )
     while True:
-        high = centre.addcmul(norm, width, value=-1).argmax(-1, keepdim=True)
-        low = centre.addcmul(norm, width).argmin(-1, keepdim=True)
-        last, apart = norm.detach(), centre.gather(1, high) - centre.gather(1, low)
-        norm = apart / (width.gather(1, high) + width.gather(1, low))
+        high = (centre.addcmul(norm, width, value=-1) - outside).argmax(-1).unsqueeze(1)
+        low = (centre.addcmul(norm, width) + outside).argmin(-1).unsqueeze(1)
+        last, apart = norm.detach(), centre.gather(2, high) - centre.gather(2, low)
+        norm = (apart / (width.gather(2, high) + width.gather(2, low))).mT * is_member.any(1).unsqueeze(-1)
         if not plain(norm > last * (1 + 1e-14)).any():
-            return norm
+            return norm.amax(1)

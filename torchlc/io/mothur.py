@@ -1,18 +1,12 @@
-"""The layouts of mothur and MetaPhlAn."""
-
-import re
-from collections import Counter
+"""The layouts of mothur."""
 
 from .._support.frames import listing
-from ..data.taxonomy import RANKS
 from .grid import Grid, Row
 from .numerals import is_number, to_number
 from .sheet import Sheet, check_unique
 from .source import fault
 
 _SHARED_HEADER = ["label", "group", "numotus"]
-_RANK_OF = dict(zip("kpcofgst", RANKS, strict=True)) | {"d": RANKS[0]}
-_NO_CLADE = ("unknown", "unclassified")
 
 
 def _is_shared_header(row: Row) -> bool:
@@ -53,33 +47,22 @@ def shared_sheet(grid: Grid, label: str | float | None) -> Sheet:
     return Sheet(grid, ["Group", *header[:count]], rows, {})
 
 
-def is_stacked(corner: str, ids: list[str]) -> bool:
-    """Whether the ids are MetaPhlAn's clades, such as ``k__Bacteria|p__Firmicutes``."""
-    clades = [name for name in ids if name.lower() not in _NO_CLADE]
-    is_marked = corner.lstrip("#") == "clade_name" or any("|" in name for name in clades)
-    return is_marked and 2 * sum(bool(re.match("[kd]__", name)) for name in clades) > len(clades)
+def is_summary(sheet: Sheet) -> bool:
+    return [name.lower() for name in sheet.header[:5]] == [
+        "taxlevel",
+        "rankid",
+        "taxon",
+        "daughterlevels",
+        "total",
+    ]
 
 
-def _split(clade: str) -> tuple[str, str]:
-    """The parent and the clade's own name. Tables with GTDB's taxonomy part them by semicolons."""
-    parent, _, own = clade.rpartition("|" if "|" in clade else ";")
-    return parent, own.strip()
-
-
-def clade_labels(ids: list[str]) -> dict[str, str]:
-    """Each clade's own name, such as ``g__Dorea``; its whole lineage where that name repeats."""
-    own = {name: _split(name)[1] for name in ids if name.lower() not in _NO_CLADE}
-    uses = Counter(own.values())
-    return {name: label if uses[label] == 1 else name for name, label in own.items()}
-
-
-def clades_of_rank(name: str, ids: list[str], rank: str | None) -> dict[str, str]:
-    """`clade_labels` for one rank. A parent holds its children's sum, so ranks must not be mixed."""
-    labels = clade_labels(ids)
-    rank_of = {clade: _RANK_OF.get(_split(clade)[1].partition("__")[0]) for clade in labels}
-    present = [level for level in RANKS if level in rank_of.values()]
-    if rank is None and not any(_split(clade)[0] in labels for clade in labels):
-        return labels
-    if str(rank).lower() not in present:
-        raise fault(name, f"stacks the ranks {listing(present)}. Choose one with rank=.")
-    return {clade: label for clade, label in labels.items() if rank_of[clade] == str(rank).lower()}
+def summary_sheet(sheet: Sheet) -> Sheet:
+    """A tax.summary, with lineages as its ids and without the root."""
+    names = {row.cells[1]: row.cells[2] for row in sheet.rows}
+    rows = []
+    for row in sheet.rows:
+        steps = row.cells[1].split(".")
+        lineage = ";".join(names.get(".".join(steps[:depth]), "") for depth in range(2, len(steps) + 1))
+        rows += [Row(row.line, [lineage, *row.cells[5:]], row.width)] * bool(lineage)
+    return Sheet(sheet.grid, ["taxon", *sheet.header[5:]], rows, {})

@@ -1,0 +1,109 @@
+"""The command's flags."""
+
+import argparse
+from importlib import metadata
+from pathlib import Path
+
+_LOSSES = ("ls", "huber", "logistic", "multinomial", "poisson", "cox")
+
+
+def _version() -> str:
+    try:
+        return metadata.version("torchlc")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _add_files(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "table", metavar="TABLE", help="the counts or amounts: a file, or a folder of reports"
+    )
+    command.add_argument(
+        "metadata", metavar="METADATA", nargs="?", help="the samples' sheet, if TABLE does not hold it"
+    )
+    add = command.add_argument_group("reading").add_argument
+    add("--samples", choices=["rows", "columns"], help="where the table has its samples")
+    add("--parts", nargs="+", metavar="NAME", help="the parts, in place of any guess")
+    add("--id-column", metavar="COLUMN", help="the table's column of ids")
+    add("--metadata-id-column", metavar="COLUMN")
+    add("--empty", choices=["zero", "limit", "missing"], help="what a blank cell means")
+    add("--rank", help="the rank to take from a stacked table, or to sum to with --taxonomy")
+    add("--label", help="the label to take from a mothur file")
+    add("--sheet", help="the table's sheet in a workbook, or its object in an R file")
+    add("--metadata-sheet", metavar="SHEET")
+    add("--encoding", help="the code page of all text files")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--strip-suffix", default="", metavar="TEXT", help="take this off the end of the table's ids")
+
+
+def _add_analysis(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--target", required=True, metavar="COLUMN", help="the outcome: numbers, classes, counts, or a time")
+    add(
+        "--output",
+        type=Path,
+        default=Path("output"),
+        metavar="DIR",
+        help="the folder to write (default: output)",
+    )
+    add = command.add_argument_group("the study").add_argument
+    add("--covariates", nargs="+", default=[], metavar="COLUMN", help="what to adjust for")
+    add("--adjust-depth", action="store_true", help="adjust for the log of each sample's total")
+    add("--groups", metavar="COLUMN", help="the subjects, where they have several samples")
+    add("--positive", metavar="CLASS", help="of two classes, the cases")
+    add("--event", metavar="COLUMN", help="for a survival time: 1 for an event, 0 for censoring")
+    add("--start", metavar="COLUMN", help="with --event: the time of entry")
+    add("--strata", metavar="COLUMN", help="with --event: groups with a baseline hazard each")
+    add("--offset", metavar="COLUMN", help="with --loss poisson: the log of the exposure")
+    clades = command.add_argument_group(
+        "clades, to select beside single parts"
+    ).add_mutually_exclusive_group()
+    clades.add_argument("--taxonomy", metavar="FILE", help="lineages; it may be TABLE")
+    clades.add_argument("--tree", metavar="FILE", help="a Newick tree")
+    add = command.add_argument_group("samples and parts").add_argument
+    add(
+        "--min-prevalence",
+        type=float,
+        default=0.1,
+        metavar="SHARE",
+        help="keep parts in this share of the samples (default: 0.1)",
+    )
+    add("--drop", nargs="+", default=[], metavar="SAMPLE")
+    add("--drop-unmatched", action="store_true", help="leave out samples without metadata")
+    add("--r-names", action="store_true", help="match ids that R has rewritten")
+    add = command.add_argument_group("the method").add_argument
+    add("--loss", choices=_LOSSES, help="by default it follows the target")
+    add("--subsamples", type=int, default=100, metavar="N")
+    add(
+        "--threshold",
+        type=float,
+        default=0.7,
+        metavar="SHARE",
+        help="the stability that a part needs (default: 0.7)",
+    )
+    add("--seed", type=int, default=0)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        "torchlc", description="Find the taxa or components that matter for an outcome."
+    )
+    top.add_argument("--version", action="version", version=f"torchlc {_version()}")
+    commands = top.add_subparsers(dest="command", required=True)
+    purposes = {
+        "analyse": "from a table and an outcome to a report",
+        "predict": "apply the model of an analysis to a new table",
+        "inspect": "show how a file is read",
+    }
+    analyse, predict, inspect = (
+        commands.add_parser(name, help=text, description=text) for name, text in purposes.items()
+    )
+    predict.add_argument("model", metavar="MODEL", type=Path, help="the --output of analyse")
+    predict.add_argument(
+        "--output", type=Path, metavar="FILE", help="the CSV to write, in place of the screen"
+    )
+    predict.add_argument("--fill-absent", action="store_true", help="take parts that the table lacks as 0")
+    for command in (analyse, predict, inspect):
+        _add_files(command)
+    _add_analysis(analyse)
+    return top
