@@ -59,6 +59,11 @@ def test_analyse_classifies_and_names_its_flags(tmp_path):
     assert "log-odds" in run(tmp_path, *arguments, "--positive", "ill", "--threshold", 1)
 
 
-@pytest.mark.parametrize("script", ["learn_lambda", "clade_weights", "sample_weights", "many_responses"])
+@pytest.mark.parametrize("script", ["learn_lambda", "sample_weights", "metabolites"])
 def test_learning_examples(tmp_path, data_root, script):
     assert re.search(r"\| \d+\.\d{3} \| [-+]\d+\.\d{3} ± \d", run(tmp_path, f"{script}.py", "--quick"))
+
+
+def test_the_examples_on_real_outcomes(tmp_path, data_root):
+    assert run(tmp_path, "outcomes.py", "--quick").count("Held-out") == 4
+    assert float(re.search(r"Mean AUC (\S+),", run(tmp_path, "network.py", "--quick"))[1]) > 75

@@ -106,7 +106,8 @@ def check_frame(name: str, value: Any) -> None:
     if not is_pandas(value):
         return
     frame = value if is_frame(value) else value.to_frame(name if value.name is None else value.name)
-    for column, dtype in zip(frame.columns, frame.dtypes, strict=True):
+    is_numeric = all(getattr(dtype, "kind", "O") in "biuf" for dtype in set(frame.dtypes.tolist()))
+    for column, dtype in () if is_numeric else zip(frame.columns, frame.dtypes, strict=True):
         if getattr(dtype, "kind", "O") not in "biuf" and any(isinstance(item, str) for item in frame[column]):
             raise TypeError(
                 f"{name} has text in column {str(column)!r}. Convert it to numbers, or leave it out."

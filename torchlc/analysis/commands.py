@@ -200,9 +200,7 @@ def run_inspect(given: Namespace, command: str) -> None:
     print(f"Totals: {totals.min():,.6g} to {totals.max():,.6g}, median {totals.median():,.6g}")
     print(f"{int(((values > 0).mean(0) >= 0.1).sum()):,} parts are in at least 10% of the samples")
     if metadata is not None:
-        print(
-            f"Metadata: {len(metadata):,} rows, with {table.index.isin(metadata.index).sum():,} of the samples"
-        )
+        print(f"Metadata: {len(metadata):,} rows, for {table.index.isin(metadata.index).sum():,} samples")
         for name, cells in metadata.items():
             is_number = cells.dtype.kind in "iuf"
             held = f"{cells.min():g} to {cells.max():g}" if is_number else listing(cells.dropna().unique())

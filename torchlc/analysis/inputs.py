@@ -120,7 +120,11 @@ def read_inputs(table: Any, y: Any, loss: Any, positive: Any, **by_sample: Any) 
 
 def _drop_unusable(inputs: Inputs) -> None:
     table = inputs.table
-    if texts := [name for name in table if any(isinstance(cell, str) for cell in table[name].iloc[:50])]:
+    if texts := [
+        name
+        for name in table.select_dtypes(exclude="number")
+        if any(isinstance(cell, str) for cell in table[name].iloc[:50])
+    ]:
         raise TypeError(f"table has text in {listing(texts)}. Keep only the parts, as io.read_table does.")
     gappy = table.columns[table.isna().mean() > _MOST_MISSING]
     inputs.dropped_parts |= dict.fromkeys(gappy, f"no value in more than {_MOST_MISSING:.0%} of the samples")

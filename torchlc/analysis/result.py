@@ -44,7 +44,7 @@ class Analysis:
         evaluation: The held-out `Evaluation` of the whole procedure.
         baseline: The same score without any part, from the covariates alone.
         p_value: Of the permutation test for "no log-ratio is related to y beyond the covariates".
-        has_signal: Whether that is at most 0.05, and a model with parts predicts better than `baseline`.
+        has_signal: Whether that is at most 0.05; or 0.005, if the parts predict no better than `baseline`.
         members: The parts behind each selected name, which may be a clade.
         inference: The result of `debias`, or None; `why_no_intervals` then says why.
         warnings: The text of those that were given.
@@ -110,7 +110,7 @@ class Analysis:
         return f"more of it goes with {'higher' if slope > 0 else 'lower'} {what}"
 
     def to_frame(self) -> Any:
-        """A row for each of `selected`: its direction, stability, coefficient, and interval if there is one."""
+        """A row for each of `selected`: its direction, stability, coefficient and any interval."""
         frame = require("pandas", "to_frame").DataFrame(index=self.selected).rename_axis("part")
         frame["direction"] = [self._direction(slope) for slope in self._slopes.movedim(-1, 0)]
         frame["stability"] = self.selection.to_frame()["frequency"].reindex(frame.index)
@@ -137,9 +137,9 @@ class Analysis:
             )
         shown = ", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
         count = (
-            f"{len(names)} {'clades or parts' if self._has_clades else 'parts'} predict"
+            f"{len(names)} {'clades or parts' if self._has_clades else 'parts'} go with"
             if len(names) > 1
-            else "One part predicts"
+            else "One part goes with"
         )
         return f"{count} {target}{beyond}: {shown} {figures}."
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from .._support.frames import as_pandas, column_names, is_frame, is_pandas, listing, repeated, row_names
@@ -36,9 +37,14 @@ def parse_lineage(lineage: Any) -> Lineage:
         lineage = re.split(r"[;|]", lineage)
     elif not hasattr(lineage, "__iter__"):
         lineage = ()
+    return _parse_names(tuple(map(str, lineage)))
+
+
+@lru_cache(2**14)
+def _parse_names(lineage: tuple[str, ...]) -> Lineage:
     names: list[str | None] = []
     for item in lineage:
-        text = _CONFIDENCE.sub("", str(item).strip().strip("\"'").strip())
+        text = _CONFIDENCE.sub("", item.strip().strip("\"'").strip())
         if not names and text.lower() in _ABOVE_KINGDOMS:
             continue
         prefix = _PREFIX.match(text)
@@ -58,8 +64,8 @@ def parse_lineage(lineage: Any) -> Lineage:
 
 def has_usual_ranks(lineages: Sequence[Any]) -> bool:
     """Whether lineages, as `parse_lineage` takes them, run from kingdom to strain with nothing in between."""
-    for given in lineages:
-        names, text = parse_lineage(given), str(given).lower()
+    for text, given in {str(given).lower(): given for given in lineages}.items():
+        names = parse_lineage(given)
         second = "".join(filter(None, names[1:2]))
         is_irregular = "cellular organisms" in text or second.endswith(" group")
         if len(names) > len(RANKS) or second in _SUPERGROUPS or (is_irregular and "p__" not in text):

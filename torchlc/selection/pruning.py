@@ -10,16 +10,20 @@ from .study import Study
 
 # Just enough to keep a fit finite where the parts separate the classes.
 _RIDGE = 1e-6
+# A slight part adds less than this share of what the strongest adds. Among weak parts, the BIC alone drops
+# true ones too.
+_SLIGHT = 0.05
 
 
 @torch.no_grad()
 def pruned(study: Study, support: Tensor, n_units: int) -> Tensor:
-    """Each part's price is the BIC's for one coefficient, with the independent units as the sample size."""
+    """A part goes if it is slight, and not worth the extended BIC's ``log(n p)`` for n independent units."""
     while len(support):
         others = [torch.cat([support[:index], support[index + 1 :]]) for index in range(len(support))]
         whole, *without = (_misfit(study, kept) for kept in (support, *others))
         weakest = min(range(len(others)), key=without.__getitem__)
-        if n_units * (without[weakest] - whole) > math.log(n_units):
+        bound = min(math.log(n_units * study.p) / n_units, _SLIGHT * (max(without) - whole))
+        if without[weakest] - whole >= bound:
             break
         support = others[weakest]
     return support

@@ -164,8 +164,8 @@ def stability_selection(
         q: By default ``sqrt(0.8 p)``, as Meinshausen and Bühlmann choose it, and at least 2.
         groups: (n,) labels, such as subjects. A subsample is then half of the groups, and lambda_0 is that
             for their count, since repeated samples are not independent.
-        prune: Then drop, weakest first, the parts that the BIC of the refit can do without. Beside a strong
-            signal, the penalty's shrinkage lets such parts in.
+        prune: Then drop, weakest first, the parts that add next to nothing to the refit: under 5% of what
+            the strongest adds, and too little for the extended BIC. Shrinkage lets such parts in.
         n_lams, min_ratio: The grid of those paths, as in `path`. Of parts that enter at the same grid
             point, the larger counts as earlier.
         process_group: Share the work among these processes, which must all make the same call.

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.memory import chunks
 from ..terms.batched import Batched, gather
 from .control import POLISH, Control
 from .form import ZERO
 from .free_scale import LEAST_RATIO, interpolates, scale_ratio
 from .grams import GramView
+from .options import Settings
 from .support import DAMPING, PINNED, SmoothForm, SupportSystem
 
 # Finished members leave the batch once they cost this many multiplications in a step.
@@ -22,6 +24,8 @@ _SMALL_BATCH = 64
 _SOLVES = 8
 # Below this scale, in standard units, a member may be heading for a scale of 0.
 _NEAR_ZERO = 0.02
+# Batches are sized for supports up to this. One whose supports outgrow its workspace is split.
+PLANNED_SIZE = 128
 # A Hessian of this many multiplications is formed in float32, in half the time, while its pivots are far
 # above that rounding. It only steers the steps: gradients and the certificate stay in float64.
 _WORTH_ROUNDING = 5e6
@@ -60,34 +64,29 @@ class _State(Batched):
 
 @dataclass
 class Descent:
-    """The last iterates, and on the host their certificates, step counts and largest system."""
+    """The last iterates, and on the host their certificates and step counts."""
 
     iterate: Iterate
     error: np.ndarray
     n_iter: np.ndarray
-    size: int
 
 
 def descend(
-    form: SmoothForm,
-    start: Iterate,
-    tol: float,
-    max_steps: int,
-    grams: GramView | None = None,
-    is_rough: bool = False,
+    form: SmoothForm, start: Iterate, settings: Settings, grams: GramView | None, is_rough: bool
 ) -> Descent:
     """Step until every member is certified or has given up.
 
     Of a start that `is_rough` only the signs are trusted: the first step stays on them, and always stands.
     """
     count, n, loss = len(form), form.design.shape[-1], form.loss
+    tol = settings.tol
     state, summary = _evaluate(form, start, tol, counts_rows=True)
     capacity = summary[-1] + start.multiplier.shape[1] if form.ridge is None else np.full(count, np.inf)
     control, members = Control.start(summary[:5], capacity), np.arange(count)
-    result = Descent(start, control.error.copy(), control.n_iter.copy(), 0)
+    result = Descent(start, control.error.copy(), control.n_iter.copy())
     if is_rough:
         control.n_wanted, control.objective = control.n_active, control.objective + np.inf
-    for _ in range(max_steps):
+    for done in range(settings.max_iter):
         sizes, n_going = control.plan(), int(control.is_going.sum())
         size = max(1, int(sizes[control.is_going].max()))
         if form.ridge is None and size > max(2 * n, 600):
@@ -98,7 +97,16 @@ def descend(
             index = torch.as_tensor(kept, device=form.l1.device)
             form, state, control = form.take(index), state.take(index), control.take(kept)
             members, sizes, summary = members[kept], sizes[kept], summary[:, kept]
-        result.size = max(result.size, size)
+        if (
+            size > PLANNED_SIZE
+            and len(pieces := chunks(len(sizes), step_bytes(form, size), settings.memory, form.l1.device)) > 1
+        ):
+            left = replace(settings, max_iter=settings.max_iter - done)
+            for piece in pieces:
+                part = descend(form.take(piece), state.iterate.take(piece), left, None, False)
+                control.error[piece], control.n_iter[piece] = part.error, control.n_iter[piece] + part.n_iter
+                _record(result, members[piece], part.iterate, control.take(np.arange(len(sizes))[piece]))
+            return result
         step = _Step(form, state, control, sizes, size)
         step.factorise(grams, members, bool(summary[6].min() > _CLEAR_PIVOT))
         latest, summary = _evaluate(
@@ -117,6 +125,12 @@ def descend(
             break
     _record(result, members, state.iterate, control)
     return result
+
+
+def step_bytes(form: SmoothForm, size: int) -> int:
+    """One member's workspace for a step on `size` coefficients."""
+    width, n = form.design.shape[1:]
+    return 8 * (3 * size * (n + min(size, 2 * n)) + 16 * (n + width))
 
 
 def _record(result: Descent, members: np.ndarray, iterate: Iterate, control: Control) -> None:

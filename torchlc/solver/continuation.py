@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.memory import chunks
-from .active_set import Descent, Iterate, descend
+from .active_set import PLANNED_SIZE, Descent, Iterate, descend, step_bytes
 from .control import POLISH
 from .form import ZERO, Form, Point, residual
 from .grams import GramView
@@ -46,26 +46,19 @@ def solve_smooth(
     form: Form, smooth: SmoothForm, settings: Settings, start: Point | None, paths: Tensor | None
 ) -> Outcome:
     """`paths` (L, M) lists the members by chain: those of a column differ in lambda alone."""
-    (width, n), count = smooth.design.shape[1:], len(form)
-    size = min(width, 2 * n)
-    bytes_each = 8 * (size * (3 * n + 3 * size) + 16 * (n + width))
+    count, bytes_each = len(form), step_bytes(smooth, min(smooth.design.shape[1], PLANNED_SIZE))
     if paths is None or start is not None:
         pieces = chunks(count, bytes_each, settings.memory, form.device)
-        if len(pieces) == 1:
-            return _outcome(form, smooth, _solve_afresh(smooth, form.n_parts, settings, start))
-        return Outcome.join(
-            [
-                solve_smooth(
-                    form.take(i),
-                    smooth.take(i),
-                    replace(settings, memory=2**62),
-                    start and start.take(i),
-                    None,
-                )
-                for i in pieces
-            ]
+        whole = [(form, smooth, start)]
+        parts = (
+            whole
+            if len(pieces) == 1
+            else [(form.take(i), smooth.take(i), start and start.take(i)) for i in pieces]
         )
-    found = Descent(_first_iterate(smooth, None).map(torch.clone), np.full(count, np.inf), np.zeros(count), 0)
+        return Outcome.join(
+            [_outcome(f, s, _solve_afresh(s, form.n_parts, settings, x)) for f, s, x in parts]
+        )
+    found = Descent(_first_iterate(smooth, None).map(torch.clone), np.full(count, np.inf), np.zeros(count))
     order = form.strength.squeeze(1)[paths].argsort(dim=0, descending=True, stable=True)
     chains = paths.gather(0, order).cpu().numpy()
     for piece in chunks(chains.shape[1], bytes_each, settings.memory, form.device):
@@ -185,7 +178,7 @@ def _screened(
     worth = width > 2 * _LEAST_SCREEN and width * n * max(n_designs, count / 8) > _WORTH_SCREENING
     is_kept, found = (
         torch.zeros_like(smooth.l1[0], dtype=torch.bool),
-        Descent(iterate, np.full(count, np.inf), np.zeros(count), 0),
+        Descent(iterate, np.full(count, np.inf), np.zeros(count)),
     )
 
     def go_on(start: Iterate, columns: Tensor | None = None) -> Descent:
@@ -194,7 +187,7 @@ def _screened(
             min(limit, settings.max_iter - int(found.n_iter.max())),
             grams and replace(grams, columns=columns),
         )
-        result = descend(form, start, settings.tol, n_steps, view, is_rough)
+        result = descend(form, start, replace(settings, max_iter=n_steps), view, is_rough)
         return replace(result, n_iter=found.n_iter + result.n_iter)
 
     for round_number in range(_SCREENING_ROUNDS * worth):

@@ -1,0 +1,169 @@
+"""`analyse`, its command and its report."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchlc
+from torchlc.analysis import output
+from torchlc.command import main
+
+RNG, IDS = np.random.default_rng(0), [f"s{index}" for index in range(90)]
+NAMES = ["=1+1", "<script>document.title='run'</script>", *(f"taxon {index}" for index in range(8))]
+TABLE = pd.DataFrame(
+    RNG.poisson(300 * np.exp(RNG.normal(size=(90, 10)))) + 1, pd.Index(IDS, name="sample"), NAMES
+)
+SIGNAL = np.log(TABLE.iloc[:, 0] / TABLE.iloc[:, 1]) + RNG.normal(0, 0.3, 90)
+SHEET = pd.DataFrame(
+    {
+        "level": SIGNAL,
+        "state": np.where(SIGNAL > 0, "ill", "well"),
+        "stage": np.array(["a", "b", "c"])[np.digitize(SIGNAL, [-0.6, 0.6])],
+        "count": RNG.poisson(3 * np.exp(SIGNAL / 2)),
+        "time": RNG.exponential(np.exp(-SIGNAL)),
+        "died": 1 * (RNG.random(90) < 0.8),
+        "noise": RNG.normal(size=90),
+        "site": RNG.choice(["north", "south"], 90),
+    }
+)
+FLAGS = {
+    "level": ["--covariates", "site"],
+    "state": [],
+    "stage": [],
+    "count": ["--loss", "poisson"],
+    "time": ["--event", "died"],
+}
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("table.csv"), SHEET.to_csv("metadata.csv")
+
+    def run(*arguments, code=0):
+        assert main(arguments) == code, capsys.readouterr().err
+        return capsys.readouterr()[bool(code)]
+
+    return run
+
+
+def analyse(command, target, *flags, **options):
+    return command(
+        "analyse", "table.csv", "metadata.csv", "--target", target, "--subsamples", 20, *flags, **options
+    )
+
+
+@pytest.mark.parametrize("target", FLAGS)
+def test_each_outcome_goes_from_files_to_a_report_and_to_new_predictions(command, target):
+    analyse(command, target, *FLAGS[target])
+    facts, page = (
+        json.loads(Path("output/result.json").read_text()),
+        Path("output/report.html").read_text("utf-8"),
+    )
+    assert (
+        set(facts["selected"]) == set(NAMES[:2]) and facts["signal"] and min(facts["held_out"].values()) > 0.5
+    )
+    assert "<script" not in page and "&lt;script&gt;" in page and not re.search("(src|href)=.(?!data:)", page)
+    assert f"--target {target}" in page and '"\'=1+1"' in Path("output/selected.csv").read_text()
+    TABLE.iloc[::-1, ::-1].T.rename_axis("taxon").to_csv("new.csv")
+    command("predict", "output", "new.csv", "metadata.csv", "--output", "new-predictions.csv")
+    predicted = pd.read_csv("new-predictions.csv", index_col=0).iloc[:, -1]
+    assert list(predicted.index) == IDS[::-1] and predicted.corr(SIGNAL, method="spearman") > 0.9
+
+
+def test_noise_is_no_signal_and_a_failed_run_leaves_the_report_whole(command, monkeypatch):
+    assert analyse(command, "noise").startswith("No signal")
+    before = {file.name: file.read_bytes() for file in Path("output").iterdir()}
+    assert json.loads(before["result.json"])["selected"] == []
+    monkeypatch.setattr(output, "write_csv", lambda *_: open("no/such/folder", "w"))  # noqa: SIM115
+    assert "No such file" in analyse(command, "level", code=1)
+    assert {file.name: file.read_bytes() for file in Path("output").iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["levle"], "Did you mean 'level'"),
+        (["state", "--positive", "sick"], "positive must be one of"),
+        (["state", "--loss", "ls"], "holds classes"),
+        (["time", "--event", "count"], "code other than 0 and 1"),
+        (["level", "--tree", "no.tre"], "no.tre: No such file"),
+        (["level", "--output", "table.csv"], "which is a file"),
+    ],
+)
+def test_bad_input_is_one_line_and_exit_code_1(command, flags, message):
+    assert message in (said := analyse(command, *flags, code=1)) and said.count("\n") == 1
+
+
+@pytest.mark.filterwarnings("ignore::torchlc.DataWarning")
+def test_one_sheet_of_oxides_and_its_inspection(command, data_root):
+    files = [Path(data_root).parent / "file-cases" / name for name in ("oxides.csv", "oxides-metadata.csv")]
+    pd.concat([pd.read_csv(file, index_col=0) for file in files], axis=1).to_csv("sheet.csv")
+    command("analyse", "sheet.csv", "--target", "T")
+    assert set(json.loads(Path("output/result.json").read_text())["selected"]) == {"MgO", "FeO"}
+    assert len(command("predict", "output", files[0]).splitlines()) == 61
+    assert "60 samples" in (text := command("inspect", *files)) and "6 parts: 'SiO2'" in text
+
+
+def test_clades_groups_and_what_is_left_out():
+    table, y = (
+        TABLE.assign(rare=[3] + [0] * 89),
+        np.log(TABLE.iloc[:, :3]).mean(axis=1) - np.log(TABLE).mean(axis=1),
+    )
+    table.iloc[5], y.iloc[6] = 0, np.nan
+    lineages = [["Bacteria", "ABCD"[j // 3], name] for j, name in enumerate(table)]
+    metadata = pd.DataFrame({"patient_id": np.arange(90) // 2}, IDS)
+    with pytest.warns(torchlc.DataWarning, match="subjects seem to repeat"):
+        result = torchlc.analyse(
+            table, y + SHEET["noise"] / 20, taxonomy=lineages, metadata=metadata, n_subsamples=20
+        )
+    assert (
+        result.members == {"A": NAMES[:3]}
+        and "repeat" in result.warnings[0]
+        and "<table" in result._repr_html_()
+    )
+    assert set(result.dropped_samples) == {"s5", "s6"} and list(result.dropped_parts) == ["rare"]
+    assert np.corrcoef(result.predict(table[7:]), y[7:])[0, 1] > 0.99
+
+
+def test_help_and_version_do_not_import_torch():
+    script = "import sys, torchlc_command\ntry: torchlc_command.main(['analyse', '--help'])\nfinally: print('torch' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "--target" in done.stdout and done.stdout.endswith("False\n")
+
+
+def test_the_report_shows_its_names_as_text_in_a_browser(tmp_path):
+    if not (browser := shutil.which("chromium")):
+        (pytest.fail if os.environ.get("TORCHLC_REQUIRE_DATA") else pytest.skip)(
+            "Install Chromium to run this test."
+        )
+    torchlc.analyse(TABLE, SHEET["state"], n_subsamples=10).save(tmp_path)
+    flags = [
+        "--headless",
+        "--no-sandbox",
+        "--disable-gpu",
+        "--disable-background-networking",
+        "--no-first-run",
+    ]
+    page = subprocess.run(
+        [
+            browser,
+            *flags,
+            f"--user-data-dir={tmp_path / 'profile'}",
+            "--dump-dom",
+            (tmp_path / "report.html").as_uri(),
+        ],
+        capture_output=True,
+        encoding="utf-8",
+        timeout=60,
+    ).stdout
+    assert "<title>state: a log-contrast analysis</title>" in page and "<script" not in page
+    assert "higher where state is ill" in page and page.count("<img") == 2
