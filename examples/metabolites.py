@@ -20,9 +20,8 @@ X, Y = torch.tensor(table.to_numpy()), torch.tensor(levels.to_numpy().T)[: 20 if
 
 start = time.perf_counter()
 fits = torchlc.solve(X, Y, standardize=True)
-print(
-    f"{len(Y)} metabolites on {X.shape[1]} genera in {time.perf_counter() - start:.2f} s; {int(fits.converged.sum())} certified"
-)
+seconds, certified = time.perf_counter() - start, int(fits.converged.sum())
+print(f"{len(Y)} metabolites on {X.shape[1]} genera in {seconds:.2f} s; {certified} certified")
 
 
 def error(train, test, log_weights):

@@ -51,6 +51,4 @@ for task in torchlc.datasets.BENCHMARK_TASKS[: 2 if given.quick else None]:
     scores.append(np.mean([[held_out_auc(X, y, *split, steps) for steps in (0, 20)] for split in splits], 0))
     print(f"{task}: AUC {scores[-1][1]:.1f}", flush=True)
 untrained, trained = np.mean(scores, 0)
-print(
-    f"Mean AUC {trained:.1f}, and {untrained:.1f} before training. DeepCoDA's published mean, on 25 tasks, is 77.6."
-)
+print(f"Mean AUC {trained:.1f}, and {untrained:.1f} before training. DeepCoDA has 77.6 on all 25 tasks.")

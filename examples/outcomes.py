@@ -64,9 +64,6 @@ X, times = torchlc.prepare(tutorial.table), torchlc.Survival(tutorial.y, tutoria
 cv = torchlc.cross_validate(
     X, times, folds=10, loss="cox", metric="c-index", rule="1se", progress=False, **grid
 )
-print(
-    f"\ncoda4microbiome's survival table: {int(cv.fit.coef.count_nonzero())} taxa, a C-index of {cv.refit().c_index:.2f}"
-)
-print(
-    f"after a refit, and {cv.score[cv.lams == cv.lam].item():.2f} cross-validated. Its tutorial has 9, 0.73 and 0.68."
-)
+n_taxa, crossed = int(cv.fit.coef.count_nonzero()), cv.score[cv.lams == cv.lam].item()
+print(f"\ncoda4microbiome's survival table: {n_taxa} taxa, C-index {cv.refit().c_index:.2f} after a refit,")
+print(f"and {crossed:.2f} cross-validated. Its tutorial has 9, 0.73 and 0.68.")

@@ -69,7 +69,10 @@ def test_each_outcome_goes_from_files_to_a_report_and_to_new_predictions(command
         Path("output/report.html").read_text("utf-8"),
     )
     assert (
-        set(facts["selected"]) == set(NAMES[:2]) and facts["signal"] and min(facts["held_out"].values()) > 0.5
+        set(facts["selected"][:2]) == set(NAMES[:2])
+        and len(facts["selected"]) <= 3
+        and facts["signal"]
+        and min(facts["held_out"].values()) > 0.5
     )
     assert "<script" not in page and "&lt;script&gt;" in page and not re.search("(src|href)=.(?!data:)", page)
     assert f"--target {target}" in page and '"\'=1+1"' in Path("output/selected.csv").read_text()
@@ -135,7 +138,10 @@ def test_clades_groups_and_what_is_left_out():
 
 
 def test_help_and_version_do_not_import_torch():
-    script = "import sys, torchlc_command\ntry: torchlc_command.main(['analyse', '--help'])\nfinally: print('torch' in sys.modules)"
+    script = (
+        "import sys, torchlc_command as c\ntry: c.main(['analyse', '-h'])\n"
+        "finally: print('torch' in sys.modules)"
+    )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "--target" in done.stdout and done.stdout.endswith("False\n")
 

@@ -52,21 +52,18 @@ def test_standardizing_is_the_fit_on_each_members_own_scaled_columns(name):
 
 def test_noise_passes_null_lambda_at_its_level_also_beside_covariates_and_within_subjects():
     subject, Z = torch.arange(80) // 4, X[:, :1]
-    noise = 3 * Z[:, 0] + normal(400, 20, seed=1)[:, subject] + normal(400, 80, seed=2) / 2
-    shared = X + 2 * normal(20, 16)[subject]
-    rates = [
-        solve(
-            shared,
-            noise,
-            torchlc.null_lambda(shared, noise[0], 0.1, groups=groups, covariates=Z),
-            covariates=Z,
-        )
-        .coef.any(1)
-        .double()
-        .mean()
-        for groups in (subject, None)
-    ]
-    assert 0.03 < rates[0] < 0.2 and rates[1] > 0.5
+    noise = 3 * Z[:, 0] + normal(60, 20, seed=1)[:, subject] + normal(60, 80, seed=2) / 2
+    shared, options = X + 2 * normal(20, 16)[subject], {"n_permutations": 9, "covariates": Z}
+
+    def passing(responses, groups):
+        lams = [
+            torchlc.null_lambda(shared, y, 0.2, groups=groups, seed=k, **options)
+            for k, y in enumerate(responses)
+        ]
+        return solve(shared, responses, lams, covariates=Z).coef.any(1).double().mean()
+
+    # Two standard errors either side of the level.
+    assert 0.1 <= passing(noise, subject) <= 0.3 and passing(noise[:10], None) > 0.5
 
 
 def test_the_released_default_warns_where_it_misleads(data_root):

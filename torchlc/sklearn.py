@@ -4,7 +4,6 @@ import numbers
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import torch
 
 from ._support.checks import check_choice
 from ._support.frames import column_names, is_frame, row_names
@@ -90,8 +89,9 @@ class _LogContrastModel(BaseEstimator):
                 if isinstance(self.lam, PenaltyPrior)
                 else PenaltyPrior.pretrained(_PRIORS[str(self.lam)])
             )
-            with torch.no_grad():
-                self.fit_ = solve(design, y, 1.0, **model | {"penalty": prior(X, y, weight)})
+            self.fit_ = prior.fit(
+                design, y, **{key: value for key, value in model.items() if key != "penalty"}
+            )
         else:
             self.fit_ = solve(design, y, None if self.lam == "theoretical" else self.lam, **model).detach()
         if self.fit_.batch_shape:

@@ -136,7 +136,15 @@ def run_analyse(given: Namespace, command: str) -> None:
         "not_parts": [given.target, *given.covariates, *others],
     }
     write_output(
-        result, given.output, Origin(command, notes, dropped, _lineages(given, result.selected), reading)
+        result,
+        given.output,
+        Origin(
+            command,
+            notes,
+            dropped,
+            _lineages(given, [part for parts in result.members.values() for part in parts]),
+            reading,
+        ),
     )
     print(result, *left_out(data.dropped), f"The report is {given.output / 'report.html'}", sep="\n")
 

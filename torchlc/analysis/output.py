@@ -70,10 +70,12 @@ def _as_json(result: Analysis, origin: Origin) -> dict[str, Any]:
         "selected": result.selected,
         "held_out": result.held_out,
         "held_out_standard_error": result.evaluation.standard_error,
+        "held_out_of_selected_alone": result.selected_alone,
+        "model_uses_all_parts": result.uses_all_parts,
         "held_out_without_parts": result.baseline,
         "parts": json.loads(result.to_frame().to_json(orient="index")),
         "members": result.members,
-        "formula": result.model.formula,
+        "formula": result.refit.formula,
         "target": inputs.target,
         "classes": inputs.classes,
         "covariates": inputs.levels,
@@ -98,7 +100,7 @@ def write_output(result: Analysis, folder: str | os.PathLike[str], origin: Origi
     facts = _as_json(result, origin)
     page = render(result, facts, origin.lineages)
     held_out = prediction_frame(
-        result.evaluation.out_of_fold, inputs.table.index, result.model.fit.kind, inputs.classes
+        result.evaluation.out_of_fold, inputs.table.index, result.fit.kind, inputs.classes
     )
     tables = {
         "selected.csv": result.to_frame(),
@@ -111,7 +113,7 @@ def write_output(result: Analysis, folder: str | os.PathLike[str], origin: Origi
         staging = Path(name)
         (staging / "report.html").write_text(page, encoding="utf-8")
         (staging / "result.json").write_text(json.dumps(facts, indent=1) + "\n", encoding="utf-8")
-        result.model.fit.save(staging / "model.pt")
+        result.fit.save(staging / "model.pt")
         for file, frame in tables.items():
             write_csv(frame, staging / file)
         for written in list(staging.iterdir()):

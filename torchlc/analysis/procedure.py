@@ -11,6 +11,9 @@ from ..data.chemistry import is_chemistry
 from ..data.preparation import Preparation
 from ..designs.tree import Tree
 from ..exceptions import noting, quiet
+from ..fitting.fit import Fit
+from ..fitting.solve import solve
+from ..penalties import L1
 from ..selection.clades import trac
 from ..selection.critical import critical_lambdas
 from ..selection.evaluation import evaluate
@@ -24,6 +27,8 @@ from .result import LEVEL, N_PERMUTATIONS, Analysis
 
 # Beyond this, de-biasing would take longer than all the rest.
 _MOST_PARTS_FOR_INTERVALS = 600
+# Not 0, or selected parts that separate the classes would have no finite fit.
+_SPARED = 0.2
 
 
 def analyse(
@@ -47,7 +52,8 @@ def analyse(
     """Find the parts of a raw table (n, p) that matter for y (n,), and say how well the finding holds.
 
     It filters the parts, selects by calibrated stability, refits, scores that whole procedure on held-out
-    samples, tests for any signal, and gives intervals where they hold.
+    samples, tests for any signal, and gives intervals where they hold. Where many parts share the signal, few
+    are stable. So a penalised fit of all parts is scored too, and predicts if it is a standard error better.
 
     Args:
         y: Numbers, labels of two or more classes, counts with ``loss="poisson"``, or a `Survival`.
@@ -93,37 +99,41 @@ def analyse(
             evaluate, inputs.table, inputs.y, prepare=options, n_permutations=0, seed=seed, **model
         )
         with quiet():
-            evaluation, baseline = held_out(select), held_out(_without_parts)
+            in_folds: list[Any] = []
+            short = held_out(lambda *data, **others: in_folds.append(select(*data, **others)) or in_folds[-1])
+            wide = held_out(lambda *data, **others: _with_all_parts(in_folds.pop(0), *data, **others))
+            baseline = held_out(_without_parts).score
+            is_wide = wide.score > short.score + wide.standard_error
             advance(1)
-            p_value = _signal_p_value(selection, seed)
-            has_signal = p_value <= LEVEL and (
-                evaluation.score > baseline.score or not len(selection.selected)
-            )
+            p_value, evaluation = _signal_p_value(selection, seed), wide if is_wide else short
+            has_signal = p_value <= (LEVEL if evaluation.score > baseline else LEVEL / 10)
             advance(1)
             fitted = getattr(found, "model", None) or found.refit()
+            fitted = fitted if has_signal else _without_parts(X, inputs.y, **model)
+            fit = _with_all_parts(found, X, inputs.y, **model) if is_wide and has_signal else fitted.fit
             inference, why_not = (
                 _intervals(X, inputs, model, seed) if has_signal else (None, "there is no signal")
             )
             advance(1)
-            if not has_signal:
-                fitted = _without_parts(X, inputs.y, **model)
     members = getattr(found, "members", None) or {name: [name] for name in selection.selected_names}
     return Analysis(
-        selection,
-        fitted,
-        evaluation,
-        baseline.score,
-        p_value,
-        has_signal,
-        members if has_signal else {},
-        inference,
-        why_not,
-        rule,
-        list(dict.fromkeys(notes)),
-        inputs,
-        min_prevalence,
-        seed,
-        found is not selection,
+        selection=selection,
+        refit=fitted,
+        fit=fit,
+        evaluation=evaluation,
+        selected_alone=short.score,
+        baseline=baseline,
+        p_value=p_value,
+        has_signal=has_signal,
+        members=members if has_signal else {},
+        inference=inference,
+        why_no_intervals=why_not,
+        preparation=rule,
+        warnings=list(dict.fromkeys(notes)),
+        _inputs=inputs,
+        _min_prevalence=min_prevalence,
+        _seed=seed,
+        _has_clades=found is not selection,
     )
 
 
@@ -141,6 +151,13 @@ def _as_tree(taxonomy: Any, table: Any) -> Tree:
         return Tree.from_taxonomy(taxonomy, table.columns)
     is_unnamed = taxonomy.parts is None and int(taxonomy.is_leaf.sum()) == table.shape[1]
     return Tree(taxonomy._incidence, taxonomy.names, list(table.columns)) if is_unnamed else taxonomy
+
+
+def _with_all_parts(found: Any, X: Any, y: Any, groups: Any = None, **model: Any) -> Fit:
+    """The penalised fit at the selection's lambda, scaled to all samples, which spares the selected parts."""
+    selection = getattr(found, "selection", found)
+    weights = np.where(X.columns.isin(selection.selected_names), _SPARED, 1.0)
+    return solve(X, y, selection.lam / 2**0.5, penalty=L1(weights), standardize=True, **model)
 
 
 def _without_parts(X: Any, y: Any, groups: Any = None, **model: Any) -> Any:

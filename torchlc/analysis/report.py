@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -34,18 +35,27 @@ def _picture(draw: Callable[..., Any], result: Any, height: float, **options: An
     return base64.b64encode(file.getvalue()).decode()
 
 
+def _described(name: str, members: list[str], lineages: dict[str, list[str]]) -> tuple[str, str]:
+    """A name with a taxon in it, and the lineage or the members."""
+    ranks = zip(*(lineages.get(member, []) for member in members), strict=False)
+    shared = [names[0] for names in takewhile(lambda names: len(set(names)) == 1, ranks)]
+    detail = " › ".join(shared) * (len(shared) > 1)
+    if len(members) > 1:
+        detail = f"{len(members)} parts: " + ", ".join(short_names(members)[:8]) + " …" * (len(members) > 8)
+    if not shared or shared[-1] in name:
+        return name, detail
+    # A species' epithet needs its genus.
+    taxon = " ".join(shared[-1 - shared[-1][0].islower() :])
+    return f"A clade of {len(members)} in {taxon}" if name.startswith(
+        "clade from"
+    ) else f"{taxon} ({name})", detail
+
+
 def render(result: Analysis, facts: dict[str, Any], lineages: dict[str, list[str]]) -> str:
-    jinja, fit, selection = require("jinja2", "The report"), result.model.fit, result.selection
+    jinja, fit, selection = require("jinja2", "The report"), result.fit, result.selection
     rows = result.to_frame().reset_index().to_dict("records")
     for row, short in zip(rows, short_names(result.selected), strict=True):
-        lineage, members = lineages.get(row["part"], []), result.members[row["part"]]
-        is_named = not lineage or lineage[-1] in short
-        row["name"] = short if is_named else f"{' '.join(lineage[-1 - lineage[-1][0].islower() :])} ({short})"
-        row["detail"] = (
-            ", ".join(short_names(members)[:12]) + " …" * (len(members) > 12)
-            if len(members) > 1
-            else " › ".join(lineage)
-        )
+        row["name"], row["detail"] = _described(short, result.members[row["part"]], lineages)
     n_bars = max(len(selection.selected), min(20, int((selection.frequency > 0.1).sum())))
     pictures = {
         "stability": _picture(plot.stability_profile, selection, max(2.5, 1 + 0.22 * n_bars), max_parts=20),

@@ -13,6 +13,7 @@ from .._support.frames import listing
 from .._support.optional import require
 from ..data.preparation import Preparation
 from ..data.taxonomy import short_names
+from ..fitting.fit import Fit
 from ..selection.evaluation import Evaluation
 from ..selection.inference import Inference
 from ..selection.refitting import Refit
@@ -40,8 +41,10 @@ class Analysis:
 
     Attributes:
         selection: The `StabilitySelection`.
-        model: The `Refit` on what was selected; without a signal, on no part.
-        evaluation: The held-out `Evaluation` of the whole procedure.
+        refit: The `Refit` on what was selected; without a signal, on no part.
+        fit: The `Fit` that predicts: the refit's, or a penalised one of all parts.
+        evaluation: The held-out `Evaluation` of the whole procedure behind `fit`.
+        selected_alone: The same score for `refit`.
         baseline: The same score without any part, from the covariates alone.
         p_value: Of the permutation test for "no log-ratio is related to y beyond the covariates".
         has_signal: Whether that is at most 0.05; or 0.005, if the parts predict no better than `baseline`.
@@ -51,8 +54,10 @@ class Analysis:
     """
 
     selection: StabilitySelection
-    model: Refit
+    refit: Refit
+    fit: Fit
     evaluation: Evaluation
+    selected_alone: float
     baseline: float
     p_value: float
     has_signal: bool
@@ -77,6 +82,10 @@ class Analysis:
         return {self.evaluation.metric: self.evaluation.score}
 
     @property
+    def uses_all_parts(self) -> bool:
+        return self.fit is not self.refit.fit
+
+    @property
     def dropped_samples(self) -> dict[str, str]:
         return self._inputs.dropped_samples
 
@@ -90,17 +99,17 @@ class Analysis:
 
     def predict(self, table: Any, covariates: Any = None) -> Tensor:
         """`Fit.predict` for a raw table. Covariates have the columns that `analyse` was given."""
-        return self.model.predict_counts(*self._inputs.as_trained(table, covariates))
+        return self.fit.predict_counts(*self._inputs.as_trained(table, covariates))
 
     @cached_property
     def _slopes(self) -> Tensor:
         """(k,) or (K, k), for `selected`."""
-        source = self.selection.refit(rest=False) if self._has_clades else self.model
+        source = self.selection.refit(rest=False) if self._has_clades else self.refit
         labels = self.selection._study.labels
         return source.coef[..., [labels.index(name) for name in self.selected]]
 
     def _direction(self, slope: Tensor) -> str:
-        classes, kind = self._inputs.classes, self.model.fit.kind
+        classes, kind = self._inputs.classes, self.fit.kind
         if classes and kind == "multinomial":
             most, least = classes[int(slope.argmax())], classes[int(slope.argmin())]
             return f"speaks most for {most}, and least for {least}"
@@ -126,13 +135,15 @@ class Analysis:
         """In one sentence. `names` replaces those of `selected`."""
         target, names = self._inputs.target, short_names(self.selected) if names is None else names
         beyond = " beyond the covariates" * ("covariates" in self._inputs.by_sample)
-        score = f"held-out {METRIC_NAMES[self.evaluation.metric]} {self.evaluation.score:.2f}"
-        figures = f"({score} against {self.baseline:.2f} without them; p = {self.p_value:.2g})"
+        figures = f"held-out {METRIC_NAMES[self.evaluation.metric]} {self.evaluation.score:.2f}"
+        if self.uses_all_parts:
+            figures += " with all parts" + f", {self.selected_alone:.2f} with these alone" * bool(names)
+        figures = f"({figures}, {self.baseline:.2f} with none; p = {self.p_value:.2g})"
         if not self.has_signal:
             return f"No signal: the parts do not predict {target}{beyond} {figures}."
         if not names:
             return (
-                f"The composition is related to {target}{beyond} (p = {self.p_value:.2g}), "
+                f"The composition is related to {target}{beyond} {figures}, "
                 "but no part is stable enough to name."
             )
         shown = ", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)

@@ -14,7 +14,9 @@ from .._support.eager import eager
 from .._support.frames import listing
 from ..exceptions import DataWarning, is_quiet, quiet, warn
 from ..fitting.arguments import read_problem
+from ..fitting.fit import Fit
 from ..fitting.problem import Problem
+from ..fitting.solve import solve
 from ..penalties import L1, Penalty, Ridge
 from ..terms.base import times
 from ..terms.norms import dual_l1_norm
@@ -121,6 +123,24 @@ class PenaltyPrior(Versioned):
         """``L1(l1) + Ridge(ridge)`` for these `weights`."""
         l1, ridge = self.weights(X, y, sample_weight)
         return L1(l1) + Ridge(ridge)
+
+    @torch.no_grad()
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **model: Any) -> Fit:
+        """The logistic fit under these weights. `model` holds other keyword arguments of `solve`.
+
+        A sparse prior shrinks its few coefficients almost to 0. So its parts are then refitted, with a
+        standard normal prior on the effect of one standard deviation.
+        """
+        model = {"loss": "logistic", "sample_weight": sample_weight, **model}
+        l1, ridge = self.weights(X, y, sample_weight)
+        fit = solve(X, y, 1.0, penalty=L1(l1) + Ridge(ridge), **model)
+        if not self.is_sparse:
+            return fit
+        found = self._statistics(X, y, sample_weight)[0].view(*l1.shape, -1)
+        ridge = (2 * found[..., NAMES.index("log sd")] - found[..., NAMES.index("log n")]).exp()
+        return solve(
+            X, y, 1.0, penalty=L1(1e6 * l1 * (fit.coef == 0)) + Ridge(ridge), warm_start=fit, **model
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as JSON, with a line for each row of numbers."""

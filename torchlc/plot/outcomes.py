@@ -95,7 +95,9 @@ def survival_curves(result: Predicting, ax: "Axes | None" = None, *, n_groups: i
         raise ValueError('result has no survival times. It must come from a model with loss="cox".')
     ax, risk = _axes(ax), found.predicted
     group = np.searchsorted(np.quantile(risk, np.arange(1, n_groups) / n_groups), risk)
-    names = {2: ["Low", "High"], 3: ["Low", "Middle", "High"]}.get(len(codes := np.unique(group)))
+    names = {1: ["Equal"], 2: ["Low", "High"], 3: ["Low", "Middle", "High"]}.get(
+        len(codes := np.unique(group))
+    )
     for rank, code in enumerate(codes):
         rows = found.observed[group == code]
         name = f"{names[rank]} risk" if names else f"Risk group {rank + 1}"
