@@ -38,7 +38,9 @@ def run_prior(setting, source, is_raw=False):
     """The tasks of one source, under a prior that has not seen it."""
 
     def compute():
-        method = as_method(trained(choose_design(source), setting, "".join(SOURCES).replace(source, "")))
+        method = as_method(
+            trained(choose_design(source), "".join(SOURCES).replace(source, "")), setting == "sparse"
+        )
         tables = {t: raw_tables(t)[0][0] if is_raw else load(t).X.numpy() for t in TASKS if t[0] == source}
         return [
             [score(method, X, load(t).y.numpy(), *split) for split in splits(t)] for t, X in tables.items()

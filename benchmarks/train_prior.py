@@ -1,4 +1,4 @@
-"""Trains the two shipped priors on all sources, and writes them into the package: `make prior`.
+"""Trains the shipped prior on all sources, and writes it into the package: `make prior`.
 
 The design is the one that scores best on the inner splits. The tables are those of the benchmark, each also
 as raw counts and as filtered proportions with torchlc's own zero replacement.
@@ -9,6 +9,7 @@ import logging
 import warnings
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ import torchlc
 from torchlc.lightning import train_prior
 from torchlc.sklearn import LogContrastClassifier
 
-from .tasks import CACHE, SOURCES, TASKS, cached, in_parallel, load, score, splits
+from .tasks import CACHE, SOURCES, TASKS, cached, in_parallel, load, score, splits, start_worker
 
 DESIGNS = {
     "linear": {"n_hidden": 0, "uses_association": False},
@@ -26,8 +27,6 @@ DESIGNS = {
     "network": {"n_hidden": 8, "uses_association": False},
     "network with association": {"n_hidden": 8, "uses_association": True},
 }
-# Below the 2% that the sparse setting is held to, since new sources may need more parts.
-MAX_SHARE = {"accurate": None, "sparse": 0.017}
 THIRDS = ["".join(SOURCES[first::3]) for first in range(3)]
 
 
@@ -51,15 +50,15 @@ def raw_tables(task):
     ]
 
 
-def trained(design, setting, sources):
-    file = CACHE / f"{design}-{setting}-{sources}.prior"
+def trained(design, sources):
+    file = CACHE / f"{design}-{sources}.prior"
     if not file.exists():
         logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
         warnings.filterwarnings("ignore", module="pytorch_lightning")
         tasks = [task for task in TASKS if task[0] in sources]
         pairs = [pair for task in tasks for pair in 2 * [(load(task).X, load(task).y)] + raw_tables(task)]
-        start = torchlc.PenaltyPrior(**DESIGNS[design], is_sparse=setting == "sparse")
-        prior = train_prior([{"X": X, "y": y} for X, y in pairs], start, max_share=MAX_SHARE[setting])
+        start = torchlc.PenaltyPrior(**DESIGNS[design])
+        prior = train_prior([{"X": X, "y": y} for X, y in pairs], start)
         prior.note = (
             f"Trained by `make prior` on the tasks {', '.join(tasks)} of Quinn et al. (2020): gut, oral "
             "and vaginal taxa, metabolites and microRNA. Each was used as published, as raw counts, and "
@@ -73,9 +72,12 @@ def trained(design, setting, sources):
     return torchlc.PenaltyPrior.load(file)
 
 
-def as_method(prior):
+def as_method(prior, is_sparse=False):
+    """What the classifier does with the shipped prior, with this one in its place."""
+
     def method(X, y):
-        model = LogContrastClassifier(prior).fit(X, y)
+        with mock.patch.object(torchlc.PenaltyPrior, "pretrained", lambda: prior):
+            model = LogContrastClassifier("sparse-prior" if is_sparse else "prior").fit(X, y)
         return model.decision_function, model.coef_[0] != 0
 
     return method
@@ -86,7 +88,7 @@ def inner_scores(design, third):
 
     def compute():
         method, others = (
-            as_method(trained(design, "accurate", third)),
+            as_method(trained(design, third)),
             [t for t in TASKS if t[0] not in third],
         )
         return {
@@ -112,13 +114,9 @@ def score_designs(workers):
     in_parallel(inner_scores, [(design, third) for design in DESIGNS for third in THIRDS], workers)
 
 
-def ship(setting):
-    prior = trained(choose_design(), setting, "".join(SOURCES))
-    prior.save(Path(torchlc.nn.__file__).with_name(f"prior_{setting}.json"))
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=2)
-    score_designs(workers := parser.parse_args().workers)
-    in_parallel(ship, [(setting,) for setting in MAX_SHARE], workers)
+    score_designs(parser.parse_args().workers)
+    start_worker()
+    trained(choose_design(), "".join(SOURCES)).save(Path(torchlc.nn.__file__).with_name("prior.json"))

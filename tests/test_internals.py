@@ -39,6 +39,11 @@ def test_transforms_are_seen_and_counted():
     assert seen == [(False, False, 0), (True, True, 2), (False, True, 0)]
 
 
+def test_values_are_read_under_a_transform():
+    labels = torch.arange(3)
+    assert torch.func.grad(lambda x: x * sum(internals.values_of(labels + 1)))(torch.ones(())) == 6
+
+
 def test_a_fit_is_a_container():
     X, y = small()
     assert torch.func.vmap(lambda y: torchlc.solve(X, y))(y[None]).batch_shape == (1,)

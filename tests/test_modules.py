@@ -79,10 +79,10 @@ def test_files_of_format_1_open():
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match="format version 2"):
-        rich_layer().load_state_dict(rich_layer().state_dict() | {"_extra_state": torch.tensor(2)})
-    with pytest.raises(ValueError, match="format version 2"):
-        Fit.from_state_dict(solve(X, y).state_dict() | {"version": 2})
+    with pytest.raises(ValueError, match="format version 3"):
+        rich_layer().load_state_dict(rich_layer().state_dict() | {"_extra_state": torch.tensor(3)})
+    with pytest.raises(ValueError, match="format version 3"):
+        Fit.from_state_dict(solve(X, y).state_dict() | {"version": 3})
 
 
 def test_a_fit_is_saved_indexed_detached_and_moved(tmp_path, device):

@@ -20,12 +20,10 @@ from .problems import assert_gradients, normal, summary
 
 DATA = torchlc.datasets.simulate(90, 60)
 X, y = DATA.X, (DATA.y > DATA.y.median()).double()
-every_setting = pytest.mark.parametrize("setting", ["accurate", "sparse"])
 
 
-@every_setting
-def test_no_order_total_or_row_without_weight_changes_the_weights(setting):
-    prior, parts, rows = PenaltyPrior.pretrained(setting), normal(60).argsort(), normal(90).argsort()
+def test_no_order_total_or_row_without_weight_changes_the_weights():
+    prior, parts, rows = PenaltyPrior.pretrained(), normal(60).argsort(), normal(90).argsort()
     l1, ridge = prior.weights(X, y)
     assert_close(prior.weights((X + 5 * normal(90, 1))[rows][:, parts], y[rows]), (l1[parts], ridge[parts]))
     padded = prior.weights(torch.cat([X, normal(9, 60)]), torch.cat([y, y[:9] - 100]), torch.arange(99) < 90)
@@ -33,9 +31,8 @@ def test_no_order_total_or_row_without_weight_changes_the_weights(setting):
     assert "Quinn" in prior.note
 
 
-@every_setting
-def test_the_fit_is_differentiable_in_the_prior(setting):
-    prior = PenaltyPrior.pretrained(setting)
+def test_the_fit_is_differentiable_in_the_prior():
+    prior = PenaltyPrior.pretrained()
 
     def function(output):
         penalty = torch.func.functional_call(prior, {"output": output}, (X, y))
@@ -50,7 +47,7 @@ def test_outside_its_range_it_stays_bounded_and_says_so():
     assert (l1 / (1e6 * X).std(0)).log().abs().max() < 9 and ridge.isfinite().all()
 
 
-@pytest.mark.parametrize(("lam", "most_parts"), [("prior", 209), ("sparse-prior", 12)])
+@pytest.mark.parametrize(("lam", "most_parts"), [("prior", 209), ("sparse-prior", 5)])
 def test_the_classifier_suits_raw_proportions_of_a_study_that_it_has_not_seen(data_root, lam, most_parts):
     study, train = studies.yachida(), np.arange(504) % 3 > 0
     table = study.table().to_numpy()

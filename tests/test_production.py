@@ -83,6 +83,7 @@ def one_process(tmp_path):
     dist.destroy_process_group()
 
 
+@pytest.mark.filterwarnings("ignore:TypedStorage is deprecated")
 def test_a_distributed_checkpoint_loads_into_a_fresh_head(one_process, tmp_path):
     import torch.distributed.checkpoint as checkpoint
 

@@ -28,7 +28,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 __all__ = ["LogContrastClassifier", "LogContrastRegressor", "LogRatioTransformer"]
 
 _CLASSIFYING = ("logistic", "hinge", "multinomial")
-_PRIORS = {"prior": "accurate", "sparse-prior": "sparse"}
+_PRIORS = ("prior", "sparse-prior")
 
 
 class _LogContrastModel(BaseEstimator):
@@ -84,13 +84,10 @@ class _LogContrastModel(BaseEstimator):
                     'A prior as lam sets the penalty of loss="logistic" itself. Leave out penalty and '
                     "standardize, or choose another lam."
                 )
-            prior = (
-                self.lam
-                if isinstance(self.lam, PenaltyPrior)
-                else PenaltyPrior.pretrained(_PRIORS[str(self.lam)])
-            )
+            prior = self.lam if isinstance(self.lam, PenaltyPrior) else PenaltyPrior.pretrained()
+            del model["penalty"]
             self.fit_ = prior.fit(
-                design, y, **{key: value for key, value in model.items() if key != "penalty"}
+                design, y, max_parts=_few_of(X.shape[1]) if self.lam == "sparse-prior" else None, **model
             )
         else:
             self.fit_ = solve(design, y, None if self.lam == "theoretical" else self.lam, **model).detach()
@@ -183,9 +180,9 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
 
     The arguments and attributes are those of `LogContrastRegressor`, but that there is no theoretical
     lambda and no scale, `coef_` is (1, p) and `intercept_` is (1,). With K > 2 classes the logistic loss is
-    the multinomial one, and they are (K, p) and (K,). For two classes, ``lam="prior"`` or ``"sparse-prior"``
-    makes one fit under a shipped `PenaltyPrior`, and `lam` may be a prior of your own.
-    `class_weight` is as in `solve`.
+    the multinomial one, and they are (K, p) and (K,). For two classes, ``lam="prior"`` makes one fit under the
+    shipped `PenaltyPrior`, ``"sparse-prior"`` keeps at most ``0.37 √p`` parts, or 3, and `lam` may be a prior of
+    your own. `class_weight` is as in `solve`.
     """
 
     def __init__(
@@ -293,6 +290,11 @@ class LogRatioTransformer(TransformerMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         return tags
+
+
+def _few_of(p: int) -> int:
+    """Over the benchmark's tables, this is 2% of the parts on average."""
+    return max(3, round(0.37 * p**0.5))
 
 
 def _as_frame(X: Any, columns: list[str] | None) -> Any:

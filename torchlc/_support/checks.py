@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .internals import is_under_transform
+from .internals import is_under_transform, values_of
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -137,7 +137,7 @@ def check_count(name: str, value: Any, minimum: int = 1) -> None:
 
 def as_labels(name: str, value: Any, length: int | None = None) -> tuple[Tensor, list[Any]]:
     """Codes 0..G-1 on the CPU for one-dimensional labels, and the sorted labels that they stand for."""
-    array = np.asarray(plain(value).cpu().tolist() if isinstance(value, Tensor) else value)
+    array = np.asarray(values_of(value) if isinstance(value, Tensor) else value)
     if array.ndim != 1 or length not in (None, len(array)):
         expected = "one dimension" if length is None else f"shape ({length},)"
         raise ValueError(f"{name} must have {expected}, but has shape {array.shape}.")

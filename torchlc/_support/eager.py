@@ -14,15 +14,16 @@ R = TypeVar("R")
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """`torch.compiler.disable`, without importing the compiler, which takes seconds, unless it is in use."""
-    disabled: list[Callable[P, R]] = []
+    disabled: Callable[P, R] | None = None
 
     @wraps(function)
     def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
         if not torch.compiler.is_compiling() and not has_loaded_compiler():
             return function(*arguments, **options)
-        if not disabled:
-            disabled.append(torch.compiler.disable(function))
-        return disabled[0](*arguments, **options)
+        nonlocal disabled
+        if disabled is None:
+            disabled = torch.compiler.disable(function)
+        return disabled(*arguments, **options)
 
     return wrapper
 

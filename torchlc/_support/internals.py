@@ -26,6 +26,12 @@ def has_loaded_compiler() -> bool:
     return "torch._dynamo" in sys.modules
 
 
+def values_of(tensor: Tensor) -> Any:
+    """`tolist`, also under a transform of `torch.func`, where PyTorch 2.7 refuses it."""
+    with torch._C._DisableFuncTorch():
+        return torch.func.debug_unwrap(tensor).tolist()
+
+
 def count_transforms(kind: str) -> int:
     """How many `torch.func` transforms of a kind, "Jvp" or "Vmap", the caller is under."""
     return sum(level.key().name == kind for level in torch._C._functorch.get_interpreter_stack() or ())

@@ -98,9 +98,14 @@ def analyse(
         held_out: Any = partial(
             evaluate, inputs.table, inputs.y, prepare=options, n_permutations=0, seed=seed, **model
         )
+        in_folds: list[Any] = []
+
+        def select_and_keep(*data: Any, **others: Any) -> Any:
+            in_folds.append(select(*data, **others))
+            return in_folds[-1]
+
         with quiet():
-            in_folds: list[Any] = []
-            short = held_out(lambda *data, **others: in_folds.append(select(*data, **others)) or in_folds[-1])
+            short = held_out(select_and_keep)
             wide = held_out(lambda *data, **others: _with_all_parts(in_folds.pop(0), *data, **others))
             baseline = held_out(_without_parts).score
             is_wide = wide.score > short.score + wide.standard_error

@@ -12,7 +12,7 @@ from ..exceptions import DataWarning, SeparationError, warn
 from ..solver import schedule
 from ..solver.algorithm1 import Algorithm1
 from ..solver.critical import critical_lambda
-from ..solver.form import Form, Point
+from ..solver.form import Form, Point, has_run_off
 from ..solver.implicit import attach_derivatives, wants_derivatives
 from ..solver.ledger import Outcome
 from ..solver.options import DouglasRachford
@@ -171,7 +171,7 @@ def _unless_separated(form: Form, point: Point, keep: Tensor, masks: bool, has_c
 def _unless_unbounded(form: Form, point: Point, keep: Tensor, masks: bool) -> Tensor:
     if (escapes := runs_away(form, point)) is None:
         return keep
-    is_unpenalised = escapes & (form.strength[:, 0] == 0)
+    is_unpenalised = (escapes & (form.strength[:, 0] == 0)) | (~keep & has_run_off(form, point))
     if is_unpenalised.any() and not masks:
         raise SeparationError(
             "lam is 0 and the likelihood has no finite optimum: some combination of the columns predicts y "

@@ -109,7 +109,10 @@ class Loss(Component):
 
     @property
     def _is_custom_smooth(self) -> bool:
-        return not self._is_built_in and type(self).prox is Loss.prox
+        return (
+            not (self._is_built_in or self._splits_samples)
+            and getattr(self.prox, "__func__", None) is Loss.prox
+        )
 
     @property
     def _couples_samples(self) -> bool:

@@ -4,33 +4,32 @@ import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._support.checks import check_choice, check_count, check_flag, check_version, plain
+from .._support.checks import check_count, check_flag, check_version, plain
 from .._support.eager import eager
 from .._support.frames import listing
 from ..exceptions import DataWarning, is_quiet, quiet, warn
 from ..fitting.arguments import read_problem
 from ..fitting.fit import Fit
-from ..fitting.problem import Problem
 from ..fitting.solve import solve
 from ..penalties import L1, Penalty, Ridge
-from ..terms.base import times
-from ..terms.norms import dual_l1_norm
 from ._table_statistics import NAMES, table_statistics
 from ._versioned import Versioned
 
 FILE_VERSION = 1
 # A log weight stays within this of its starting value.
 _LARGEST_CHANGE = 5.0
-_LARGEST_SHARE = 0.95
 # The range that counts as known reaches this share of its width beyond the training tables.
 _MARGIN = 0.15
 # Any table has a few extreme parts. It is out of range where more than this share of them are.
 _TOLERATED = 0.25
+# The path of a sparse fit, as shares of lambda_max; and an L1 weight, per sd, that no gradient reaches.
+_SHARES = [10 ** (-0.02 - 0.06 * step) for step in range(14)]
+_HELD = 1e3
 
 
 class PenaltyPrior(Versioned):
@@ -44,8 +43,6 @@ class PenaltyPrior(Versioned):
     Args:
         n_hidden: The width of a tanh layer beside the linear map; 0 for none.
         uses_association: Whether it sees how strongly each part alone follows y.
-        is_sparse: Scale the L1 weights to a learned share of their `lambda_max`, so that a model of few
-            parts is never empty.
 
     Attributes:
         low, high: (13,), the range of the statistics in training. Beyond it they are clamped, with a warning.
@@ -57,35 +54,33 @@ class PenaltyPrior(Versioned):
     low: Tensor
     high: Tensor
 
-    def __init__(self, n_hidden: int = 8, uses_association: bool = True, is_sparse: bool = False) -> None:
+    def __init__(self, n_hidden: int = 8, uses_association: bool = True) -> None:
         super().__init__()
         check_count("n_hidden", n_hidden, 0)
         check_flag("uses_association", uses_association)
         self.n_hidden, self.uses_association, self.note, count = n_hidden, uses_association, "", len(NAMES)
-        check_flag("is_sparse", is_sparse)
-        self.is_sparse = is_sparse
         zeros = torch.zeros(count, dtype=torch.float64)
         for name, value in {"centre": 0, "spread": 1, "low": -torch.inf, "high": torch.inf}.items():
             self.register_buffer(name, zeros + value)
         start = torch.randn(n_hidden, count + 1, generator=torch.Generator().manual_seed(0), device="cpu")
         self.hidden = nn.Parameter(start.to(zeros) / count**0.5)
-        self.output = nn.Parameter(zeros.new_zeros(2 + is_sparse, count + n_hidden + 1))
+        self.output = nn.Parameter(zeros.new_zeros(2, count + n_hidden + 1))
 
     @classmethod
-    def pretrained(cls, setting: str = "accurate") -> "PenaltyPrior":
-        """The shipped prior: "accurate", or "sparse" for a model of few parts. See its `note`."""
-        check_choice("setting", setting, ("accurate", "sparse"))
-        return cls.load(Path(__file__).with_name(f"prior_{setting}.json"))
+    def pretrained(cls) -> "PenaltyPrior":
+        """The shipped prior. Its `note` says what it was trained on."""
+        return cls.load(Path(__file__).with_name("prior.json"))
 
-    def _statistics(self, X: Any, y: Any, sample_weight: Any) -> tuple[Tensor, Problem]:
+    def _statistics(self, X: Any, y: Any, sample_weight: Any) -> Tensor:
         with quiet():
             problem = read_problem(X, y, 1.0, loss="logistic", sample_weight=sample_weight)
-        return table_statistics(problem.X, problem.y, problem.weight), problem
+        found = table_statistics(problem.X, problem.y, problem.weight)
+        return found.view(*problem.layout.shape, *found.shape[1:])
 
     @torch.no_grad()
     def calibrate(self, studies: Iterable[tuple[Any, Any]]) -> None:
         """Take the statistics' scale, the first time, and widen their range, from pairs (X, y)."""
-        found = [self._statistics(X, y, None)[0].flatten(0, -2).to(self.low) for X, y in studies]
+        found = [self._statistics(X, y, None).flatten(0, -2).to(self.low) for X, y in studies]
         low, high = torch.cat(found).aminmax(dim=0)
         if self.low.isinf().any():
             self.centre = torch.stack([values.mean(0) for values in found]).mean(0)
@@ -96,7 +91,7 @@ class PenaltyPrior(Versioned):
     @eager
     def weights(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Tensor, Tensor]:
         """The L1 and the ridge weights (..., p), for log-ratios X (..., n, p) and labels y (..., n)."""
-        found, problem = self._statistics(X, y, sample_weight)
+        found = self._statistics(X, y, sample_weight)
         low, high, centre, spread, hidden, output = (
             tensor.to(found)
             for tensor in (self.low, self.high, self.centre, self.spread, self.hidden, self.output)
@@ -109,15 +104,7 @@ class PenaltyPrior(Versioned):
         factors = (_LARGEST_CHANGE * (changes / _LARGEST_CHANGE).tanh()).exp()
         deviation, n, p = (found[..., NAMES.index(name)].exp() for name in ("log sd", "log n", "log p"))
         l1 = deviation * factors[..., 0] * (p.log().clamp_min(0.5) / n).sqrt() / 4
-        if self.is_sparse:
-            l1 = (
-                l1
-                * _critical(problem, l1)
-                * _LARGEST_SHARE
-                * factors[..., 2].log().mean(-1, keepdim=True).sigmoid()
-            )
-        shape = (*problem.layout.shape, -1)
-        return l1.view(shape), (deviation.square() * factors[..., 1] / 10).view(shape)
+        return l1, deviation.square() * factors[..., 1] / 10
 
     def forward(self, X: Any, y: Any, sample_weight: Any = None) -> Penalty:
         """``L1(l1) + Ridge(ridge)`` for these `weights`."""
@@ -125,22 +112,31 @@ class PenaltyPrior(Versioned):
         return L1(l1) + Ridge(ridge)
 
     @torch.no_grad()
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **model: Any) -> Fit:
-        """The logistic fit under these weights. `model` holds other keyword arguments of `solve`.
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, max_parts: int | None = None, **model: Any
+    ) -> Fit:
+        """The logistic fit of X (n, p) and y (n,) under these weights. `model` goes to `solve`.
 
-        A sparse prior shrinks its few coefficients almost to 0. So its parts are then refitted, with a
-        standard normal prior on the effect of one standard deviation.
+        With `max_parts`, it is the first so many on the path of the L1 weights alone, refitted with a standard
+        normal prior on the effect of one standard deviation. The path's own would be shrunk almost to 0.
         """
         model = {"loss": "logistic", "sample_weight": sample_weight, **model}
         l1, ridge = self.weights(X, y, sample_weight)
-        fit = solve(X, y, 1.0, penalty=L1(l1) + Ridge(ridge), **model)
-        if not self.is_sparse:
-            return fit
-        found = self._statistics(X, y, sample_weight)[0].view(*l1.shape, -1)
-        ridge = (2 * found[..., NAMES.index("log sd")] - found[..., NAMES.index("log n")]).exp()
-        return solve(
-            X, y, 1.0, penalty=L1(1e6 * l1 * (fit.coef == 0)) + Ridge(ridge), warm_start=fit, **model
-        )
+        if max_parts is None:
+            return solve(X, y, 1.0, penalty=L1(l1) + Ridge(ridge), **model)
+        check_count("max_parts", max_parts, 2)
+        if l1.ndim > 1:
+            raise ValueError("max_parts is for one problem, but X and y make a batch. Pass one at a time.")
+        found = self._statistics(X, y, sample_weight)
+        deviation, n = (found[:, NAMES.index(name)].exp() for name in ("log sd", "log n"))
+        path = solve(X, y, lam_ratio=_SHARES, penalty=L1(l1), **model)
+        first = path[
+            min(int((path.coef.count_nonzero(-1).cummax(0).values < max_parts).sum()), len(path) - 1)
+        ]
+        effects = first.coef.abs() * deviation
+        kept = effects.topk(min(max_parts, int(effects.count_nonzero()))).indices
+        held = (_HELD * deviation).index_fill(0, kept, 0.0)
+        return solve(X, y, 1.0, penalty=L1(held) + Ridge(deviation.square() / n), **model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as JSON, with a line for each row of numbers."""
@@ -148,7 +144,6 @@ class PenaltyPrior(Versioned):
         entries |= {
             "n_hidden": self.n_hidden,
             "uses_association": self.uses_association,
-            "is_sparse": self.is_sparse,
         }
         entries |= {
             name: value.tolist() for name, value in self.state_dict().items() if name != "_extra_state"
@@ -164,7 +159,7 @@ class PenaltyPrior(Versioned):
         if not isinstance(entries, dict) or "output" not in entries:
             raise ValueError(f"{path} is no saved PenaltyPrior. Pass what its save wrote.")
         check_version("prior", entries.get("version"), FILE_VERSION)
-        prior = cls(entries["n_hidden"], entries["uses_association"], entries["is_sparse"])
+        prior = cls(entries["n_hidden"], entries["uses_association"])
         prior.note, state = entries["note"], prior.state_dict()
         prior.load_state_dict(
             {k: v.new_tensor(entries[k]).view(v.shape) if k in entries else v for k, v in state.items()}
@@ -172,18 +167,7 @@ class PenaltyPrior(Versioned):
         return prior
 
     def extra_repr(self) -> str:
-        return (
-            f"n_hidden={self.n_hidden}, uses_association={self.uses_association}, is_sparse={self.is_sparse}"
-        )
-
-
-def _critical(problem: Problem, l1: Tensor) -> Tensor:
-    """`lambda_max` (B, 1) under the zero sum."""
-    residual = problem.y - (problem.weight * problem.y).sum(-1, keepdim=True)
-    norm = dual_l1_norm(
-        times(problem.weight * residual, problem.X), l1, torch.ones_like(l1[:1]).unsqueeze(-1)
-    )
-    return cast(Tensor, norm).clamp_min(1e-8)
+        return f"n_hidden={self.n_hidden}, uses_association={self.uses_association}"
 
 
 def _warn_if_unknown(found: Tensor, low: Tensor, high: Tensor, is_seen: Tensor) -> None:

@@ -12,6 +12,8 @@ from ..terms.batched import Batched
 
 # Coefficients below this, in standard units, are rounding noise on an exact zero.
 ZERO = 1e-12
+# A span of log-odds or log-hazards.
+_RUN_OFF = 500.0
 
 
 @dataclass
@@ -126,6 +128,13 @@ def residual(form: Form, point: Point) -> Tensor:
         errors.append(error if block.term.mass is None else error * (block.term.mass > 0))
     worst = torch.cat(errors, -1).abs().amax(-1, keepdim=True) / size
     return worst.squeeze(-1).nan_to_num(torch.inf, torch.inf)
+
+
+def has_run_off(form: Form, point: Point) -> Tensor:
+    """Which members (B,) are unpenalised likelihoods whose predictions have left every plausible range."""
+    block = form.blocks[0]
+    rows = block.apply(point.x, form.n_parts) * (1 if block.term.mass is None else block.term.mass > 0)
+    return (rows.amax(-1) - rows.amin(-1) > _RUN_OFF) & (form.strength[:, 0] == 0) & (not form.has_proxes)
 
 
 def snap(form: Form, point: Point) -> Point:

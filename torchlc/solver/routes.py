@@ -8,7 +8,7 @@ from torch import Tensor
 from .._support.threads import threads_for
 from ..terms.batched import Batched
 from .continuation import solve_smooth
-from .form import Form, Point
+from .form import Form, Point, has_run_off
 from .ledger import Outcome
 from .opaque import opaque
 from .options import Settings
@@ -52,7 +52,8 @@ def _route(form: Form, settings: Settings, start: Point | None, paths: Tensor | 
     outcome.is_regular &= ~is_open
     if outcome.is_regular.all():
         return outcome
-    hard = (is_open & (outcome.n_iter < settings.max_iter)).nonzero().squeeze(1)
+    is_hard = is_open & (outcome.n_iter < settings.max_iter) & ~has_run_off(form, outcome.point)
+    hard = is_hard.nonzero().squeeze(1)
     if len(hard):
         left = replace(settings, max_iter=settings.max_iter - int(outcome.n_iter[hard].max()))
         outcome = outcome.improved(hard, _general(form.take(hard), left, start and start.take(hard)))
