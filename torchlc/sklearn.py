@@ -180,9 +180,10 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
 
     The arguments and attributes are those of `LogContrastRegressor`, but that there is no theoretical
     lambda and no scale, `coef_` is (1, p) and `intercept_` is (1,). With K > 2 classes the logistic loss is
-    the multinomial one, and they are (K, p) and (K,). For two classes, ``lam="prior"`` makes one fit under the
-    shipped `PenaltyPrior`, ``"sparse-prior"`` keeps at most ``0.37 √p`` parts, or 3, and `lam` may be a prior of
-    your own. `class_weight` is as in `solve`.
+    the multinomial one, and they are (K, p) and (K,). `class_weight` is as in `solve`.
+
+    For two classes, ``lam="prior"`` makes one fit under the shipped `PenaltyPrior`. ``"sparse-prior"`` keeps
+    at most ``0.37 √p`` parts, or 3. `lam` may also be a prior of your own.
     """
 
     def __init__(

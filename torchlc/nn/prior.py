@@ -117,8 +117,8 @@ class PenaltyPrior(Versioned):
     ) -> Fit:
         """The logistic fit of X (n, p) and y (n,) under these weights. `model` goes to `solve`.
 
-        With `max_parts`, it is the first so many on the path of the L1 weights alone, refitted with a standard
-        normal prior on the effect of one standard deviation. The path's own would be shrunk almost to 0.
+        With `max_parts`, it is the first so many on the path of the L1 weights alone, refitted with a
+        standard normal prior on the effect of one standard deviation. The path shrinks them almost to 0.
         """
         model = {"loss": "logistic", "sample_weight": sample_weight, **model}
         l1, ridge = self.weights(X, y, sample_weight)
