@@ -72,7 +72,7 @@ def test_each_outcome_goes_from_files_to_a_report_and_to_new_predictions(command
         set(facts["selected"][:2]) == set(NAMES[:2])
         and len(facts["selected"]) <= 3
         and facts["signal"]
-        and min(facts["held_out"].values()) > 0.5
+        and min(facts["held_out"].values()) > facts["held_out_without_parts"] + 0.2
     )
     assert "<script" not in page and "&lt;script&gt;" in page and not re.search("(src|href)=.(?!data:)", page)
     assert f"--target {target}" in page and '"\'=1+1"' in Path("output/selected.csv").read_text()
@@ -173,3 +173,13 @@ def test_the_report_shows_its_names_as_text_in_a_browser(tmp_path):
     ).stdout
     assert "<title>state: a log-contrast analysis</title>" in page and "<script" not in page
     assert "higher where state is ill" in page and page.count("<img") == 2
+
+
+def test_arrays_serve_for_the_table_the_covariates_and_new_data():
+    table, site = TABLE.assign(gaps=np.nan).to_numpy(), SHEET["site"].to_numpy()
+    metadata = pd.DataFrame({"pair": np.arange(90) // 2})
+    result = torchlc.analyse(table, SIGNAL.to_numpy(), site, "pair", metadata=metadata, n_subsamples=10)
+    assert (
+        set(result.selected) == {"part 0", "part 1"}
+        and np.corrcoef(result.predict(table, site), SIGNAL)[0, 1] > 0.9
+    )

@@ -219,3 +219,55 @@ def test_other_libraries_objects_and_files(tmp_path):
     for file in tmp_path.iterdir():
         assert_table(io.read_table(file))
     assert list(io.read_metadata(tmp_path / "a.h5ad")["y"]) == [1, 2, 4]
+
+
+OXIDES = "SiO2,50,51\nTiO2,1,2\nAl2O3,15,14\nNotes,fresh,old\nMgO,7,8\n"
+PARTS_OF = {
+    "OTU,Ca,Mg,Fe\no1,1,2,3\no2,4,5,7\n": "o1 o2",
+    f"Sample,A1,A2\n{OXIDES}": "SiO2 TiO2 Al2O3 MgO",
+    "sample,SIO2,MGO,Fe2O3(T),CR,CaCO3,acidity\na,1,2,3,4,5,6\n": "SIO2 MGO Fe2O3(T) CR CaCO3 acidity",
+    "sample,SiO2,MgO,CaO,Y,X,Elev\na,1,2,3,7000000,5,6\n": "SiO2 MgO CaO",
+    "sample,genus,species,count\nA,X,s1,1\nA,Y,s2,2\nB,X,s3,3\nB,Y,s2,4\n": "s1 s2 s3",
+    "#consensus_taxonomy\ta\tb\nDorea\t1\t2\nBlautia\t1\t3\nunassigned\t3\t4\n": "Dorea Blautia",
+    "taxon,a,b\nsex,M,F\nscore,3,2\nFirm,0.3,0.6\nBact,0.7,0.4\n": "Firm Bact",
+    "OTU,a,b\nB;F,30,40\nB;F;C,3,4\nB;X;Y,5,6\n": "B;F B;F;C B;X;Y",
+    "sample,Other,k__B|p__F,k__B|p__G\na,1,2,3\n": "Other p__F p__G",
+    "sample,Cr,Ni,Co\na,>900,1,2\nb,>900,2,1\nc,80,3,3\n": "Cr Ni Co",
+}
+
+
+@pytest.mark.parametrize("text", PARTS_OF)
+def test_guesses_keep_the_real_parts_and_no_others(write, text):
+    table, said = outcome(io.read_table, write(text))
+    assert table is not None and list(table) == PARTS_OF[text].split(), said
+
+
+def test_guesses_keep_real_samples_and_refuse_what_they_cannot_know(write):
+    assert list(io.read_table(write("sample,a,b\nMax,1,2\nBella,4,5\nMin,7,8\nLuna,2,2\n")).index) == [
+        "Max",
+        "Bella",
+        "Min",
+        "Luna",
+    ]
+    stacked = write("ID\ta\nd__B\t5\nd__B|p__F\t5\nd__E\t2\nd__E|k__Fungi\t2\n")
+    assert list(io.read_table(stacked, rank="kingdom")) == ["d__B", "k__Fungi"]
+    assert (
+        "too large for a detection"
+        in outcome(io.read_table, write("Sample,Au,Cu,Zn\na,-99,1,2\nb,0.1,2,3\n"))[1]
+    )
+    assert (
+        "several units"
+        in outcome(io.read_table, write("sample,element,value,unit\nA,Cu,1,ppm\nA,Zn,1,ppm\nB,Cu,9,ppb\n"))[1]
+    )
+    assert (
+        "cannot be known" in outcome(io.read_taxonomy, write("a\tFirmicutes;Clostridia;Clostridiales\n"))[1]
+    )
+    assert io.read_taxonomy(write("a\tEukaryota;Fungi;Ascomycota\n")).loc["a", "phylum"] == "Ascomycota"
+
+
+def test_the_metadata_of_an_r_file_goes_by_its_own_ids(tmp_path):
+    import rdata
+
+    sheet = pd.DataFrame({"SampleID": ["kc", "ka", "kb"], "y": [3.0, 1, 2]})
+    rdata.write_rda(tmp_path / "study.rda", {"x": FRAME, "meta": sheet})
+    assert io.read_metadata(tmp_path / "study.rda").loc[FRAME.index, "y"].tolist() == [1, 2, 3]

@@ -68,7 +68,7 @@ def test_the_special_tensors_are_plain_outside_their_one_case():
         torch.ones(2).as_subclass(internals.Promoting),
     )
     assert empty.size() != (3,) and empty.shape == (0,) and not internals.is_asked_by_fsdp()
-    assert (single @ torch.ones(2).double()).dtype == torch.float64 and type(single + 1) is torch.Tensor
+    assert (single @ torch.ones(2).double()).dtype == torch.float64 and type(single @ single) is torch.Tensor
     assert all(type(pickle.loads(pickle.dumps(tensor))) is torch.Tensor for tensor in (empty, single))
 
 

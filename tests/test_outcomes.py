@@ -241,3 +241,30 @@ def test_a_smooth_loss_needs_only_its_value():
     assert solve(X, 1e4 + SIGNAL, 0.05, loss=LogCosh()).converged
     with pytest.raises(ValueError, match="leak held-out data"):
         solve(X, time, loss=Leaky(), **model)
+
+
+def test_labels_as_numbers_gaps_and_junk_without_weight():
+    labels = torch.tensor(outcome("multinomial")["y"])
+    expected = solve(X[1:], labels[1:], 0.03, loss="multinomial").coef
+    assert_close(solve(X[1:], labels[1:] + 5, 0.03, loss=Multinomial([7, 6, 5])).coef.flip(0), expected)
+    junk = torch.stack([labels.double().index_fill(0, torch.tensor(0), value) for value in (999, torch.nan)])
+    assert_close(
+        solve(X, junk, 0.03, loss="multinomial", sample_weight=torch.arange(40) > 0).coef[1], expected
+    )
+    junk[0, 0] = 1
+    assert solve(X, junk, 0.03, loss="multinomial", on_failure="mask").converged.tolist() == [True, False]
+    model = outcome("poisson") | {"offset": 800.0 * (np.arange(40) == 0), "sample_weight": np.arange(40) > 0}
+    assert torchlc.cross_validate(X, lams=[0.1], **model).predict(X, offset=SIGNAL).isfinite().all()
+
+
+def test_survival_curves_of_a_batch_in_float32_and_with_intervals_as_strata(tmp_path):
+    y, strata = outcome("cox")["y"], pd.cut(pd.Series(np.arange(40)), 2)
+    fits = solve(X.float(), Survival(y.time + 1.7e9, y.event, strata=strata), [0.02, 0.1], loss="cox")
+    fits.save(tmp_path / "fit.pt")
+    found = torchlc.Fit.load(tmp_path / "fit.pt").predict_survival(
+        X[0], 1.7e9 + np.array([0.5, 1]), strata=strata[0]
+    )
+    expected = solve(X, Survival(y.time, y.event, strata=strata), 0.1, loss="cox").predict_survival(
+        X, [0.5, 1], strata=strata
+    )
+    assert_close(found[1], expected[0], rtol=1e-4, atol=1e-5)

@@ -62,6 +62,10 @@ def test_to_linear_is_the_kept_model():
 def test_integer_counts_reach_a_linear_layer_of_either_dtype(dtype):
     linear = nn.Linear(12, 2, dtype=dtype)
     assert_close(nn.Sequential(CLR(), linear)(COUNTS), linear(DATA.X.to(dtype)), rtol=1e-5, atol=1e-5)
+    assert (
+        nn.Sequential(nn.Dropout(), linear)(CLR()(COUNTS)[:5] + 1).dtype == dtype
+        and nn.Parameter(CLR()(COUNTS)).requires_grad
+    )
     assert torch.equal(CLR().double()(COUNTS), DATA.X) and type(copy.deepcopy(CLR()(COUNTS))) is torch.Tensor
 
 

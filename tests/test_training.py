@@ -186,3 +186,26 @@ def test_unrolled_iterations_compile_export_and_run_on_meta_tensors(loss):
     assert_close(torch.compile(layer, fullgraph=True, backend="aot_eager")(*data), layer(*data))
     assert_close(torch.export.export(layer, data).module()(*data), layer(*data))
     assert layer.to("meta")(*(tensor.to("meta") for tensor in data))[0].shape == (3, 12)
+
+
+def test_default_episodes_do_not_bias_counts_and_stratified_ones_keep_rare_classes_in_the_query():
+    def means(y, **options):
+        batch = next(iter(EpisodeDataModule({"X": X, "y": y}, batch_size=512, **options).train_dataloader()))
+        return [batch[name]["y"].double().mean().item() for name in ("support", "query")]
+
+    assert means(torch.tensor([0] * 25 + [1] * 10 + [2, 3, 4, 5, 6])) == pytest.approx([0.75, 0.75], abs=0.04)
+    assert means(torch.arange(40) < 4, n_support=10, n_query=6, stratify=True) == pytest.approx(
+        [0.1, 0.1], abs=0.02
+    )
+
+
+def test_a_query_class_that_the_support_lacks_costs_dearly_and_is_said():
+    module, labels = BilevelModule(LogContrastLayer(0.1, loss="multinomial")), torch.arange(40)[None] % 2
+    episode = {"support": {"X": X[None], "y": labels}, "query": {"X": X[None], "y": 0 * labels + 2}}
+    with pytest.warns(torchlc.DataWarning, match="no sample of a class"):
+        assert module.validation_step(episode, 0) > 20
+
+
+def test_unrolled_iterations_do_not_overflow_in_float16():
+    coef = UnrolledLogContrast(40, 0.2)(X.half(), (300 * y).half(), torch.full((40,), 3000.0))[0]
+    assert_close(coef.double() / 300, solve(X, y, 0.2).coef, rtol=0, atol=0.02)

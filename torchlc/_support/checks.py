@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .internals import is_under_transform, values_of
+from .internals import Promoting, is_under_transform, values_of
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """Return `value` as a dense, real tensor. `device` applies to what is not a tensor yet."""
     if isinstance(value, Tensor):
-        tensor = value if value.layout == torch.strided else value.to_dense()
+        tensor = value.as_subclass(Tensor) if isinstance(value, Promoting) else value
+        tensor = tensor if tensor.layout == torch.strided else tensor.to_dense()
     elif isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
         tensor = torch.stack([as_tensor(name, item, device) for item in value])
     else:

@@ -94,19 +94,27 @@ class _AnySize(list[int]):
 
 
 class Promoting(Tensor):
-    """Becomes float64 where it meets float64, also in the products and layers that would refuse it."""
+    """Becomes float64 in the products and layers that would refuse it beside float64. It ends at them."""
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        is_product = _PRODUCTS.search(name)
         with torch._C.DisableTorchFunctionSubclass():
-            if name in ("__repr__", "__reduce_ex__", "__deepcopy__"):
-                args = (args[0].as_subclass(Tensor), *args[1:])
-            elif _PRODUCTS.search(name):
-                given = (*args, *(kwargs or {}).values())
-                if any(isinstance(item, Tensor) and item.dtype == torch.float64 for item in given):
-                    args = tuple(item.double() if isinstance(item, cls) else item for item in args)
-            return func(*args, **(kwargs or {}))
+            if name in ("__repr__", "__reduce_ex__", "__deepcopy__", "__format__"):
+                return func(args[0].as_subclass(Tensor), *args[1:], **kwargs)
+            if is_product and any(
+                getattr(item, "dtype", None) == torch.float64 for item in (*args, *kwargs.values())
+            ):
+                args = tuple(item.double() if isinstance(item, cls) else item for item in args)
+            result = func(*args, **kwargs)
+            goes_on = (
+                type(result) is Tensor
+                and result.dtype == torch.float32
+                and not is_product
+                and name != "__get__"
+            )
+            return result.as_subclass(cls) if goes_on else result
 
 
 _PRODUCTS = re.compile("linear|matmul|mm$|mv$|einsum|_norm$|conv")

@@ -3,6 +3,8 @@
 import json
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ from ..exceptions import noting, unwarned
 from ..fitting.fit import Fit
 from ..io.formats import Options
 from ..io.found import Found
-from ..io.joining import _check_columns, _encode, _with_text_ids
+from ..io.joining import _encode, _with_text_ids
 from ..io.table import as_frame, read_parts
 from ..losses import Survival
 from .output import FORMAT_VERSION, Origin, prediction_frame, write_csv, write_output
@@ -35,7 +37,7 @@ def _read_metadata(given: Namespace) -> Any:
     )
 
 
-def _read_table(given: Namespace, metadata: Any, rank: str | None) -> Found:
+def _read_table(given: Namespace, metadata: Any, rank: str | None, not_parts: Sequence[str] = ()) -> Found:
     options = Options(
         metadata,
         given.parts,
@@ -46,7 +48,9 @@ def _read_table(given: Namespace, metadata: Any, rank: str | None) -> Found:
         given.encoding,
         given.decimal,
     )
-    return read_parts(given.table, given.samples, rank, options)
+    found = read_parts(given.table, given.samples, rank, replace(options, not_parts=not_parts))
+    found.rows = [sample.removesuffix(given.strip_suffix) for sample in found.rows]
+    return found
 
 
 def _own_metadata(given: Namespace, found: Found) -> Any:
@@ -83,16 +87,17 @@ def run_analyse(given: Namespace, command: str) -> None:
         raise ValueError("--start and --strata are for survival times. Pass --event too.")
     with noting() as notes:
         metadata, stacked_rank = _read_metadata(given), None if given.taxonomy else given.rank
-        found = _read_table(given, metadata, stacked_rank)
-        metadata, table = _own_metadata(given, found) if metadata is None else metadata, as_frame(found)
-        if unknown := [sample for sample in given.drop if sample not in table.index]:
-            raise ValueError(f"--drop names {listing(unknown)}, which the table does not have.")
         others = [
             name for name in (given.event, given.start, given.strata, given.groups, given.offset) if name
         ]
-        _check_columns(metadata, given.target, [*given.covariates, *others])
-        if not given.metadata:
-            table = table.drop(columns=[given.target, *given.covariates, *others], errors="ignore")
+        not_parts = [given.target, *given.covariates, *others]
+        found = _read_table(given, metadata, stacked_rank, () if given.metadata else not_parts)
+        metadata, table = _own_metadata(given, found) if metadata is None else metadata, as_frame(found)
+        if not given.metadata and not given.parts and found.format == "table":
+            ends = listing(found.columns[:4] + found.columns[4:][-4:])
+            found.say(f"all its other numbers are taken as parts, such as {ends}. If not, pass parts=.")
+        if unknown := [sample for sample in given.drop if sample not in table.index]:
+            raise ValueError(f"--drop names {listing(unknown)}, which the table does not have.")
         data = io.join(
             table.drop(index=given.drop),
             metadata.drop(index=given.drop, errors="ignore"),
@@ -102,7 +107,6 @@ def run_analyse(given: Namespace, command: str) -> None:
             drop_unmatched=given.drop_unmatched,
             drop_missing=True,
             r_names=given.r_names,
-            strip_suffix=given.strip_suffix,
         )
         taxonomy = given.taxonomy and io.read_taxonomy(given.taxonomy, encoding=given.encoding)
         taxonomy = Tree.from_newick(given.tree, data.table.columns) if given.tree else taxonomy
@@ -133,7 +137,7 @@ def run_analyse(given: Namespace, command: str) -> None:
         "rank": stacked_rank,
         "empty": given.empty,
         "parts": given.parts,
-        "not_parts": [given.target, *given.covariates, *others],
+        "not_parts": not_parts,
     }
     write_output(
         result,
@@ -154,6 +158,8 @@ def _depth(table: Any) -> Any:
 
 
 def run_predict(given: Namespace, command: str) -> None:
+    if given.output is not None and (given.output.is_dir() or not given.output.parent.is_dir()):
+        raise ValueError(f"--output must name a file in a folder that exists, not {given.output}.")
     folder = given.model if given.model.is_dir() else given.model.parent
     if not all((folder / name).is_file() for name in ("result.json", "model.pt")):
         raise ValueError(
@@ -166,14 +172,18 @@ def run_predict(given: Namespace, command: str) -> None:
     check_version("analysis", facts.get("version"), FORMAT_VERSION)
     reading, levels, metadata = facts["reading"], facts["covariates"], _read_metadata(given)
     given.empty, given.parts = given.empty or reading.get("empty"), given.parts or reading.get("parts")
-    found = _read_table(given, metadata, given.rank or reading.get("rank"))
-    table = as_frame(found).drop(columns=reading.get("not_parts", []), errors="ignore")
-    table = table.rename(index=lambda sample: sample.removesuffix(given.strip_suffix))
+    found = _read_table(given, metadata, given.rank or reading.get("rank"), reading.get("not_parts", ()))
+    table = as_frame(found)
     covariates, rule = None, fit.preparation
     if levels:
         if metadata is None:
             metadata = _own_metadata(given, found) if levels.keys() - {_DEPTH} else table[[]]
-        metadata = _with_text_ids("metadata", metadata).reindex(table.index)
+        metadata = _with_text_ids("metadata", metadata)
+        if alone := [sample for sample in table.index if sample not in metadata.index]:
+            raise ValueError(
+                f"The metadata has no row for {listing(alone)}, whose covariates the model needs."
+            )
+        metadata = metadata.loc[table.index]
         covariates = _encode(metadata if _DEPTH in metadata else metadata.join(_depth(table)), levels)
     assert rule is not None
     lacking = [name for name in rule.source_parts if name not in table and name not in facts["dropped_parts"]]

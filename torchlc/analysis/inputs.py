@@ -39,6 +39,7 @@ class Inputs:
     levels: dict[str, list[str] | None]
     dropped_samples: dict[str, str]
     dropped_parts: dict[str, str]
+    columns: list[str]
 
     def as_trained(self, table: Any, covariates: Any) -> tuple[Any, Any]:
         """New data with the names and the coding of these."""
@@ -46,8 +47,12 @@ class Inputs:
         if is_frame(table):
             table = table.rename(columns=str).drop(columns=list(self.dropped_parts), errors="ignore")
         else:
-            table = pandas.DataFrame(np.asarray(table), columns=self.table.columns)
-        if is_pandas(covariates):
+            table = pandas.DataFrame(np.asarray(table), columns=self.columns)[self.table.columns]
+        if covariates is not None and not is_pandas(covariates):
+            covariates = pandas.DataFrame(
+                np.asarray(covariates).reshape(len(table), -1), table.index, list(self.levels)
+            )
+        if covariates is not None:
             covariates = _encode(pandas.DataFrame(covariates), self.levels)
         return table, covariates
 
@@ -105,13 +110,19 @@ def read_inputs(table: Any, y: Any, loss: Any, positive: Any, **by_sample: Any) 
                 "y must be one column. For times and events, pass torchlc.Survival(time, event)."
             )
         columns, target = [y], y.name
-    inputs = Inputs(table, y, _as_loss(loss or "ls"), str(target or "y"), None, given, {}, {}, {})
+    inputs = Inputs(
+        table, y, _as_loss(loss or "ls"), str(target or "y"), None, given, {}, {}, {}, list(table.columns)
+    )
     inputs.without(
         pandas.concat([*columns, *given.values()], axis=1).isna().any(axis=1).to_numpy(),
         "a missing response, covariate or group",
     )
     _drop_unusable(inputs)
     _code_outcome(inputs, loss is None, positive)
+    if "groups" in given and (count := inputs.by_sample["groups"].nunique()) < 10:
+        raise ValueError(f"groups has {count} labels, and needs at least 10. So few levels make a covariate.")
+    if "offset" in given and inputs.by_sample["offset"].abs().max() > 50:
+        raise ValueError("offset is too large for a log. Pass the log of each sample's exposure.")
     if (covariates := inputs.by_sample.get("covariates")) is not None:
         inputs.levels = {name: _levels(covariates[name]) for name in covariates}
         inputs.by_sample["covariates"] = _encode(covariates, inputs.levels)
@@ -161,7 +172,15 @@ def _code_outcome(inputs: Inputs, is_guessed: bool, positive: Any) -> None:
         inputs.loss = _as_loss("logistic" if len(values) == 2 else "multinomial")
     kind = inputs.loss._kind
     if kind not in ("logistic", "hinge", "multinomial"):
-        if is_text or positive is not None:
+        if positive is not None and not is_text:
+            raise ValueError(f"positive is for two classes, but y has {len(values)} values. Leave it out.")
+        if kind == "cox":
+            raise ValueError("y has no events, which Cox's loss needs. Pass torchlc.Survival(time, event).")
+        if not is_text and not np.isfinite(y.astype(float)).all():
+            raise ValueError(
+                f"y is infinite for {listing(y.index[np.isinf(y.astype(float))])}. Mend or drop those."
+            )
+        if is_text:
             raise ValueError(
                 f"y holds classes ({listing(values)}), which this loss cannot fit. Leave out loss."
             )

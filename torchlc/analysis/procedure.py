@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._support.frames import as_pandas
+from .._support.frames import as_pandas, row_names
 from ..data.chemistry import is_chemistry
 from ..data.preparation import Preparation
 from ..designs.tree import Tree
@@ -72,7 +72,8 @@ def analyse(
         if isinstance(groups, str):
             if metadata is None or groups not in metadata:
                 raise ValueError(f"groups names {groups!r}, which metadata does not have. Pass the labels.")
-            groups = metadata[groups].rename(index=str).reindex(as_pandas(table).index.map(str))
+            groups, ids = metadata[groups].rename(index=str), row_names(as_pandas(table))
+            groups = groups.reindex(ids) if ids else groups
         inputs = read_inputs(table, y, loss, positive, covariates=covariates, groups=groups, offset=offset)
         if metadata is not None and groups is None:
             warn_if_subjects_repeat(metadata, inputs.table.index)

@@ -12,8 +12,9 @@ UNIT = re.compile(
 )
 _WITH_UNIT = re.compile(rf"(?P<name>.*?)[\s_.,(\[]+(?P<unit>{UNIT.pattern})[)\]. ]*", re.IGNORECASE)
 _FORMULA = re.compile(
-    rf"(?P<element>{_ELEMENT})|(?i:(?P<oxide>{_ELEMENT})[23]?O[2-58]?(_?(t|tot|total)|[*+-])?)"
-    r"|(?P<other>HCO3|NH4|TOC|TIC|(?i:L\.?O\.?I\.?|total [CNPS]|others?|rest|residual))"
+    rf"(?P<element>{_ELEMENT}|{_ELEMENT.upper()})(\d?[+-])?"
+    rf"|(?i:(?P<oxide>{_ELEMENT})[23]?C?O[2-58]?(_?\(?(t|tot|total)\)?|\*|\d?[+-]|-[NPS])?)"
+    r"|(?P<other>(HCO3|NH4)(\+|-N?)?|TOC|TIC|Corg|(?i:L\.?O\.?I\.?|total [CNPS]|others?|rest|residual))"
 )
 
 

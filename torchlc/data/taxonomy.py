@@ -20,6 +20,8 @@ _LONGEST_NAME = 40
 _ALL_RANKS = ("realm", "domain", "kingdom", "supergroup", "division", *RANKS[1:5], "tribe", *RANKS[5:])
 NAMED_RANK = re.compile(rf"(super|sub|infra)?[ _]?({'|'.join(_ALL_RANKS)})", re.IGNORECASE)
 NUMBERED_RANK = re.compile(r"(rank|level|ta|v|l)[ _.]?\d+", re.IGNORECASE)
+_KINGDOMS = ("Fungi", "Metazoa", "Viridiplantae", "Animalia", "Plantae")
+_PHYLUM = re.compile(r"(?!Eukaryota)\w+ota|Firmicutes|Bacteroidetes|(Proteo|Actino|Acido|Cyano|Fuso)bacteria")
 # The second level of PR2 and of SILVA's eukaryotes.
 _SUPERGROUPS = ("Opisthokonta", "Alveolata", "Archaeplastida", "Stramenopiles", "Rhizaria", "Amorphea")
 
@@ -49,7 +51,11 @@ def _parse_names(lineage: tuple[str, ...]) -> Lineage:
             continue
         prefix = _PREFIX.match(text)
         # A kingdom under a domain would push every rank down. Those of prokaryotes end in "ati".
-        is_kingdom = prefix["letter"] == "k" if prefix else text.endswith("ati")
+        is_kingdom = (
+            prefix["letter"] == "k"
+            if prefix
+            else text.endswith("ati") or (text in _KINGDOMS and names == ["Eukaryota"])
+        )
         if is_kingdom and len(names) == 1:
             continue
         if prefix:
@@ -64,13 +70,22 @@ def _parse_names(lineage: tuple[str, ...]) -> Lineage:
 
 def has_usual_ranks(lineages: Sequence[Any]) -> bool:
     """Whether lineages, as `parse_lineage` takes them, run from kingdom to strain with nothing in between."""
+    parsed = list(map(parse_lineage, lineages))
+    is_deep = any(
+        len(names) > len(RANKS) or "".join(filter(None, names[1:2])) in _SUPERGROUPS for names in parsed
+    )
+    return not is_deep and not has_shifted_ranks(lineages)
+
+
+def has_shifted_ranks(lineages: Sequence[Any]) -> bool:
+    """Whether lineages without prefixes have NCBI's groups in between, or start at the phylum."""
     for text, given in {str(given).lower(): given for given in lineages}.items():
-        names = parse_lineage(given)
-        second = "".join(filter(None, names[1:2]))
-        is_irregular = "cellular organisms" in text or second.endswith(" group")
-        if len(names) > len(RANKS) or second in _SUPERGROUPS or (is_irregular and "p__" not in text):
-            return False
-    return True
+        first, second, *_ = (name or "" for name in (*parse_lineage(given), None, None))
+        if "__" not in text and (
+            "cellular organisms" in text or second.endswith(" group") or _PHYLUM.fullmatch(first)
+        ):
+            return True
+    return False
 
 
 def in_rank_order(names: Sequence[str]) -> list[int]:

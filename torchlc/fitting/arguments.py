@@ -19,6 +19,7 @@ from .._support.checks import (
 )
 from .._support.component import Sizes, components
 from .._support.frames import align_rows, as_pandas, check_frame, column_names, is_frame, is_pandas, row_names
+from .._support.internals import is_under_transform
 from .._support.memory import chunks, require_memory
 from ..data.compositions import warn_if_unlogged
 from ..losses import _as_loss
@@ -49,6 +50,7 @@ class SampleReader:
     ids: list[str] | None
     device: torch.device
     masks: bool
+    counted: Tensor
 
     def aligned(self, name: str, value: Any) -> Any:
         return align_rows(name, value, self.ids)
@@ -94,12 +96,16 @@ def read_problem(
     design = _read_design(X, (X, y, covariates), masks)
     (n, p), device = design.shape[-2:], design.device
 
-    read = SampleReader(n, ids, device, masks)
-    response, levels = loss._read_response(y, offset, read)
+    read = SampleReader(n, ids, device, masks, design.new_ones(()))
     extra = None if covariates is None else read("covariates", covariates, n=n, q=None)
     weight = None if sample_weight is None else read("sample_weight", sample_weight, n=n)
     if weight is not None:
         check_nonnegative("sample_weight", weight)
+        if loss._y_dims > 1 and not is_under_transform():
+            read.counted = weight.reshape(-1, n).bool().any(0)
+    response, levels = loss._read_response(y, offset, read)
+    # What is saved holds plain values only.
+    levels = levels and [level if type(level) in (int, float, bool) else str(level) for level in levels]
     matrix = _read_constraints(constraints, names, design)
     groups, n_groups = _read_scale_groups(align_rows("scale_groups", scale_groups, ids), loss, design)
     warn_if_unlogged(design)

@@ -128,6 +128,8 @@ class Fit:
             prediction = self.predict(X_new, covariates)
             shift = as_tensor("offset", align_rows("offset", offset, row_names(X_new)), prediction.device)
             check_finite("offset", shift)
+            if shift.ndim:
+                check_shape("offset", shift, m=prediction.shape[-1] if prediction.ndim else 1)
             return prediction + shift.to(prediction.dtype)
         ids = row_names(X_new) if is_frame(X_new) else None
         if is_pandas(X_new) and not is_frame(X_new):
@@ -168,22 +170,27 @@ class Fit:
 
         It is Breslow's estimate, with Efron's correction for ties if the fit had it.
         """
-        return log_cumulative_hazard(self._baseline, self.levels, times, stratum, 1)[..., 0, :].exp()
+        return (
+            log_cumulative_hazard(self._baseline, self.levels, times, stratum, 1)[..., 0, :]
+            .exp()
+            .to(self.coef)
+        )
 
     def predict_survival(self, X_new: Any, times: Any, covariates: Any = None, strata: Any = None) -> Tensor:
         """For Cox: the probability (..., m, T) that each row of X_new outlasts each of `times` (T,)."""
         risk = self.predict(X_new, covariates)
         strata = align_rows("strata", strata, row_names(X_new) if is_frame(X_new) else None)
         hazard = log_cumulative_hazard(self._baseline, self.levels, times, strata, np.shape(X_new)[-2:][0])
-        return (-(hazard + risk.unsqueeze(-1)).exp()).exp()
+        hazard = hazard.squeeze(-2) if np.ndim(X_new) == 1 else hazard
+        return (-(hazard + risk.unsqueeze(-1)).exp()).exp().to(risk.dtype)
 
-    def predict_counts(self, table: Any, covariates: Any = None) -> Tensor:
+    def predict_counts(self, table: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
         """`predict` for a raw table, through the `Preparation` that made the training data."""
         if self.preparation is None:
             raise ValueError(
                 "This fit has no preparation. Fit on the unchanged values of torchlc.prepare, or use predict."
             )
-        return self.predict(self.preparation.transform(table), covariates)
+        return self.predict(self.preparation.transform(table), covariates, offset=offset)
 
     @staticmethod
     def _read(name: str, value: Any, coef: Tensor) -> Tensor:
@@ -235,7 +242,14 @@ class Fit:
     def to(self, *arguments: Any, **options: Any) -> "Fit":
         """As `Tensor.to`. A dtype applies to the floating-point fields only."""
         target = self.objective.detach().to(*arguments, **options)
-        return self._map(lambda t: t.to(target.device, target.dtype if t.is_floating_point() else t.dtype))
+        return self._cast(lambda t: t.to(target.device, target.dtype if t.is_floating_point() else t.dtype))
+
+    def _cast(self, function: Callable[[Tensor], Tensor]) -> "Fit":
+        """The times in a baseline keep float64, in which alone they may differ."""
+        cast = self._map(function)
+        return (
+            cast if self._baseline is None else replace(cast, _baseline=self._baseline.to(cast.coef.device))
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """Detached tensors and plain values, with a format version."""

@@ -45,6 +45,7 @@ def _codes(strata: Any, levels: list[Any] | None, fitted: Tensor, count: int) ->
         )
     given = known if strata is None else strata.tolist() if isinstance(strata, Tensor) else strata
     labels = np.atleast_1d(np.asarray(given, dtype=object)).tolist()
+    labels = [label if label in known else str(label) for label in labels]
     if len(labels) not in (1, count):
         raise ValueError(f"strata must be one label, or one for each of {count} samples, not {len(labels)}.")
     if unknown := {str(label) for label in labels if label not in known}:

@@ -143,12 +143,15 @@ def solve_problem(
     if layout.n_groups is None:
         fields["scale"] = fields["scale"].squeeze(1)
 
-    def shaped(tensor: Tensor) -> Tensor:
+    def shaped(tensor: Tensor, dtype: torch.dtype) -> Tensor:
         if len(layout.shape) != 1:
             tensor = tensor.unflatten(0, layout.shape) if layout.shape else tensor.squeeze(0)
-        return tensor.to(layout.dtype) if tensor.dtype == torch.float64 != layout.dtype else tensor
+        return tensor.to(dtype) if tensor.dtype == torch.float64 != dtype else tensor
 
-    tensors: dict[str, Any] = {name: shaped(tensor) for name, tensor in fields.items()}
+    tensors: dict[str, Any] = {
+        name: shaped(tensor, tensor.dtype if name == "_baseline" else layout.dtype)
+        for name, tensor in fields.items()
+    }
     kind = problem.loss._kind
     return Fit(
         **tensors,

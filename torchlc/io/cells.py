@@ -15,9 +15,10 @@ ABOUT_PARTS = re.compile(
     rf"{LINEAGE_LABEL.pattern}|{'|'.join(RANKS)}|domain|sequence|additional_species", re.IGNORECASE
 )
 _NUMERIC_ABOUT_PARTS = re.compile(r"(ncbi_|clade_)?tax(onomy)?_?id|confidence", re.IGNORECASE)
-_DECORATED = re.compile(r"(?P<less>[<≤]=? ?)?(?P<number>.*?)( ?%)?", re.DOTALL)
+_DECORATED = re.compile(r"(?:(?P<less>[<≤]=? ?)|(?P<more>[>≥]=? ?))?(?P<number>.*?)( ?%)?", re.DOTALL)
 _BELOW = re.compile(r"b\.?d\.?(l\.?)?|< ?(d\.?l\.?|l\.?o\.?[dq]\.?|mdl)|lod|tr\.?|trace", re.IGNORECASE)
 _NOT_DETECTED = re.compile(r"n\.? ?d\.?|not detected|[-–—]", re.IGNORECASE)
+_NOT_ANALYSED = re.compile(r"n/a|n\.a\.?|nan", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
@@ -26,9 +27,11 @@ def _classify(cell: str, decimal: str | None) -> tuple[Cell, str | None]:
     if is_number(cell, decimal):
         return Cell.NUMBER, cell
     if (found := _DECORATED.fullmatch(cell)) and is_number(found["number"], decimal):
-        return Cell.BELOW_LIMIT if found["less"] else Cell.NUMBER, found["number"]
+        kind = Cell.BELOW_LIMIT if found["less"] else Cell.ABOVE_LIMIT if found["more"] else Cell.NUMBER
+        return kind, found["number"]
     for pattern, kind in (
         (MISSING, Cell.BLANK),
+        (_NOT_ANALYSED, Cell.BLANK),
         (_BELOW, Cell.BELOW_LIMIT),
         (_NOT_DETECTED, Cell.NOT_DETECTED),
     ):
@@ -68,6 +71,7 @@ def from_sheet(
         kinds=np.array(kinds, np.int8)[codes],
         locate=locate,
         units=sheet.units,
+        corner=header[0],
     )
     about = [position for position in range(1, len(header)) if describes_parts(sheet, position)]
     found.leave_out(1, [header[position] for position in about], None)
@@ -93,13 +97,12 @@ def _leave_out_text(found: Found, wanted: Collection[str], keeps_blanks: bool) -
         assert found.kinds is not None
         return np.isin(found.kinds, kinds).sum(axis)
 
-    is_text = (count(1, Cell.NUMBER, Cell.BELOW_LIMIT) == 0) & (count(1, Cell.TEXT) > 1)
+    is_text = (count(1, Cell.NUMBER, Cell.BELOW_LIMIT, Cell.ABOVE_LIMIT) == 0) & (count(1, Cell.TEXT) > 1)
     if is_text.any() and not is_text.all():
-        last = found.rows[is_text.nonzero()[0][-1]]
-        found.above_text = found.rows[: found.rows.index(last)] if not is_text[-1] else []
+        found.has_text_rows = True
         found.leave_out(0, having(is_text, found.rows), "metadata, or other text")
     is_dashes = count(0, Cell.NOT_DETECTED) == len(found.rows)
-    is_text = (count(0, Cell.TEXT) > count(0, Cell.NUMBER, Cell.BELOW_LIMIT)) | is_dashes
+    is_text = (count(0, Cell.TEXT) > count(0, Cell.NUMBER, Cell.BELOW_LIMIT, Cell.ABOVE_LIMIT)) | is_dashes
     found.leave_out(1, having(is_text, found.columns), "text", "Read metadata with read_metadata.")
     if not keeps_blanks and len(found.rows) > 1:
         found.leave_out(1, having(count(0, Cell.BLANK) == len(found.rows), found.columns), "empty")

@@ -143,13 +143,10 @@ def _from_r(name: str, pandas: Any, objects: dict[str, Any], sheet: str | int | 
         ]
         samples = matching[0] if len(matching) == 1 else None
     ids, parts = table.axes[::-1] if samples == "columns" else table.axes
-    taxonomy = next(
-        (_by(parts, frame) for k, frame in frames.items() if "tax" in k.lower() and len(frame) == len(parts)),
-        None,
-    )
-    sheets = [
-        _by(ids, frame) for k, frame in frames.items() if "tax" not in k.lower() and len(frame) == len(ids)
-    ]
+    taxonomies = [_by(parts, frame) for name, frame in frames.items() if "tax" in name.lower()]
+    taxonomy = next((frame for frame in taxonomies if frame is not None), None)
+    sheets = [_by(ids, frame) for name, frame in frames.items() if "tax" not in name.lower()]
+    sheets = [frame for frame in sheets if frame is not None]
     sheets += [
         pandas.DataFrame(
             {k: v if hasattr(v, "categories") else np.ma.filled(v.astype(object), None)}, ids
@@ -162,5 +159,11 @@ def _from_r(name: str, pandas: Any, objects: dict[str, Any], sheet: str | int | 
 
 
 def _by(ids: Any, frame: Any) -> Any:
-    """Objects that are saved together go by name if they share their names, and else by position."""
-    return frame.loc[ids] if set(frame.index) == set(ids) else frame.set_axis(ids)
+    """The frame under its row names or a column with these ids. Without either, it goes by position."""
+    for own in (
+        frame.index,
+        *(frame[name].astype(str) for name in frame if getattr(frame[name].dtype, "kind", "O") not in "iuf"),
+    ):
+        if own.is_unique and own.isin(ids).any():
+            return frame.set_axis(list(own))
+    return frame.set_axis(ids) if len(frame) == len(ids) else None

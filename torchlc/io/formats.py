@@ -46,6 +46,8 @@ class Options:
     sheet: str | int | None = None
     encoding: str | None = None
     decimal: str | None = None
+    # The columns of one sheet that a command uses as metadata.
+    not_parts: Sequence[str] = ()
 
 
 def find_table(path: FilePath, options: Options) -> Found:
@@ -64,7 +66,10 @@ def find_table(path: FilePath, options: Options) -> Found:
 
 
 def _one_profile(file: Path, options: Options) -> Found:
-    found = find_table(file, options)
+    try:
+        found = find_table(file, options)
+    except ValueError as error:
+        raise ValueError(f"{error} If that file is no report, move it out of the folder.") from error
     if found.values.size:
         fill_gaps(found, None)
     return found

@@ -17,6 +17,7 @@ class Cell(IntEnum):
     BELOW_LIMIT = 2
     NOT_DETECTED = 3
     TEXT = 4
+    ABOVE_LIMIT = 5
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Found:
     """`samples` is where the file suggests that they lie, and `is_fixed` whether its format decides that.
 
     `locate` words a cell's place and content, from the row's and the column's names. `lineages` and `ranks`
-    are those that the file gives its parts, by name. `above_text` are the rows above a row of text.
+    are those that the file gives its parts, by name. `corner` is the label above the ids.
     """
 
     name: str
@@ -38,7 +39,8 @@ class Found:
     locate: Callable[[str, str], str] | None = None
     lineages: dict[str, tuple[str | None, ...]] = field(default_factory=dict)
     ranks: dict[str, str] = field(default_factory=dict)
-    above_text: list[str] = field(default_factory=list)
+    corner: str = ""
+    has_text_rows: bool = False
     units: list[str] = field(default_factory=list)
 
     def transposed(self) -> "Found":

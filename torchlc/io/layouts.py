@@ -88,13 +88,19 @@ def widened(sheet: Sheet) -> Sheet | None:
             sheet.grid.name,
             f"is a long table with the values {listing(sheet.header[k] for k in found[2])}. Keep one.",
         )
-    for column in found[1]:
+    for column in sorted(found[1], key=lambda column: -len(set(sheet.column(column)))):
         parts = sheet.column(column)
         cells = dict(zip(zip(samples, parts, strict=True), sheet.column(found[2][0]), strict=True))
         if len(cells) == len(samples):
             break
     else:
         raise fault(sheet.grid.name, "is a long table with several rows for one sample and part. Sum them.")
+    for column in (k for k, name in enumerate(sheet.header) if name.lower() in ("unit", "units")):
+        if mixed := repeated(part for part, _ in set(zip(parts, sheet.column(column), strict=True))):
+            raise fault(
+                sheet.grid.name,
+                f"is a long table with several units for {listing(mixed)}. Convert them to one.",
+            )
     names, lines = (
         list(dict.fromkeys(parts)),
         dict(zip(samples, (row.line for row in sheet.rows), strict=True)),

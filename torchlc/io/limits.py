@@ -14,7 +14,7 @@ EMPTY = ("zero", "limit", "missing")
 # The share of its limit that a value under it becomes (Martín-Fernández et al. 2003).
 _SHARE_OF_LIMIT = 0.65
 LIMIT_ROW = re.compile(
-    r"((lower|method)[ _])?(detection[ _]limits?|limits?[ _]of[ _]detection)|lod|mdl|lld", re.I
+    r"((lower|method)[ _])?(detection[ _]limits?|limits?[ _]of[ _]detection)|lod|m?dl|lld", re.I
 )
 _ABOUT_EMPTY = "Pass empty='zero' if that means absent, 'limit' if below the detection limit, or 'missing'."
 
@@ -39,8 +39,16 @@ def fill_gaps(found: Found, empty: str | None) -> None:
         _refuse(found, is_blank, f". {_ABOUT_EMPTY}")
     if empty != "missing":
         _refuse(found, is_sentinel, ", a code for a missing value. Pass empty='missing', or mend it.")
+    if (is_above := kinds == Cell.ABOVE_LIMIT).any():
+        names = listing(np.array(found.columns)[is_above.any(0)])
+        found.say(
+            f"{is_above.sum()} values of {names} are above an upper limit, and are taken at that limit."
+        )
     is_below = kinds == Cell.BELOW_LIMIT
     if has_limits:
+        largest = np.where(values > 0, values, 0).max(0)
+        too_high = ", which is too large for a detection limit. If it is a code for missing, clear the cell."
+        _refuse(found, is_negative & (-values > 10 * largest) & (largest > 0), too_high, by_value=True)
         is_below |= is_negative | (kinds == Cell.NOT_DETECTED) | (is_blank & (empty == "limit"))
     else:
         hint = "If that stands for a value below a detection limit, pass empty='limit'."

@@ -14,7 +14,7 @@ _RANK_OF = dict(zip("kpcofgst", RANKS, strict=True)) | {"d": RANKS[0], "sk": RAN
 _ORDER = ("domain", *RANKS)
 _NO_CLADE = ("unknown", "unclassified")
 _PREFIX = re.compile("(sk|[dkpcofgst])__")
-_STRATUM = re.compile(r"(?P<total>[^|]+)\|(g__[^|]*|unclassified)")
+_STRATUM = re.compile(r"(?P<total>[^|]+)\|([gs]__[^|]*|unclassified)")
 
 
 def is_stacked(corner: str, ids: list[str]) -> bool:
@@ -82,7 +82,9 @@ def _is_nested(found: Found, paths: dict[str, tuple[str | None, ...]], is_profil
         [(column[parent], sum(column[name] for name in names)) for parent, names in children.items()]
     )
     is_used = pairs[:, 1] > 0
-    return bool(is_used.any() and (pairs[:, 0] >= 0.99 * pairs[:, 1])[is_used].mean() > 0.95)
+    holds = is_used.any() and (pairs[:, 0] >= 0.99 * pairs[:, 1])[is_used].mean() > 0.95
+    # One parent can be above its children by chance.
+    return bool(holds and (len(pairs) > 1 or np.allclose(pairs[:, 0], pairs[:, 1], rtol=0.01)))
 
 
 def _of_rank(found: Found, paths: dict[str, tuple[str | None, ...]], rank: str | int | None) -> list[str]:
@@ -103,4 +105,10 @@ def _of_rank(found: Found, paths: dict[str, tuple[str | None, ...]], rank: str |
         what = "ranks without names, at the depths" if "".join(present).isdigit() else "the ranks"
         origin = "is a Kraken report, and " * (found.format == "Kraken")
         raise fault(found.name, f"{origin}stacks {what} {listing(present)}. Choose one with rank=.")
+    if str(rank).lower() == "kingdom":
+        # Prokaryotes may have no kingdom but their domain.
+        divided = {paths[name][:1] for name, own in rank_of.items() if own == "kingdom"}
+        rank_of |= {
+            name: "kingdom" for name, own in rank_of.items() if own == "domain" and paths[name] not in divided
+        }
     return [name for name, own in rank_of.items() if own == str(rank).lower()]

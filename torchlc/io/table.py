@@ -73,6 +73,7 @@ def read_parts(path: FilePath, samples: str | None, rank: str | int | None, opti
     found.samples = _orientation(found, samples, options)
     were_rows = found.samples == "rows"
     found = found if were_rows else found.transposed()
+    found.leave_out(1, [name for name in options.not_parts if name in found.columns], None)
     leave_out_other_samples(found, were_rows)
     if options.parts is None:
         leave_out_totals(found, (0, 1))
@@ -119,8 +120,20 @@ def _orientation(found: Found, samples: str | None, options: Options) -> str:
     for agrees in (known.__eq__, known.intersection):
         if len(matching := [axis for axis, ids in axes.items() if agrees(ids)]) == 1:
             return matching[0]
+    # A label such as "OTU" is sure. "Sample" also stands over lineages, and over oxides in rows.
+    if found.samples == "columns" and options.parts is None:
+        return "columns"
     opposite = {"rows": found.columns, "columns": found.rows}
-    if len(matching := [axis for axis, names in opposite.items() if _are_parts(names, options.parts)]) == 1:
+    if (
+        len(
+            matching := [
+                axis
+                for axis, names in opposite.items()
+                if _are_parts(names, options.parts, found.samples is None)
+            ]
+        )
+        == 1
+    ):
         return matching[0]
     if found.samples is None:
         raise fault(
@@ -132,10 +145,10 @@ def _orientation(found: Found, samples: str | None, options: Options) -> str:
     return found.samples
 
 
-def _are_parts(names: list[str], given: Sequence[str] | None) -> bool:
+def _are_parts(names: list[str], given: Sequence[str] | None, is_open: bool) -> bool:
+    """Treatments may be named Ca and Mg, so against a label it takes oxides."""
     if given is not None:
         return set(given) <= set(names)
-    return (
-        is_chemistry(names)
-        or 2 * sum(bool(_NAME_OF_A_PART.fullmatch(name)) for name in names) >= len(names) > 0
-    )
+    if is_chemistry(names):
+        return is_open or sum("O" in name[1:] for name in names) > 1
+    return 2 * sum(bool(_NAME_OF_A_PART.fullmatch(name)) for name in names) >= len(names) > 0

@@ -10,6 +10,7 @@ from ..data.taxonomy import (
     NUMBERED_RANK,
     RANKS,
     SINTAX,
+    has_shifted_ranks,
     has_usual_ranks,
     in_rank_order,
     name_in,
@@ -45,8 +46,8 @@ def read_taxonomy(path: FilePath, *, sheet: str | int | None = None, encoding: s
     if not any(any(lineage) for lineage in lineages):
         raise fault(str(path), "holds no lineages. Pass a file of ids with lineages or rank columns.")
     depth, is_usual = max(map(len, lineages)), ranks or has_usual_ranks(given)
-    # Deep lineages show by themselves that they have other ranks. Those of NCBI do not.
-    if not is_usual and any(word in str(given) for word in ("cellular organisms", " group")):
+    # Deep lineages show by themselves that they have other ranks. These do not.
+    if not is_usual and has_shifted_ranks(given):
         warn(
             f"{path}: the lineages' ranks cannot be known, and are called 'rank 1', 'rank 2' and so on.",
             DataWarning,

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._support.checks import check_finite
 from ..fitting.fit import Fit
+from ..losses import Multinomial
 from ..nn import LogContrastLayer
 from .episodes import Episode, Samples
 
@@ -60,7 +61,10 @@ class BilevelModule(pl.LightningModule):
         data: dict[str, Any] = {key: support[key] for key in _LAYER_INPUTS if key in support}
         if self.weigher is not None:
             data["sample_weight"] = self.weigher(support) * data.get("sample_weight", 1.0)
-        X = self.encoder(support["X"])
+        X, loss = self.encoder(support["X"]), self.layer.loss
+        if isinstance(loss, Multinomial) and loss.classes is None and _are_probabilities(support["y"], X):
+            # The labels' width is the count of classes, of which a support set may lack some.
+            data["loss"] = Multinomial(support["y"].shape[-1])
         # Pickles of format 1 have no prior.
         if (prior := getattr(self, "prior", None)) is not None:
             data["penalty"] = prior(X, support["y"], data.get("sample_weight"))
@@ -68,7 +72,16 @@ class BilevelModule(pl.LightningModule):
 
     def forward(self, episode: Episode) -> tuple[Tensor, Fit]:
         """The predictions (B, m) for the query set, and the support's fit."""
-        fit, query = self.fit_support(episode["support"]), _without_idle_rows(episode["query"])
+        support, query, loss = episode["support"], _without_idle_rows(episode["query"]), self.layer.loss
+        if (
+            isinstance(loss, Multinomial)
+            and loss.classes is None
+            and not _are_probabilities(support["y"], support["X"])
+        ):
+            labels = (support := _without_idle_rows(support))["y"].long()
+            count = int(max(labels.max(), query["y"].max() if "y" in query else 1, 1)) + 1
+            support = {**support, "y": nn.functional.one_hot(labels, count).double()}
+        fit = self.fit_support(support)
         return fit.predict(self.encoder(query["X"]), query.get("covariates"), offset=query.get("offset")), fit
 
     def _step(self, episode: Episode, stage: str) -> Tensor:
@@ -133,6 +146,11 @@ def _without_gaps(samples: Samples) -> tuple[Samples, Tensor]:
     lead = samples["y"].shape[:2] if samples["X"].ndim > 2 else samples["y"].shape[:1]
     whole = torch.stack([values.isfinite().reshape(*lead, -1).all(-1) for values in samples.values()]).all(0)
     return {key: values.nan_to_num(1.0, 1.0, 1.0) for key, values in samples.items()}, whole
+
+
+def _are_probabilities(y: Tensor, X: Tensor) -> bool:
+    """Labels are (n,), or (B, n) beside a batch of X."""
+    return y.ndim >= min(X.ndim, 3)
 
 
 def _rows(flags: Tensor, values: Tensor) -> Tensor:

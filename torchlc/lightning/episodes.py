@@ -8,9 +8,9 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, default_collate
 
-from .._support.checks import as_tensor, check_count
+from .._support.checks import as_labels, as_tensor, check_count
 from .._support.frames import align_rows, row_names
 from ..losses import Survival
 
@@ -18,13 +18,10 @@ Samples = Mapping[str, Tensor]
 Episode = Mapping[str, Samples]
 Studies = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
-# Whole numbers with more values than this are taken for counts or scores, unless `stratify` says otherwise.
-_MOST_CLASSES = 10
-
 
 @dataclass
 class _Study:
-    """`rows` are the samples that have weight, and `classes` the codes of all samples, if there are any."""
+    """`rows` are the samples that have weight; `classes` codes the values of y, if those are whole."""
 
     samples: Samples
     rows: np.ndarray
@@ -59,9 +56,9 @@ class _Episodes(Dataset[Episode]):
             order, labels = _few_shot(study, order, source.n_way, n_support, n_query, rng)
             samples = {**samples, "y": torch.from_numpy(labels)}
         elif study.classes is not None and source.stratify:
-            order = _stratified(order, study.classes[order])
-        elif study.classes is not None:
-            order = _with_every_class(order, study.classes[order], n_support)
+            order = _stratified(order, study.classes[order], n_support, rng)
+        elif study.classes is not None and source.stratify is None:
+            order = _with_two_values(order, study.classes[order], n_support)
         sets = {"support": order[:n_support], "query": order[n_support : n_support + n_query]}
         return {name: {key: values[rows] for key, values in samples.items()} for name, rows in sets.items()}
 
@@ -73,16 +70,25 @@ def _ranks(classes: np.ndarray) -> np.ndarray:
     return ranks
 
 
-def _with_every_class(order: np.ndarray, classes: np.ndarray, n_support: int) -> np.ndarray:
-    if set(classes[:n_support]) == set(classes):
-        return order
-    return order[np.argsort(_ranks(classes) > 0, kind="stable")]
+def _with_two_values(order: np.ndarray, classes: np.ndarray, n_support: int) -> np.ndarray:
+    """A single class, no event, or no count above 0 cannot be fitted."""
+    other = int((classes != classes[0]).argmax())
+    if other >= n_support:
+        order[[0, other]] = order[[other, 0]]
+    return order
 
 
-def _stratified(order: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Every stretch of the result has about the classes' shares, and its start has one of each."""
-    ranks = _ranks(classes)
-    return order[np.argsort((ranks > 0) * (ranks + 0.5) / np.bincount(classes)[classes], kind="stable")]
+def _stratified(
+    order: np.ndarray, classes: np.ndarray, n_support: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Every stretch of the result has about the classes' shares, and the support one of each if it can."""
+    sizes, ranks = np.bincount(classes), _ranks(classes)
+    places = (ranks + rng.random(len(sizes))[classes]) / sizes[classes]
+    spread = places.argsort()
+    is_lacking = ~np.isin(classes, classes[spread[:n_support]])
+    if is_lacking.any():
+        spread = np.where(ranks == 0, -1, places).argsort()
+    return order[spread]
 
 
 def _few_shot(
@@ -107,7 +113,7 @@ class EpisodeDataModule(pl.LightningDataModule):
         n_support: The support set's size, or its share of each study. By default it is half.
         n_query: The query set's size; by default the rest.
         stratify: True keeps the shares of the classes in "y", or of the events, and False ignores them. By
-            default the draw is plain, but a support set that lacks a class is given a sample of it.
+            default the draw is plain, but a support set with one value of "y" is given a sample with another.
         n_way: Draw this many classes for each episode, with equally many samples, and label them from 0.
         n_shot: With `n_way`, the support's samples of each class. The query has as many by default.
         n_episodes: The episodes in an epoch. Every epoch has the same ones, unless the trainer has
@@ -143,6 +149,10 @@ class EpisodeDataModule(pl.LightningDataModule):
             n_query = n_support if n_query is None else n_query
         given = {"train": train, "validation": validation, "test": test}
         self.studies = {name: _read(name, data, stratify) for name, data in given.items() if data is not None}
+        for study in (study for studies in self.studies.values() for study in studies):
+            if len(study.rows) < (n_support or 0) + (n_query or 0):
+                # Sizes that need the samples without weight get them.
+                study.rows = np.arange(len(study.samples["y"]))
         if all(len({len(study.rows) for study in studies}) == 1 for studies in self.studies.values()):
             # Stacks of equal studies share the sizes that fit the smallest.
             n = min(len(studies[0].rows) for studies in self.studies.values())
@@ -159,6 +169,14 @@ class EpisodeDataModule(pl.LightningDataModule):
             studies = {name: _read(name, data, None) for name, data in state["sets"].items()}
             state = state | {"studies": studies, "stratify": None, "n_way": None}
         self.__dict__.update(state)
+
+    @property
+    def sets(self) -> dict[str, Samples]:
+        """The studies of each stage as one stack, if they are of one size."""
+        return {
+            name: default_collate([study.samples for study in studies])
+            for name, studies in self.studies.items()
+        }
 
     def _sizes(self, study: _Study) -> tuple[int, int]:
         n, wanted = len(study.rows), 0.5 if self.n_support is None else self.n_support
@@ -202,13 +220,21 @@ def _read(name: str, data: Studies, stratify: bool | None) -> list[_Study]:
     ids, y = row_names(data["X"]), data["y"]
     if is_survival := isinstance(y, Survival):
         y = Survival(*(align_rows("y", field, ids) for field in vars(y).values()))._stacked()[0]
+    elif np.ndim(y) == 1 and not isinstance(y, Tensor) and any(isinstance(label, str) for label in y):
+        y = as_labels("y", align_rows("y", y, ids))[0]
     given = {**data, "y": y}
     tensors = {
         key: as_tensor(f"{name}[{key!r}]", align_rows(key, values, ids)) for key, values in given.items()
     }
     y = tensors["y"]
     lead = (
-        y.shape[:-1] if is_survival or (y.ndim > 1 and tensors["X"].shape[: y.ndim] != y.shape) else y.shape
+        y.shape[:-1]
+        if is_survival
+        or (
+            y.ndim > 1
+            and (tensors["X"].shape[: y.ndim] != y.shape or tensors["X"].ndim == y.ndim and _sums_to_one(y))
+        )
+        else y.shape
     )
     for key, values in tensors.items():
         is_soft = lead != y.shape and not is_survival
@@ -223,7 +249,7 @@ def _read(name: str, data: Studies, stratify: bool | None) -> list[_Study]:
 
 
 def _sums_to_one(y: Tensor) -> bool:
-    return bool((y.sum(-1) - 1).abs().min() < 1e-2)
+    return bool((y.sum(-1) - 1).abs().float().median() < 1e-2)
 
 
 def _study(samples: Samples, is_survival: bool, stratify: bool | None) -> _Study:
@@ -231,10 +257,9 @@ def _study(samples: Samples, is_survival: bool, stratify: bool | None) -> _Study
     rows = np.arange(len(y)) if weight is None else weight.nonzero()[:, 0].cpu().numpy()
     labels = (y[:, 1] if is_survival else y if y.ndim == 1 else y.argmax(1)).double().numpy()
     values, codes = np.unique(labels[rows], return_inverse=True)
-    are_classes = len(values) <= _MOST_CLASSES and (values == np.arange(len(values))).all()
-    if stratify and (values != values.round()).any():
-        raise ValueError('stratify needs classes, but "y" has fractions. Leave it out.')
-    if not (are_classes if stratify is None else stratify):
+    if (values != values.round()).any():
+        if stratify:
+            raise ValueError('stratify needs classes, but "y" has fractions. Leave it out.')
         return _Study(samples, rows, None)
     classes = np.zeros(len(y), dtype=np.int64)
     classes[rows] = codes

@@ -44,6 +44,8 @@ class Reader(Protocol):
     """Turns an argument into a tensor on X's device, with its samples in X's order and its shape checked."""
 
     n: int
+    # (n,) or (), whether any member gives a sample weight.
+    counted: Tensor
 
     def __call__(self, name: str, value: Any, **sizes: int | None) -> Tensor: ...
 
@@ -144,7 +146,7 @@ class Loss(Component):
         """`total` for y as a `Problem` holds it."""
         if self._couples_samples:
             return self.total(prediction, y, weight)
-        return (weight * self._each_loss(prediction, y)).sum(-1)
+        return (weight * torch.where(weight > 0, self._each_loss(prediction, y), 0.0)).sum(-1)
 
     def _baseline(self, prediction: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         """For a loss that ignores a shift: (B, n, 3), each row's time, stratum and log step in the hazard."""

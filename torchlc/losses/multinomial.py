@@ -44,8 +44,10 @@ class Multinomial(Loss):
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         """For predictions (..., n, K), and y as integer labels (..., n) or as probabilities (..., n, K)."""
-        if not y.is_floating_point() or y.shape[-2:] != prediction.shape[-2:]:
-            y = y.unsqueeze(-1) == torch.arange(prediction.shape[-1], device=y.device)
+        if y.ndim < prediction.ndim and (not y.is_floating_point() or y.shape[-2:] != prediction.shape[-2:]):
+            labels, y = y, y.unsqueeze(-1) == torch.arange(prediction.shape[-1], device=y.device)
+            remedy = f"Pass labels from 0 to {prediction.shape[-1] - 1}, or fit with Multinomial(K)."
+            reject("y", plain(labels), plain(~y.any(-1)), "has a label that the predictions lack", remedy)
         return -(y * prediction.log_softmax(-1)).sum(-1)
 
     def _read_response(self, y: Any, offset: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
@@ -55,27 +57,32 @@ class Multinomial(Loss):
         if is_frame(y) and y.shape[1] > 1:
             return read("y", y[names] if names else y, n=read.n, K=count), names or column_names(y)
         y = y.iloc[:, 0] if is_frame(y) else y
-        if not isinstance(y, Tensor) and np.ndim(y) == 1 and _has_names(y, names):
+        if not isinstance(y, Tensor) and np.ndim(y) == 1 and _has_names(y):
             y, names = _coded(read.aligned("y", y), names)
-            count = len(names)
-        given = read("y", y, n=None)
-        if self._is_soft(given, read.n):
-            return read("y", given, n=read.n, K=count), names
-        labels = read("y", given, n=read.n).unsqueeze(-1)
-        count = count or int(plain(labels).double().nan_to_num(0.0, 0.0, 0.0).max().clamp(1, 1e9)) + 1
-        if self.classes is None and count > max(read.n, 2):
-            raise ValueError(
-                f"y has labels up to {count - 1}, for {read.n} samples. Code the classes from 0."
-            )
-        hot = (labels == torch.arange(count, device=labels.device)).double()
-        # A label that is no class rides along, to be refused if its sample has weight.
-        return torch.where(hot.any(-1, keepdim=True), hot, -labels.abs().double() - 1), names
+            return _one_hot(read("y", y, n=read.n), list(range(len(names)))), names
+        given = read("y", y, n=None).double()
+        if given.shape[-2:] == (read.n, 1):
+            raise ValueError(f"y must have shape (..., {read.n}) for labels, but is a column. Flatten it.")
+        if self._is_soft(given, read.n, getattr(y, "dtype", None)):
+            soft = read("y", given, n=read.n, K=count)
+            return _with_gaps(soft, ~soft.isfinite().all(-1)), names
+        labels = read("y", given, n=read.n)
+        if count is None:
+            counted = plain(labels).nan_to_num(0.0, 0.0, 0.0) * read.counted
+            count = int(counted.max().clamp(1, 1e9)) + 1 if counted.numel() else 2
+            if count > max(read.n, 2):
+                raise ValueError(
+                    f"y has labels up to {count - 1}, for {read.n} samples. Code the classes from 0."
+                )
+        return _one_hot(
+            labels, names if names and not isinstance(names[0], str) else list(range(count))
+        ), names
 
     @staticmethod
-    def _is_soft(y: Tensor, n: int) -> bool:
+    def _is_soft(y: Tensor, n: int, dtype: Any) -> bool:
         if y.ndim < 2 or y.shape[-2] != n:
             return False
-        sums_to_one = y.is_floating_point() and bool((plain(y).sum(-1) - 1).abs().max() < _SUM_TOLERANCE)
+        sums_to_one = "float" in str(dtype) and bool((plain(y).sum(-1) - 1).abs().max() < _SUM_TOLERANCE)
         return y.shape[-1] != n or sums_to_one
 
     def _classes(self, y: Tensor) -> Tensor:
@@ -88,7 +95,7 @@ class Multinomial(Loss):
             is_label = plain(y.amax(-1) < 0).any()
             shown = plain((-y[..., 0] - 1 if is_label else total).expand_as(is_bad))
             cause = "has a label, here without its sign," if is_label else "has probabilities with the sum"
-            remedy = f"Pass labels from 0 to {count - 1}, or for each sample probabilities that sum to 1."
+            remedy = f"Pass labels from 0 to {count - 1} or those in classes, or probabilities that sum to 1."
             reject("y", shown, plain(is_bad), cause, remedy)
         y = torch.where(is_odd.unsqueeze(-1), 1 / count, y / nonzero_or_one(total).unsqueeze(-1))
         is_present = class_weights(y, weight) > 0
@@ -129,16 +136,29 @@ def class_weights(y: Tensor, weight: Tensor) -> Tensor:
     return (y * weight.unsqueeze(-1)).sum(-2)
 
 
-def _has_names(y: Any, names: list[Any] | None) -> bool:
-    """Whether labels are names and not codes."""
-    if str(getattr(y, "dtype", "")) == "category" or any(isinstance(label, str) for label in y):
-        return True
-    return names is not None and not isinstance(names[0], str)
+def _one_hot(labels: Tensor, codes: list[Any]) -> Tensor:
+    labels = labels.double().unsqueeze(-1)
+    hot = (labels == labels.new_tensor(codes)).double()
+    # A label that is no class rides along, to be refused if its sample has weight.
+    return _with_gaps(
+        torch.where(hot.any(-1, keepdim=True), hot, -labels.abs() - 1), ~labels[..., 0].isfinite()
+    )
+
+
+def _with_gaps(y: Tensor, is_gap: Tensor) -> Tensor:
+    """A gap is NaN in the first class alone, so that the 1 which a mask puts there makes a valid label."""
+    gap = torch.constant_pad_nd(y.new_full((1,), torch.nan), (0, y.shape[-1] - 1))
+    return torch.where(is_gap.unsqueeze(-1), gap, y)
+
+
+def _has_names(y: Any) -> bool:
+    return str(getattr(y, "dtype", "")) == "category" or any(isinstance(label, str) for label in y)
 
 
 def _coded(y: Any, names: list[Any] | None) -> tuple[list[int], list[Any]]:
     codes, found = as_labels("y", y)
-    names = names or found
+    ordered = getattr(getattr(y, "dtype", None), "categories", found)
+    names = names or [label for label in ordered if label in found]
     if unknown := [label for label in found if label not in names]:
         raise ValueError(f"y has the label {listing(unknown)}, which is not among classes. Add it there.")
     return [names.index(found[code]) for code in codes.tolist()], names

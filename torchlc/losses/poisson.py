@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from .._support.checks import plain, reject
+from ..exceptions import DataWarning, is_quiet, warn
 from ..prox._scalar import nonzero_or_one
 from ..terms.base import Groups, Term
 from ..terms.likelihoods import PoissonTerm
 from .base import Loss, Reader, Refusal, Samples
+
+_LARGEST_OFFSET = 50.0
 
 
 class Poisson(Loss):
@@ -49,6 +52,12 @@ class Poisson(Loss):
         is_negative = counted & (counts < 0)
         shown = plain(counts.expand_as(is_negative))
         reject("y", shown, plain(is_negative), "has a negative count", "Pass counts of 0 or more.")
+        offsets = plain(y[..., 1] * counted)
+        if not is_quiet() and offsets.numel() and offsets.abs().max() > _LARGEST_OFFSET:
+            warn(
+                f"offset reaches {float(offsets.abs().max()):g}. Pass the log of the exposure.",
+                DataWarning,
+            )
         is_empty = ~(counted & (counts > 0)).any(-1)
         refuse(is_empty, "y is 0 for every sample{}, so the likelihood has no finite optimum. Pass counts.")
         return y

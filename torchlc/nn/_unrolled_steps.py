@@ -66,10 +66,12 @@ class RegressionProx:
     ) -> None:
         self.centre = (weight * y).sum(-1, keepdim=True) * centred
         deviation = y - self.centre
+        size = (weight * deviation.abs()).sum(-1, keepdim=True)
+        self.unit = torch.where(size > 0, size, 1)
         if rho is None:
-            self.unit = root_or_one((weight * deviation.square()).sum(-1, keepdim=True))
-        else:
-            self.unit = root_or_one((weight * deviation.abs()).sum(-1, keepdim=True).square())
+            self.unit = self.unit * root_or_one(
+                (weight * (deviation / self.unit).square()).sum(-1, keepdim=True)
+            )
         self.y, self.weight, self.is_free = deviation / self.unit, weight, scale is None
         # With a fixed scale the loss is divided by its slope over one unit.
         self.slope = torch.ones_like(self.unit) if scale is None else self.unit / scale

@@ -101,7 +101,7 @@ class LogContrastHead(Versioned):
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         if self.fitted is not None:
-            self.fitted = self.fitted._map(fn)
+            self.fitted = self.fitted._cast(fn)
         return super()._apply(fn, recurse)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:

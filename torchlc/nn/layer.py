@@ -125,6 +125,7 @@ class LogContrastLayer(Versioned):
         y: Any,
         *,
         lam: Any = None,
+        loss: Loss | None = None,
         penalty: Penalty | None = None,
         covariates: Any = None,
         offset: Any = None,
@@ -132,7 +133,7 @@ class LogContrastLayer(Versioned):
         scale_groups: Any = None,
         warm_start: Fit | None = None,
     ) -> Fit:
-        """Fit X (..., n, p) to y (..., n). `lam` and `penalty` override the layer's own for this call."""
+        """Fit X (..., n, p) to y (..., n). `lam`, `loss` and `penalty` override the layer's own."""
         factor = self._shaped(self.log_lam).exp() if self.is_relative and self.log_lam is not None else None
         constraints = self.constraints
         if self._part_names is not None and is_frame(X):
@@ -147,7 +148,7 @@ class LogContrastLayer(Versioned):
             self.lam if lam is None else lam,
             lam_ratio=self.lam_ratio if lam is None else None,
             lam_factor=factor,
-            loss=self.loss,
+            loss=self.loss if loss is None else loss,
             penalty=self.penalty if penalty is None else penalty,
             constraints=constraints,
             covariates=covariates,

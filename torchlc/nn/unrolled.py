@@ -155,6 +155,8 @@ def _prepared(X: Tensor, y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tens
     if weight is None:
         return X, y.to(X.dtype), torch.ones_like(X[(0,) * (X.ndim - 2)][:, 0]) / X.shape[-2]
     check_shape("sample_weight", weight, n=X.shape[-2])
+    # Half precision would overflow in the sum.
+    weight = weight / weight.amax(-1, keepdim=True)
     weight, counts = weight.to(X.dtype), weight != 0
     return (
         torch.where(counts.unsqueeze(-1), X, 0),

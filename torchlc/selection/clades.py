@@ -44,15 +44,17 @@ class Trac(Report):
     def formula(self) -> str:
         return self.model.formula
 
-    def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
+    def predict(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
         """Predictions (m,) for log-ratios (m, p) of the parts that were kept."""
-        return self.model.predict(X_new, covariates)
+        return self.model.predict(X_new, covariates, offset=offset)
 
-    def predict_counts(self, table: Any, covariates: Any = None) -> Tensor:
+    def predict_counts(self, table: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
         """Predictions (m,) for a raw table with the training table's columns."""
         preparation = self.model.fit.preparation
         assert preparation is not None
-        return self.model.predict_counts(_as_frame(table, preparation.source_parts), covariates)
+        return self.model.predict_counts(
+            _as_frame(table, preparation.source_parts), covariates, offset=offset
+        )
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         return self.selection._table()

@@ -67,7 +67,7 @@ class Folds:
                 raise ValueError(
                     f"metric must return one error for each prediction, not shape {tuple(losses.shape)}."
                 )
-            return (losses * test).sum(-1)
+            return (torch.where(test > 0, losses, 0.0) * test).sum(-1)
         assert measure.of_fold is not None
         shares = prediction.new_zeros(shape[:-1])
         for index, (weight, size) in enumerate(zip(test, self.sizes[fold].tolist(), strict=True)):

@@ -74,11 +74,11 @@ class Refit(Report):
     def coef(self) -> Tensor:
         return self.fit.coef
 
-    def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
-        return self.fit.predict(X_new, covariates)
+    def predict(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
+        return self.fit.predict(X_new, covariates, offset=offset)
 
-    def predict_counts(self, table: Any, covariates: Any = None) -> Tensor:
-        return self.fit.predict_counts(table, covariates)
+    def predict_counts(self, table: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
+        return self.fit.predict_counts(table, covariates, offset=offset)
 
     @property
     def formula(self) -> str:

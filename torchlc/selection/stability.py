@@ -90,13 +90,13 @@ class StabilitySelection(Report):
         """
         return self._refit if not ridge and rest is None else self._refit_with(ridge, rest)
 
-    def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
+    def predict(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
         """The predictions of `refit`."""
-        return self._refit.predict(X_new, covariates)
+        return self._refit.predict(X_new, covariates, offset=offset)
 
-    def predict_counts(self, table: Any, covariates: Any = None) -> Tensor:
+    def predict_counts(self, table: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
         """The same for a raw table, if X came from `prepare`."""
-        return self._refit.predict_counts(table, covariates)
+        return self._refit.predict_counts(table, covariates, offset=offset)
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         parts = torch.arange(len(self.frequency), device=self.frequency.device)

@@ -25,11 +25,11 @@ class Chosen(Report):
     fit: Fit
     _study: Study
 
-    def predict(self, X_new: Any, covariates: Any = None) -> Tensor:
-        return self.fit.predict(X_new, covariates)
+    def predict(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
+        return self.fit.predict(X_new, covariates, offset=offset)
 
-    def predict_counts(self, table: Any, covariates: Any = None) -> Tensor:
-        return self.fit.predict_counts(table, covariates)
+    def predict_counts(self, table: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
+        return self.fit.predict_counts(table, covariates, offset=offset)
 
     def refit(self, ridge: float = 0.0, rest: bool | None = None) -> Refit:
         """`torchlc.refit` on the support of `fit`."""
