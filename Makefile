@@ -9,7 +9,7 @@ demo: $(VENV)/has-core
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/has-dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

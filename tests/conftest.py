@@ -1,4 +1,8 @@
+import gc
 import os
+
+# The workers of pytest-xdist share the cores. NumPy's BLAS reads this when it is loaded.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
 import torch
@@ -6,8 +10,12 @@ import torch
 import torchlc
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# The workers of pytest-xdist share the cores.
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    # The collector would otherwise walk all of torch and pandas again and again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
@@ -75,3 +76,9 @@ def test_the_manual_runs_and_its_links_hold(page, tmp_path, monkeypatch, data_ro
         shutil.copy(f"{data_root}/pHSoilData/pH_soil/{file}", tmp_path / name)
     monkeypatch.chdir(tmp_path)
     run_page(page)
+
+
+def test_every_folder_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
+    folders = {".".join(file.parent.relative_to(ROOT).parts) for file in ROOT.glob("torchlc/**/__init__.py")}
+    assert folders == set(listed) - {"torchlc_command"}

@@ -21,6 +21,7 @@ if not TYPE_CHECKING:
 
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin
 from sklearn.model_selection import check_cv
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -34,7 +35,7 @@ _PRIORS = ("prior", "sparse-prior")
 class _LogContrastModel(BaseEstimator):
     # The defaults for pickles of format 1.
     standardize = False
-    class_weight: str | None = None
+    class_weight: str | dict[Any, float] | None = None
 
     def __init__(
         self,
@@ -61,6 +62,10 @@ class _LogContrastModel(BaseEstimator):
             raise ValueError(f"sample_weight must have shape {y.shape}, but has shape {weight.shape}.")
         if weight is not None and not weight.any():
             raise ValueError("sample_weight is zero for every sample. Give some samples weight.")
+        by_class = self.class_weight
+        if isinstance(by_class, dict):
+            factors = compute_sample_weight(by_class, self.classes_[y.astype(int)])
+            weight, by_class = factors if weight is None else weight * factors, None
         model: dict[str, Any] = {
             "loss": loss,
             "penalty": self.penalty,
@@ -69,7 +74,7 @@ class _LogContrastModel(BaseEstimator):
             "solver": self.solver,
             "sample_weight": weight,
             "standardize": self.standardize,
-            "class_weight": self.class_weight,
+            "class_weight": by_class,
         }
         # Names let constraints and trees find their parts.
         design = type(given)(X, columns=column_names(given)) if is_frame(given) else X
@@ -180,7 +185,7 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
 
     The arguments and attributes are those of `LogContrastRegressor`, but that there is no theoretical
     lambda and no scale, `coef_` is (1, p) and `intercept_` is (1,). With K > 2 classes the logistic loss is
-    the multinomial one, and they are (K, p) and (K,). `class_weight` is as in `solve`.
+    the multinomial one, and they are (K, p) and (K,). `class_weight` is "balanced", or a dict by label.
 
     For two classes, ``lam="prior"`` makes one fit under the shipped `PenaltyPrior`. ``"sparse-prior"`` keeps
     at most ``0.37 √p`` parts, or 3. `lam` may also be a prior of your own.
@@ -198,7 +203,7 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
         solver: Any = None,
         random_state: int | None = 0,
         standardize: bool = False,
-        class_weight: str | None = None,
+        class_weight: str | dict[Any, float] | None = None,
     ) -> None:
         super().__init__(lam, loss, penalty, constraints, fit_intercept, cv, solver, random_state)
         self.standardize, self.class_weight = standardize, class_weight

@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._support.checks import as_float, check_choice, check_finite, check_nonnegative, check_version
+from .._support.checks import (
+    as_float,
+    check_choice,
+    check_finite,
+    check_nonnegative,
+    check_shape,
+    check_version,
+)
 from .._support.frames import (
     as_pandas,
     check_frame,
@@ -17,6 +24,7 @@ from .._support.frames import (
     repeated,
     row_names,
 )
+from .._support.optional import require
 from .compositions import clr
 from .taxonomy import clades_at
 
@@ -232,3 +240,13 @@ def _find_unit(values: np.ndarray) -> str:
         if 0.5 * whole <= totals.max() <= 1.02 * whole:
             return unit
     return "other"
+
+
+def as_table(table: Any, columns: list[str] | None = None) -> Any:
+    """A raw table as a DataFrame. The parts of an array are named by `columns`, or by their positions."""
+    if is_frame(table := as_pandas(table)):
+        return table
+    values = as_float("counts", table).detach().cpu()
+    check_shape("counts", values, n=None, p=None if columns is None else len(columns))
+    columns = columns or [f"part {index}" for index in range(values.shape[-1])]
+    return require("pandas", "Preparing a table").DataFrame(values.numpy(), columns=columns)

@@ -96,7 +96,7 @@ def read_problem(
     design = _read_design(X, (X, y, covariates), masks)
     (n, p), device = design.shape[-2:], design.device
 
-    read = SampleReader(n, ids, device, masks, design.new_ones(()))
+    read = SampleReader(n, ids, device, masks, torch.ones((), device=device))
     extra = None if covariates is None else read("covariates", covariates, n=n, q=None)
     weight = None if sample_weight is None else read("sample_weight", sample_weight, n=n)
     if weight is not None:

@@ -7,10 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.checks import as_float, check_shape
 from .._support.frames import as_pandas, is_frame, listing, row_names
-from .._support.optional import require
-from ..data.preparation import Preparation
+from ..data.preparation import Preparation, as_table
 from ..data.taxonomy import lineages_of, short_names
 from ..designs.tree import Tree
 from ..exceptions import quiet
@@ -52,9 +50,7 @@ class Trac(Report):
         """Predictions (m,) for a raw table with the training table's columns."""
         preparation = self.model.fit.preparation
         assert preparation is not None
-        return self.model.predict_counts(
-            _as_frame(table, preparation.source_parts), covariates, offset=offset
-        )
+        return self.model.predict_counts(as_table(table, preparation.source_parts), covariates, offset=offset)
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         return self.selection._table()
@@ -102,7 +98,7 @@ def trac(
     counts, taxonomy = as_pandas(counts), as_pandas(taxonomy)
     preparation, X = Preparation._behind(counts), counts
     if preparation is None:
-        table = _as_frame(counts, None)
+        table = as_table(counts, None)
         preparation = Preparation.fit(table, min_prevalence=min_prevalence)
         X = preparation.transform(table)
         if not is_frame(counts):
@@ -143,15 +139,6 @@ def trac(
     terms = Terms(columns, ["gm " * (len(parts) > 1) + name for name, parts in chosen.items()])
     fitted = refit_study(study, columns.any(1).nonzero()[:, 0], rest=True, terms=terms, may_add_ridge=True)
     return Trac(selection, {name: [study.labels[j] for j in parts] for name, parts in chosen.items()}, fitted)
-
-
-def _as_frame(table: Any, columns: list[str] | None) -> Any:
-    if is_frame(table := as_pandas(table)):
-        return table
-    values = as_float("counts", table).detach().cpu()
-    check_shape("counts", values, n=None, p=None if columns is None else len(columns))
-    columns = columns or [f"part {index}" for index in range(values.shape[-1])]
-    return require("pandas", "trac").DataFrame(values.numpy(), columns=columns)
 
 
 def _clades(taxonomy: Any, preparation: Preparation, parts: list[str], by_name: bool) -> dict[str, list[int]]:

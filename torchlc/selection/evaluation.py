@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._support.checks import check_count
 from .._support.frames import as_pandas, is_frame
-from ..data.preparation import Preparation
+from ..data.preparation import Preparation, as_table
 from ..exceptions import quiet
 from .confounding import warn_if_depth_confounds
 from .folds import Folds
@@ -107,7 +107,7 @@ def evaluate(
     fit: Any = procedure or partial(stability_selection, rule="calibrated", seed=seed, progress=False)
     if not callable(fit):
         raise TypeError(f"procedure must be a function such as torchlc.cross_validate, not {procedure!r}.")
-    X = as_pandas(X)
+    X = as_pandas(X) if prepare is None else as_table(X)
     whole = None if prepare is None else Preparation.fit(X, **prepare)
     study = Study(X if whole is None else whole.transform(X), y, model)
     # A part of the table can look like another unit.
