@@ -22,6 +22,17 @@ def family(problem, rows):
     return getattr(adelie.glm, kinds.get(loss, loss))(y)
 
 
+class Entries:
+    """adelie multiplies `groups` by the count of classes, which ties a column's classes in one group.
+    This gives every entry its own group instead, for the penalty that torchlc is timed with."""
+
+    def __init__(self, n_columns):
+        self.n_columns = n_columns
+
+    def __mul__(self, n_classes):
+        return np.arange(self.n_columns * n_classes)
+
+
 def path(problem, X, rows, threads):
     """Without the early exit, which would leave out the hard end of the grid."""
     return adelie.grpnet(
@@ -29,7 +40,7 @@ def path(problem, X, rows, threads):
         family(problem, rows),
         lmda_path=problem["lams"],
         intercept=str(problem["loss"]) != "cox",
-        groups=np.arange(X.shape[1]),
+        groups=(Entries if str(problem["loss"]) == "multinomial" else np.arange)(X.shape[1]),
         tol=1e-14,
         max_iters=10**8,
         early_exit=False,

@@ -24,6 +24,8 @@ from tests.outcomes import draw_outcome
 
 from .timing import hardware, print_row, race
 
+ADELIE_SECONDS = 90
+
 
 def simulated(n, p):
     rng = np.random.default_rng(0)
@@ -77,9 +79,21 @@ def outcome_problems():
             yield f"{name}, {loss}", X, y, {"loss": loss}, theirs.astype(float), loss
 
 
+def run_adelie(python, file):
+    """None if it has to be stopped."""
+    command = [python, Path(__file__).with_name("adelie_worker.py")]
+    try:
+        done = subprocess.run(
+            command, input=str(file), capture_output=True, text=True, check=True, timeout=ADELIE_SECONDS
+        )
+    except subprocess.TimeoutExpired:
+        return None
+    return json.loads(done.stdout)
+
+
 def against_adelie(title, problems, python, n_folds=0):
     print_row(title, "torchlc, ms", "adelie, ms", "Ratio", header=True)
-    ratios, script = [], Path(__file__).with_name("adelie_worker.py")
+    ratios = []
     for name, X, y, model, theirs, family in problems:
         lams = torchlc.lambda_max(X, y, **model).item() * np.geomspace(1, 0.01, 40)
         folds = np.random.default_rng(0).permutation(len(X)) % n_folds if n_folds else np.zeros(0)
@@ -91,17 +105,19 @@ def against_adelie(title, problems, python, n_folds=0):
             np.savez(
                 file := Path(folder, "problem.npz"), X=X, y=theirs, lams=levels, loss=family, folds=folds
             )
-            done = subprocess.run(
-                [python, script], input=str(file), capture_output=True, text=True, check=True
-            )
-        peer = json.loads(done.stdout)
-        # It must have solved our problem, but for the constraint. A star marks where it stopped short.
+            peer = run_adelie(python, file)
+        if peer is None:
+            print_row(f"{name} *stopped", f"{ours:,.0f}", "", "")
+            continue
+        # It must have solved our problem, but for the constraint.
         free = torchlc.solve(X, y, lams[-1], constraints=None, **model).coef.numpy().T.ravel()
         error = np.abs(free - peer["last"]).max() / np.abs(free).max()
-        name += f" *{peer['lambdas']} lambdas, error {error:.1g}" * bool(peer["lambdas"] < 40 or error > 0.02)
-        ratios.append(peer["ms"] / ours)
-        print_row(name, f"{ours:,.0f}", f"{peer['ms']:,.0f}", f"{ratios[-1]:.2f}")
-    print_row("Geometric mean", "", "", f"{statistics.geometric_mean(ratios):.2f}")
+        if peer["lambdas"] < 40 or error > 0.02:
+            name += f" *{peer['lambdas']} lambdas, error {error:.1g}"
+        else:
+            ratios.append(peer["ms"] / ours)
+        print_row(name, f"{ours:,.0f}", f"{peer['ms']:,.0f}", f"{peer['ms'] / ours:.2f}")
+    print_row("Geometric mean of the rows without a star", "", "", f"{statistics.geometric_mean(ratios):.2f}")
 
 
 def both_ways(package, X, y, lam, **model):

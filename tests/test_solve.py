@@ -363,3 +363,10 @@ def test_a_fit_shares_no_memory_with_its_arguments():
 def test_an_empty_batch_with_a_warm_start():
     X, y = small()
     assert len(solve(X, y.expand(0, -1), warm_start=solve(X, y.expand(0, -1)))) == 0
+
+
+@pytest.mark.parametrize("loss", ["ls", "huber"])
+def test_a_large_support_with_a_free_scale_takes_few_steps(loss):
+    data = torchlc.datasets.simulate(500, 1500, 60, depth=500_000, outlier_share=0)
+    fit = torchlc.solve(data.X, data.y, loss=loss)
+    assert fit.converged and fit.coef.count_nonzero() > 100 and fit.n_iter < 40

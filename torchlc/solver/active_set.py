@@ -219,7 +219,9 @@ class _Step:
             gram.mul_(form.loss.curvature(state.score, state.iterate.scale).unsqueeze(1))
         else:
             curved = form.loss.hessian_times(self.design, state.rows, state.score, state.iterate.scale)
-            self.is_rounded = is_clear and not is_wide and size * size * n > _WORTH_ROUNDING
+            # The equation of a free scale needs the exact Hessian.
+            may_round = is_clear and not is_wide and not form.loss.has_free_scale
+            self.is_rounded = may_round and size * size * n > _WORTH_ROUNDING
             if is_wide:
                 factors = (self.design, curved)
             elif self.is_rounded:

@@ -58,7 +58,9 @@ class MultinomialTerm(ProxFreeLoss):
         return -(self.mass * losses.flatten(-2)).sum(-1, keepdim=True)
 
     def score(self, rows: Tensor, scale: Tensor) -> Tensor:
-        return (self._logits(rows).softmax(-2) - self.y).flatten(-2)
+        score = self._logits(rows).softmax(-2) - self.y
+        # The scores sum to 0. Taking off their sum undoes the rounding of a probability near 1.
+        return score.addcmul(self.y, score.sum(-2, keepdim=True), value=-1).flatten(-2)
 
     def score_change(self, directions: Tensor, rows: Tensor, score: Tensor) -> Tensor:
         shares = self._logits(rows).softmax(-2).unsqueeze(1)
