@@ -39,18 +39,30 @@ def break_ties(form: Form, smooth: SmoothForm, outcome: Outcome, members: Tensor
         return
     rows, columns, real, x = rows[suspects], columns[suspects], real[suspects], x[suspects]
     given, signs = x.gather(1, columns), (force * smooth.l1.sign())[suspects].gather(1, columns).sign()
-    is_part, is_used = real & (columns < p), real & (columns < p)
-    for _ in range(_ROUNDS):
-        least = _project(rows, given * real, is_used, real & ~is_part)
-        is_wrong = least * signs < -ZERO
-        if not is_wrong.any():
-            break
-        is_used = is_used & ~is_wrong
+    least, is_wrong = _least_with_signs(rows, given * real, signs, real, columns >= p, form.size - p)
     shift = ((least - given) * real).unsqueeze(1) @ rows
     is_same = (shift.abs().amax((1, 2)) < 1e-12 * given.abs().amax(-1).clamp_min(1)) & ~is_wrong.any(-1)
     chosen = torch.where(is_same[:, None] & real, torch.nn.functional.hardshrink(least, ZERO), given)
     outcome.point.x = outcome.point.x.index_copy(0, members[suspects], x.scatter(1, columns, chosen))
     outcome.is_tied = outcome.is_tied.index_copy(0, members[suspects], is_same)
+
+
+def _least_with_signs(
+    rows: Tensor, x: Tensor, signs: Tensor, real: Tensor, is_free: Tensor, n_free: int
+) -> tuple[Tensor, Tensor]:
+    """`_project`, again without the parts that leave their signs; and the parts that still do."""
+    if rows.shape[2] > rows.shape[1]:
+        # The triangular factor has the same dependences, in fewer columns.
+        rows = torch.linalg.qr(rows.mT, mode="r").R.mT
+    least, is_used, is_free = x.clone(), real & ~is_free, real & is_free
+    going = torch.arange(len(x), device=x.device)
+    for _ in range(_ROUNDS):
+        least[going] = _project(rows[going], x[going], is_used[going], is_free[going], n_free)
+        is_wrong = least * signs < -ZERO
+        going, is_used = is_wrong.any(1).nonzero().squeeze(1), is_used & ~is_wrong
+        if not len(going):
+            break
+    return least, is_wrong
 
 
 def follow_choice(form: Form, smooth: SmoothForm, point: Point, is_tied: Tensor) -> Point:
@@ -64,7 +76,8 @@ def follow_choice(form: Form, smooth: SmoothForm, point: Point, is_tied: Tensor)
     real, columns = is_moved.byte().topk(int(plain(is_moved.sum(-1)).max()))
     real, given = real.bool(), x.gather(1, columns)
     rows, is_free = _binding_rows(smooth, columns) * real.unsqueeze(-1), is_free[columns]
-    change = (_project(rows, given * real, real & ~is_free, real & is_free) - given) * real
+    least = _project(rows, given * real, real & ~is_free, real & is_free, form.size - form.n_parts)
+    change = (least - given) * real
     return Point(x.scatter_add(1, columns, change - change.detach()), point.duals)
 
 
@@ -80,11 +93,13 @@ def _binding_rows(smooth: SmoothForm, columns: Tensor) -> Tensor:
     )
 
 
-def _project(rows: Tensor, x: Tensor, is_used: Tensor, is_free: Tensor) -> Tensor:
+def _project(rows: Tensor, x: Tensor, is_used: Tensor, is_free: Tensor, n_free: int) -> Tensor:
     """The least norm of the used parts that gives the same ``x @ rows``. Free variables cost nothing."""
-    target, free = x.unsqueeze(1) @ rows, rows * is_free.unsqueeze(-1)
+    real, places = is_free.byte().topk(max(1, min(n_free, x.shape[1])))
+    target, free = x.unsqueeze(1) @ rows, gather(rows, places) * real.unsqueeze(-1)
     tolerance = _DEPENDENT * rows.shape[-1] ** 0.5
     free_inverse, used = torch.linalg.pinv(free, atol=tolerance), rows * is_used.unsqueeze(-1)
     beyond_free = used - used @ free_inverse @ free
     parts = (target - target @ free_inverse @ free) @ torch.linalg.pinv(beyond_free, atol=tolerance)
-    return (parts * is_used.unsqueeze(1) + (target - parts @ used) @ free_inverse).squeeze(1)
+    others = ((target - parts @ used) @ free_inverse).squeeze(1)
+    return (parts.squeeze(1) * is_used).scatter_add(1, places, others)
