@@ -24,7 +24,7 @@ SLICE = [("yachida", "regression"), ("crohn", "classes"), ("ecam", "regression")
 def test_a_slice_of_the_calibration(data_root, table, task):
     case = Case(table, task)
     assert np.mean([case.from_noise(kind, 0) for kind in NOISES]) <= 1
-    true, false = np.mean([case.from_signal(seed) for seed in range(2)], 0)
+    true, false = np.mean([case.from_signal(seed) for seed in range(8)], 0)
     assert true >= 4 and false <= 1.2
 
 

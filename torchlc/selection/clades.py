@@ -75,7 +75,7 @@ def trac(
     groups: Any = None,
     n_subsamples: int = 100,
     threshold: float = 0.7,
-    prune: bool = False,
+    prune: bool = True,
     seed: int = 0,
     progress: bool | None = None,
     **model: Any,
@@ -90,7 +90,8 @@ def trac(
         counts: (n, p), a raw table, or what `prepare` made of one.
         taxonomy: The lineages, as `Tree.from_taxonomy` takes them, or a `Tree`.
         min_prevalence: As in `prepare`, for a raw table.
-        groups, n_subsamples, threshold, prune, seed: As in `stability_selection`.
+        groups, n_subsamples, threshold, prune, seed: As in `stability_selection`. Without pruning, a true
+            clade often brings along one that lies inside it or around it.
         model: The keyword arguments of `solve`, but for the penalty and the constraints.
     """
     if given := {"penalty", "constraints"} & model.keys():
