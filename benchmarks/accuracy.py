@@ -97,7 +97,7 @@ def plot(found, file):
         right.scatter(TASKS, prior - found[name][..., 0].mean(1), marker=marker, label=name)
     right.axhline(0, color="black", linewidth=0.5)
     right.set(xlabel="Task", ylabel="The prior's AUC less the peer's")
-    right.legend(frameon=False)
+    right.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=8)
     plt.savefig(file, dpi=100)
 
 
