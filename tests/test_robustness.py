@@ -30,3 +30,8 @@ def test_duplicate_columns_do_not_make_the_newton_matrix_singular():
 def test_the_newton_finish_does_not_circle_at_a_scale_near_zero(seed):
     trial = run_trial(seed)
     assert not trial.faults, trial
+
+
+def test_an_interpolating_fit_is_exact_beside_its_small_objective():
+    trial = run_trial(602183)
+    assert not trial.faults and trial.has_zero_scale, trial

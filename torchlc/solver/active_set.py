@@ -272,6 +272,14 @@ class _Step:
         """1 where a whole step would pass 0, and else 0."""
         return (self.x + move).mul_(self.signs).clamp_max_(0).hardshrink(ZERO).sign_().neg_()
 
+    def _refined(self, fit: Tensor) -> Tensor:
+        """`fit` after a step of iterative refinement. At a scale of 0 the objective is as small as lambda,
+        so the residuals that the normal equations leave would be a large share of it."""
+        miss = self.state.rows + fit.unsqueeze(1).bmm(self.design).squeeze(1)
+        rhs = (self.inliers * miss / -self.state.iterate.scale).unsqueeze(1).bmm(self.design.mT)
+        correction, _ = self.system.solve(rhs, torch.rsub(self.is_free, PINNED, alpha=PINNED))
+        return fit + correction.squeeze(1)
+
     def take(self, is_near_zero: bool, is_small: bool) -> Iterate:
         form, state, old = self.form, self.state, self.state.iterate
         new, rhs = replace(old), state.residual.gather(1, self.columns).unsqueeze(1)
@@ -284,7 +292,7 @@ class _Step:
             new.scale, new.interpolates = old.scale * ratio, torch.zeros_like(old.interpolates)
         if is_limit is not None and fit is not None:
             new.interpolates = is_limit & (flips.sum(1, True) == 0)
-            new.interpolant = old.x.scatter(1, self.columns, self.x + fit)
+            new.interpolant = old.x.scatter(1, self.columns, self.x + self._refined(fit))
         if self.is_cautious is not None:
             # A cautious member stops where its first coefficient reaches 0.
             crossings = torch.where((flips * self.is_cautious).bool(), -self.x / move, 1.0)
