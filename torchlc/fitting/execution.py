@@ -20,7 +20,7 @@ from ..solver.routes import minimise
 from .classes import Stacking
 from .problem import Problem
 from .readout import read_baseline, read_fields
-from .separation import escapes_penalty, runs_away, separated
+from .separation import escapes_penalty, may_be_separated, runs_away, separated
 from .standard import Units, standard_form
 from .whitening import whiten
 
@@ -152,6 +152,8 @@ def _run(problem: Problem, form: Form, units: Units, method: Method, start: Poin
 def _unless_separated(form: Form, point: Point, keep: Tensor, masks: bool, has_covariates: bool) -> Tensor:
     if not form.has_proxes:
         return _unless_unbounded(form, point, keep, masks)
+    if not may_be_separated(form, point):
+        return keep
     if (separable := separated(form, point)) is not None:
         if not masks and plain(separable).any():
             raise SeparationError(

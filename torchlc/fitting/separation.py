@@ -18,11 +18,21 @@ _SATURATED = 16.0
 _MEMBERS_AT_ONCE = 32
 
 
+def may_be_separated(form: Form, point: Point) -> bool:
+    """One look from the host, which clears most batches of both checks below."""
+    block, scores = form.blocks[0], point.duals[0].detach()
+    if form.n_losses > 1 or block.term.margins(scores) is None:
+        return False
+    is_suspect = form.strength[:, 0] == 0
+    if block.term.never_flat:
+        # The scores show saturation without another product.
+        is_suspect = is_suspect | (scores.abs() <= math.exp(-_SATURATED)).any(-1)
+    return bool(plain(is_suspect).any())
+
+
 def separated(form: Form, point: Point) -> Tensor | None:
     """Which unpenalised members (B,) are separable; None if the question does not arise."""
     block = form.blocks[0]
-    if form.n_losses > 1 or block.term.margins(point.duals[0]) is None:
-        return None
     if not plain(unpenalised := form.strength[:, 0] == 0).any():
         return None
     block = block.map(Tensor.detach)
@@ -42,10 +52,7 @@ def separated(form: Form, point: Point) -> Tensor | None:
 def escapes_penalty(form: Form, point: Point, has_covariates: bool) -> bool:
     """Whether a penalised logistic fit runs off to infinity along what the penalty leaves free."""
     term = form.blocks[0].term
-    if form.n_losses > 1 or not term.never_flat or is_under_transform():
-        return False
-    # The scores show saturation without another product.
-    if point.duals[0].detach().abs().min() > math.exp(-_SATURATED):
+    if not term.never_flat or is_under_transform():
         return False
     if not has_covariates and not loose_positions(form)[:, : form.n_parts].any():
         return False

@@ -21,10 +21,12 @@ from .warm_up import warm_up
 # Neighbouring lambdas go through the steps together, until a step costs this many multiplications.
 _BLOCK_COST = 4e7
 _LONGEST_BLOCK = 10
+# The support that the first block is planned for.
+_FIRST_SIZE = 10
 # Lambdas that are farther apart than this factor have too little of their supports in common.
 _WIDEST_SPAN = 4.0
 # A block may use up this share of the room between its support and the count of samples.
-_ROOM = 1 / 3
+_ROOM = 1 / 5
 # The line through two solutions is followed for at most this many times their distance.
 _REACH = 3.0
 # Screening costs a copy and a check, which pay above this many entries of the designs.
@@ -107,7 +109,7 @@ def _scale_at(smooth: SmoothForm, x: Tensor) -> Tensor:
 
 def _follow(smooth: SmoothForm, found: Descent, chains: np.ndarray, settings: Settings) -> None:
     """Fill in `found` block by block. Each block starts from the members before it."""
-    (width, n), done, size, growth = smooth.design.shape[1:], 0, 10, 1.0
+    (width, n), done, size, growth = smooth.design.shape[1:], 0, _FIRST_SIZE, 1.0
     n_samples = int(smooth.loss.mass.count_nonzero(-1).min())
 
     def on_device(members: np.ndarray) -> Tensor:
@@ -143,7 +145,11 @@ def _follow(smooth: SmoothForm, found: Descent, chains: np.ndarray, settings: Se
             whole.index_copy_(0, index, part)
         found.error[members.flatten()], found.n_iter[members.flatten()] = result.error, result.n_iter
         largest = int(result.iterate.signs.count_nonzero(-1).max())
-        done, size, growth = done + len(members), largest, max(1.0, (largest - size) / len(members))
+        growth = (largest - size) / len(members)
+        if smooth.loss.has_free_scale:
+            # The scale falls with lambda, so the support grows by a factor and not by a count.
+            growth = largest * ((largest / max(size, _FIRST_SIZE)) ** (1 / len(members)) - 1)
+        done, size, growth = done + len(members), largest, max(1.0, growth)
         # Where a chain has defeated these steps, its smaller lambdas would too.
         if not (goes_on := found.error[members[-1]] <= max(settings.tol, 1e-7)).all() and goes_on.any():
             grams = GramView.of(smooth.take(on_device(chains[0, goes_on])), int(goes_on.sum()))

@@ -41,7 +41,8 @@ class Control:
         """`summary` (5, B) has the first five fields. `capacity` is the largest regular support."""
         error, objective, gap, n_active, n_wanted = summary
         one, yes = np.ones_like(error), np.ones(len(error), dtype=bool)
-        trust = _FIRST_TRUST + n_active // 2
+        # A first step that fills much of the capacity is mostly undone again.
+        trust = np.floor(capacity / 4).clip(_BOLD, _FIRST_TRUST) + n_active // 2
         return cls(
             error, objective, gap, n_active, n_wanted, capacity * one, trust, one, 0 * one, 0 * one, ~yes, yes
         )

@@ -10,7 +10,7 @@ from torch import Tensor
 from .support import SmoothForm
 
 # The pattern holds near the present scale only, so one step changes it by no more than these factors.
-LEAST_RATIO = 0.2
+LEAST_RATIO = 0.5
 _LARGEST_RATIO = 2.0
 # A base this small beside the scale is rounding.
 _INTERPOLATES = 1e-6
