@@ -1,6 +1,11 @@
+import numpy as np
 import pytest
+import torch
 
-from .campaign import run_trial
+import torchlc
+
+from .campaign import OUTCOMES, PENALTIES, make_penalty, run_trial
+from .outcomes import draw_outcome
 
 
 @pytest.mark.parametrize("seed", range(120))
@@ -35,3 +40,21 @@ def test_the_newton_finish_does_not_circle_at_a_scale_near_zero(seed):
 def test_an_interpolating_fit_is_exact_beside_its_small_objective():
     trial = run_trial(602183)
     assert not trial.faults and trial.has_zero_scale, trial
+
+
+@pytest.mark.parametrize("constraints", ["zero-sum", None])
+@pytest.mark.parametrize("penalty", [name for name in PENALTIES if name != "ridge"])
+@pytest.mark.parametrize("loss", OUTCOMES)
+def test_a_model_with_no_free_coefficient_has_a_derivative_of_zero(loss, penalty, constraints):
+    data = torchlc.datasets.simulate(25, 20)
+    model = draw_outcome(loss, data.y.numpy(), np.random.default_rng(0))
+    model |= {"penalty": make_penalty(penalty, data.taxonomy), "constraints": constraints, "intercept": False}
+    X = data.X.clone().requires_grad_()
+    fit = torchlc.solve(X, lam=1e5, **model)
+    (gradient,) = torch.autograd.grad(fit.coef.flatten()[0], X)
+    assert fit.converged and not fit.coef.any() and gradient.abs().max() < 1e-12
+
+
+def test_samples_on_the_corner_of_a_hinge_leave_the_backward_solve_sound():
+    trial = run_trial(701394)
+    assert not trial.faults, trial

@@ -231,12 +231,16 @@ def _outcome(form: Form, smooth: SmoothForm, descent: Descent) -> Outcome:
         torch.from_numpy(values).to(form.device)
         for values in (np.fmin(descent.error, np.inf), descent.n_iter.astype(np.int64))
     )
-    x, score = found.x, smooth.loss.score(smooth.rows(found.x), found.scale)
+    x, rows = found.x, smooth.rows(found.x)
+    score = smooth.loss.score(rows, found.scale)
     gradient = smooth.gradient(x, smooth.loss.mass * score, found.multiplier)
     subgradient = gradient.div_(smooth.l1).neg_().nan_to_num_(0.0).clamp_(-1, 1)
     # A part that is out of the model, but on the edge of it, may share the solution with those inside.
     is_clear = subgradient.abs().sub_(x.sign().abs_()).amax(1) < 1 - 1e-9
     is_regular = (found.pivot > _LEAST_PIVOT).logical_and_(found.scale > _LEAST_SCALE).squeeze(1) & is_clear
+    if not smooth.loss.never_flat and (margins := smooth.loss.margins(rows)) is not None:
+        # A sample on a hinge's corner may have been all that kept the last system regular.
+        is_regular &= ((margins - 1).abs() > 1e-9).logical_or(smooth.loss.mass == 0).all(1)
     if any_interpolate := smooth.loss.has_free_scale and bool(found.interpolates.any()):
         x = torch.where(found.interpolates, found.interpolant.hardshrink(ZERO), x)
     duals = [score]

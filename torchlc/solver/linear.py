@@ -148,7 +148,7 @@ def _reduce(
                 rows.score_change(operator) * cast(Tensor, rows.block.term.mass)[:, None]
             ) @ operator.mT
             dense = hessian if dense is None else dense + hessian
-            factors.append(hessian[..., :1] * 0)
+            factors.append(hessian.new_zeros(*hessian.shape[:-1], 1))
             continue
         root = rows.curvature.sqrt() if rows.root_mass is None else rows.curvature.sqrt() * rows.root_mass
         factors.append(rows.across(operator.transpose(0, 1)).transpose(0, 1) * root[:, None])
