@@ -4,7 +4,7 @@ import torch
 
 import torchlc
 
-from .campaign import OUTCOMES, PENALTIES, make_penalty, run_trial
+from .campaign import OUTCOMES, PENALTIES, draw_outcome_problem, make_penalty, run_trial
 from .outcomes import draw_outcome
 
 
@@ -58,3 +58,12 @@ def test_a_model_with_no_free_coefficient_has_a_derivative_of_zero(loss, penalty
 def test_samples_on_the_corner_of_a_hinge_leave_the_backward_solve_sound():
     trial = run_trial(701394)
     assert not trial.faults, trial
+
+
+def test_survival_times_that_are_all_tied_within_strata_have_a_lambda_max_of_zero():
+    X, y, _, model, _ = draw_outcome_problem(160992)
+    assert torchlc.lambda_max(X, y, **model) == 0
+    X.requires_grad_()
+    with pytest.warns(torchlc.ConvergenceWarning):
+        fit = torchlc.solve(X, y, 1e-16, **model)
+    assert torch.autograd.grad(fit.objective, X)[0].isfinite().all()

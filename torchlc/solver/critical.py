@@ -21,6 +21,8 @@ from .unpenalised import free_parts, loose_positions
 _OVERWHELMING = 1e8
 # A gradient this small beside the scores is rounding.
 _NEGLIGIBLE = 1e-11
+# A likelihood's scores are differences of numbers near 1. Where they all cancel, this much may be left.
+_ROUNDED_SCORE = 1e-14
 
 
 def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) -> tuple[Tensor, Tensor]:
@@ -51,6 +53,7 @@ def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) ->
     else:
         scores = empty.duals[: form.n_losses]
         noise = _NEGLIGIBLE * torch.cat(scores, -1).detach().abs().mean(-1, keepdim=True)
+        noise = noise if form.has_proxes else noise.clamp_min(_ROUNDED_SCORE)
         bound, norm_error = _dual_norm(kinked, form.gradient(scores)[:, :p], noise, free, settings)
         error, unsure, step = (
             error.maximum(norm_error),

@@ -73,7 +73,9 @@ def follow_choice(form: Form, smooth: SmoothForm, point: Point, is_tied: Tensor)
     x = point.x
     is_free = torch.arange(form.size, device=x.device) >= form.n_parts
     is_moved = _without_ridge(smooth, (x != 0) | (smooth.l1 == 0)) & is_tied.unsqueeze(1)
-    real, columns = is_moved.byte().topk(int(plain(is_moved.sum(-1)).max()))
+    if not (size := int(plain(is_moved.sum(-1)).max())):
+        return point
+    real, columns = is_moved.byte().topk(size)
     real, given = real.bool(), x.gather(1, columns)
     rows, is_free = _binding_rows(smooth, columns) * real.unsqueeze(-1), is_free[columns]
     least = _project(rows, given * real, real & ~is_free, real & is_free, form.size - form.n_parts)
