@@ -25,9 +25,7 @@ def scale_ratio(form: SmoothForm, scale: Tensor, score: Tensor, inliers: Tensor,
     # Without room the pattern has no scale, and a larger one sheds coefficients and outliers.
     room = torch.rsub(spent, 1).clamp_min_(1e-60)
     ratio = energy.add_(1e-40).div_(room)
-    if form.ridge is None:
-        # Then the base is a least-squares residual, and orthogonal to the drift.
-        return ratio.sqrt_().clamp_(LEAST_RATIO, _LARGEST_RATIO)
+    # Without a ridge `cross` is only the error of the solve, but left out it would bias the scale for good.
     shift = (cross / room).mul_(spent < 1)
     return ratio.addcmul_(shift, shift).sqrt_().add_(shift).clamp_(LEAST_RATIO, _LARGEST_RATIO)
 
