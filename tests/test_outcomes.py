@@ -268,3 +268,16 @@ def test_survival_curves_of_a_batch_in_float32_and_with_intervals_as_strata(tmp_
         X, [0.5, 1], strata=strata
     )
     assert_close(found[1], expected[0], rtol=1e-4, atol=1e-5)
+
+
+def test_lambda_max_without_free_columns_pads_nothing_empty(monkeypatch):
+    """torch 2.7 refuses a padded axis that stays empty."""
+    pad = torch.constant_pad_nd
+
+    def strict_pad(values, padding, *fill):
+        padded = pad(values, padding, *fill)
+        assert all(padded.shape[-(len(padding) // 2) :])
+        return padded
+
+    monkeypatch.setattr(torch, "constant_pad_nd", strict_pad)
+    assert not run_outcome_trial(3).faults

@@ -35,6 +35,10 @@ def network(kind):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+# torch 2.7 says this of every exported module with a tensor attribute.
+@pytest.mark.filterwarnings(
+    "ignore:Attempted to insert a get_attr Node", "ignore:Node .* does not reference an nn"
+)
 @pytest.mark.parametrize("kind", ["alone", "behind an encoder"])
 def test_a_fitted_head_compiles_exports_and_runs_in_onnxruntime(kind):
     import onnxruntime

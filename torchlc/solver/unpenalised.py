@@ -49,7 +49,8 @@ def free_parts(form: Form) -> Tensor:
     if is_shared and all(bool((rows == rows[:1]).all()) for rows in held):
         form = form.take(slice(1))
     identity = torch.eye(form.size - form.n_parts, dtype=form.strength.dtype, device=form.device)
-    others = torch.constant_pad_nd(identity, (0, 0, form.n_parts, 0))[None]
+    # The identity may be empty, which torch 2.7 refuses to pad.
+    others = torch.cat([identity.new_zeros(form.n_parts, len(identity)), identity])[None]
     columns, basis = free_directions(form, others)
     basis = basis[..., basis.any(1).any(0)]
     whole = basis.new_zeros(len(form), form.size, basis.shape[-1])
