@@ -8,6 +8,8 @@ import tomllib
 
 import pytest
 
+from torchlc._support.optional import require
+
 from .manual import ROOT, run_page
 
 EXTRAS = ["pandas", "matplotlib", "sklearn", "biom", "h5py", "openpyxl", "pytorch_lightning", "tqdm", "scipy"]
@@ -64,6 +66,13 @@ for use in (
 """
     missing = re.findall(r"pip install (\S+)", python(tmp_path, "-c", script))
     assert missing == ["pandas", "matplotlib", "pandas", "scikit-learn", "pytorch-lightning"]
+
+
+def test_an_extra_that_fails_to_load_is_not_called_missing(tmp_path, monkeypatch):
+    (tmp_path / "broken_extra.py").write_text("raise ImportError('requires NumPy 2')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ImportError, match="installed but fails to load: requires NumPy 2"):
+        require("broken_extra", "Reading")
 
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore:.*LeafSpec")

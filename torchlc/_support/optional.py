@@ -18,4 +18,9 @@ def require(module: str, purpose: str) -> Any:
     except ImportError as error:
         package = module.partition(".")[0]
         name = _DISTRIBUTIONS.get(package, package)
+        if not isinstance(error, ModuleNotFoundError):
+            raise ImportError(
+                f"{purpose} needs {name}, which is installed but fails to load: {error}. "
+                "Install versions that suit each other."
+            ) from error
         raise ImportError(f"{purpose} needs {name}. Install it with: pip install {name}") from error
