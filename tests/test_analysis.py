@@ -183,3 +183,15 @@ def test_arrays_serve_for_the_table_the_covariates_and_new_data():
         set(result.selected) == {"part 0", "part 1"}
         and np.corrcoef(result.predict(table, site), SIGNAL)[0, 1] > 0.9
     )
+
+
+@pytest.mark.filterwarnings("default:.*all its other numbers are taken as parts")
+@pytest.mark.parametrize("samples", ["rows", "columns"])
+def test_the_target_says_which_way_an_unlabelled_sheet_runs(command, samples):
+    sheet = TABLE.join(SHEET["level"]).rename_axis(None)
+    (sheet if samples == "rows" else sheet.T).to_csv("sheet.csv")
+    command("analyse", "sheet.csv", "--target", "level", "--subsamples", 20)
+    assert "all its other numbers are taken as parts" in Path("output/report.html").read_text("utf-8")
+    assert set(json.loads(Path("output/result.json").read_text())["selected"][:2]) == set(NAMES[:2])
+    command("predict", "output", "sheet.csv", "--output", "predictions.csv")
+    assert list(pd.read_csv("predictions.csv", index_col=0).index) == IDS

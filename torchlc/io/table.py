@@ -136,6 +136,10 @@ def _orientation(found: Found, samples: str | None, options: Options) -> str:
     ):
         return matching[0]
     if found.samples is None:
+        # A response in the same sheet stands among the parts.
+        matching = [axis for axis, names in opposite.items() if set(options.not_parts) & set(names)]
+        if len(matching) == 1:
+            return matching[0]
         raise fault(
             found.name,
             f"does not say whether its rows ({listing(found.rows[:3])}) or its columns "
