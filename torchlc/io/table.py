@@ -1,7 +1,7 @@
 """Feature tables, as samples by parts."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -118,28 +118,18 @@ def _orientation(found: Found, samples: str | None, options: Options) -> str:
     known = {r_name(sample) for sample in (*(row_names(metadata) or ()), *runs)}
     axes = {"rows": set(map(r_name, found.rows)), "columns": set(map(r_name, found.columns))}
     for agrees in (known.__eq__, known.intersection):
-        if len(matching := [axis for axis, ids in axes.items() if agrees(ids)]) == 1:
-            return matching[0]
+        if axis := _only_axis(axes, agrees):
+            return axis
     # A label such as "OTU" is sure. "Sample" also stands over lineages, and over oxides in rows.
     if found.samples == "columns" and options.parts is None:
         return "columns"
     opposite = {"rows": found.columns, "columns": found.rows}
-    if (
-        len(
-            matching := [
-                axis
-                for axis, names in opposite.items()
-                if _are_parts(names, options.parts, found.samples is None)
-            ]
-        )
-        == 1
-    ):
-        return matching[0]
+    if axis := _only_axis(opposite, lambda names: _are_parts(names, options.parts, found.samples is None)):
+        return axis
     if found.samples is None:
         # A response in the same sheet stands among the parts.
-        matching = [axis for axis, names in opposite.items() if set(options.not_parts) & set(names)]
-        if len(matching) == 1:
-            return matching[0]
+        if axis := _only_axis(opposite, set(options.not_parts).intersection):
+            return axis
         raise fault(
             found.name,
             f"does not say whether its rows ({listing(found.rows[:3])}) or its columns "
@@ -147,6 +137,12 @@ def _orientation(found: Found, samples: str | None, options: Options) -> str:
             "Pass samples='rows' or samples='columns'.",
         )
     return found.samples
+
+
+def _only_axis(axes: Mapping[str, Collection[str]], agrees: Callable[[Any], object]) -> str | None:
+    """The axis whose names agree. If both do or neither does, that settles nothing."""
+    matching = [axis for axis, names in axes.items() if agrees(names)]
+    return matching[0] if len(matching) == 1 else None
 
 
 def _are_parts(names: list[str], given: Sequence[str] | None, is_open: bool) -> bool:
