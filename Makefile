@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
+RELEASE := 9d969f9
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs bench bench-layers accuracy prior gpu-check
@@ -16,8 +17,8 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/has-bench $(VENV)/has-adelie $(VENV)/baseline
-	$(BIN)/python -m benchmarks.speed --adelie $(VENV)/adelie/bin/python --baseline $(VENV)/baseline $(ARGS)
+bench: $(VENV)/has-bench $(VENV)/has-adelie $(VENV)/release-$(RELEASE)
+	$(BIN)/python -m benchmarks.speed --adelie $(VENV)/adelie/bin/python --baseline $(VENV)/release-$(RELEASE) $(ARGS)
 
 bench-layers: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.peers $(ARGS)
@@ -41,9 +42,9 @@ $(VENV)/has-adelie: $(VENV)/has-core
 	$(VENV)/adelie/bin/pip install -q adelie==1.1.52
 	touch $@
 
-$(VENV)/baseline: $(VENV)/has-core
+$(VENV)/release-$(RELEASE): $(VENV)/has-core
 	mkdir -p $@
-	git archive --prefix=baseline/ 3f7a5a4:torchlc | tar -x -C $@
+	git archive --prefix=baseline/ $(RELEASE):torchlc | tar -x -C $@
 
 # torch goes in first, so that no other package chooses its build.
 $(VENV)/has-core: pyproject.toml

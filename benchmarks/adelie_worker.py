@@ -34,15 +34,13 @@ class Entries:
 
 
 def path(problem, X, rows, threads):
-    """Without the early exit, which would leave out the hard end of the grid."""
+    """At the default tolerance. Without the early exit, which would leave out the hard end of the grid."""
     return adelie.grpnet(
         X,
         family(problem, rows),
         lmda_path=problem["lams"],
         intercept=str(problem["loss"]) != "cox",
         groups=(Entries if str(problem["loss"]) == "multinomial" else np.arange)(X.shape[1]),
-        tol=1e-14,
-        max_iters=10**8,
         early_exit=False,
         progress_bar=False,
         n_threads=threads,

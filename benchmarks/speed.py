@@ -1,11 +1,12 @@
-"""The work that a user would time, beside adelie and beside commit 3f7a5a4. `make bench` sets both up.
+"""The work that a user would time, beside adelie and beside the last release. `make bench` sets both up.
 
-python -m benchmarks.speed --adelie PYTHON --baseline FOLDER [--only paths folds outcomes release limits]
+python -m benchmarks.speed --adelie PYTHON --baseline FOLDER [--only paths folds outcomes release start launches limits]
 """
 
 import argparse
 import importlib
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -13,18 +14,19 @@ import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlc
 from tests import studies
+from tests.devices import count_device_work
 from tests.outcomes import draw_outcome
 
 from .timing import hardware, print_row, race
 
-ADELIE_SECONDS = 90
+ADELIE_SECONDS = 60
 
 
 def simulated(n, p):
@@ -92,7 +94,7 @@ def run_adelie(python, file):
 
 
 def against_adelie(title, problems, python, n_folds=0):
-    print_row(title, "torchlc, ms", "adelie, ms", "Ratio", header=True)
+    print_row(title, "torchlc, ms", "adelie, ms", "Ratio", "adelie's error", header=True)
     ratios = []
     for name, X, y, model, theirs, family in problems:
         lams = torchlc.lambda_max(X, y, **model).item() * np.geomspace(1, 0.01, 40)
@@ -106,137 +108,150 @@ def against_adelie(title, problems, python, n_folds=0):
                 file := Path(folder, "problem.npz"), X=X, y=theirs, lams=levels, loss=family, folds=folds
             )
             peer = run_adelie(python, file)
-        if peer is None:
-            print_row(f"{name} *stopped", f"{ours:,.0f}", "", "")
+        if peer is None or peer["lambdas"] < len(lams):
+            print_row(f"{name} (left out: adelie did not finish)", f"{ours:,.1f}", "", "", "")
             continue
-        # It must have solved our problem, but for the constraint.
+        # Its last coefficients, against the exact ones of its own problem, which has no constraint.
         free = torchlc.solve(X, y, lams[-1], constraints=None, **model).coef.numpy().T.ravel()
         error = np.abs(free - peer["last"]).max() / np.abs(free).max()
-        if peer["lambdas"] < 40 or error > 0.02:
-            name += f" *{peer['lambdas']} lambdas, error {error:.1g}"
-        else:
-            ratios.append(peer["ms"] / ours)
-        print_row(name, f"{ours:,.0f}", f"{peer['ms']:,.0f}", f"{peer['ms'] / ours:.2f}")
-    print_row("Geometric mean of the rows without a star", "", "", f"{statistics.geometric_mean(ratios):.2f}")
+        ratios.append(peer["ms"] / ours)
+        print_row(name, f"{ours:,.1f}", f"{peer['ms']:,.1f}", f"{ratios[-1]:.2f}", f"{error:.0e}")
+    print_row("Geometric mean", "", "", f"{statistics.geometric_mean(ratios):.2f}", "")
 
 
-def both_ways(package, X, y, lam, **model):
-    X = X.clone().requires_grad_()
+def both_ways(package, X, y, lam=None, **model):
+    X = X.detach().requires_grad_()
     package.solve(X, y, lam, **model).coef.square().sum().backward()
+
+
+def normal(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+
+
+def noisy_responses(combo):
+    return combo.y + combo.y.std() / 2 * normal(1000, 96)
 
 
 def release_rows():
     """Each job takes the package to run."""
-    wide, park = torchlc.datasets.simulate(152, 539), studies.central_park()
-    yield "Default `cross_validate`, 152 by 539", lambda lc: lc.cross_validate(wide.X, wide.y, progress=False)
-    generator = torch.Generator().manual_seed(0)
-    episodes, labels = torch.randn(16, 20, 64, generator=generator), (torch.arange(20) % 2).expand(16, -1)
-    yield (
-        "16 logistic episodes of 20 by 64, with backward",
-        lambda lc: both_ways(lc, episodes, labels, 0.05, loss="logistic"),
-    )
-    table = torchlc.clr(park.counts.to_numpy())
-    yield (
-        "A tree fit on Central Park",
-        lambda lc: lc.solve(table, park.y, 0.2, penalty=lc.Tree.from_taxonomy(park.lineages).penalty()),
-    )
-    for name, data in (("COMBO", torchlc.datasets.load_combo()), ("soil", torchlc.datasets.load_soil())):
-        X, y, n = data.X - data.X.mean(0), data.y - data.y.mean(), len(data.y)
-        rows = torch.rand(100, n, generator=generator).argsort(-1)[:, : n // 2]
-        halves, lams = X.new_zeros(100, n).scatter(1, rows, 1.0), np.geomspace(0.6989, 0.0069, 40)
-        for loss in ("ls", "huber"):
-            model = {"loss": loss, "intercept": False}
-            yield f"One fit: {name}, {loss}", partial(forward, X=X, y=y, **model)
-            yield f"With backward: {name}, {loss}", partial(both_ways, X=X, y=y, lam=None, **model)
-            yield (
-                f"100 problems with backward: {name}, {loss}",
-                partial(both_ways, X=X[rows], y=y[rows], lam=None, **model),
-            )
-            yield f"100 subsamples: {name}, {loss}", partial(forward, X=X, y=y, sample_weight=halves, **model)
-            yield f"Path: {name}, {loss}", partial(forward, X=X, y=y, lam=lams, **model)
-    large = torchlc.datasets.simulate(500, 5000, 40, depth=500_000, outlier_share=0)
+    combo = torchlc.datasets.load_combo()
     for loss in ("ls", "huber"):
-        yield f"500 by 5,000, {loss}", partial(forward, X=large.X, y=large.y, loss=loss)
-
-
-def forward(package, **arguments):
-    return package.solve(**arguments)
+        yield f"One COMBO fit with backward, {loss}", partial(both_ways, X=combo.X, y=combo.y, loss=loss)
+    for count, n, p, ways, loss in ((16, 20, 64, 2, "logistic"), (8, 25, 640, 5, "multinomial")):
+        episodes = {"X": normal(count, n, p), "y": (torch.arange(n) % ways).expand(count, -1)}
+        name = f"{count} {ways}-way episodes of {n} by {p}, with `lam_ratio` and backward"
+        yield name, partial(both_ways, **episodes, loss=loss, lam_ratio=0.2)
+    y = noisy_responses(combo)
+    labels = {"y": y > y.median(), "lam": 0.1, "loss": "logistic"}
+    yield "1,000 logistic COMBO fits with backward", partial(both_ways, X=combo.X, **labels)
+    yield "COMBO's Huber path of 40 values", lambda package: package.path(combo.X, combo.y, loss="huber")
+    X, y, _ = map(torch.from_numpy, simulated(1000, 50_000))
+    yield "1,000 by 50,000 with backward", partial(both_ways, X=X, y=y)
 
 
 def against_release(folder, pattern):
     sys.path.insert(0, folder)
     baseline = importlib.import_module("baseline")
-    print_row("Work", "torchlc, ms", "Commit 3f7a5a4, ms", "Ratio", header=True)
+    print_row("Work", "torchlc, ms", "The release, ms", "Ratio", "The torch engine's ratio", header=True)
     for name, job in release_rows():
         if pattern in name:
-            (ours, _), (theirs, _) = race([partial(job, torchlc), partial(job, baseline)])
-            print_row(name, f"{ours:,.1f}", f"{theirs:,.1f}", f"{theirs / ours:.2f}")
+            jobs = [partial(job, torchlc), partial(job, baseline), partial(on_torch_engine, job)]
+            (ours, _), (theirs, _), (in_torch, _) = race(jobs)
+            print_row(name, f"{ours:,.2f}", f"{theirs:,.1f}", f"{theirs / ours:.1f}", f"{theirs / in_torch:.2f}")
 
 
-class Launches(TorchDispatchMode):
-    """Counts what would be a kernel launch on a GPU, and what would wait for one."""
-
-    def __init__(self):
-        super().__init__()
-        self.launches = self.waits = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        with self:
-            if (result := func.decompose(*args, **(kwargs or {}))) is not NotImplemented:
-                return result
-        waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags)
-        is_gather = func is torch.ops.aten.index.Tensor and all(
-            i is None or i.dtype != torch.bool for i in args[1]
-        )
-        self.waits += bool(waits and not is_gather) or "check_errors" in str(func)
-        self.launches += not func.is_view and not any(
-            word in str(func) for word in ("empty", "_unsafe_view", "scalar")
-        )
-        return func(*args, **(kwargs or {}))
+def on_torch_engine(job):
+    with mock.patch.dict(os.environ, TORCHLC_ENGINE="torch"):
+        job(torchlc)
 
 
-class Transfers(torch.overrides.TorchFunctionMode):
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.count += func in (torch.Tensor.cpu, torch.Tensor.tolist)
-        return func(*args, **(kwargs or {}))
-
-
-LARGE_TREE = """
+FIRST_FIT = """
+import time, torchlc
+data = torchlc.datasets.simulate()
+for _ in range(2):
+    start = time.perf_counter()
+    fit = torchlc.solve(data.X.requires_grad_(), data.y)
+    middle = time.perf_counter()
+    fit.coef.square().sum().backward()
+    print(middle - start, time.perf_counter() - start)
+"""
+PEAK = """
+def peak():
+    return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+WIDE_TABLE = f"""{PEAK}
+import torch, torchlc
+torchlc.compile_kernels("ls")
+X = torch.randn(1000, 50_000, dtype=torch.float64)
+y = X[:, :10] @ torch.tensor([1.0, -1.0] * 5).double() + 2 * torch.randn(1000)
+before = peak()
+torchlc.solve(X.requires_grad_(), y).coef.square().sum().backward()
+print((peak() - before) / X.nbytes - 1)
+"""
+LARGE_TREE = f"""{PEAK}
 import torchlc
 data = torchlc.datasets.simulate(136, 9000, depth=500_000)
 tree = torchlc.Tree.from_taxonomy(data.taxonomy)
 assert torchlc.solve(data.X, data.y, 0.2, penalty=tree.penalty()).converged
-print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+print(peak())
 """
+
+
+def in_new_process(script, **variables):
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, check=True, env=os.environ | variables
+    )
+    return [float(word) for word in done.stdout.split()]
+
+
+def first_fits():
+    print_row("Seconds beyond a warm fit", "Forward", "With backward", header=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("The first fit ever", "The first fit of a later process"):
+            first, first_both, warm, warm_both = in_new_process(
+                FIRST_FIT, NUMBA_CACHE_DIR=folder, XDG_CACHE_HOME=folder
+            )
+            print_row(name, f"{first - warm:.2f}", f"{first_both - warm_both:.2f}")
+
+
+def launches():
+    print_row("The torch engine, with backward", "Launches", "Synchronisations", header=True)
+    for name, job in gpu_workloads().items():
+        counted = count_device_work(job)
+        print_row(name, f"{counted.launches:,}", counted.synchronisations)
+
+
+def gpu_workloads():
+    combo = torchlc.datasets.load_combo()
+    y, solver = noisy_responses(combo), torchlc.DouglasRachford(memory=2**40, engine="torch")
+    cases = {
+        "1,000 COMBO fits, ls": (combo.X, y, {}),
+        "1,000 COMBO fits, huber": (combo.X, y, {"loss": "huber"}),
+        "1,000 COMBO fits, logistic": (combo.X, y > y.median(), {"lam": 0.1, "loss": "logistic"}),
+        "32 Huber episodes of 30 by 64": (normal(32, 30, 64), normal(32, 30, seed=1), {"loss": "huber", "lam_ratio": 0.2}),
+    }
+    return {name: partial(both_ways, torchlc, X, y, solver=solver, **model) for name, (X, y, model) in cases.items()}
 
 
 def limits():
     print_row("Work", "Figure", header=True)
-    combo, solver = torchlc.datasets.load_combo(), torchlc.DouglasRachford(memory=2**40)
-    y = combo.y + combo.y.std() / 2 * torch.randn(1000, 96, generator=torch.Generator().manual_seed(0))
-    for loss, response, lam in (("ls", y, None), ("huber", y, None), ("logistic", y > y.median(), 0.1)):
-        with Transfers() as transfers, Launches() as counted:
-            both_ways(torchlc, combo.X, response, lam, loss=loss, solver=solver)
-        figure = f"{counted.launches:,} launches, {counted.waits + transfers.count} synchronisations"
-        print_row(f"1,000 COMBO fits with backward, {loss}", figure)
     for name in ("Crohn", "Yachida"):
         study = getattr(studies, name.lower())()
         ((spent, _),) = race(
             [partial(torchlc.stability_selection, study.table(), study.labels, loss="logistic")]
         )
         print_row(f"Calibrated stability selection, classes, {name}", f"{spent / 1000:.2f} s")
-    peak = int(subprocess.run([sys.executable, "-c", LARGE_TREE], capture_output=True, check=True).stdout)
-    print_row("A tree fit of 136 by 9,000, peak memory of the process", f"{peak * 1024 / 1e9:.2f} GB")
+    (extra,), (peak,) = in_new_process(WIDE_TABLE), in_new_process(LARGE_TREE)
+    print_row("1,000 by 50,000 with backward, peak memory beyond X and its gradient", f"{extra:.2f} X")
+    print_row("A tree fit of 136 by 9,000, peak memory of the process", f"{peak / 1e9:.2f} GB")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--adelie", help="the Python of adelie's environment")
-    parser.add_argument("--baseline", help="a folder that holds the package of commit 3f7a5a4 as `baseline`")
-    parser.add_argument("--only", nargs="+", default=["paths", "folds", "outcomes", "release", "limits"])
-    parser.add_argument("--rows", default="", help="of the rows against that commit, those with this text")
+    parser.add_argument("--baseline", help="a folder that holds the package of the last release as `baseline`")
+    parser.add_argument("--only", nargs="+", help="the tables to print")
+    parser.add_argument("--rows", default="", help="of the rows against the release, those with this text")
     given = parser.parse_args()
     warnings.simplefilter("ignore", torchlc.DataWarning)
     print(hardware())
@@ -245,9 +260,11 @@ def main():
         "folds": lambda: against_adelie("Five-fold cross-validation", plain_problems(), given.adelie, 5),
         "outcomes": lambda: against_adelie("40-value path", outcome_problems(), given.adelie),
         "release": lambda: against_release(given.baseline, given.rows),
+        "start": first_fits,
+        "launches": launches,
         "limits": limits,
     }
-    for name in given.only:
+    for name in given.only or tables:
         print()
         tables[name]()
 

@@ -104,3 +104,38 @@ class FromData(TorchFunctionMode):
 def stand_in_device():
     with FromData(), Factories():
         yield AWAY
+
+
+class _Dispatches(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.launches = self.synchronisations = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        with self:
+            if (result := func.decompose(*args, **(kwargs or {}))) is not NotImplemented:
+                return result
+        waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags)
+        is_gather = func is aten.index.Tensor and all(i is None or i.dtype != torch.bool for i in args[1])
+        # A tensor that is made from the host's data is lifted, and on a GPU uploaded.
+        is_upload = func is aten.lift_fresh.default and args[0].ndim > 0
+        self.synchronisations += bool(waits and not is_gather) or is_upload or "check_errors" in str(func)
+        is_free = func.is_view or any(word in str(func) for word in ("empty", "_unsafe_view", "scalar"))
+        self.launches += not is_free
+        return func(*args, **(kwargs or {}))
+
+
+class _Downloads(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += func in (torch.Tensor.cpu, torch.Tensor.tolist)
+        return func(*args, **(kwargs or {}))
+
+
+def count_device_work(job):
+    """What `job` would make a GPU launch, and wait for: reads on the host, and uploads."""
+    with _Downloads() as downloads, _Dispatches() as counted:
+        job()
+    counted.synchronisations += downloads.count
+    return counted

@@ -15,6 +15,7 @@ from .designs.splines import SplineBasis
 from .designs.tree import Tree
 from .exceptions import ConvergenceError, ConvergenceWarning, DataWarning
 from .fitting.fit import Fit
+from .fitting.precompile import compile_kernels
 from .fitting.solve import solve
 from .losses import (
     Blocks,
@@ -91,6 +92,7 @@ __all__ = [
     "UnrolledLogContrast",
     "analyse",
     "clr",
+    "compile_kernels",
     "cross_validate",
     "datasets",
     "debias",

@@ -9,9 +9,10 @@ from .._support.memory import require_memory
 from ..data.compositions import column_deviations
 from ..losses.multinomial import class_weights
 from ..penalties.base import Penalty, Scaling, Summand
+from ..solver.form import Point
 from ..terms.batched import join
 from ..terms.sparse import Operator
-from .problem import Problem
+from .problem import Problem, Start
 
 # The solver's logit for a class without samples, and how far below the others its intercept is reported.
 _BARRED = -1e3
@@ -91,6 +92,16 @@ class Stacking:
         )
         return cls(problem, stacked, contrasts, join(means, 2), is_missing)
 
+    def raw_point(self, start: Start) -> Point:
+        """The start in the variables of `problem`."""
+        p = self.original.X.shape[-1]
+        slopes, intercept = start.coef[..., :-1], start.coef[..., -1:]
+        free = [slopes[..., p:]]
+        if self.original.intercept:
+            free.append(intercept + (slopes * self.means).sum(-1, keepdim=True))
+        by_contrast = self.contrasts.mT @ torch.cat(free, -1)
+        return Point(torch.cat([slopes[..., :p].flatten(1), by_contrast.flatten(1)], -1), (start.duals,))
+
     def restore(self, fields: dict[str, Tensor]) -> dict[str, Tensor]:
         count, n = len(self.contrasts), self.original.weight.shape[-1]
         coef, free = fields["coef"].unflatten(1, (count, -1)), fields["covariate_coef"]
@@ -109,7 +120,6 @@ class Stacking:
             "score": fields["score"].unflatten(1, (count, n)).mT / count,
             "outliers": fields["outliers"][:, :n],
             "mean_shift": fields["mean_shift"][:, :n],
-            "_restart": torch.cat([free.detach(), fields["_restart"]], -1),
         }
 
 

@@ -1,206 +1,94 @@
-"""One flat problem, from its data to the fields of a `Fit`."""
+"""The boundary between the two engines. Both take a flat problem, and give the fields of a `Fit`.
 
-import math
-from dataclasses import dataclass, replace
+The kernels go first where they can. The members that they do not certify, or find tied, go to the torch engine.
+"""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._support.checks import plain
 from .._support.internals import is_transformed
-from ..exceptions import DataWarning, SeparationError, warn
-from ..solver import schedule
-from ..solver.algorithm1 import Algorithm1
-from ..solver.critical import critical_lambda
-from ..solver.form import Form, Point, has_run_off
-from ..solver.implicit import attach_derivatives, wants_derivatives
-from ..solver.ledger import Outcome
+from .._support.precision import without_autocast
+from ..solver.kernels.launch import KernelError
 from ..solver.options import DouglasRachford
-from ..solver.routes import minimise
-from .classes import Stacking
-from .problem import Problem
-from .readout import read_baseline, read_fields
-from .separation import escapes_penalty, may_be_separated, runs_away, separated
-from .standard import Units, standard_form
-from .whitening import whiten
-
-Fields = dict[str, Tensor]
-_EXACT = DouglasRachford()
+from . import torch_engine
+from .compiled import choice, engine
+from .problem import Fields, Method, Problem, Start
+from .readout import read_baseline
 
 
-@dataclass(frozen=True)
-class Method:
-    """The arguments of `solve` that say how, and not what."""
-
-    solver: DouglasRachford
-    unrolls: bool = False
-    on_failure: str = "warn"
-
-
-def fit_problem(problem: Problem, method: Method, start: Point | None = None) -> Fields:
-    """Each field with the flat batch in front. `start` is in the data's units."""
+def fit_problem(problem: Problem, method: Method, start: Start | None = None) -> Fields:
     if problem.designs:
         parts = [
             (members, fit_problem(part, method, start and start.take(members)))
             for members, part in problem.by_design()
         ]
-        order = torch.cat([members for members, _ in parts]).argsort()
-        return {name: torch.cat([fields[name] for _, fields in parts])[order] for name in parts[0][1]}
-    if method.solver.tol and (whitening := whiten(problem)):
-        fields = whitening.restore(_fit_classes(whitening.problem, method, None))
-    else:
-        fields = _fit_classes(problem, method, start)
-    return fields | {"_baseline": read_baseline(problem, fields)} if problem.loss._ignores_shift else fields
+        return _merged(parts)
+    with without_autocast(problem.X.device):
+        fields = _fit(problem, method, start)
+        if problem.loss._ignores_shift:
+            fields["_baseline"] = read_baseline(problem, fields)
+    return fields
 
 
-def _fit_classes(problem: Problem, method: Method, start: Point | None) -> Fields:
-    if not problem.class_shape:
-        return _fit(problem, method, start)
-    stacking = Stacking.of(problem)
-    return stacking.restore(_fit(stacking.problem, method, start))
-
-
-def _unit_form(problem: Problem) -> Form:
-    """The form at lam = 1."""
-    problem = replace(problem, lam=torch.ones_like(problem.lam))
-    return standard_form(Stacking.of(problem).problem if problem.class_shape else problem)[0]
+def _fit(problem: Problem, method: Method, start: Start | None) -> Fields:
+    if not choice.takes_kernels(problem, method.solver.engine, method):
+        return torch_engine.fit(problem, method, start)
+    try:
+        if is_transformed():
+            # The transforms of `torch.func` can only follow the torch engine's derivatives.
+            return torch_engine.fit(problem, method, engine.find_start(problem, method))
+        solved = engine.Solved(problem, method, start)
+    except KernelError as error:
+        choice.give_up(error, method.solver.engine)
+        return torch_engine.fit(problem, method, start)
+    if solved.is_complete:
+        return solved.fields()
+    kept, tied, failed = solved.by_status()
+    parts = [(kept, solved.fields(kept))] if len(kept) else []
+    if len(tied):
+        parts.append((tied, torch_engine.fit(problem.subset(tied), method, solved.as_start().take(tied))))
+    if len(failed) == len(problem):
+        return torch_engine.fit(problem, method, start)
+    if len(failed):
+        parts.append((failed, torch_engine.fit(problem.subset(failed), method, start and start.take(failed))))
+    return _merged(parts)
 
 
 def critical_lambdas(
     problem: Problem, solver: DouglasRachford, precision: float = 1e-10
 ) -> tuple[Tensor, Tensor]:
     """`lambda_max` (B, 1) of each member, and the residual (B,) behind it. It is exact under any solver."""
+    with without_autocast(problem.X.device):
+        found = _critical(problem, solver, precision)
+    return found["top"], found["residual"]
+
+
+def _critical(problem: Problem, solver: DouglasRachford, precision: float) -> Fields:
+    def in_torch(part: Problem) -> Fields:
+        top, residual = torch_engine.critical_lambdas(part, solver, precision)
+        return {"top": top, "residual": residual}
+
     if problem.designs:
-        parts = [
-            (members, critical_lambdas(part, solver, precision)) for members, part in problem.by_design()
-        ]
-        order = torch.cat([members for members, _ in parts]).argsort()
-        tops, errors = (torch.cat([found[k] for _, found in parts])[order] for k in range(2))
-        return tops, errors
-    whitening = whiten(problem)
-    return _critical(_unit_form(whitening.problem if whitening else problem), solver, precision)
+        return _merged([(members, _critical(part, solver, precision)) for members, part in problem.by_design()])
+    if not choice.takes_kernels(problem, solver.engine) or is_transformed():
+        return in_torch(problem)
+    try:
+        exact = Method(DouglasRachford(memory=solver.memory))
+        solved = engine.Solved(replace(problem, is_ratio=True), exact, stops_at_top=True)
+    except KernelError as error:
+        choice.give_up(error, solver.engine)
+        return in_torch(problem)
+    found = solved.tops()
+    if solved.is_complete:
+        return found
+    kept, _, failed = solved.by_status()
+    of_kernels = {name: values[kept] for name, values in found.items()}
+    return _merged([(kept, of_kernels), (failed, in_torch(problem.subset(failed)))])
 
 
-def _critical(form: Form, solver: DouglasRachford, precision: float = 1e-10) -> tuple[Tensor, Tensor]:
-    return critical_lambda(form, replace(_EXACT.settings(keep_graph=False), memory=solver.memory), precision)
-
-
-def typical_lambda(problem: Problem) -> float:
-    """The lam at which the penalty's duals are as large as the loss's, whatever the data's units."""
-    return 1 / (float(_unit_form(problem).strength.mean()) or 1.0)
-
-
-def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:
-    solver, masks = method.solver, method.on_failure == "mask"
-    if problem.is_ratio:
-        top, _ = _critical(standard_form(replace(problem, lam=torch.ones_like(problem.lam)))[0], solver)
-        if plain(top).isinf().any():
-            raise ValueError(
-                "lam_ratio is a share of lambda_max, which is infinite for a ridge alone. Pass lam."
-            )
-        problem = replace(problem, lam=problem.lam * top, is_ratio=False)
-    form, units = standard_form(problem, keep_graph=method.unrolls)
-    outcome = _run(problem, form, units, method, start and units.restart(start))
-    point, error = outcome.point, outcome.residual
-    converged = error <= solver.tol
-    keep = converged if solver.tol else error.isfinite()
-    if problem.valid is not None:
-        keep, error = keep & problem.valid, error.masked_fill(~problem.valid, math.inf)
-    keep = _unless_separated(form, point, keep, masks, problem.covariates is not None)
-    is_exact = bool(plain(keep).all())
-    if not is_exact and not method.unrolls:
-        point = outcome.point = point.map(lambda tensor: tensor.nan_to_num(0.0, 0.0, 0.0))
-    if not method.unrolls and wants_derivatives(form):
-        if (steadied := _hold_idle_weights(problem, form, units, point)) is not None:
-            problem, (form, units) = steadied, standard_form(steadied)
-        point = attach_derivatives(form, outcome, solver.memory, method.on_failure == "raise")
-    fields = read_fields(
-        problem, form, units, point, (is_exact or masks) and not method.unrolls and solver.tol > 0
-    )
-    if masks and not is_exact:
-        fields = {
-            name: torch.where(keep.view(-1, *[1] * (t.ndim - 1)), t, t.new_zeros(()))
-            for name, t in fields.items()
-        }
-        converged = converged & keep
-    return {**fields, "converged": converged, "residual": error, "n_iter": outcome.n_iter}
-
-
-def _run(problem: Problem, form: Form, units: Units, method: Method, start: Point | None) -> Outcome:
-    settings = method.solver.settings(keep_graph=method.unrolls)
-    if not form.has_proxes and not (settings.finish and method.solver.scaled):
-        raise ValueError(
-            f"{type(problem.loss).__name__} has no prox, so there are no Douglas-Rachford iterations to run "
-            'or unroll. Leave out backward="unroll", and tol=0, finish=False or scaled=False in solver.'
-        )
-    if method.solver.scaled and not method.unrolls:
-        return minimise(form, settings, start, problem.paths())
-    if method.solver.scaled:
-        return schedule.unroll(form.dense(), settings, start)
-    with torch.set_grad_enabled(method.unrolls and torch.is_grad_enabled()):
-        raw_form, raw_units = standard_form(problem, scaled=False)
-        iterations = Algorithm1(raw_form.dense(), settings, start and raw_units.from_raw(units.to_raw(start)))
-        rough = schedule.follow(
-            form, settings, lambda count: units.from_raw(raw_units.to_raw(iterations.run(count)))
-        )
-    if not settings.finish:
-        return rough if method.unrolls else rough.map(Tensor.detach)
-    outcome = minimise(form, settings, rough.point)
-    return replace(outcome, n_iter=outcome.n_iter + rough.n_iter)
-
-
-def _unless_separated(form: Form, point: Point, keep: Tensor, masks: bool, has_covariates: bool) -> Tensor:
-    if not form.has_proxes:
-        return _unless_unbounded(form, point, keep, masks)
-    if not may_be_separated(form, point):
-        return keep
-    if (separable := separated(form, point)) is not None:
-        if not masks and plain(separable).any():
-            raise SeparationError(
-                "lam is 0 and a hyperplane separates the classes in y, so there is no unique finite fit. "
-                "Pass lam > 0."
-            )
-        keep = keep & ~separable
-    if escapes_penalty(form, point, has_covariates):
-        warn(
-            "The covariates or the unpenalised parts separate the classes in y, for some samples or all, "
-            "so their coefficients have no finite value. Ignore their size, or merge or drop those terms.",
-            DataWarning,
-        )
-    return keep
-
-
-def _unless_unbounded(form: Form, point: Point, keep: Tensor, masks: bool) -> Tensor:
-    if (escapes := runs_away(form, point)) is None:
-        return keep
-    is_unpenalised = (escapes & (form.strength[:, 0] == 0)) | (~keep & has_run_off(form, point))
-    if is_unpenalised.any() and not masks:
-        raise SeparationError(
-            "lam is 0 and the likelihood has no finite optimum: some combination of the columns predicts y "
-            "perfectly, for some samples or all. Pass lam > 0."
-        )
-    if (escapes & ~is_unpenalised).any():
-        warn(
-            "The covariates or the unpenalised parts predict y perfectly, for some samples or all, so their "
-            "coefficients have no finite value. Ignore their size, or merge or drop those terms.",
-            DataWarning,
-        )
-    return keep & ~is_unpenalised
-
-
-def _hold_idle_weights(problem: Problem, form: Form, units: Units, point: Point) -> Problem | None:
-    """The problem with a gradient of 0 for the weights that have none, or None if there are no such.
-
-    They are the weights of 0 in a group whose scale is 0, but for a loss whose slope stays bounded.
-    """
-    weight, groups = problem.weight, problem.groups
-    if not (weight.requires_grad or is_transformed()) or plain(weight).all() or not form.has_proxes:
-        return None
-    is_idle = read_fields(problem, form, units, point, True)["scale"] == 0
-    if problem.loss._has_bounded_slope:
-        is_idle = is_idle & (groups.total(weight) == 0)
-    is_idle = groups.spread(is_idle) & (weight == 0)
-    if not plain(is_idle).any():
-        return None
-    weight = weight * ~is_idle
-    return replace(problem, weight=weight / weight.sum(-1, keepdim=True))
+def _merged(parts: list[tuple[Tensor, Fields]]) -> Fields:
+    """The fields of the whole batch, from those of its parts and their members."""
+    order = torch.cat([members for members, _ in parts]).argsort()
+    return {name: torch.cat([fields[name] for _, fields in parts])[order] for name in parts[0][1]}

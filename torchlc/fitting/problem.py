@@ -10,8 +10,34 @@ from torch import Tensor
 from .._support.component import Component
 from ..losses import Loss
 from ..penalties import Penalty, theory
+from ..solver.options import DouglasRachford
 from ..terms.base import Groups
 from ..terms.batched import Batched
+
+# The fields of a `Fit` by name, each with the flat batch in front.
+Fields = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Method:
+    """The arguments of `solve` that say how, and not what."""
+
+    solver: DouglasRachford
+    unrolls: bool = False
+    on_failure: str = "warn"
+
+
+@dataclass
+class Start(Batched):
+    """An earlier solution in the data's units, for each member.
+
+    `coef` (B, K, p + q + 1) has the parts', the covariates' and the intercept, for K classes or 1.
+    `scale` is (B,), and `duals` is a fit's `_restart`.
+    """
+
+    coef: Tensor
+    scale: Tensor
+    duals: Tensor
 
 
 @dataclass(frozen=True)
@@ -73,8 +99,11 @@ class Problem(Batched):
     def by_design(self) -> Iterator[tuple[Tensor, "Problem"]]:
         """One problem for each of `designs`, with the positions of its members."""
         for design, members in self.designs or ():
-            part = replace(self, X=design, designs=None).take(members)
-            yield members, replace(part, layout=replace(self.layout, shape=(len(members),), lam_dims=()))
+            yield members, replace(self, X=design, designs=None).subset(members)
+
+    def subset(self, members: Tensor) -> "Problem":
+        """These members as a batch of their own."""
+        return replace(self.take(members), layout=replace(self.layout, shape=(len(members),), lam_dims=()))
 
     def spread_against_lambda_0(self) -> float:
         """For a single problem; see `theory.spread_against_lambda_0`."""

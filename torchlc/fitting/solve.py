@@ -9,19 +9,17 @@ from torch import Tensor
 
 from .._support.checks import check_choice, plain
 from .._support.eager import eager
-from .._support.threads import threads_for
 from ..data.preparation import Preparation
 from ..exceptions import ConvergenceError, ConvergenceWarning, is_quiet, warn
 from ..losses import Loss
 from ..penalties import Penalty
 from ..penalties.theory import warn_if_lambda_0_misleads
-from ..solver.form import Point
 from ..solver.implicit import wants_derivatives
 from ..solver.options import DouglasRachford
 from .arguments import read_problem
-from .execution import Method, fit_problem
+from .execution import fit_problem
 from .fit import TENSOR_FIELDS, Fit
-from .problem import Problem
+from .problem import Method, Problem, Start
 
 _DEFAULT_SOLVER = DouglasRachford()
 _HAVE_WARNED: WeakSet[DouglasRachford] = WeakSet()
@@ -131,15 +129,7 @@ def solve_problem(
     if 0 in layout.shape:
         fields = _empty_fields(problem)
     else:
-        with threads_for(
-            len(problem)
-            * problem.weight.shape[-1]
-            * problem.X.shape[-1]
-            * math.prod(problem.class_shape) ** 2
-        ):
-            fields = fit_problem(
-                problem, method, None if warm_start is None else _flat_start(warm_start, problem)
-            )
+        fields = fit_problem(problem, method, None if warm_start is None else _flat_start(warm_start, problem))
     if layout.n_groups is None:
         fields["scale"] = fields["scale"].squeeze(1)
 
@@ -178,7 +168,7 @@ def check_convergence(fit: Fit, method: Method) -> bool:
     return True
 
 
-def _flat_start(fit: Fit, problem: Problem) -> Point:
+def _flat_start(fit: Fit, problem: Problem) -> Start:
     """The earlier fit as flat, detached tensors in the data's units."""
     if not isinstance(fit, Fit):
         raise TypeError(f"warm_start must be a torchlc.Fit, not {type(fit).__name__}.")
@@ -193,16 +183,16 @@ def _flat_start(fit: Fit, problem: Problem) -> Point:
         raise ValueError(
             f"warm_start must have (batch..., parts, covariates) = {expected}, but has {actual}."
         )
-    # The free variables of a multinomial fit are in its `_restart`.
-    free = (
-        []
-        if problem.class_shape
-        else [fit.covariate_coef, fit.intercept[..., None][..., : problem.intercept]]
-    )
-    x = torch.cat([coef, *free], -1)
-    given = (tensor.detach().to(problem.X).nan_to_num(0.0, 0.0, 0.0) for tensor in (x, fit._restart))
-    x, duals = (t.expand(*problem.layout.shape, -1).reshape(len(problem), t.shape[-1]) for t in given)
-    return Point(x, (duals,))
+    rank, n_classes = len(fit.batch_shape), math.prod(problem.class_shape)
+    by_class = [t.reshape(*fit.batch_shape, n_classes, width) for t, width in
+                ((fit.coef, problem.X.shape[-1]), (fit.covariate_coef, q), (fit.intercept, 1))]
+    scale = fit.scale if fit.scale.ndim == rank else fit.scale.mean(-1)
+
+    def flat(tensor: Tensor) -> Tensor:
+        tensor, event = tensor.detach().to(problem.X).nan_to_num(0.0, 0.0, 0.0), tensor.shape[rank:]
+        return tensor.expand((*problem.layout.shape, *event)).reshape(len(problem), *event)
+
+    return Start(flat(torch.cat(by_class, -1)), flat(scale), flat(fit._restart))
 
 
 def _empty_fields(problem: Problem) -> dict[str, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._support.checks import as_float, check_nonnegative, check_shape
 from .._support.component import Component, Lookup, Sizes, store
 from .._support.frames import column_names, is_frame, order_of
-from ..terms.base import Term
+from ..terms.base import Levels, Term
 from ..terms.custom import CustomPenaltyTerm, SeparablePenaltyTerm, UserCode
 from ..terms.sparse import Operator
 
@@ -85,6 +85,10 @@ class Penalty(Component):
         """Whether it is a built-in sum over the parts, whose levels can absorb a unit for each."""
         return False
 
+    def _entrywise_levels(self, lookup: Lookup, one: Tensor) -> list[Levels]:
+        """For such a sum: the levels (B or 1, p) of each summand at lam = 1. `one` is (1, p)."""
+        raise NotImplementedError
+
     @property
     def _is_plain_l1(self) -> bool:
         return False
@@ -132,6 +136,9 @@ class Sum(Penalty):
     def _is_entrywise(self) -> bool:
         return all(member._is_entrywise for member in self._members())
 
+    def _entrywise_levels(self, lookup: Lookup, one: Tensor) -> list[Levels]:
+        return [levels for member in self._members() for levels in member._entrywise_levels(lookup, one)]
+
 
 class Multiple(Penalty):
     multiplier: Tensor | float
@@ -155,6 +162,9 @@ class Multiple(Penalty):
     @property
     def _is_entrywise(self) -> bool:
         return self.penalty._is_entrywise
+
+    def _entrywise_levels(self, lookup: Lookup, one: Tensor) -> list[Levels]:
+        return self.penalty._entrywise_levels(lookup, one * lookup(self, "multiplier"))
 
     def extra_repr(self) -> str:
         return f"multiplier={self.multiplier}"

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, as_labels, check_nonnegative, check_shape
-from .._support.component import Sizes, store
+from .._support.component import Lookup, Sizes, store
 from .._support.frames import align_rows, row_names
 from ..prox._scalar import nonzero_or_one
-from ..terms.base import Groups
+from ..terms.base import Groups, Levels
 from ..terms.norms import AbsoluteTerm, GroupNormTerm, PartwiseTerm, QuadraticTerm
 from ..terms.sparse import Operator
 from .base import Penalty, Scaling, Summand
@@ -54,6 +54,10 @@ class WeightedPenalty(SparseStorage, Penalty):
         weights = scaling.lookup(self, "weights")
         return factor.expand(-1, self._n_weights(scaling.n_parts)) if weights is None else factor * weights
 
+    def _weighted(self, lookup: Lookup, one: Tensor) -> Tensor:
+        weights = lookup(self, "weights")
+        return one if weights is None else one * weights
+
     def _operator(self, scaling: Scaling) -> Operator | None:
         if self._sparse_shape is None:
             return scaling.lookup(self, "operator")
@@ -86,6 +90,9 @@ class L1(WeightedPenalty):
     @property
     def _is_entrywise(self) -> bool:
         return not self._has_operator
+
+    def _entrywise_levels(self, lookup: Lookup, one: Tensor) -> list[Levels]:
+        return [Levels(l1=self._weighted(lookup, one))]
 
     @property
     def _is_plain_l1(self) -> bool:
@@ -169,6 +176,9 @@ class Ridge(WeightedPenalty):
     @property
     def _is_entrywise(self) -> bool:
         return not self._has_operator
+
+    def _entrywise_levels(self, lookup: Lookup, one: Tensor) -> list[Levels]:
+        return [Levels(ridge=self._weighted(lookup, one))]
 
     def _summands(self, scaling: Scaling) -> list[Summand]:
         level, operator = (

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.checks import check_count
 from ..fitting.execution import critical_lambdas as of_problem
-from ..fitting.execution import typical_lambda
+from ..fitting.torch_engine import typical_lambda
 from .study import Study
 
 

@@ -2,12 +2,15 @@
 
 import math
 import numbers
+import os
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
 
-from .._support.checks import as_float, check_count, check_finite, check_positive, plain, reject
+from .._support.checks import as_float, check_choice, check_count, check_finite, check_positive, plain, reject
+
+_ENGINES = ("auto", "compiled", "torch")
 
 
 class DouglasRachford(nn.Module):
@@ -31,6 +34,9 @@ class DouglasRachford(nn.Module):
         scaled: With False, iterate as the paper's Algorithm 1 does, in the data's units.
         memory: The bytes of workspace above which a batch is solved in chunks; by default a share of what
             is free on the device.
+        engine: "compiled" for the kernels, which raises where they cannot serve; "torch" for torch
+            operations; or "auto", the kernels for CPU tensors where numba is installed and they cover the
+            model. The default is the variable TORCHLC_ENGINE, and else "auto".
     """
 
     tol: float
@@ -40,6 +46,8 @@ class DouglasRachford(nn.Module):
     finish: bool
     scaled: bool
     memory: int | None
+    # Pickles of earlier releases have none.
+    _engine: str | None = None
 
     def __init__(
         self,
@@ -51,6 +59,7 @@ class DouglasRachford(nn.Module):
         finish: bool = True,
         scaled: bool = True,
         memory: int | None = None,
+        engine: str | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(tol, numbers.Real) or not 0 <= tol < math.inf:
@@ -61,6 +70,22 @@ class DouglasRachford(nn.Module):
         self.tol, self.max_iter, self.memory = float(tol), int(max_iter), memory and int(memory)
         self.gamma, self.mu, self.finish, self.scaled = gamma, mu, finish, scaled
         self.check()
+        if engine is not None:
+            self.engine = engine
+
+    @property
+    def engine(self) -> str:
+        """The engine that was asked for."""
+        if self._engine is not None:
+            return self._engine
+        engine = os.environ.get("TORCHLC_ENGINE") or "auto"
+        check_choice("TORCHLC_ENGINE", engine, _ENGINES)
+        return engine
+
+    @engine.setter
+    def engine(self, engine: str) -> None:
+        check_choice("engine", engine, _ENGINES)
+        self._engine = engine
 
     @classmethod
     def algorithm1(cls, tol: float = 1e-8, max_iter: int = 200_000) -> "DouglasRachford":

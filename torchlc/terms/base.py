@@ -63,6 +63,11 @@ class Levels(NamedTuple):
     ridge: Tensor | None = None
     linear: Tensor | None = None
 
+    @staticmethod
+    def total(summands: "list[Levels]") -> "Levels":
+        given = ([level for level in kind if level is not None] for kind in zip(*summands, strict=True))
+        return Levels(*(sum(levels[1:], levels[0]) if levels else None for levels in given))
+
 
 class Term(Batched):
     """A convex function f of m rows, in the metric of the row weights `mass` (None for 1).

@@ -1,0 +1,130 @@
+"""For each loss that has kernels: the response as they take it, and the gradients of what is its own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...losses import Cox, Huber, LeastSquares, Logistic, Loss, Multinomial, Poisson
+from ...solver.kernels import records
+from ...solver.kernels.records import Adjoint, Array, Data, Solution
+
+
+@dataclass
+class Pullback:
+    """One backward solve. The cotangents are those of the objective (B, 1, 1), the scale (B,), the mean
+    shifts (B, 1, n), and in `on_prediction` (B, K, n) that of the predictions, by all routes together."""
+
+    data: Data
+    solution: Solution
+    adjoint: Adjoint
+    on_objective: Array
+    on_scale: Array
+    on_shift: Array
+    on_prediction: Array
+
+
+class KernelLoss:
+    """A likelihood that is a sum over samples. Gradients come for each member."""
+
+    def __init__(self, kind: type) -> None:
+        self.kind = kind
+
+    def response(self, loss: Loss, y: Tensor, weight: Tensor) -> Tensor:
+        """y (B or 1, n, columns)."""
+        return y if y.ndim == 3 else y.unsqueeze(-1)
+
+    def mean_shift(self, data: Data, solution: Solution) -> Array:
+        """(B, n)."""
+        return np.zeros((len(solution.score), data.X.shape[1]))
+
+    def has_gradients(self, wanted: set[str], data: Data, solution: Solution) -> bool:
+        """Whether `gradients` covers these inputs here. If not, the torch engine differentiates."""
+        return True
+
+    def gradients(self, wanted: set[str], loss: Loss, y: Tensor, back: Pullback) -> dict[str, Array]:
+        found = {}
+        if "weight" in wanted:
+            prediction = torch.from_numpy(back.solution.prediction).mT
+            each = loss._each_loss(prediction if prediction.shape[-1] > 1 else prediction[..., 0], y.detach())
+            moved = (back.solution.score * back.adjoint.prediction).sum(1)
+            found["weight"] = moved + back.on_objective[:, 0] * each.numpy()
+        if "y" in wanted:
+            found["y"] = self.response_gradient(back)
+        return found
+
+    def response_gradient(self, back: Pullback) -> Array:
+        """(B, n, K), for a loss of the form ``f(prediction) - y'prediction``."""
+        moved = back.adjoint.prediction + back.on_objective * back.solution.prediction
+        return -(back.data.weight[:, None] * moved).transpose(0, 2, 1)
+
+
+class _Labels(KernelLoss):
+    def response_gradient(self, back: Pullback) -> None:
+        return None
+
+
+class _Counts(KernelLoss):
+    def response_gradient(self, back: Pullback) -> Array:
+        weighted_offset = back.data.weight * back.data.y[..., 1]
+        on_counts = super().response_gradient(back)[..., 0] - back.on_objective[:, 0] * weighted_offset
+        return np.stack([on_counts, back.on_prediction[:, 0]], -1)
+
+
+class _Survival(_Labels):
+    def response(self, loss: Loss, y: Tensor, weight: Tensor) -> Tensor:
+        assert isinstance(loss, Cox)
+        term = loss._term_of(y, weight)
+        fraction = torch.zeros_like(term.share) if term.fraction is None else term.fraction
+        last = torch.full_like(term.sets.slot, y.shape[1] - 1) if term.sets.last is None else term.sets.last
+        columns = (term.event, term.share, fraction, term.sets.slot.double(), last.double())
+        return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+    def has_gradients(self, wanted: set[str], data: Data, solution: Solution) -> bool:
+        # A weight also enters every risk set that its sample is in.
+        return "weight" not in wanted
+
+
+class _Residuals(KernelLoss):
+    """``sum_i w_i (u_i r_i - scale u_i²/2 + scale/2)``, where the score u is the best within ``±rho``."""
+
+    def mean_shift(self, data: Data, solution: Solution) -> Array:
+        if data.rho[0] == np.inf:
+            return super().mean_shift(data, solution)
+        score, scale = solution.score[:, 0], solution.scale[:, None]
+        shift = solution.prediction[:, 0] - data.y[..., 0] - scale * score
+        # A sample exactly at the knee is no outlier, whatever the rounding.
+        size = np.abs(solution.prediction[:, 0]) + np.abs(data.y[..., 0])
+        is_beyond = np.abs(shift) > 1e-9 * scale * data.rho[:, None] + 1e-13 * size
+        return shift * (is_beyond & (np.abs(score) == data.rho[:, None]) & (data.weight > 0))
+
+    def has_gradients(self, wanted: set[str], data: Data, solution: Solution) -> bool:
+        # At a scale of 0, a weight of 0 may have no derivative.
+        return "weight" not in wanted or solution.scale.all() or data.weight.all()
+
+    def gradients(self, wanted: set[str], loss: Loss, y: Tensor, back: Pullback) -> dict[str, Array]:
+        data, solution, found = back.data, back.solution, {"y": -back.on_prediction[:, 0]}
+        if not wanted & {"weight", "rho", "scale"}:
+            return found
+        score, moved, slope = solution.score[:, 0], back.adjoint.prediction[:, 0], back.adjoint.slope[:, 0]
+        scale, rescaled, on_objective = solution.scale[:, None], back.adjoint.scale[:, None], back.on_objective[:, 0]
+        residual, slack = solution.prediction[:, 0] - data.y[..., 0], (1 - score * score) / 2
+        found["weight"] = score * moved + rescaled * slack + on_objective * (score * residual + scale * slack)
+        on_scale = (on_objective * data.weight * slack - score * slope).sum(1)
+        found["scale"] = (back.on_scale + on_scale)[:, None]
+        side = np.sign(score) * (np.abs(score) == data.rho[:, None])
+        on_score = data.weight * (moved - score * rescaled + on_objective * (residual - scale * score))
+        found["rho"] = (side * (on_score - scale * back.on_shift[:, 0])).sum(1, keepdims=True)
+        return found
+
+
+# By the exact class: a subclass may have changed the formula.
+KERNEL_LOSSES: dict[type[Loss], KernelLoss] = {
+    LeastSquares: _Residuals(records.Regression),
+    Huber: _Residuals(records.Regression),
+    Logistic: _Labels(records.Logistic),
+    Multinomial: KernelLoss(records.Multinomial),
+    Poisson: _Counts(records.Poisson),
+    Cox: _Survival(records.Cox),
+}

@@ -1,0 +1,90 @@
+"""An upper Cholesky factor R of a matrix M, which gains and loses rows, and takes changes of rank one.
+
+`border` holds ``R⁻ᵀ C`` for the constraints C, one to a row, and follows every change.
+"""
+
+import math
+
+import numpy as np
+
+from .compiling import kernel
+from .records import Array
+from .vectors import add_scaled, dot
+
+
+@kernel
+def forward_solve(root: Array, size: int, vector: Array) -> None:
+    """``R⁻ᵀ vector``, in place."""
+    for k in range(size):
+        vector[k] /= root[k, k]
+        add_scaled(vector, -vector[k], root[k], k + 1, size)
+
+
+@kernel
+def back_solve(root: Array, size: int, vector: Array) -> None:
+    """``R⁻¹ vector``, in place."""
+    for k in range(size - 1, -1, -1):
+        vector[k] = (vector[k] - dot(root[k], vector, k + 1, size)) / root[k, k]
+
+
+@kernel
+def append(root: Array, border: Array, size: int, column: Array, pivot: float) -> None:
+    """Add a last variable. `column` is ``R⁻ᵀ`` of its entries in M, and `border` has its row of C."""
+    for k in range(size):
+        root[k, size] = column[k]
+    root[size, size] = math.sqrt(pivot)
+    for index in range(len(border)):
+        row = border[index]
+        row[size] = (row[size] - dot(row, column, 0, size)) / root[size, size]
+
+
+@kernel
+def update(root: Array, border: Array, first: int, size: int, vector: Array, extra: Array) -> None:
+    """M gains ``vector vector'``, by Givens rotations from row `first`. `extra` is the vector's border."""
+    for k in range(first, size):
+        row = root[k]
+        length = math.sqrt(row[k] * row[k] + vector[k] * vector[k])
+        cosine, sine = row[k] / length, vector[k] / length
+        row[k] = length
+        for i in range(np.uint64(k + 1), np.uint64(size)):
+            row[i], vector[i] = cosine * row[i] + sine * vector[i], cosine * vector[i] - sine * row[i]
+        for c in range(len(extra)):
+            entry = border[c, k]
+            border[c, k], extra[c] = cosine * entry + sine * extra[c], cosine * extra[c] - sine * entry
+
+
+@kernel
+def downdate(root: Array, border: Array, size: int, vector: Array, extra: Array) -> bool:
+    """M loses ``vector vector'``. False, with the factor spoilt, if rounding leaves it indefinite."""
+    for k in range(size):
+        row = root[k]
+        square = (row[k] - vector[k]) * (row[k] + vector[k])
+        if not square > 0:
+            return False
+        length = math.sqrt(square)
+        cosine, sine, secant = length / row[k], vector[k] / row[k], row[k] / length
+        row[k] = length
+        # Using the new row for the vector is what keeps hyperbolic rotations stable.
+        for i in range(np.uint64(k + 1), np.uint64(size)):
+            row[i] = (row[i] - sine * vector[i]) * secant
+            vector[i] = cosine * vector[i] - sine * row[i]
+        for c in range(len(extra)):
+            border[c, k] = (border[c, k] - sine * extra[c]) * secant
+            extra[c] = cosine * extra[c] - sine * border[c, k]
+    return True
+
+
+@kernel
+def remove(root: Array, border: Array, size: int, place: int, extra: Array) -> None:
+    """Take out the variable at `place`. Its row of R goes into the rows below."""
+    for c in range(len(extra)):
+        extra[c] = border[c, place]
+    update(root, border, place + 1, size, root[place], extra)
+    for k in range(size - 1):
+        row, source = root[k], root[k + (k >= place)]
+        for i in range(np.uint64(max(k, place)), np.uint64(size - 1)):
+            row[i] = source[i + np.uint64(1)]
+    for index in range(len(border)):
+        row = border[index]
+        for k in range(place, size - 1):
+            row[k] = row[k + 1]

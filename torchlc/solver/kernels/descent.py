@@ -1,0 +1,178 @@
+"""The active-set method at one level of the penalty, on the screened variables."""
+
+import math
+
+from . import secants
+from .compiling import kernel
+from .design import add_to_gap, constrain, correlate, correlate_parts, split
+from .records import BLOCK, Work
+from .step import minimise_model, search_line
+from .system import factorise, follow_knee, refactorise
+from .vectors import clear, largest, select
+
+# Going on to this share of the tolerance makes the result exact to rounding.
+POLISH = 1e-2
+# The screen holds this many variables beyond the support, and half as many again as are in it.
+_LEAST_SCREEN = 64
+
+
+@kernel
+def measure_support(work: Work) -> None:
+    """Set `residual` on the support and `gap`, and their largest entry as `error`, free of units."""
+    state, size = work.state, 0.0
+    for index in range(len(work.slope)):
+        row = work.slope[index]
+        for i in range(len(row)):
+            size += abs(row[i])
+    strength = state.level * (state.mean_l1 + state.mean_ridge)
+    unit = state.scale if state.has_free_scale else min(1.0, state.knee)
+    state.dual_size = min(unit, max(size, strength)) if strength > 0 else unit
+    clear(work.gap)
+    worst, total = 0.0, size
+    for place in range(state.size):
+        variable = work.support[place]
+        j, value = split(work, variable)[1], work.x[variable]
+        if not state.is_scanned:
+            work.gradient[variable] = correlate(work, variable, work.slope)
+        force = state.level * (work.l1[j] * work.sign[variable] + work.ridge[j] * value)
+        work.residual[variable] = work.gradient[variable] + constrain(work, variable, work.multiplier) + force
+        add_to_gap(work, variable, value)
+        worst = max(worst, abs(work.residual[variable]))
+        total += work.residual[variable]
+    error = max(worst / state.dual_size, largest(work.gap, len(work.gap)))
+    state.error = error if abs(total) < math.inf else math.inf
+
+
+@kernel
+def _list_violators(work: Work) -> int:
+    """List the screened variables outside the support whose gradient the L1 term cannot balance."""
+    state, count, worst = work.state, 0, 0.0
+    for place in range(state.n_screened):
+        variable = work.screened[place]
+        if work.is_active[variable]:
+            continue
+        if not state.is_scanned:
+            work.gradient[variable] = correlate(work, variable, work.slope)
+        pull = work.gradient[variable] + constrain(work, variable, work.multiplier)
+        excess = abs(pull) - state.level * work.l1[split(work, variable)[1]]
+        worst = max(worst, excess)
+        if excess > max(POLISH * state.tol, min(state.error, state.tol)) * state.dual_size:
+            work.sign[variable] = -math.copysign(1.0, pull)
+            work.residual[variable] = math.copysign(excess, pull)
+            work.listed[count] = variable
+            count += 1
+    state.violation, state.is_scanned = worst / state.dual_size, True
+    return count
+
+
+@kernel
+def _admit(work: Work, n_listed: int, count: int) -> None:
+    """Let the `count` worst violators into the support. Only the very worst may depend on it."""
+    listed, residual = work.listed, work.residual
+    for place in range(n_listed):
+        work.move[place] = -abs(residual[listed[place]])
+    least, n_chosen = -select(work.move, n_listed, count - 1), 0
+    for place in range(n_listed):
+        variable = listed[place]
+        if abs(residual[variable]) >= least:
+            listed[n_chosen] = variable
+            if abs(residual[variable]) > abs(residual[listed[0]]):
+                listed[0], listed[n_chosen] = variable, listed[0]
+            n_chosen += 1
+    factorise(work, listed, 0, min(count, n_chosen), 1)
+
+
+@kernel
+def descend(work: Work) -> bool:
+    """Step until the conditions hold on the support and the screen, as well as rounding lets them."""
+    state, is_quadratic = work.state, work.state.is_quadratic
+    last_error, length, n_stalls, looks, is_plain = math.inf, 1.0, 0, True, False
+    while not work.stop[0]:
+        measure_support(work)
+        if state.error == math.inf:
+            return False
+        progress = state.error / last_error
+        is_rounding = (
+            is_plain
+            and progress > 0.5
+            and (state.error <= state.tol or state.error * state.dual_size < 1e-14)
+        )
+        is_settled = state.error <= POLISH * state.tol or is_rounding
+        n_listed = _list_violators(work) if is_settled or looks else 0
+        if is_settled and n_listed == 0:
+            return True
+        if state.n_steps >= state.max_steps:
+            return False
+        state.n_steps += 1
+
+        count = min(n_listed, max(1, (BLOCK + state.size // 2) >> min(n_stalls, 30)))
+        outgrows = state.may_be_wide and not state.is_wide and state.size + count > len(work.root)
+        state.is_wide |= outgrows
+        # A new factor costs about as much as a step for every few variables.
+        is_slow = progress > 0.4 or (progress > 0.01 and state.age > 2 + state.size // 8)
+        is_stale = state.is_wide or (is_slow and is_plain if is_quadratic else is_slow or length < 1)
+        if state.has_ridge and not 0.8 < state.level / state.frozen_level < 1.25:
+            is_stale = True
+        if is_stale or (state.knee < math.inf and not follow_knee(work)):
+            refactorise(work)
+        elif is_plain and count == 0 and state.knee == math.inf and not state.is_wide:
+            secants.remember(work)
+        size = state.size
+        if count:
+            _admit(work, n_listed, count)
+        grown = state.size
+
+        precision = min(0.01, max(state.error, 0.1 * POLISH * state.tol / max(state.error, state.tol)))
+        # Huber's model does not see the samples that come back within the knee.
+        is_cautious = length < 0.5 or state.knee < math.inf
+        n_moved = minimise_model(work, precision, state.is_wide and length > 0.1, is_cautious)
+        last_length, length = length, search_line(work, n_moved)
+        if length == last_length == 0:
+            return False
+        state.age += 1
+        n_stayed = 0
+        for place in range(size, grown):
+            n_stayed += work.x[work.moved[place]] != 0
+        n_stalls = n_stalls + 1 if count and not n_stayed else 0 if count else n_stalls
+        is_plain = size == grown == state.size
+        last_error = max(state.error, state.violation * (count > 0))
+        looks = not is_plain and length == 1 and (not is_cautious or state.size == grown)
+    return False
+
+
+@kernel
+def renew_screen(work: Work, breadth: int) -> bool:
+    """Check all variables, and screen those nearest to entering. Whether the old screen had missed none."""
+    state, d, p = work.state, len(work.unit), work.data.X.shape[2]
+    n_parts = p * len(work.slope)
+    wanted = (_LEAST_SCREEN + state.size // 2) * breadth
+    if state.n_screened == n_parts:
+        return True
+    is_one_pass = n_parts > 3 * (wanted + state.size)
+    if is_one_pass:
+        correlate_parts(work, work.slope, work.model)
+    is_complete, count = True, 0
+    for k in range(len(work.slope)):
+        for j in range(p):
+            variable = k * d + j
+            if work.is_active[variable]:
+                continue
+            is_known = work.is_screened[variable] and state.is_scanned
+            if not is_known:
+                gradient = work.model[variable] if is_one_pass else correlate(work, variable, work.slope)
+                work.gradient[variable] = gradient
+            pull = abs(work.gradient[variable] + constrain(work, variable, work.multiplier))
+            excess = (pull - state.level * work.l1[j]) / state.dual_size
+            is_complete &= is_known or excess <= POLISH * state.tol
+            work.priority[variable] = pull / work.l1[j] if pull < math.inf else math.inf
+            work.move[count] = -work.priority[variable]
+            count += 1
+    least = -select(work.move, count, wanted) if 2 * wanted < count else 0.0
+    state.n_screened = 0
+    for k in range(len(work.slope)):
+        for j in range(p):
+            variable = k * d + j
+            work.is_screened[variable] = work.is_active[variable] or work.priority[variable] >= least
+            work.screened[state.n_screened] = variable
+            state.n_screened += work.is_screened[variable]
+    return is_complete

@@ -1,0 +1,99 @@
+"""The innermost loops. Their indices are unsigned, since a test for negative ones would stop vectorising.
+
+Callers take the rows of a matrix by index: numba does not know that those of an iteration are contiguous.
+"""
+
+import math
+
+import numpy as np
+
+from .compiling import kernel
+from .records import Array
+
+
+@kernel
+def dot(a: Array, b: Array, start: int, stop: int) -> float:
+    total = 0.0
+    for i in range(np.uint64(start), np.uint64(stop)):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def four_dots(a: Array, b: Array, c: Array, d: Array, other: Array) -> tuple[float, float, float, float]:
+    with_a = with_b = with_c = with_d = 0.0
+    for i in range(np.uint64(len(other))):
+        with_a += a[i] * other[i]
+        with_b += b[i] * other[i]
+        with_c += c[i] * other[i]
+        with_d += d[i] * other[i]
+    return with_a, with_b, with_c, with_d
+
+
+@kernel
+def add_scaled(out: Array, factor: float, values: Array, start: int, stop: int) -> None:
+    for i in range(np.uint64(start), np.uint64(stop)):
+        out[i] += factor * values[i]
+
+
+@kernel
+def copy(out: Array, values: Array, count: int) -> None:
+    for i in range(np.uint64(count)):
+        out[i] = values[i]
+
+
+@kernel
+def clear(out: Array) -> None:
+    for i in range(np.uint64(len(out))):
+        out[i] = 0.0
+
+
+@kernel
+def largest(values: Array, count: int) -> float:
+    """The largest absolute value among the first `count`."""
+    found = 0.0
+    for i in range(np.uint64(count)):
+        found = max(found, abs(values[i]))
+    return found
+
+
+@kernel
+def select(values: Array, count: int, rank: int) -> float:
+    """The value of this rank, from 0, among the first `count`, which it reorders (Hoare's method)."""
+    low, high = 0, count - 1
+    while low < high:
+        pivot, left, right = values[rank], low, high
+        while left <= right:
+            while values[left] < pivot:
+                left += 1
+            while values[right] > pivot:
+                right -= 1
+            if left <= right:
+                values[left], values[right] = values[right], values[left]
+                left, right = left + 1, right - 1
+        if right < rank:
+            low = left
+        if rank < left:
+            high = right
+    return values[rank]
+
+
+_LOG_2 = math.log(2)
+_TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
+
+
+@kernel
+def exponentiate(values: Array) -> None:
+    """``exp`` in place, as ``2^k exp(r)`` with a small r. The C library's does not vectorise.
+
+    Exponents are cut off at ±700, so that results stay finite and normal.
+    """
+    for i in range(np.uint64(len(values))):
+        exponent = min(max(values[i], -700.0), 700.0)
+        power = np.floor(exponent * (1 / _LOG_2) + 0.5)
+        rest = exponent - power * _LOG_2
+        series = 0.0
+        for coefficient in _TAYLOR:
+            series = series * rest + coefficient
+        bits = np.int64((np.int64(np.int32(power)) + 1023) << 52)
+        values[i] = series * bits.view(np.float64)
