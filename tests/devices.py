@@ -118,7 +118,7 @@ class _Dispatches(TorchDispatchMode):
         waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags)
         is_gather = func is aten.index.Tensor and all(i is None or i.dtype != torch.bool for i in args[1])
         # A tensor that is made from the host's data is lifted, and on a GPU uploaded.
-        is_upload = func is aten.lift_fresh.default and args[0].ndim > 0
+        is_upload = func is aten.lift_fresh.default
         self.synchronisations += bool(waits and not is_gather) or is_upload or "check_errors" in str(func)
         is_free = func.is_view or any(word in str(func) for word in ("empty", "_unsafe_view", "scalar"))
         self.launches += not is_free

@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 import torchlc
 from torchlc import L1, DouglasRachford, Huber, LeastSquares, solve
-from torchlc.solver import linear
+from torchlc.solver.general import linear
 
 from .problems import REGRESSION, assert_gradients, normal, small, summary, tensor
 

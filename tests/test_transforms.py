@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchlc
 from torchlc import DouglasRachford, solve
-from torchlc.solver.splitting import Splitting
+from torchlc.solver.general.splitting import Splitting
 
 from .problems import normal, small, tensor
 from .test_custom import LogCosh, Quantile

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
 from html import escape
 from typing import Any
@@ -25,6 +24,7 @@ from .._support.frames import (
 from .._support.internals import register_container
 from .._support.notebook import frame_as_html
 from .._support.optional import require
+from .._support.precision import without_autocast
 from ..data.compositions import warn_if_unlogged
 from ..data.preparation import Preparation
 from .hazard import log_cumulative_hazard
@@ -334,8 +334,7 @@ def _apply(name: str, design: Tensor, coef: Tensor, converged: Tensor) -> Tensor
         # The bad data of a masked fit must not leak NaN into shared gradients.
         design = torch.where(~converged[..., None, None] & ~design.isfinite(), 0.0, design)
         check_finite(name, design)
-    kind = design.device.type
-    with torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext():
+    with without_autocast(design.device):
         return torch.einsum(
             "...mp,...p->...m" if coef.ndim == converged.ndim + 1 else "...mp,...kp->...mk", design, coef
         )

@@ -14,7 +14,7 @@ from ..exceptions import ConvergenceError, ConvergenceWarning, is_quiet, warn
 from ..losses import Loss
 from ..penalties import Penalty
 from ..penalties.theory import warn_if_lambda_0_misleads
-from ..solver.implicit import wants_derivatives
+from ..solver.derivatives.implicit import wants_derivatives
 from ..solver.options import DouglasRachford
 from .arguments import read_problem
 from .execution import fit_problem

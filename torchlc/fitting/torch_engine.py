@@ -10,11 +10,11 @@ from .._support.checks import plain
 from .._support.internals import is_transformed
 from .._support.threads import threads_for
 from ..exceptions import DataWarning, SeparationError, warn
-from ..solver import schedule
-from ..solver.algorithm1 import Algorithm1
+from ..solver.general import schedule
+from ..solver.general.algorithm1 import Algorithm1
 from ..solver.critical import critical_lambda
 from ..solver.form import Form, Point, has_run_off
-from ..solver.implicit import attach_derivatives, wants_derivatives
+from ..solver.derivatives.implicit import attach_derivatives, wants_derivatives
 from ..solver.ledger import Outcome
 from ..solver.options import DouglasRachford
 from ..solver.routes import minimise

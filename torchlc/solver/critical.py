@@ -12,7 +12,7 @@ from ..terms.batched import Batched, join
 from ..terms.norms import AbsoluteTerm, EqualityTerm, dual_l1_norm
 from ..terms.perspective import PerspectiveTerm
 from .form import Form, Point
-from .implicit import attach_derivatives, wants_derivatives
+from .derivatives.implicit import attach_derivatives, wants_derivatives
 from .opaque import opaque
 from .options import Settings
 from .routes import minimise

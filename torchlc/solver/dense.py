@@ -9,6 +9,8 @@ _SINGULAR_PIVOT = 1e-11
 _NULL_EIGENVALUE = 1e-13
 _RESIDUAL = 1e-8
 _ROUNDING = 1e-15
+# Rows are dependent where their Gram matrix has an eigenvalue below this.
+_DEPENDENT = 1e-11
 _LARGEST_BATCHED_LU = 128
 
 
@@ -76,3 +78,23 @@ def is_solved(matrix: Tensor, rhs: Tensor, solution: Tensor) -> Tensor:
     return error <= _RESIDUAL * matrix.norm(dim=(-2, -1)) * (
         rhs.norm(dim=(-2, -1)) + 1e-4 * solution.norm(dim=(-2, -1))
     )
+
+
+def pseudo_inverse(rows: Tensor) -> Tensor:
+    """That of (B, k, m), for entries of size 1, differentiably. On CUDA, `pinv` would loop over the members.
+
+    It is ``rows' (G + N)⁻¹``, where N projects onto the null space of the Gram matrix G.
+    """
+    gram = rows @ rows.mT / rows.shape[-1]
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device).expand_as(gram)
+    # This has eigenvalues near 1 where G has none and near 0 elsewhere, and each pass squares their errors.
+    null = _DEPENDENT * _solve_definite(gram + _DEPENDENT * identity, identity)
+    for _ in range(4):
+        null = null @ null @ (3 * identity - 2 * null)
+    return _solve_definite(gram + null, rows).mT / rows.shape[-1]
+
+
+def _solve_definite(matrix: Tensor, rhs: Tensor) -> Tensor:
+    root = torch.linalg.cholesky_ex(matrix)[0]
+    half = torch.linalg.solve_triangular(root, rhs, upper=False)
+    return torch.linalg.solve_triangular(root.mT, half, upper=True)

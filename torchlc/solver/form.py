@@ -137,6 +137,6 @@ def has_run_off(form: Form, point: Point) -> Tensor:
     return (rows.amax(-1) - rows.amin(-1) > _RUN_OFF) & (form.strength[:, 0] == 0) & (not form.has_proxes)
 
 
-def snap(form: Form, point: Point) -> Point:
-    """Turn rounding noise in x into exact zeros."""
-    return Point(torch.nn.functional.hardshrink(point.x, ZERO), point.duals)
+def snap(x: Tensor) -> Tensor:
+    """Turn rounding noise into exact zeros."""
+    return x.masked_fill(x.abs() <= ZERO, 0)

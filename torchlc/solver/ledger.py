@@ -27,17 +27,9 @@ class Outcome(Batched):
     def improved(self, members: Tensor, other: "Outcome") -> "Outcome":
         """With the points of `other`, a second try at `members`, where they are better."""
         better = (other.residual <= self.residual[members]).nonzero().squeeze(1)
-        pairs = zip(self.leaves(), other.leaves(), strict=True)
-        merged = self.with_leaves([old.index_copy(0, members[better], new[better]) for old, new in pairs])
+        merged = self.put(members[better], other.map(lambda values: values[better]))
         merged.n_iter = self.n_iter.index_add(0, members, other.n_iter)
         return merged
-
-    @staticmethod
-    def join(pieces: list["Outcome"]) -> "Outcome":
-        if len(pieces) == 1:
-            return pieces[0]
-        columns = zip(*(piece.leaves() for piece in pieces), strict=True)
-        return pieces[0].with_leaves(torch.cat(column) for column in columns)
 
 
 class Ledger:
@@ -70,14 +62,11 @@ class Ledger:
         """
         self.count(iterations)
         best = self.outcome
-        better = ((error < best.residual[self.members]) | preferred).nonzero()[:, 0]
-        if len(better) == len(best.residual):
-            best.point, best.residual = point, error
-        else:
-            rows = self.members[better]
-            pairs = zip(best.point.leaves(), point.leaves(), strict=True)
-            best.point = point.with_leaves([old.index_copy(0, rows, new[better]) for old, new in pairs])
-            best.residual = best.residual.index_copy(0, rows, error[better])
+        errors = best.residual[self.members]
+        is_better = (error < errors) | preferred
+        kept = point.where(is_better.unsqueeze(1), best.point.take(self.members))
+        best.point = best.point.put(self.members, kept)
+        best.residual = best.residual.index_copy(0, self.members, torch.where(is_better, error, errors))
         going = (~(error <= self.tol if done is None else done)).nonzero()[:, 0]
         if len(going) == len(self.members):
             return None

@@ -1,21 +1,24 @@
-"""The choice of method. Every fit that is not unrolled comes through `minimise`."""
+"""The torch engine's choice of method. Every fit that is not unrolled comes through `minimise`."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from .._support.memory import chunks
 from .._support.threads import threads_for
 from ..terms.batched import Batched
-from .continuation import solve_smooth
-from .form import Form, Point, has_run_off
+from .form import Form, Point, has_run_off, residual
+from .general.schedule import split_and_finish
+from .general.working_set import grow_working_set, suits_working_set
 from .ledger import Outcome
 from .opaque import opaque
 from .options import Settings
-from .schedule import split_and_finish
-from .support import SmoothForm
-from .ties import break_ties
-from .working_set import grow_working_set, suits_working_set
+from .support.descent import step_bytes
+from .support.interior import interior_start
+from .support.paths import solve_smooth
+from .support.smooth import SmoothForm
+from .ties import settle_ties
 
 # A start whose predictions are this far from the response, in its spreads, belongs to other data.
 _FAR = 100.0
@@ -34,10 +37,9 @@ def minimise(
 
     def run(request: _Request, count: int) -> list[Tensor]:
         whole, first = request.form.with_batch(count), request.start and request.start.with_batch(count)
+        chains = paths if count == len(form) else None
         with threads_for(count * whole.size * whole.n_rows):
-            return _route(
-                whole, settings, first and _unless_far(whole, first), paths if count == len(form) else None
-            ).leaves()
+            return _route(whole, settings, first and _unless_far(whole, first), chains).leaves()
 
     x, *duals, error, n_iter, is_regular, is_tied = opaque(run, _Request(form, start), len(form))
     return Outcome(Point(x, tuple(duals)), error, n_iter, is_regular, is_tied)
@@ -45,20 +47,35 @@ def minimise(
 
 def _route(form: Form, settings: Settings, start: Point | None, paths: Tensor | None) -> Outcome:
     smooth = SmoothForm.of(form) if settings.finish else None
+    outcome = None if start is None or not settings.finish else _if_solved(form, settings, start)
     if smooth is None:
-        return _general(form, settings, start)
-    outcome = solve_smooth(form, smooth, settings, start, paths)
-    is_open = outcome.residual > settings.tol
-    outcome.is_regular &= ~is_open
-    if outcome.is_regular.all():
-        return outcome
-    is_hard = is_open & (outcome.n_iter < settings.max_iter) & ~has_run_off(form, outcome.point)
-    hard = is_hard.nonzero().squeeze(1)
+        return outcome or _general(form, settings, start)
+    outcome = outcome or solve_smooth(form, smooth, settings, start, paths)
+    hard = (outcome.residual > settings.tol).nonzero()[:, 0]
+    if len(hard):
+        is_over = (outcome.n_iter >= settings.max_iter) | has_run_off(form, outcome.point)
+        hard = hard[~is_over[hard]]
     if len(hard):
         left = replace(settings, max_iter=settings.max_iter - int(outcome.n_iter[hard].max()))
-        outcome = outcome.improved(hard, _general(form.take(hard), left, start and start.take(hard)))
-    break_ties(form, smooth, outcome, (~outcome.is_regular).nonzero().squeeze(1))
-    return outcome
+        restart = _restart(form.take(hard), smooth.take(hard), left, start and start.take(hard))
+        outcome = outcome.improved(hard, _general(form.take(hard), left, restart))
+    return settle_ties(form, smooth, outcome, settings)
+
+
+def _if_solved(form: Form, settings: Settings, start: Point) -> Outcome | None:
+    """A start that is a saved solution needs no step."""
+    error = residual(form, start)
+    if not (error <= min(settings.tol, 1e-10)).all():
+        return None
+    return Outcome.of(start, error, torch.zeros_like(error, dtype=torch.long))
+
+
+def _restart(form: Form, smooth: SmoothForm, settings: Settings, start: Point | None) -> Point | None:
+    """Where the general method takes up the members that Newton's method on the support left open."""
+    if smooth.loss.knee is None:
+        return start
+    pieces = chunks(len(form), step_bytes(smooth, form.size), settings.memory, form.device)
+    return Point.concatenate([interior_start(form.take(piece), smooth.take(piece)) for piece in pieces])
 
 
 def _general(form: Form, settings: Settings, start: Point | None) -> Outcome:

@@ -1,68 +1,97 @@
-"""Of many solutions, the one of least norm. That choice depends on neither the batch nor the start."""
+"""Whether a solution is unique, and of many the one of least norm, whatever the batch or the start."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._support.checks import plain
+from .._support.memory import chunks
 from ..terms.batched import gather
-from .dense import first
-from .form import ZERO, Form, Point
+from .dense import first, pseudo_inverse
+from .form import ZERO, Form, Point, snap
 from .ledger import Outcome
-from .support import SmoothForm
+from .options import Settings
+from .support.descent import step_bytes
+from .support.smooth import SmoothForm
 
-# Columns are dependent below this singular value, and cannot be above this pivot of their Gram matrix.
-_DEPENDENT = 1e-12
+# Above these, in standard units, a solution is regular, and has its derivative on the support.
+_LEAST_PIVOT = 1e-7
+_LEAST_SCALE = 1e-6
+# Columns cannot be dependent above this pivot of their Gram matrix.
 _SUSPECT_PIVOT = 1e-10
 _ROUNDS = 10
 # Beyond this many tied parts the factorisation would cost more than the fit.
 _MOST_TIED = 2000
 
 
-def break_ties(form: Form, smooth: SmoothForm, outcome: Outcome, members: Tensor) -> None:
-    """Move `members` to their solution of least norm, in place, and mark those that had a choice."""
-    smooth, point, p = smooth.take(members), outcome.point.take(members), form.n_parts
-    x, duals = point.x, torch.stack([point.duals[index] for index in form.penalties])
-    force = torch.constant_pad_nd(duals.sum(0), (0, form.size - p))
-    if smooth.linear is not None:
-        return
-    is_tied = _without_ridge(smooth, force.abs() >= smooth.l1 * (1 - 1e-9))
-    columns, real = first(is_tied)
-    if not 0 < columns.shape[1] <= _MOST_TIED:
-        return
-    rows = _binding_rows(smooth, columns) * real.unsqueeze(-1)
-    gram = rows @ rows.mT
-    gram.diagonal(dim1=1, dim2=2).add_(~real)
-    root, failed = torch.linalg.cholesky_ex(gram)
-    is_clear = root.diagonal(dim1=1, dim2=2).amin(-1).square() > _SUSPECT_PIVOT * rows.shape[-1]
-    suspects = (failed.bool() | ~is_clear).nonzero().squeeze(1)
-    if not len(suspects):
-        return
-    rows, columns, real, x = rows[suspects], columns[suspects], real[suspects], x[suspects]
-    given, signs = x.gather(1, columns), (force * smooth.l1.sign())[suspects].gather(1, columns).sign()
-    least, is_wrong = _least_with_signs(rows, given * real, signs, real, columns >= p, form.size - p)
-    shift = ((least - given) * real).unsqueeze(1) @ rows
-    is_same = (shift.abs().amax((1, 2)) < 1e-12 * given.abs().amax(-1).clamp_min(1)) & ~is_wrong.any(-1)
-    chosen = torch.where(is_same[:, None] & real, torch.nn.functional.hardshrink(least, ZERO), given)
-    outcome.point.x = outcome.point.x.index_copy(0, members[suspects], x.scatter(1, columns, chosen))
-    outcome.is_tied = outcome.is_tied.index_copy(0, members[suspects], is_same)
+def settle_ties(form: Form, smooth: SmoothForm, outcome: Outcome, settings: Settings) -> Outcome:
+    """The outcome with its regular members marked, and those that had a choice moved to the least norm."""
+    point, padding = outcome.point, (0, form.size - form.n_parts)
+    force = torch.constant_pad_nd(sum(point.duals[index] for index in form.penalties), padding)  # type: ignore[arg-type]
+    force = force if smooth.linear is None else force - smooth.linear
+    # The solutions can differ only in the variables whose gradient is at its bound, and that have no ridge.
+    columns, real = first(_without_ridge(smooth, force.abs() >= smooth.l1 * (1 - 1e-9)))
+    if columns.shape[1] > _MOST_TIED:
+        return outcome
+    pieces = chunks(len(form), step_bytes(smooth, columns.shape[1]), settings.memory, form.device)
+    is_regular = torch.cat([_is_regular(smooth.take(i), point.take(i), columns[i], real[i]) for i in pieces])
+    outcome = replace(outcome, is_regular=is_regular & (outcome.residual <= settings.tol))
+    if smooth.linear is not None or not columns.shape[1]:
+        return outcome
+    members = (~is_regular).nonzero()[:, 0]
+    for piece in chunks(len(members), step_bytes(smooth, columns.shape[1]), settings.memory, form.device):
+        own = members[piece]
+        signs = (force * smooth.l1.sign())[own].gather(1, columns[own]).sign()
+        x, is_tied = _least(smooth.take(own), point.x[own], signs, columns[own], real[own], form.n_parts)
+        outcome.point = Point(outcome.point.x.index_copy(0, own, x), point.duals)
+        outcome.is_tied = outcome.is_tied.index_copy(0, own, is_tied)
+    return outcome
 
 
-def _least_with_signs(
-    rows: Tensor, x: Tensor, signs: Tensor, real: Tensor, is_free: Tensor, n_free: int
+def _least_pivot(gram: Tensor, real: Tensor) -> Tensor:
+    """(B,), of the Cholesky factor on the `real` places; 0 if there is none."""
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    root, failure = torch.linalg.cholesky_ex(torch.where(real[:, None] & real[..., None], gram, identity))
+    return root.diagonal(dim1=1, dim2=2).amin(-1).square().masked_fill(failure != 0, 0)
+
+
+def _is_regular(smooth: SmoothForm, point: Point, columns: Tensor, real: Tensor) -> Tensor:
+    """Whether (B,) the Hessian on `columns` is far from singular, and the scale from 0."""
+    scale, score = smooth.scale_of(point), point.duals[0]
+    is_regular = scale[:, 0] > _LEAST_SCALE
+    if not columns.shape[1]:
+        return is_regular
+    design, border = smooth.block.on_columns(columns), gather(smooth.constraint, columns)
+    hessian = smooth.loss.hessian_times(design, smooth.rows(point.x), score, scale) @ design.mT
+    size = hessian.diagonal(dim1=1, dim2=2).mul(real).amax(-1).clamp_min(1e-8)
+    return is_regular & (_least_pivot(hessian / size[:, None, None] + border @ border.mT, real) > _LEAST_PIVOT)
+
+
+def _least(
+    smooth: SmoothForm, x: Tensor, signs: Tensor, columns: Tensor, real: Tensor, n_parts: int
 ) -> tuple[Tensor, Tensor]:
-    """`_project`, again without the parts that leave their signs; and the parts that still do."""
-    if rows.shape[2] > rows.shape[1]:
-        # The triangular factor has the same dependences, in fewer columns.
-        rows = torch.linalg.qr(rows.mT, mode="r").R.mT
-    least, is_used, is_free = x.clone(), real & ~is_free, real & is_free
-    going = torch.arange(len(x), device=x.device)
+    """The solutions of least norm, and whether (B,) there was a choice."""
+    rows = _binding_rows(smooth, columns) * real.unsqueeze(-1)
+    is_suspect = _least_pivot(rows @ rows.mT, real) <= _SUSPECT_PIVOT * rows.shape[-1]
+    suspects = is_suspect.nonzero()[:, 0]
+    if not len(suspects):
+        return x, is_suspect
+    rows, columns, real, signs = rows[suspects], columns[suspects], real[suspects], signs[suspects]
+    given, n_free = x[suspects].gather(1, columns), x.shape[1] - n_parts
+    is_used, is_free = real & (columns < n_parts), real & (columns >= n_parts)
+    least, going = given.clone(), torch.arange(len(given), device=x.device)
     for _ in range(_ROUNDS):
-        least[going] = _project(rows[going], x[going], is_used[going], is_free[going], n_free)
+        # Parts that leave their signs go to 0, and the others are projected again.
+        least[going] = _project(rows[going], (given * real)[going], is_used[going], is_free[going], n_free)
         is_wrong = least * signs < -ZERO
-        going, is_used = is_wrong.any(1).nonzero().squeeze(1), is_used & ~is_wrong
+        going, is_used = is_wrong.any(1).nonzero()[:, 0], is_used & ~is_wrong
         if not len(going):
             break
-    return least, is_wrong
+    shift = ((least - given) * real).unsqueeze(1) @ rows
+    is_same = (shift.abs().amax((1, 2)) < 1e-12 * given.abs().amax(-1).clamp_min(1)) & ~is_wrong.any(-1)
+    chosen = x[suspects].scatter(1, columns, torch.where(is_same[:, None] & real, snap(least), given))
+    return x.index_copy(0, suspects, chosen), is_suspect.index_copy(0, suspects, is_same)
 
 
 def follow_choice(form: Form, smooth: SmoothForm, point: Point, is_tied: Tensor) -> Point:
@@ -89,19 +118,18 @@ def _without_ridge(smooth: SmoothForm, mask: Tensor) -> Tensor:
 
 def _binding_rows(smooth: SmoothForm, columns: Tensor) -> Tensor:
     """(B, k, n + K): what all solutions agree on, the weighted samples' predictions and the constraints."""
-    design = gather(smooth.design, columns) * (smooth.loss.mass > 0).unsqueeze(1)
-    return (
-        design if smooth.constraint is None else torch.cat([design, gather(smooth.constraint, columns)], -1)
-    )
+    design = smooth.block.on_columns(columns) * (smooth.loss.mass > 0).unsqueeze(1)
+    return torch.cat([design, gather(smooth.constraint, columns)], -1)
 
 
 def _project(rows: Tensor, x: Tensor, is_used: Tensor, is_free: Tensor, n_free: int) -> Tensor:
     """The least norm of the used parts that gives the same ``x @ rows``. Free variables cost nothing."""
     real, places = is_free.byte().topk(max(1, min(n_free, x.shape[1])))
     target, free = x.unsqueeze(1) @ rows, gather(rows, places) * real.unsqueeze(-1)
-    tolerance = _DEPENDENT * rows.shape[-1] ** 0.5
-    free_inverse, used = torch.linalg.pinv(free, atol=tolerance), rows * is_used.unsqueeze(-1)
+    free_inverse, used = pseudo_inverse(free), rows * is_used.unsqueeze(-1)
     beyond_free = used - used @ free_inverse @ free
-    parts = (target - target @ free_inverse @ free) @ torch.linalg.pinv(beyond_free, atol=tolerance)
+    target_beyond, inverse = target - target @ free_inverse @ free, pseudo_inverse(beyond_free)
+    parts = target_beyond @ inverse
+    parts = parts + (target_beyond - parts @ beyond_free) @ inverse
     others = ((target - parts @ used) @ free_inverse).squeeze(1)
     return (parts.squeeze(1) * is_used).scatter_add(1, places, others)

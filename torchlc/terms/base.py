@@ -183,13 +183,10 @@ class SmoothLoss(Term):
     """A loss with a gradient everywhere. `scale` (B, 1) is its free scale, and ignored if it has none."""
 
     mass: Tensor
-    # Whether the Hessian is ``diag(mass) / scale`` everywhere, so that one Gram matrix serves all steps.
-    is_quadratic = False
-    # For a loss that is quadratic up to a knee (B, 1), or None for no knee: the iterations of `warm_up`.
-    n_warm_up = 0
 
     @property
     def knee(self) -> Tensor | None:
+        """For Huber's loss, the bound (B or 1, 1) on the score."""
         return None
 
     def smooth(self) -> "SmoothLoss | None":
@@ -213,7 +210,7 @@ class SmoothLoss(Term):
 
     def inlier_mass(self, score: Tensor) -> Tensor:
         """`mass` on the rows whose score varies with the scale, and 0 elsewhere."""
-        return self.mass if self.knee is None else (self.knee - score.abs()).sign_().mul_(self.mass)
+        return self.mass if self.knee is None else self.mass * (score.abs() < self.knee)
 
     def hessian_times(self, directions: Tensor, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
         """The Hessian at `rows` times each of `directions` (B, k, m)."""

@@ -20,6 +20,23 @@ class Batched:
         """The given members. Shared tensors stay shared."""
         return self.map(lambda tensor: take(tensor, members))
 
+    def put(self, members: Tensor, other: Self) -> Self:
+        """A copy in which `members` are those of `other`. Neither record shares a tensor."""
+        pairs = zip(self.leaves(), other.leaves(), strict=True)
+        return self.with_leaves([whole.index_copy(0, members, part) for whole, part in pairs])
+
+    def where(self, is_own: Tensor, other: Self) -> Self:
+        """Own members where `is_own` (B, 1) is set, and else those of `other`."""
+        pairs = zip(self.leaves(), other.leaves(), strict=True)
+        return self.with_leaves([torch.where(is_own if a.ndim > 1 else is_own[:, 0], a, b) for a, b in pairs])
+
+    @classmethod
+    def concatenate(cls, pieces: list[Self]) -> Self:
+        if len(pieces) == 1:
+            return pieces[0]
+        columns = zip(*(piece.leaves() for piece in pieces), strict=True)
+        return pieces[0].with_leaves(torch.cat(column) for column in columns)
+
     def leaves(self) -> list[Tensor]:
         found: list[Tensor] = []
         _collect(self, found)

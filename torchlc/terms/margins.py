@@ -39,7 +39,7 @@ class LogisticTerm(MarginTerm):
         return against * (against * rows).sigmoid()
 
     def curvature(self, score: Tensor, scale: Tensor) -> Tensor:
-        return score.abs().addcmul_(score, score, value=-1)
+        return score.abs() - score * score
 
     def _miss(self, v: Tensor, step: Tensor) -> Tensor:
         """The q in (0, 1) with ``q = sigmoid(-(margin + step q))``."""
@@ -91,7 +91,9 @@ class HingeTerm(MarginTerm):
 
     def curvature(self, score: Tensor, scale: Tensor) -> Tensor:
         miss = score.abs()
-        return 2 * (miss.sign() if self.cap is None else miss.sign() * (miss < self.cap))
+        # A sample on the corner, to rounding, must not be all that keeps the Hessian regular.
+        is_curved = miss > 1e-9 if self.cap is None else (miss > 1e-9) & (miss < self.cap)
+        return 2 * is_curved.to(score.dtype)
 
     def _miss(self, v: Tensor, step: Tensor) -> Tensor:
         return ((1 - self.sign * v) / (step + 0.5)).relu()

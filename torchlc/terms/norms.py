@@ -45,8 +45,6 @@ class AbsoluteTerm(LevelledTerm):
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         dual = v / step
-        if torch.is_inference_mode_enabled():
-            return dual.clamp(-self.level, self.level)
         # clamp has no gradient in its bounds where they meet, at a level of 0.
         return torch.where(dual.abs() < self.level, dual, self.level * dual.sign())
 
@@ -102,15 +100,12 @@ class GroupNormTerm(LevelledTerm):
         return (self.groups.spread(self.groups.total(rows.double())) > 0).expand_as(rows)
 
     def _norm(self, rows: Tensor) -> Tensor:
-        squares = self.groups.total(rows * rows)
-        return squares.sqrt() if torch.is_inference_mode_enabled() else safe_sqrt(squares)
+        return safe_sqrt(self.groups.total(rows * rows))
 
     def _slope(self, norm: Tensor, step: Tensor) -> Tensor:
         return torch.where(norm < step * self.level, step.reciprocal(), self.level / nonzero_or_one(norm))
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
-        if torch.is_inference_mode_enabled():
-            return v * self.groups.spread((self.level / self._norm(v)).fmin(step.reciprocal()))
         return v * self.groups.spread(self._slope(self._norm(v), step))
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
@@ -140,7 +135,7 @@ class QuadraticTerm(LevelledTerm):
         return Levels(ridge=self.level)
 
     def _slope(self, step: Tensor) -> Tensor:
-        return self.level / torch.ones_like(step).addcmul(step, self.level)
+        return self.level / (1 + step * self.level)
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         return v * self._slope(step)

@@ -61,7 +61,7 @@ class ScaledTerm(Term):
             width = self.groups.spread(sigma) + step
             is_outlier = (v.abs() > _OUTLIER_MARGIN * self.rho * width).logical_and(mass)
             shift = v.addcmul(width, score, value=-1) * is_outlier
-        return torch.nn.functional.hardshrink(sigma, _ZERO_SCALE), shift
+        return sigma.masked_fill(sigma <= _ZERO_SCALE, 0), shift
 
     def may_have_kink(self, v: Tensor, step: Tensor) -> Tensor:
         return (self.scale(v, step) <= _ZERO_SCALE).any(-1)
@@ -79,9 +79,6 @@ class PerspectiveTerm(ScaledTerm, SmoothLoss):
 
     def __post_init__(self) -> None:
         self.has_free_scale = self.fixed is None
-        self.is_quadratic = self.rho is None and self.groups.count == 1
-        # Outliers settle later than zeros.
-        self.n_warm_up = 14 if self.rho is None else 28
 
     @property
     def knee(self) -> Tensor | None:
@@ -109,16 +106,16 @@ class PerspectiveTerm(ScaledTerm, SmoothLoss):
         return self._divisor(torch.ones_like(like))
 
     def total(self, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
-        losses = rows.addcmul(self._divisor(scale), score, value=-0.5).mul_(score).mul_(self.mass)
-        total = losses.sum(1, True)
-        return total.add_(scale, alpha=0.5) if self.fixed is None else total
+        losses = score * rows.addcmul(self._divisor(scale), score, value=-0.5)
+        total = (self.mass * losses).sum(1, keepdim=True)
+        return total + scale / 2 if self.fixed is None else total
 
     def score(self, rows: Tensor, scale: Tensor) -> Tensor:
         return _clip(rows / self._divisor(scale), self.rho)
 
     def curvature(self, score: Tensor, scale: Tensor) -> Tensor:
         divisor = self._divisor(scale)
-        return divisor.reciprocal() if self.rho is None else (self.rho - score.abs()).sign_().div_(divisor)
+        return divisor.reciprocal() if self.rho is None else (score.abs() < self.rho) / divisor
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         return _clip(v / (self.groups.spread(self.scale(v, step)) + step), self.rho)
@@ -158,8 +155,7 @@ class PerspectiveTerm(ScaledTerm, SmoothLoss):
             inlier = squares <= limit * self.groups.spread(least)
             room = room - limit * self.groups.total(self.mass * ~inlier)
             squares = squares * inlier
-        ratio = self.groups.total(self.mass * squares) / nonzero_or_one(room)
-        return ratio.sqrt() if torch.is_inference_mode_enabled() else safe_sqrt(ratio)
+        return safe_sqrt(self.groups.total(self.mass * squares) / nonzero_or_one(room))
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
         """Without the constant ``sigma / 2`` of a fixed scale, which the loss adds in the data's units."""

@@ -9,22 +9,40 @@ import numpy as np
 
 from .compiling import kernel
 from .records import Array
-from .vectors import add_scaled, dot
+from .vectors import add_four, dot, four_dots
 
 
 @kernel
 def forward_solve(root: Array, size: int, vector: Array) -> None:
-    """``R⁻ᵀ vector``, in place."""
-    for k in range(size):
-        vector[k] /= root[k, k]
-        add_scaled(vector, -vector[k], root[k], k + 1, size)
+    """``R⁻ᵀ vector``, in place, four rows at a time."""
+    for first in range(0, size, 4):
+        stop = min(first + 4, size)
+        for k in range(first, stop):
+            for above in range(first, k):
+                vector[k] -= vector[above] * root[above, k]
+            vector[k] /= root[k, k]
+        if stop < size:
+            factors = (-vector[first], -vector[first + 1], -vector[first + 2], -vector[first + 3])
+            add_four(
+                vector, factors, (root[first], root[first + 1], root[first + 2], root[first + 3]), stop, size
+            )
 
 
 @kernel
 def back_solve(root: Array, size: int, vector: Array) -> None:
     """``R⁻¹ vector``, in place."""
-    for k in range(size - 1, -1, -1):
-        vector[k] = (vector[k] - dot(root[k], vector, k + 1, size)) / root[k, k]
+    for first in range((size - 1) // 4 * 4, -1, -4):
+        stop = min(first + 4, size)
+        if stop < size:
+            sums = four_dots(
+                root[first], root[first + 1], root[first + 2], root[first + 3], vector, stop, size
+            )
+            for k in range(4):
+                vector[first + k] -= sums[k]
+        for k in range(stop - 1, first - 1, -1):
+            for below in range(k + 1, stop):
+                vector[k] -= root[k, below] * vector[below]
+            vector[k] /= root[k, k]
 
 
 @kernel

@@ -14,6 +14,7 @@ from .vectors import clear, largest, select
 POLISH = 1e-2
 # The screen holds this many variables beyond the support, and half as many again as are in it.
 _LEAST_SCREEN = 64
+_NEAR = 1e-4
 
 
 @kernel
@@ -86,7 +87,8 @@ def _admit(work: Work, n_listed: int, count: int) -> None:
 def descend(work: Work) -> bool:
     """Step until the conditions hold on the support and the screen, as well as rounding lets them."""
     state, is_quadratic = work.state, work.state.is_quadratic
-    last_error, length, n_stalls, looks, is_plain = math.inf, 1.0, 0, True, False
+    # The first step stays on the support. Before it, most variables only seem to want in.
+    last_error, length, n_stalls, is_plain, may_look, looked_at = math.inf, 1.0, 0, False, False, math.inf
     while not work.stop[0]:
         measure_support(work)
         if state.error == math.inf:
@@ -98,7 +100,12 @@ def descend(work: Work) -> bool:
             and (state.error <= state.tol or state.error * state.dual_size < 1e-14)
         )
         is_settled = state.error <= POLISH * state.tol or is_rounding
-        n_listed = _list_violators(work) if is_settled or looks else 0
+        n_listed = 0
+        # Between changes of the support, one look on the way down saves polishing a point that must change.
+        if is_settled or (
+            may_look and (not is_plain or looked_at == math.inf or state.error < _NEAR < looked_at)
+        ):
+            n_listed, looked_at = _list_violators(work), state.error
         if is_settled and n_listed == 0:
             return True
         if state.n_steps >= state.max_steps:
@@ -136,7 +143,7 @@ def descend(work: Work) -> bool:
         n_stalls = n_stalls + 1 if count and not n_stayed else 0 if count else n_stalls
         is_plain = size == grown == state.size
         last_error = max(state.error, state.violation * (count > 0))
-        looks = not is_plain and length == 1 and (not is_cautious or state.size == grown)
+        may_look = length == 1 and (not is_cautious or state.size == grown)
     return False
 
 

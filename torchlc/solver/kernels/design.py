@@ -10,7 +10,7 @@ import numpy as np
 
 from .compiling import kernel
 from .records import Array, Work
-from .vectors import add_scaled, clear, copy, dot
+from .vectors import add_four, add_scaled, clear, copy, dot
 
 # A column whose variance is this small beside its mean square is constant, and the rest is rounding.
 _CONSTANT = 1e-26
@@ -109,21 +109,17 @@ def correlate_parts(work: Work, rows: Array, out: Array) -> None:
     X = work.data.X[own(work, work.data.X)]
     (n, p), d = X.shape, len(work.unit)
     clear(out)
-    for i in range(0, n, 4):
-        # Four rows at a time save loads and stores of the result. Past the end they count for nothing.
-        a, b, c, e = X[i], X[min(i + 1, n - 1)], X[min(i + 2, n - 1)], X[min(i + 3, n - 1)]
+    for i in range(0, n - n % 4, 4):
         for k in range(len(rows)):
-            of_a = rows[k, i]
-            of_b = rows[k, i + 1] if i + 1 < n else 0.0
-            of_c = rows[k, i + 2] if i + 2 < n else 0.0
-            of_e = rows[k, i + 3] if i + 3 < n else 0.0
-            start = np.uint64(k * d)
-            for j in range(np.uint64(p)):
-                out[start + j] += of_a * a[j] + of_b * b[j] + of_c * c[j] + of_e * e[j]
+            factors = (rows[k, i], rows[k, i + 1], rows[k, i + 2], rows[k, i + 3])
+            add_four(out[k * d :], factors, (X[i], X[i + 1], X[i + 2], X[i + 3]), 0, p)
+    for i in range(n - n % 4, n):
+        for k in range(len(rows)):
+            add_scaled(out[k * d :], rows[k, i], X[i], 0, p)
     for k in range(len(rows)):
         total = 0.0
-        for value in rows[k]:
-            total += value
+        for i in range(n):
+            total += rows[k, i]
         for j in range(p):
             out[k * d + j] = (out[k * d + j] - total * work.mean[j]) / work.unit[0]
 

@@ -60,9 +60,8 @@ def factorise(work: Work, variables: Array, first: int, stop: int, n_forced: int
                 hessian_times(work, work.direction, curved[b])
         for place in range(known * (count > 1 and not state.is_wide)):
             k, j = split(work, work.support[place])
-            found = four_dots(
-                curved[0, k], curved[1, k], curved[2, k], curved[3, k], work.columns[work.slot[j]]
-            )
+            one, two, three, four = curved[0, k], curved[1, k], curved[2, k], curved[3, k]
+            found = four_dots(one, two, three, four, work.columns[work.slot[j]], 0, len(one))
             entries[0, place], entries[1, place], entries[2, place], entries[3, place] = found
 
         for b in range(count):
@@ -86,15 +85,15 @@ def factorise(work: Work, variables: Array, first: int, stop: int, n_forced: int
 def _append(work: Work, variable: int, column: Array, is_forced: bool) -> bool:
     """Give the factor a last variable, whose entries in ``A'HA`` are `column`."""
     state, size = work.state, work.state.size
-    k, j = split(work, variable)
-    for c in range(len(work.constraint)):
-        entry = state.stiffness * work.constraint[c, j]
-        for place in range((size + 1) * (entry != 0)):
-            other_class, other = split(work, work.support[place])
-            column[place] += entry * work.constraint[c, other] * (other_class == k)
+    (k, j), count = split(work, variable), len(work.constraint)
     diagonal = column[size] + state.frozen_level * work.ridge[j]
-    damping = _DAMPING * (diagonal + 1e-3 * state.stiffness)
     cholesky.forward_solve(work.root, size, column)
+    for c in range(count):
+        # The border is the solved form of C, so this adds the column of C C'.
+        entry = state.stiffness * work.constraint[c, j]
+        add_scaled(column, entry, work.border[k * count + c], 0, size * (entry != 0))
+        diagonal += entry * work.constraint[c, j]
+    damping = _DAMPING * (diagonal + 1e-3 * state.stiffness)
     pivot = diagonal - dot(column, column, 0, size)
     if not (is_forced or pivot > DEPENDENT * diagonal):
         return False

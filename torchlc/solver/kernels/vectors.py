@@ -20,9 +20,11 @@ def dot(a: Array, b: Array, start: int, stop: int) -> float:
 
 
 @kernel
-def four_dots(a: Array, b: Array, c: Array, d: Array, other: Array) -> tuple[float, float, float, float]:
+def four_dots(
+    a: Array, b: Array, c: Array, d: Array, other: Array, start: int, stop: int
+) -> tuple[float, float, float, float]:
     with_a = with_b = with_c = with_d = 0.0
-    for i in range(np.uint64(len(other))):
+    for i in range(np.uint64(start), np.uint64(stop)):
         with_a += a[i] * other[i]
         with_b += b[i] * other[i]
         with_c += c[i] * other[i]
@@ -34,6 +36,14 @@ def four_dots(a: Array, b: Array, c: Array, d: Array, other: Array) -> tuple[flo
 def add_scaled(out: Array, factor: float, values: Array, start: int, stop: int) -> None:
     for i in range(np.uint64(start), np.uint64(stop)):
         out[i] += factor * values[i]
+
+
+@kernel
+def add_four(out: Array, factors: tuple[float, ...], rows: tuple[Array, ...], start: int, stop: int) -> None:
+    """`add_scaled` four times, with a quarter of its loads and stores of `out`."""
+    (of_a, of_b, of_c, of_d), (a, b, c, d) = factors, rows
+    for i in range(np.uint64(start), np.uint64(stop)):
+        out[i] += of_a * a[i] + of_b * b[i] + of_c * c[i] + of_d * d[i]
 
 
 @kernel

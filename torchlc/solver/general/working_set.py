@@ -6,12 +6,12 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from .._support.memory import chunks
-from ..terms.base import Block
-from ..terms.sparse import SparseMatrix
-from .form import Form, Point, residual
-from .ledger import Ledger, Outcome
-from .options import Settings
+from ..._support.memory import chunks
+from ...terms.base import Block
+from ...terms.sparse import SparseMatrix
+from ..form import Form, Point, residual
+from ..ledger import Ledger, Outcome
+from ..options import Settings
 from .schedule import split_and_finish
 
 _WIDE = 600
@@ -38,7 +38,7 @@ def suits_working_set(form: Form) -> bool:
 def grow_working_set(form: Form, settings: Settings, start: Point | None) -> Outcome:
     bytes_each = 8 * (16 * form.size + 4 * _FIRST_SIZE * form.n_rows)
     pieces = chunks(len(form), bytes_each, settings.memory, form.device)
-    return Outcome.join([_grow(form.take(piece), settings, start and start.take(piece)) for piece in pieces])
+    return Outcome.concatenate([_grow(form.take(piece), settings, start and start.take(piece)) for piece in pieces])
 
 
 def _grow(form: Form, settings: Settings, start: Point | None) -> Outcome:
@@ -104,7 +104,7 @@ def _solve_on(form: Form, point: Point, parts: Tensor, settings: Settings, is_wa
             ),
         )
         outcomes.append(outcome)
-    return Outcome.join(outcomes)
+    return Outcome.concatenate(outcomes)
 
 
 def _complete(form: Form, point: Point, is_inside: Tensor) -> tuple[Point, Tensor]:

@@ -7,7 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from .form import Form
+from ..form import Form
 
 # A length is accepted where the slope is within this share of the slope at 0.
 _FLAT_ENOUGH = 0.1

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..terms.batched import Batched
-from .form import Form, Point, extent, residual, snap
-from .ledger import Ledger
+from ...terms.batched import Batched
+from ..form import Form, Point, extent, residual, snap
+from ..ledger import Ledger
 from .line_search import Line, dot
 from .linear import newton_step
 
@@ -79,7 +79,7 @@ def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step:
         if not _advance(form, inner):
             ledger.count(1)
             continue
-        candidate = snap(form, inner.anchor)
+        candidate = Point(snap(inner.anchor.x), inner.anchor.duals)
         error = residual(form, candidate)
         inner.idle = (inner.idle + 1) * ((inner.best <= ledger.tol) & (error > inner.best / 2))
         inner.best = inner.best.minimum(error)

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..prox._scalar import nonzero_or_one
-from ..terms.base import times
-from ..terms.batched import Batched, join
-from .dense import lu
-from .form import Form, Point
+from ...prox._scalar import nonzero_or_one
+from ...terms.base import times
+from ...terms.batched import Batched, join
+from ..dense import lu
+from ..form import Form, Point
 
 # A penalty's step is this over the size of its dual, which makes its kink equally wide at any lam.
 PENALTY_STEP = 0.13
@@ -123,7 +123,8 @@ class Splitting(Batched):
         for block, v, step in zip(form.blocks, state.points, self.steps, strict=True):
             duals.append(block.term.dual(v, step))
             if block.operator is None:
-                prox = torch.nn.functional.hardshrink(v - step * duals[-1], 1e-14)
+                prox = v - step * duals[-1]
+                prox = prox.masked_fill(prox.abs() <= 1e-14, 0)
                 parts = prox if parts is None else torch.where(prox == 0, prox, parts)
         return Point(state.rest if parts is None else torch.cat([parts, state.rest], -1), tuple(duals))
 

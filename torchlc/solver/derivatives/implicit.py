@@ -5,21 +5,24 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._support.checks import plain
-from .._support.internals import is_transformed
-from ..terms.batched import Batched, gather
-from .dense import first
-from .form import Form, Point, certificate_step
-from .ledger import Outcome
-from .linear import solve_coupled
+from ..._support.checks import plain
+from ..._support.internals import is_transformed
+from ...terms.batched import Batched, gather
+from ..dense import first
+from ..form import Form, Point, certificate_step
+from ..ledger import Outcome
+from ..general.linear import solve_coupled
 from .roots import Conditions, Tensors, with_derivatives
-from .support import PINNED, SmoothForm, SupportSystem
-from .ties import follow_choice
+from ..support.smooth import SmoothForm
+from ..support.system import support_system
+from ..ties import follow_choice
 
 # Shrinking the duals this much puts a row that sits on the edge of a kink inside it.
 _INWARD = 1 - 1e-10
 # Rows of weight 0 keep an equation, which the derivative in that weight needs.
 _LEAST_MASS = 1e-30
+# A backward solve may miss its right-hand side by this share.
+_SOLVED = 1e-6
 
 
 def wants_derivatives(record: Batched) -> bool:
@@ -44,17 +47,9 @@ def attach_derivatives(form: Form, outcome: Outcome, memory: int | None, raises:
 
 
 def _attach_on_support(smooth: SmoothForm, point: Point, memory: int | None, raises: bool) -> Point:
-    """The root is x, the score, the multiplier and the scale. The penalties' duals stay constants."""
-    x, score = point.x, point.duals[0]
-    multiplier = x[:, :0].clone() if smooth.constraint is None else point.duals[-1]
-    scale = torch.ones_like(x[:, :1])
-    if smooth.loss.has_free_scale:
-        fixed = smooth.map(Tensor.detach)
-        inliers = fixed.loss.inlier_mass(score) * score
-        scale = (inliers * fixed.rows(x)).sum(-1, keepdim=True) / (inliers * score).sum(-1, keepdim=True)
-    x, _, scale = with_derivatives(
-        _SupportConditions(smooth, x.sign()), (x, multiplier, scale), memory, raises
-    )
+    """The root is x, the multiplier and the scale. The penalties' duals stay constants."""
+    root = (point.x, smooth.multiplier_of(point), smooth.map(Tensor.detach).scale_of(point))
+    x, _, scale = with_derivatives(_SupportConditions(smooth, point.x.sign()), root, memory, raises)
     return Point(x, (smooth.loss.score(smooth.rows(x), scale), *point.duals[1:]))
 
 
@@ -66,51 +61,38 @@ class _SupportConditions(Conditions):
     signs: Tensor
 
     def shape(self) -> tuple[int, int]:
-        width, n = self.smooth.design.shape[1:]
-        return min(width, 2 * n), n
+        width, n = self.smooth.shape
+        return (width if self.smooth.ridge is not None else min(width, 2 * n)), n
 
     def equation(self, root: Tensors) -> Tensors:
         smooth, (x, multiplier, scale) = self.smooth, root
         score = smooth.loss.score(smooth.rows(x), scale)
-        weighted = smooth.loss.mass * score
-        gradient = smooth.gradient(x, weighted, multiplier).addcmul(smooth.l1, self.signs)
-        gap = smooth.gap(x)
-        if smooth.loss.has_free_scale:
-            return (
-                gradient,
-                gap,
-                smooth.loss.mass.addcmul(weighted, score, value=-1).sum(-1, keepdim=True) / 2,
-            )
-        return gradient, gap, scale.clone()
+        gradient = smooth.gradient(x, score, multiplier) + smooth.l1 * self.signs
+        if not smooth.loss.has_free_scale:
+            return gradient, smooth.gap(x), scale.clone()
+        return gradient, smooth.gap(x), (smooth.loss.mass * (1 - score * score)).sum(-1, keepdim=True) / 2
 
     def solve(self, root: Tensors, rhs: Tensors) -> tuple[Tensors, Tensor]:
-        smooth, loss, (x, _, scale), (on_x, on_multiplier, on_scale) = (
-            self.smooth,
-            self.smooth.loss,
-            root,
-            rhs,
-        )
-        columns, real = first(x.logical_or(smooth.l1.logical_not()))
+        (x, _, scale), (on_x, on_multiplier, on_scale) = root, rhs
+        smooth, loss = self.smooth, self.smooth.loss
+        columns, real = first(x.logical_or(smooth.l1 == 0))
         rows, size = smooth.rows(x), columns.shape[1]
-        score, design = loss.score(rows, scale), gather(smooth.design, columns)
+        score = loss.score(rows, scale)
         # The scale enters as one more column. Where it is not free, that column is held like the padding.
-        design = torch.cat([design, score.neg().unsqueeze(1)], 1)
-        is_held = torch.constant_pad_nd(~real, (0, 1), not loss.has_free_scale)
-        gram = loss.hessian_times(design, rows, score, scale).bmm(design.mT)
-        ridge = None if smooth.ridge is None else torch.constant_pad_nd(gather(smooth.ridge, columns), (0, 1))
-        border = smooth.constraint
-        if border is not None:
-            border = torch.constant_pad_nd(gather(border, columns), (0, 0, 0, 1))
-        system, target = (
-            SupportSystem(gram, None, ridge, border),
-            torch.cat([on_x.gather(1, columns), on_scale], 1),
-        )
-        gap = -on_multiplier.unsqueeze(1)
-        move, change = system.solve(target.unsqueeze(1), is_held.to(x.dtype) * PINNED, gap)
-        move = move.squeeze(1).masked_fill(is_held, 0)
-        change = on_multiplier if change is None else change.squeeze(1)
-        found = (torch.zeros_like(x).scatter_(1, columns, move[:, :size]), change, move[:, size:])
-        return found, system.least_pivot().squeeze(1) > 1e-12
+        design = torch.cat([smooth.block.on_columns(columns), -score.unsqueeze(1)], 1)
+        is_free = torch.constant_pad_nd(real, (0, 1), loss.has_free_scale)
+        ridge = smooth.ridge_on(columns)
+        ridge = None if ridge is None else torch.constant_pad_nd(ridge, (0, 1))
+        border = torch.constant_pad_nd(gather(smooth.constraint, columns), (0, 0, 0, 1))
+        system = support_system(design, loss.hessian_times(design, rows, score, scale), ridge, border)
+
+        is_used = torch.constant_pad_nd(is_free, (0, border.shape[2]), True)
+        target = (torch.cat([on_x.gather(1, columns), on_scale, on_multiplier], 1) * is_used).unsqueeze(1)
+        solution = system.solve(target, is_free)
+        miss = ((system.times(solution) - target)[:, 0] * is_used).abs().amax(1)
+        move, growth, change = solution[:, 0].split([size, 1, border.shape[2]], 1)
+        found = (torch.zeros_like(x).scatter(1, columns, move), change, growth)
+        return found, miss <= _SOLVED * target.abs().amax((1, 2))
 
 
 @dataclass

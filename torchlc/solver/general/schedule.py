@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import torch
 
-from .._support.checks import plain
-from .._support.memory import chunks
-from ..terms.batched import Batched
+from ..._support.checks import plain
+from ..._support.memory import chunks
+from ...terms.batched import Batched
 from . import newton
-from .form import Form, Point, residual
-from .ledger import Ledger, Outcome
-from .options import Settings
+from ..form import Form, Point, residual
+from ..ledger import Ledger, Outcome
+from ..options import Settings
 from .splitting import Splitting, State
 
 
@@ -25,10 +25,8 @@ class Stage(NamedTuple):
 
 
 _WARM = Stage(0, 8, 1e-3)
-_STAGES = (Stage(50, 150, 1e-2), Stage(300, 400, 0.3), Stage(1000, 1500, 0.03))
-# Where dispatch outweighs arithmetic, a Newton step costs ten iterations only, and pays sooner.
-_SMALL = 200_000
-_FIRST_IF_SMALL = Stage(20, 150, 1e-3)
+_LEAST_FIRST_STEP = 1e-6
+_STAGES = (Stage(20, 150, 1e-3), Stage(300, 400, 0.3), Stage(1000, 1500, 0.03))
 _NEWTON_ALONE = (Stage(0, 400, 0.1), Stage(0, 1500, 1.0))
 _CHECK_EVERY = 25
 
@@ -56,7 +54,7 @@ def split_and_finish(form: Form, settings: Settings, start: Point | None) -> Out
     if len(pieces) == 1:
         return _solve_chunk(form, None, settings, start)
     shared = Splitting.of(form, settings.gamma) if form.is_shared and form.has_proxes else None
-    return Outcome.join(
+    return Outcome.concatenate(
         [
             _solve_chunk(
                 form.take(piece), shared and shared.take(piece), settings, start and start.take(piece)
@@ -71,7 +69,7 @@ def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, st
     ledger, left = Ledger(point, settings.tol), settings.max_iter
     batch = _Open(form, splitting, point, None)
     going: torch.Tensor | None
-    for count, rounds, first_step in _schedule(form, settings.finish, start is not None):
+    for count, rounds, first_step in _schedule(form, settings.finish, start):
         count, rounds = min(count, left), max(0, min(rounds, left - count))
         left -= count + rounds
         point = batch.iterate(settings, count) if count else batch.start
@@ -87,15 +85,16 @@ def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, st
     return ledger.outcome
 
 
-def _schedule(form: Form, finish: bool, is_warm: bool) -> Iterator[Stage]:
-    if finish and is_warm:
-        yield _WARM
+def _schedule(form: Form, finish: bool, start: Point | None) -> Iterator[Stage]:
+    if finish and start is not None:
+        # The nearer the start, the smaller the first step may be, and the fewer follow.
+        distance = float(residual(form, start).max())
+        yield _WARM._replace(first_step=min(max(distance, _LEAST_FIRST_STEP), _WARM.first_step))
     if not form.has_proxes:
         yield from _NEWTON_ALONE
         return
     if finish:
-        yield _FIRST_IF_SMALL if len(form) * form.size * form.n_rows <= _SMALL else _STAGES[0]
-        yield from _STAGES[1:]
+        yield from _STAGES
     while True:
         yield Stage(_CHECK_EVERY)
 
@@ -118,10 +117,7 @@ def follow(form: Form, settings: Settings, iterate: Callable[[int], Point]) -> O
         error = residual(constant, point.map(torch.Tensor.detach))
         latest = Outcome.of(point, error, torch.full_like(error, done + count, dtype=torch.long))
         if kept is not None and plain(frozen := kept.residual <= settings.tol).any():
-            pairs = zip(kept.leaves(), latest.leaves(), strict=True)
-            latest = latest.with_leaves(
-                [torch.where(frozen[:, None] if new.ndim == 2 else frozen, old, new) for old, new in pairs]
-            )
+            latest = kept.where(frozen.unsqueeze(1), latest)
         kept = latest
         if settings.tol and plain(kept.residual <= settings.tol).all():
             break

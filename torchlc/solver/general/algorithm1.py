@@ -12,11 +12,11 @@ held equal by a projection. With ``A = [X; L]``, ``Q = A'(I + AA')⁻¹`` and W 
 import torch
 from torch import Tensor
 
-from ..prox._scalar import nonzero_or_one
-from ..terms.base import Block, times
-from ..terms.batched import join
-from .form import Form, Point
-from .options import Settings
+from ...prox._scalar import nonzero_or_one
+from ...terms.base import Block, times
+from ...terms.batched import join
+from ..form import Form, Point
+from ..options import Settings
 from .splitting import correction
 
 

@@ -11,12 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.internals import count_transforms, is_transformed
-from .._support.memory import chunks
-from .._support.threads import threads_for
-from ..exceptions import ConvergenceError, ConvergenceWarning, warn
-from ..terms.batched import Batched
-from .opaque import opaque
+from ..._support.internals import count_transforms, is_transformed
+from ..._support.memory import chunks
+from ..._support.precision import without_autocast
+from ..._support.threads import threads_for
+from ...exceptions import ConvergenceError, ConvergenceWarning, warn
+from ...terms.batched import Batched
+from ..opaque import opaque
 
 Tensors = tuple[Tensor, ...]
 Equation = Callable[[Tensors, Tensors], Tensors]
@@ -64,7 +65,7 @@ class _Inverse:
         bytes_each = 8 * width * (4 * n_rows + 3 * min(width, 4 * n_rows))
         pieces = chunks(count, bytes_each, self.memory, root[0].device)
         requests = [request] if len(pieces) == 1 else map(request.take, pieces)
-        with threads_for(count * width * n_rows):
+        with threads_for(count * width * n_rows), without_autocast(root[0].device):
             parts = [piece.conditions.solve(piece.root, piece.rhs) for piece in requests]
         solved = torch.cat([part[1] for part in parts])
         if not solved.all():

@@ -1,0 +1,100 @@
+"""Newton's system for k coefficients and K multipliers::
+
+    (A'HA + diag(ridge)) move + C change = g        C'move = h
+
+Unknowns and right-hand sides are rows (B, r, k + K). Members share k, so a mask `is_free` (B, k) says which
+coefficients take part. The others do not move.
+"""
+
+import torch
+from torch import Tensor
+
+from ..dense import bordered, lu
+
+# Just above the Hessian's rounding. It only keeps the solve going where columns or constraints are dependent.
+_DAMPING = 1e-14
+# Eliminating a coefficient divides by its ridge. This stands in for none, and refinement makes up for it.
+_LEAST_RIDGE = 1e-7
+_REFINEMENTS = 2
+# Up to this size the whole matrix costs little, and is the more accurate way.
+_NARROW = 128
+
+
+class SupportSystem:
+    n_constraints: int
+
+    def times(self, unknowns: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def solve(self, rhs: Tensor, is_free: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def shifted(self, x: Tensor, gradients: Tensor) -> Tensor:
+        """The right-hand sides for Newton steps from x (B, k) whose unknown is the new x, and not the move."""
+        padding = (0, self.n_constraints)
+        product = self.times(torch.constant_pad_nd(x, padding).unsqueeze(1))[..., : x.shape[1]]
+        return torch.constant_pad_nd(product - gradients, padding)
+
+
+def support_system(design: Tensor, curved: Tensor, ridge: Tensor | None, border: Tensor) -> SupportSystem:
+    """`design` is A' and `curved` is A'H, both (B, k, n). `border` is C, (B, k, K)."""
+    if ridge is not None and design.shape[1] > max(2 * (design.shape[2] + border.shape[2]), _NARROW):
+        return _ByRows(design, curved, ridge, border)
+    return _ByColumns(design, curved, ridge, border)
+
+
+class _ByColumns(SupportSystem):
+    """The whole matrix, formed."""
+
+    def __init__(self, design: Tensor, curved: Tensor, ridge: Tensor | None, border: Tensor) -> None:
+        hessian = curved @ design.mT
+        self.n_constraints = count = border.shape[2]
+        diagonal = hessian.diagonal(dim1=1, dim2=2)
+        diagonal += _DAMPING * diagonal.amax(-1, keepdim=True).clamp_min(1e-8)
+        if ridge is not None:
+            diagonal += ridge
+        self.identity = torch.eye(hessian.shape[1] + count, dtype=design.dtype, device=design.device)
+        corner = -_DAMPING * self.identity[:count, :count]
+        self.matrix = bordered(hessian, border, corner.expand(len(border), -1, -1))
+
+    def times(self, unknowns: Tensor) -> Tensor:
+        return unknowns @ self.matrix
+
+    def solve(self, rhs: Tensor, is_free: Tensor) -> Tensor:
+        is_used = torch.constant_pad_nd(is_free, (0, rhs.shape[2] - is_free.shape[1]), True).unsqueeze(1)
+        matrix = torch.where(is_used & is_used.mT, self.matrix, self.identity)
+        return lu(torch.linalg.solve_ex, matrix, (rhs * is_used).mT)[0].mT
+
+
+class _ByRows(SupportSystem):
+    """Where a ridge holds far more coefficients than there are rows, they are eliminated.
+
+    What is left has one unknown for each row and constraint, so nothing grows with the square of k.
+    """
+
+    def __init__(self, design: Tensor, curved: Tensor, ridge: Tensor, border: Tensor) -> None:
+        self.n_rows, self.n_constraints, self.ridge = design.shape[2], border.shape[2], ridge.unsqueeze(1)
+        self.spread, self.gathered = torch.cat([design, border], 2), torch.cat([curved, border], 2)
+        size = torch.linalg.vecdot(design, curved).amax(-1, keepdim=True).clamp_min(1e-8)
+        self.divisor = torch.where(ridge > 0, ridge, _LEAST_RIDGE * size)
+
+    def times(self, unknowns: Tensor) -> Tensor:
+        move, change = unknowns.tensor_split([self.spread.shape[1]], 2)
+        slopes, gap = (move @ self.gathered).tensor_split([self.n_rows], 2)
+        return torch.cat([torch.cat([slopes, change], 2) @ self.spread.mT + self.ridge * move, gap], 2)
+
+    def solve(self, rhs: Tensor, is_free: Tensor) -> Tensor:
+        inverse = (is_free / self.divisor).unsqueeze(1)
+        core = (self.gathered.mT * inverse) @ self.spread
+        diagonal = core.diagonal(dim1=1, dim2=2)
+        diagonal[:, : self.n_rows] += 1
+        diagonal[:, self.n_rows :] += _DAMPING
+        factors, pivots, _ = lu(torch.linalg.lu_factor_ex, core)
+        solution = torch.zeros_like(rhs)
+        for _ in range(1 + _REFINEMENTS):
+            g, h = (rhs - self.times(solution)).tensor_split([is_free.shape[1]], 2)
+            wanted = (g * inverse) @ self.gathered - torch.constant_pad_nd(h, (self.n_rows, 0))
+            duals = torch.linalg.lu_solve(factors, pivots, wanted.mT).mT
+            move = (g - duals @ self.spread.mT) * inverse
+            solution = solution + torch.cat([move, duals[..., self.n_rows :]], 2)
+        return solution
