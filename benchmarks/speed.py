@@ -157,7 +157,9 @@ def against_release(folder, pattern):
         if pattern in name:
             jobs = [partial(job, torchlc), partial(job, baseline), partial(on_torch_engine, job)]
             (ours, _), (theirs, _), (in_torch, _) = race(jobs)
-            print_row(name, f"{ours:,.2f}", f"{theirs:,.1f}", f"{theirs / ours:.1f}", f"{theirs / in_torch:.2f}")
+            print_row(
+                name, f"{ours:,.2f}", f"{theirs:,.1f}", f"{theirs / ours:.1f}", f"{theirs / in_torch:.2f}"
+            )
 
 
 def on_torch_engine(job):
@@ -228,9 +230,16 @@ def gpu_workloads():
         "1,000 COMBO fits, ls": (combo.X, y, {}),
         "1,000 COMBO fits, huber": (combo.X, y, {"loss": "huber"}),
         "1,000 COMBO fits, logistic": (combo.X, y > y.median(), {"lam": 0.1, "loss": "logistic"}),
-        "32 Huber episodes of 30 by 64": (normal(32, 30, 64), normal(32, 30, seed=1), {"loss": "huber", "lam_ratio": 0.2}),
+        "32 Huber episodes of 30 by 64": (
+            normal(32, 30, 64),
+            normal(32, 30, seed=1),
+            {"loss": "huber", "lam_ratio": 0.2},
+        ),
     }
-    return {name: partial(both_ways, torchlc, X, y, solver=solver, **model) for name, (X, y, model) in cases.items()}
+    return {
+        name: partial(both_ways, torchlc, X, y, solver=solver, **model)
+        for name, (X, y, model) in cases.items()
+    }
 
 
 def limits():
@@ -249,7 +258,9 @@ def limits():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--adelie", help="the Python of adelie's environment")
-    parser.add_argument("--baseline", help="a folder that holds the package of the last release as `baseline`")
+    parser.add_argument(
+        "--baseline", help="a folder that holds the package of the last release as `baseline`"
+    )
     parser.add_argument("--only", nargs="+", help="the tables to print")
     parser.add_argument("--rows", default="", help="of the rows against the release, those with this text")
     given = parser.parse_args()

@@ -71,7 +71,9 @@ def _critical(problem: Problem, solver: DouglasRachford, precision: float) -> Fi
         return {"top": top, "residual": residual}
 
     if problem.designs:
-        return _merged([(members, _critical(part, solver, precision)) for members, part in problem.by_design()])
+        return _merged(
+            [(members, _critical(part, solver, precision)) for members, part in problem.by_design()]
+        )
     if not choice.takes_kernels(problem, solver.engine) or is_transformed():
         return in_torch(problem)
     try:

@@ -129,7 +129,9 @@ def solve_problem(
     if 0 in layout.shape:
         fields = _empty_fields(problem)
     else:
-        fields = fit_problem(problem, method, None if warm_start is None else _flat_start(warm_start, problem))
+        fields = fit_problem(
+            problem, method, None if warm_start is None else _flat_start(warm_start, problem)
+        )
     if layout.n_groups is None:
         fields["scale"] = fields["scale"].squeeze(1)
 
@@ -184,8 +186,10 @@ def _flat_start(fit: Fit, problem: Problem) -> Start:
             f"warm_start must have (batch..., parts, covariates) = {expected}, but has {actual}."
         )
     rank, n_classes = len(fit.batch_shape), math.prod(problem.class_shape)
-    by_class = [t.reshape(*fit.batch_shape, n_classes, width) for t, width in
-                ((fit.coef, problem.X.shape[-1]), (fit.covariate_coef, q), (fit.intercept, 1))]
+    by_class = [
+        t.reshape(*fit.batch_shape, n_classes, width)
+        for t, width in ((fit.coef, problem.X.shape[-1]), (fit.covariate_coef, q), (fit.intercept, 1))
+    ]
     scale = fit.scale if fit.scale.ndim == rank else fit.scale.mean(-1)
 
     def flat(tensor: Tensor) -> Tensor:

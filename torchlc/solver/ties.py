@@ -65,7 +65,9 @@ def _is_regular(smooth: SmoothForm, point: Point, columns: Tensor, real: Tensor)
     design, border = smooth.block.on_columns(columns), gather(smooth.constraint, columns)
     hessian = smooth.loss.hessian_times(design, smooth.rows(point.x), score, scale) @ design.mT
     size = hessian.diagonal(dim1=1, dim2=2).mul(real).amax(-1).clamp_min(1e-8)
-    return is_regular & (_least_pivot(hessian / size[:, None, None] + border @ border.mT, real) > _LEAST_PIVOT)
+    return is_regular & (
+        _least_pivot(hessian / size[:, None, None] + border @ border.mT, real) > _LEAST_PIVOT
+    )
 
 
 def _least(

@@ -46,7 +46,9 @@ def takes_kernels(problem: Problem, engine: str, method: Method | None = None) -
     if engine == "auto":
         return obstacle is None and _has_numba() and not _failures
     if obstacle is not None:
-        raise ValueError(f'engine is "compiled", but the kernels cannot serve: {obstacle}. Pass engine="auto".')
+        raise ValueError(
+            f'engine is "compiled", but the kernels cannot serve: {obstacle}. Pass engine="auto".'
+        )
     if not _has_numba():
         raise ImportError('engine="compiled" needs numba. Install it with: pip install numba')
     return True

@@ -62,7 +62,11 @@ class Solved:
         inputs, results, data, duals = self.inputs, self.results, self.data, self._duals()
         if members is not None:
             inputs = Inputs(*(None if tensor is None else take(tensor, members) for tensor in inputs))
-            results, data, duals = _taken(results, members.numpy()), self.model.data(inputs), duals[members.numpy()]
+            results, data, duals = (
+                _taken(results, members.numpy()),
+                self.model.data(inputs),
+                duals[members.numpy()],
+            )
         shift = KERNEL_LOSSES[type(self.model.loss)].mean_shift(data, results.fitted)
         others = {
             "outliers": shift != 0,

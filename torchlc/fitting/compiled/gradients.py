@@ -42,13 +42,17 @@ class Saved:
         score = fitted.score.transpose(0, 2, 1) if has_classes else fitted.score[:, 0]
         scale = fitted.scale if kind == "regression" else np.ones_like(fitted.scale)
         arrays = (coef[..., :p], coef[..., p:-1], coef[..., -1], scale[:, None], self.results.objective)
-        return tuple(torch.from_numpy(values.copy()) for values in (*arrays, fitted.lam, self.mean_shift, score))
+        return tuple(
+            torch.from_numpy(values.copy()) for values in (*arrays, fitted.lam, self.mean_shift, score)
+        )
 
 
 def attach_gradients(inputs: Inputs, saved: Saved) -> Fields:
     """The differentiable fields of a fit."""
     p = inputs.X.shape[-1]
-    if not (torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in inputs)):
+    if not (
+        torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in inputs)
+    ):
         return dict(zip(_OUTPUTS, saved.outputs(p), strict=True))
     columns = _columns_in_use(saved.results, p) if inputs.X.numel() > _WORTH_NARROWING else None
     # These may be the caller's own tensors, which may change in place before the backward pass.
@@ -58,7 +62,9 @@ def attach_gradients(inputs: Inputs, saved: Saved) -> Fields:
         return dict(zip(_OUTPUTS, _KernelFit.apply(saved, *inputs), strict=True))
     index = torch.from_numpy(columns)
     axes = {"X": 2, "l1": 1, "ridge": 1, "constraints": 1}
-    narrow = {n: t.index_select(axis, index) for n, axis in axes.items() if (t := getattr(inputs, n)) is not None}
+    narrow = {
+        n: t.index_select(axis, index) for n, axis in axes.items() if (t := getattr(inputs, n)) is not None
+    }
     outputs = _KernelFit.apply(_narrowed(saved, columns, p), *inputs._replace(**narrow))
     coef = outputs[0].new_zeros(*outputs[0].shape[:-1], p).index_copy(-1, index, outputs[0])
     return dict(zip(_OUTPUTS, (coef, *outputs[1:]), strict=True))
@@ -90,8 +96,12 @@ class _KernelFit(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         inputs = Inputs(*ctx.saved_tensors)
-        wanted = {name for name, needed in zip(Inputs._fields, ctx.needs_input_grad[1:], strict=True) if needed}
-        cotangents = {name: tensor for name, tensor in zip(_OUTPUTS, given, strict=True) if tensor is not None}
+        wanted = {
+            name for name, needed in zip(Inputs._fields, ctx.needs_input_grad[1:], strict=True) if needed
+        }
+        cotangents = {
+            name: tensor for name, tensor in zip(_OUTPUTS, given, strict=True) if tensor is not None
+        }
         with without_autocast(inputs.X.device):
             found = _by_kernel(ctx.saved, inputs, cotangents, wanted)
             if found is None:
@@ -102,7 +112,9 @@ class _KernelFit(torch.autograd.Function):
 def _by_torch(saved: Saved, inputs: Inputs, cotangents: Fields, wanted: set[str]) -> dict[str, Any]:
     """By the torch engine, from the saved solution. These gradients are differentiable in turn."""
     keeps_graph, fitted = torch.is_grad_enabled(), saved.results.fitted
-    start = Start(*map(torch.from_numpy, (fitted.coef, fitted.scale, fitted.score.reshape(len(fitted.lam), -1))))
+    start = Start(
+        *map(torch.from_numpy, (fitted.coef, fitted.scale, fitted.score.reshape(len(fitted.lam), -1)))
+    )
     with torch.enable_grad():
         # One input may be a function of another, and a view keeps their gradients apart.
         leaves = {name: getattr(inputs, name).view_as(getattr(inputs, name)) for name in wanted}

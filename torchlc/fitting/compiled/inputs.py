@@ -39,7 +39,9 @@ def penalty_levels(problem: Problem) -> list[Levels]:
         return levels
     deviations = column_deviations(problem.X, problem.weight)
     return [
-        Levels(None if l1 is None else l1 * deviations, None if ridge is None else ridge * deviations.square())
+        Levels(
+            None if l1 is None else l1 * deviations, None if ridge is None else ridge * deviations.square()
+        )
         for l1, ridge, _ in levels
     ]
 
@@ -95,7 +97,9 @@ class Model:
 
     def problem(self, inputs: Inputs) -> Problem:
         """The same problem for the torch engine, as a function of `inputs`."""
-        parts = [(kind(), level) for kind, level in ((L1, inputs.l1), (Ridge, inputs.ridge)) if level is not None]
+        parts = [
+            (kind(), level) for kind, level in ((L1, inputs.l1), (Ridge, inputs.ridge)) if level is not None
+        ]
         named = [((part, "weights"), level) for part, level in parts]
         named += [((self.loss, name), getattr(inputs, name)) for name in ("rho", "scale")]
         settings = {key: tensor for key, tensor in named if tensor is not None}

@@ -108,7 +108,11 @@ class _Residuals(KernelLoss):
         if not wanted & {"weight", "rho", "scale"}:
             return found
         score, moved, slope = solution.score[:, 0], back.adjoint.prediction[:, 0], back.adjoint.slope[:, 0]
-        scale, rescaled, on_objective = solution.scale[:, None], back.adjoint.scale[:, None], back.on_objective[:, 0]
+        scale, rescaled, on_objective = (
+            solution.scale[:, None],
+            back.adjoint.scale[:, None],
+            back.on_objective[:, 0],
+        )
         residual, slack = solution.prediction[:, 0] - data.y[..., 0], (1 - score * score) / 2
         found["weight"] = score * moved + rescaled * slack + on_objective * (score * residual + scale * slack)
         on_scale = (on_objective * data.weight * slack - score * slope).sum(1)

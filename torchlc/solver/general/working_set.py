@@ -38,7 +38,9 @@ def suits_working_set(form: Form) -> bool:
 def grow_working_set(form: Form, settings: Settings, start: Point | None) -> Outcome:
     bytes_each = 8 * (16 * form.size + 4 * _FIRST_SIZE * form.n_rows)
     pieces = chunks(len(form), bytes_each, settings.memory, form.device)
-    return Outcome.concatenate([_grow(form.take(piece), settings, start and start.take(piece)) for piece in pieces])
+    return Outcome.concatenate(
+        [_grow(form.take(piece), settings, start and start.take(piece)) for piece in pieces]
+    )
 
 
 def _grow(form: Form, settings: Settings, start: Point | None) -> Outcome:

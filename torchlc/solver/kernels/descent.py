@@ -4,8 +4,8 @@ import math
 
 from . import secants
 from .compiling import kernel
-from .design import add_to_gap, constrain, correlate, correlate_parts, split
-from .records import BLOCK, Work
+from .design import add_to_gap, constrain, correlate, correlate_all, correlate_parts, split
+from .records import BLOCK, Array, Work
 from .step import minimise_model, search_line
 from .system import factorise, follow_knee, refactorise
 from .vectors import clear, largest, select
@@ -15,6 +15,13 @@ POLISH = 1e-2
 # The screen holds this many variables beyond the support, and half as many again as are in it.
 _LEAST_SCREEN = 64
 _NEAR = 1e-4
+
+
+@kernel
+def _update_gradients(work: Work, variables: Array, count: int) -> None:
+    correlate_all(work, variables, count, work.slope, work.move)
+    for place in range(count):
+        work.gradient[variables[place]] = work.move[place]
 
 
 @kernel
@@ -30,11 +37,11 @@ def measure_support(work: Work) -> None:
     state.dual_size = min(unit, max(size, strength)) if strength > 0 else unit
     clear(work.gap)
     worst, total = 0.0, size
+    if not state.is_scanned:
+        _update_gradients(work, work.support, state.size)
     for place in range(state.size):
         variable = work.support[place]
         j, value = split(work, variable)[1], work.x[variable]
-        if not state.is_scanned:
-            work.gradient[variable] = correlate(work, variable, work.slope)
         force = state.level * (work.l1[j] * work.sign[variable] + work.ridge[j] * value)
         work.residual[variable] = work.gradient[variable] + constrain(work, variable, work.multiplier) + force
         add_to_gap(work, variable, value)
@@ -47,17 +54,19 @@ def measure_support(work: Work) -> None:
 @kernel
 def _list_violators(work: Work) -> int:
     """List the screened variables outside the support whose gradient the L1 term cannot balance."""
-    state, count, worst = work.state, 0, 0.0
+    state, n_outside, count, worst = work.state, 0, 0, 0.0
     for place in range(state.n_screened):
-        variable = work.screened[place]
-        if work.is_active[variable]:
-            continue
-        if not state.is_scanned:
-            work.gradient[variable] = correlate(work, variable, work.slope)
+        work.listed[n_outside] = work.screened[place]
+        n_outside += not work.is_active[work.screened[place]]
+    if not state.is_scanned:
+        _update_gradients(work, work.listed, n_outside)
+    least = max(POLISH * state.tol, min(state.error, state.tol)) * state.dual_size
+    for place in range(n_outside):
+        variable = work.listed[place]
         pull = work.gradient[variable] + constrain(work, variable, work.multiplier)
         excess = abs(pull) - state.level * work.l1[split(work, variable)[1]]
         worst = max(worst, excess)
-        if excess > max(POLISH * state.tol, min(state.error, state.tol)) * state.dual_size:
+        if excess > least:
             work.sign[variable] = -math.copysign(1.0, pull)
             work.residual[variable] = math.copysign(excess, pull)
             work.listed[count] = variable
@@ -89,6 +98,7 @@ def descend(work: Work) -> bool:
     state, is_quadratic = work.state, work.state.is_quadratic
     # The first step stays on the support. Before it, most variables only seem to want in.
     last_error, length, n_stalls, is_plain, may_look, looked_at = math.inf, 1.0, 0, False, False, math.inf
+    state.n_pairs = 0
     while not work.stop[0]:
         measure_support(work)
         if state.error == math.inf:

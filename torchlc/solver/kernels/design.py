@@ -10,7 +10,7 @@ import numpy as np
 
 from .compiling import kernel
 from .records import Array, Work
-from .vectors import add_four, add_scaled, clear, copy, dot
+from .vectors import add_four, add_scaled, clear, copy, dot, four_dots
 
 # A column whose variance is this small beside its mean square is constant, and the rest is rounding.
 _CONSTANT = 1e-26
@@ -88,10 +88,58 @@ def predict(work: Work, variables: Array, count: int, values: Array, out: Array)
     """`out` (K, n) becomes the sum of these variables' columns times their `values`."""
     for index in range(len(out)):
         clear(out[index])
-    for place in range(count):
+    place, n = 0, out.shape[1]
+    while place < count:
         k, j = split(work, variables[place])
-        if values[place] != 0:
-            add_scaled(out[k], values[place], work.columns[work.slot[j]], 0, out.shape[1])
+        if place + 4 <= count and _share_a_class(work, variables, place):
+            factors = (values[place], values[place + 1], values[place + 2], values[place + 3])
+            add_four(out[k], factors, _four_columns(work, variables, place), 0, n)
+            place += 4
+        else:
+            add_scaled(out[k], values[place], work.columns[work.slot[j]], 0, n)
+            place += 1
+
+
+@kernel
+def _share_a_class(work: Work, variables: Array, place: int) -> bool:
+    d = len(work.unit)
+    if len(work.x) == d:
+        return True
+    first = variables[place] // d * d
+    low = min(variables[place + 1], variables[place + 2], variables[place + 3])
+    high = max(variables[place + 1], variables[place + 2], variables[place + 3])
+    return first <= low and high < first + d
+
+
+@kernel
+def _four_columns(work: Work, variables: Array, place: int) -> tuple[Array, ...]:
+    columns, slot = work.columns, work.slot
+    first = variables[place] - split(work, variables[place])[1]
+    return (
+        columns[slot[variables[place] - first]],
+        columns[slot[variables[place + 1] - first]],
+        columns[slot[variables[place + 2] - first]],
+        columns[slot[variables[place + 3] - first]],
+    )
+
+
+@kernel
+def correlate_all(work: Work, variables: Array, count: int, rows: Array, out: Array) -> None:
+    """`correlate` for the first `count` of `variables`, into `out` by place."""
+    for place in range(count):
+        j = split(work, variables[place])[1]
+        if work.slot[j] < 0:
+            load_column(work, j)
+    place, n = 0, rows.shape[1]
+    while place < count:
+        k, j = split(work, variables[place])
+        if place + 4 <= count and _share_a_class(work, variables, place):
+            a, b, c, d = _four_columns(work, variables, place)
+            out[place], out[place + 1], out[place + 2], out[place + 3] = four_dots(a, b, c, d, rows[k], 0, n)
+            place += 4
+        else:
+            out[place] = dot(work.columns[work.slot[j]], rows[k], 0, n)
+            place += 1
 
 
 @kernel

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from . import cox  # noqa: F401  It registers its functions.
 from .compiling import kernel
 from .design import load_column, measure_columns, own, split
@@ -110,15 +112,18 @@ def begin(work: Work, lam: float, scale: float, holds_parts: bool) -> bool:
 def write_solution(work: Work, out: Solution, member: int) -> None:
     state = work.state
     from_standard(work, work.x, state.centre, out.coef[member])
+    centre, spread, scale, knee, rho = state.centre, state.spread, state.scale, state.knee, state.rho
     for k in range(len(work.score)):
-        for i in range(len(work.weight)):
-            score = work.score[k, i]
-            if state.interpolates and work.weight[i] == 0:
-                # At a scale of 0, a sample that is left out lies beyond any knee.
-                score = math.copysign(state.knee, score) if state.knee < math.inf else 0.0
-            is_outlier = abs(score) == state.knee
-            out.score[member, k, i] = math.copysign(state.rho, score) if is_outlier else score / state.scale
-            out.prediction[member, k, i] = state.centre + state.spread * work.prediction[k, i]
+        score, prediction = out.score[member, k], out.prediction[member, k]
+        own_score, own_prediction = work.score[k], work.prediction[k]
+        for i in range(np.uint64(len(score))):
+            value = own_score[i]
+            score[i] = rho if value == knee else -rho if value == -knee else value / scale
+            prediction[i] = centre + spread * own_prediction[i]
+    for i in range(len(work.weight) * state.interpolates):
+        if work.weight[i] == 0:
+            # At a scale of 0, a sample that is left out lies beyond any knee.
+            out.score[member, 0, i] = math.copysign(rho, work.score[0, i]) if rho < math.inf else 0.0
     write_multiplier(work, work.multiplier, out.multiplier[member])
     out.scale[member] = 0.0 if state.interpolates else state.scale * state.spread
     out.working_scale[member], out.lam[member] = state.scale, state.lam

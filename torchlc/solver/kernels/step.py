@@ -6,7 +6,7 @@ import numpy as np
 
 from . import secants
 from .compiling import kernel
-from .design import add_to_gap, copy_rows, predict, split
+from .design import add_to_gap, constrain, copy_rows, predict, split
 from .losses import evaluate
 from .records import Work
 from .system import factorise, leave, solve, system_times
@@ -116,7 +116,9 @@ def search_line(work: Work, count: int) -> float:
     for place in range(count):
         variable = work.moved[place]
         move = work.x[variable] - work.before[variable]
-        first_slope += work.residual_before[variable] * move
+        # With the new multiplier the step leads downhill even where it has to mend the constraint.
+        pull = constrain(work, variable, work.multiplier) - constrain(work, variable, work.multiplier_before)
+        first_slope += (work.residual_before[variable] + pull) * move
         bend += state.level * work.ridge[split(work, variable)[1]] * move * move
     copy_rows(work.origin, work.prediction)
     copy_rows(work.origin_slope, work.slope)

@@ -11,10 +11,10 @@ import math
 
 from . import cholesky
 from .compiling import kernel
-from .design import constrain, correlate, load_column, predict, split
+from .design import constrain, correlate, correlate_all, load_column, predict, split
 from .losses import freeze_hessian, hessian_times
 from .records import BLOCK, Array, Work
-from .vectors import add_scaled, clear, copy, dot, four_dots, largest
+from .vectors import add_scaled, clear, copy, dot, eight_dots, four_dots, largest
 
 # A dependent column gets this pivot, relative to its diagonal entry. The step then runs far along the
 # direction that costs nothing, until a coefficient reaches 0: the pivot of the simplex method.
@@ -58,11 +58,10 @@ def factorise(work: Work, variables: Array, first: int, stop: int, n_forced: int
                     clear(work.direction[index])
                 copy(work.direction[k], work.columns[work.slot[j]], len(work.weight))
                 hessian_times(work, work.direction, curved[b])
-        for place in range(known * (count > 1 and not state.is_wide)):
-            k, j = split(work, work.support[place])
-            one, two, three, four = curved[0, k], curved[1, k], curved[2, k], curved[3, k]
-            found = four_dots(one, two, three, four, work.columns[work.slot[j]], 0, len(one))
-            entries[0, place], entries[1, place], entries[2, place], entries[3, place] = found
+        if count > 1 and not state.is_wide:
+            _correlate_block(work)
+        elif not state.is_wide:
+            correlate_all(work, work.support, known, curved[0], entries[0])
 
         for b in range(count):
             variable, size, column = variables[start + b], state.size, entries[b]
@@ -73,12 +72,33 @@ def factorise(work: Work, variables: Array, first: int, stop: int, n_forced: int
                 continue
             work.support[size] = variable
             if not state.is_wide:
-                for place in range(known if count > 1 else 0, size + 1):
+                for place in range(known, size + 1):
                     column[place] = correlate(work, work.support[place], curved[b])
                 if not _append(work, variable, column, start + b - first < n_forced):
                     continue
             work.is_active[variable] = True
             state.size += 1
+
+
+@kernel
+def _correlate_block(work: Work) -> None:
+    """`entries` of all of `curved` with the support. Two columns at a time keep the processor fed."""
+    entries, curved, place, size = work.entries, work.curved, 0, work.state.size
+    while place < size:
+        k, j = split(work, work.support[place])
+        next_class, next_j = split(work, work.support[min(place + 1, size - 1)])
+        block = (curved[0, k], curved[1, k], curved[2, k], curved[3, k])
+        column, next_column = work.columns[work.slot[j]], work.columns[work.slot[next_j]]
+        if next_class == k and place + 1 < size:
+            found = eight_dots(block, column, next_column)
+            for b in range(BLOCK):
+                entries[b, place], entries[b, place + 1] = found[b], found[BLOCK + b]
+            place += 2
+        else:
+            sums = four_dots(block[0], block[1], block[2], block[3], column, 0, len(column))
+            for b in range(BLOCK):
+                entries[b, place] = sums[b]
+            place += 1
 
 
 @kernel
@@ -193,10 +213,11 @@ def system_times(work: Work, vector: Array, out: Array) -> None:
     """``M vector``, from the columns themselves."""
     predict(work, work.support, work.state.size, vector, work.direction)
     hessian_times(work, work.direction, work.curved[0])
+    correlate_all(work, work.support, work.state.size, work.curved[0], out)
     for place in range(work.state.size):
-        variable = work.support[place]
-        ridge = work.state.frozen_level * work.ridge[split(work, variable)[1]]
-        out[place] = correlate(work, variable, work.curved[0]) + ridge * vector[place]
+        out[place] += (
+            work.state.frozen_level * work.ridge[split(work, work.support[place])[1]] * vector[place]
+        )
 
 
 @kernel

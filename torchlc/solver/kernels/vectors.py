@@ -33,6 +33,19 @@ def four_dots(
 
 
 @kernel
+def eight_dots(rows: tuple[Array, ...], one: Array, other: Array) -> tuple[float, ...]:
+    """Those of four `rows` with `one`, and then with `other`."""
+    a, b, c, d = rows
+    a_one = b_one = c_one = d_one = a_other = b_other = c_other = d_other = 0.0
+    for i in range(np.uint64(len(one))):
+        a_one, a_other = a_one + a[i] * one[i], a_other + a[i] * other[i]
+        b_one, b_other = b_one + b[i] * one[i], b_other + b[i] * other[i]
+        c_one, c_other = c_one + c[i] * one[i], c_other + c[i] * other[i]
+        d_one, d_other = d_one + d[i] * one[i], d_other + d[i] * other[i]
+    return a_one, b_one, c_one, d_one, a_other, b_other, c_other, d_other
+
+
+@kernel
 def add_scaled(out: Array, factor: float, values: Array, start: int, stop: int) -> None:
     for i in range(np.uint64(start), np.uint64(stop)):
         out[i] += factor * values[i]

@@ -59,7 +59,9 @@ def descend(form: SmoothForm, start: Iterate, settings: Settings) -> tuple[Itera
     for done in range(limit):
         is_active = state.iterate.signs.logical_or(bounds.is_unpenalised)
         n_active = is_active.sum(1, keepdim=True)
-        trust = (progress.boldness * (_ENTERING + n_active / 2)).minimum((bounds.capacity - n_active).clamp_min(1))
+        trust = (progress.boldness * (_ENTERING + n_active / 2)).minimum(
+            (bounds.capacity - n_active).clamp_min(1)
+        )
         priority = state.residual.abs().masked_fill(is_active, torch.inf)
         sizes = (priority > bounds.goal).sum(1, keepdim=True).minimum(n_active + trust.clamp_min(1))
         outlook = torch.cat([sizes, trust < 2, state.iterate.scale < _NEAR_ZERO], 1) * progress.is_going
@@ -91,7 +93,9 @@ def descend(form: SmoothForm, start: Iterate, settings: Settings) -> tuple[Itera
             is_cautious=trust < 2 if has_cautious else None,
             length=trust.clamp_max(1) if has_cautious else None,
         )
-        state = _review(state, evaluate(form, newton_step(form, state, plan)), progress, bounds, plan.is_cautious)
+        state = _review(
+            state, evaluate(form, newton_step(form, state, plan)), progress, bounds, plan.is_cautious
+        )
     return _recorded(result, steps, state, progress)
 
 
@@ -134,5 +138,7 @@ def _review(
     return state
 
 
-def _recorded(result: Iterate, steps: Tensor, state: Evaluated, progress: _Progress) -> tuple[Iterate, Tensor]:
+def _recorded(
+    result: Iterate, steps: Tensor, state: Evaluated, progress: _Progress
+) -> tuple[Iterate, Tensor]:
     return result.put(progress.members, state.iterate), steps.index_copy(0, progress.members, progress.n_iter)

@@ -1,7 +1,7 @@
 """A start for Huber's loss where it is nearly a linear program, by a primal-dual interior-point method.
 
 There the support is about as large as the count of inliers, and methods that change a pattern take a step
-for each change. This one takes a fixed number, and never reads from the device. With the score u and the
+for each change. This one takes a fixed number. With the score u and the
 L1 term's dual v, the optimality conditions pair each bound with what it pushes back:
 
     A'W u + v + ridge x + C nu = 0        C'x = 0
@@ -20,9 +20,9 @@ from ..form import Form, Point
 from .smooth import SmoothForm
 from .system import support_system
 
-_STEPS = 20
+_STEPS = 22
 # Below this the system is too ill conditioned, and the pattern has long been clear.
-_LAST_BARRIER = 1e-10
+_LAST_BARRIER = 1e-12
 _TO_THE_BOUND = 0.99
 
 

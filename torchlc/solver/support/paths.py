@@ -63,7 +63,9 @@ def _follow(smooth: SmoothForm, found: Iterate, chains: Tensor, settings: Settin
         members = block.flatten()
         if done:
             last, before = (chains[max(done - lag, 0)].repeat(len(block)) for lag in (1, 2))
-            start = _predict(found.take(last), found.take(before), *smooth.strength[torch.stack([members, last, before])])
+            start = _predict(
+                found.take(last), found.take(before), *smooth.strength[torch.stack([members, last, before])]
+            )
         else:
             start = found.take(members)
         iterate, count = descend(smooth.take(members), start, settings)

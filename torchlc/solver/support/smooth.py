@@ -34,7 +34,9 @@ class SmoothForm(Batched):
         if first.term.smooth() is None or form.n_losses > 1 or len(found) < len(penalties):
             return None
         padding = (0, form.size - form.n_parts)
-        l1, ridge, linear = (t if t is None else torch.constant_pad_nd(t, padding) for t in Levels.total(found))
+        l1, ridge, linear = (
+            t if t is None else torch.constant_pad_nd(t, padding) for t in Levels.total(found)
+        )
         l1 = form.strength.new_zeros(1, form.size) if l1 is None else l1
         constraint = last.matrix if last.term.is_constraint else l1.new_zeros(1, form.size, 0)
         return cls(first, l1.expand(len(form), -1), ridge, linear, constraint, form.strength)

@@ -9,13 +9,13 @@ coefficients take part. The others do not move.
 import torch
 from torch import Tensor
 
+from ...terms.batched import gather
 from ..dense import bordered, lu
 
 # Just above the Hessian's rounding. It only keeps the solve going where columns or constraints are dependent.
 _DAMPING = 1e-14
-# Eliminating a coefficient divides by its ridge. This stands in for none, and refinement makes up for it.
-_LEAST_RIDGE = 1e-7
-_REFINEMENTS = 2
+# Dividing by a ridge this far below the Hessian would cost too many digits.
+_WEAK = 1e-6
 # Up to this size the whole matrix costs little, and is the more accurate way.
 _NARROW = 128
 
@@ -69,32 +69,51 @@ class _ByColumns(SupportSystem):
 class _ByRows(SupportSystem):
     """Where a ridge holds far more coefficients than there are rows, they are eliminated.
 
-    What is left has one unknown for each row and constraint, so nothing grows with the square of k.
+    What is left has an unknown for each row, each constraint and each coefficient that has next to no ridge.
+    So nothing grows with the square of k.
     """
 
     def __init__(self, design: Tensor, curved: Tensor, ridge: Tensor, border: Tensor) -> None:
-        self.n_rows, self.n_constraints, self.ridge = design.shape[2], border.shape[2], ridge.unsqueeze(1)
+        self.n_rows, self.n_constraints, self.ridge = design.shape[2], border.shape[2], ridge
         self.spread, self.gathered = torch.cat([design, border], 2), torch.cat([curved, border], 2)
-        size = torch.linalg.vecdot(design, curved).amax(-1, keepdim=True).clamp_min(1e-8)
-        self.divisor = torch.where(ridge > 0, ridge, _LEAST_RIDGE * size)
 
     def times(self, unknowns: Tensor) -> Tensor:
         move, change = unknowns.tensor_split([self.spread.shape[1]], 2)
         slopes, gap = (move @ self.gathered).tensor_split([self.n_rows], 2)
-        return torch.cat([torch.cat([slopes, change], 2) @ self.spread.mT + self.ridge * move, gap], 2)
+        force = torch.cat([slopes, change], 2) @ self.spread.mT + self.ridge.unsqueeze(1) * move
+        return torch.cat([force, gap], 2)
 
     def solve(self, rhs: Tensor, is_free: Tensor) -> Tensor:
-        inverse = (is_free / self.divisor).unsqueeze(1)
+        size, count = is_free.shape[1], self.spread.shape[2]
+        kept, is_real = self._kept(is_free)
+        inverse = torch.where(is_free, 1 / self.ridge, 0.0).scatter(1, kept, 0.0).unsqueeze(1)
         core = (self.gathered.mT * inverse) @ self.spread
         diagonal = core.diagonal(dim1=1, dim2=2)
         diagonal[:, : self.n_rows] += 1
         diagonal[:, self.n_rows :] += _DAMPING
-        factors, pivots, _ = lu(torch.linalg.lu_factor_ex, core)
-        solution = torch.zeros_like(rhs)
-        for _ in range(1 + _REFINEMENTS):
-            g, h = (rhs - self.times(solution)).tensor_split([is_free.shape[1]], 2)
-            wanted = (g * inverse) @ self.gathered - torch.constant_pad_nd(h, (self.n_rows, 0))
-            duals = torch.linalg.lu_solve(factors, pivots, wanted.mT).mT
-            move = (g - duals @ self.spread.mT) * inverse
+        spread, gathered = (
+            gather(side, kept) * is_real.unsqueeze(2) for side in (self.spread, self.gathered)
+        )
+        corner = torch.diag_embed(torch.where(is_real, self.ridge.gather(1, kept) + _DAMPING, 1.0))
+        matrix = torch.cat([torch.cat([core, -gathered.mT], 2), torch.cat([spread, corner], 2)], 1)
+        factors, pivots, _ = lu(torch.linalg.lu_factor_ex, matrix)
+
+        solution, places = torch.zeros_like(rhs), kept.unsqueeze(1).expand(-1, rhs.shape[1], -1)
+        # Dividing by a small ridge magnifies rounding, which the second pass takes out.
+        for _ in range(2):
+            g, h = (rhs - self.times(solution)).tensor_split([size], 2)
+            on_rows = (g * inverse) @ self.gathered - torch.constant_pad_nd(h, (self.n_rows, 0))
+            wanted = torch.cat([on_rows, g.gather(2, places) * is_real.unsqueeze(1)], 2)
+            duals, own = torch.linalg.lu_solve(factors, pivots, wanted.mT).mT.tensor_split([count], 2)
+            move = ((g - duals @ self.spread.mT) * inverse).scatter_add(2, places, own)
             solution = solution + torch.cat([move, duals[..., self.n_rows :]], 2)
         return solution
+
+    def _kept(self, is_free: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients (B, m) that stay: those without a ridge, and of those with a weak one, as many as
+        the rows can hold. Also which places are real."""
+        ridge = self.ridge.masked_fill(~is_free, torch.inf)
+        size = torch.linalg.vecdot(self.spread, self.gathered).amax(1, keepdim=True)
+        n_without, n_weak = torch.stack([ridge == 0, ridge < _WEAK * size]).sum(2).amax(1).tolist()
+        least, kept = ridge.topk(min(n_weak, n_without + self.spread.shape[2]), largest=False)
+        return kept, least.isfinite()
