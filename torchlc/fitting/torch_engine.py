@@ -32,8 +32,7 @@ def fit(problem: Problem, method: Method, start: Start | None = None) -> Fields:
     """Each field with the flat batch in front."""
     with threads_for(len(problem) * problem.X[0].numel() * math.prod(problem.class_shape) ** 2):
         if method.solver.tol and (whitening := whiten(problem)):
-            moved = start and whitening.moved(start)
-            return whitening.restore(_fit_classes(whitening.problem, method, moved))
+            return whitening.restore(_fit_classes(whitening.problem, method, None))
         return _fit_classes(problem, method, start)
 
 

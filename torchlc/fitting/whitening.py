@@ -12,7 +12,7 @@ from torch import Tensor
 from .._support.checks import plain, precision_of
 from .._support.triangular import triangular_factor
 from ..prox._scalar import nonzero_or_one
-from .problem import Problem, Start
+from .problem import Problem
 
 _WEAK = 1e-3
 
@@ -24,14 +24,6 @@ class Whitening:
     problem: Problem
     means: Tensor
     basis: Tensor
-    inverse: Tensor
-
-    def moved(self, start: Start) -> Start:
-        """The start in the new basis."""
-        p = self.problem.X.shape[-1]
-        parts, slopes, intercept = start.coef[..., :p], start.coef[..., p:-1], start.coef[..., -1:]
-        intercept = intercept + slopes @ self.means.mT * self.problem.intercept
-        return replace(start, coef=torch.cat([parts, slopes @ self.inverse.mT, intercept], -1))
 
     def restore(self, fields: dict[str, Tensor]) -> dict[str, Tensor]:
         slopes = torch.einsum("bij,b...j->b...i", self.basis, fields["covariate_coef"])
@@ -65,10 +57,6 @@ def whiten(problem: Problem) -> Whitening | None:
         return None
     # A direction that only float32's rounding spans is taken out.
     is_real = values > 2 * precision_of(Z) * rounding
-
-    def stretching(factors: Tensor) -> Tensor:
-        change = torch.where(is_spanned, is_real * factors - 1, 0.0)
-        return torch.diag_embed(torch.ones_like(unit[:, 0])) + (right.mT * change[:, None]) @ right
-
-    basis, inverse = stretching(1 / values) / unit.mT, stretching(values) * unit
-    return Whitening(replace(problem, covariates=(given - means) @ basis), means, basis, inverse)
+    stretch = torch.where(is_spanned, is_real / values - 1, 0.0)
+    basis = (torch.diag_embed(torch.ones_like(unit[:, 0])) + (right.mT * stretch[:, None]) @ right) / unit.mT
+    return Whitening(replace(problem, covariates=(given - means) @ basis), means, basis)

@@ -11,8 +11,9 @@ from .records import Array, Work
 from .scale import set_level
 from .vectors import copy
 
-# A gradient this small beside the scores is rounding, and so is a norm this small in standard units.
+# A gradient this small beside the scores is rounding.
 _NEGLIGIBLE = 1e-11
+_ROUNDING = 1e-13
 
 
 @kernel
@@ -31,20 +32,24 @@ def find_top(work: Work, ray: Array) -> float:
     level, top, breadth, shrink = 0.9 * bound, 0.0, 1, 0.8
     while level * state.mean_l1 > _NEGLIGIBLE * state.dual_size:
         set_level(work, level / state.scale, state.scale)
-        if not descend(work):
+        if not descend(work, 0.0):
             top = 0.0
             break
-        gain = norm = 0.0
+        gain = norm = farthest = 0.0
         for place in range(state.size):
             variable = work.support[place]
             pull = work.empty_gradient[variable] + constrain(work, variable, work.multiplier)
             gain -= pull * (work.x[variable] - work.empty_x[variable])
-            norm += work.l1[split(work, variable)[1]] * abs(work.x[variable])
-        if norm > _NEGLIGIBLE * state.mean_l1 and gain > top * norm * (1 + 1e-14):
+            l1 = work.l1[split(work, variable)[1]]
+            norm, farthest = (
+                norm + l1 * abs(work.x[variable]),
+                max(farthest, abs(work.x[variable]) * (l1 > 0)),
+            )
+        if farthest > _ROUNDING and gain > top * norm * (1 + _ROUNDING):
             level = top = gain / norm
             for variable in range(len(ray)):
                 has_l1 = work.l1[split(work, variable)[1]] > 0
-                is_real = abs(work.x[variable]) * state.mean_l1 > 1e-9 * norm
+                is_real = abs(work.x[variable]) > max(1e-9 * farthest, _ROUNDING / 100)
                 ray[variable] = (work.x[variable] - work.empty_x[variable]) / (norm * state.spread)
                 ray[variable] *= is_real or not has_l1
         elif not renew_screen(work, breadth):

@@ -10,11 +10,14 @@ from .step import minimise_model, search_line
 from .system import factorise, follow_knee, refactorise
 from .vectors import clear, largest, select
 
-# Going on to this share of the tolerance makes the result exact to rounding.
+# A variable enters from this share of the tolerance. One more step from there is exact to rounding.
 POLISH = 1e-2
+# The rounding of a gradient, in standard units.
+_ROUNDING = 3e-15
+# An error at which the gradients show which variables want in.
+_NEAR = 1e-4
 # The screen holds this many variables beyond the support, and half as many again as are in it.
 _LEAST_SCREEN = 64
-_NEAR = 1e-4
 
 
 @kernel
@@ -93,67 +96,86 @@ def _admit(work: Work, n_listed: int, count: int) -> None:
 
 
 @kernel
-def descend(work: Work) -> bool:
-    """Step until the conditions hold on the support and the screen, as well as rounding lets them."""
-    state, is_quadratic = work.state, work.state.is_quadratic
+def is_polished(error: float, last_error: float, tol: float, rounding: float) -> bool:
+    """Whether an error is as small as it will get. `last_error` is that of a step before, on the same support."""
+    has_stalled = error > last_error / 2 and error <= max(tol, 10 * rounding)
+    return error <= min(rounding, POLISH * tol) or max(error, last_error) <= POLISH * tol or has_stalled
+
+
+@kernel
+def _needs_new_factor(work: Work, progress: float, length: float, is_plain: bool) -> bool:
+    """`progress` is the last step's new error over its old one, and `is_plain` says that the support stayed."""
+    state = work.state
+    if state.is_wide or (state.has_ridge and not 0.8 < state.level / state.frozen_level < 1.25):
+        return True
+    # A new factor costs about as much as a step for every few variables.
+    is_slow = progress > 0.4 or (progress > 0.01 and state.age > 2 + state.size // 8)
+    if not state.is_quadratic:
+        return is_slow or length < 1
+    return (is_slow and is_plain) or (state.knee < math.inf and not follow_knee(work))
+
+
+@kernel
+def is_nearly_linear(work: Work) -> bool:
+    """Whether Huber's loss has hardly more inliers than the support has variables."""
+    n_inliers = 0
+    for i in range(len(work.weight) * (work.state.knee < math.inf)):
+        n_inliers += work.weight[i] > 0 and abs(work.score[0, i]) < work.state.knee
+    return work.state.knee < math.inf and 3 * work.state.size > 2 * n_inliers
+
+
+@kernel
+def descend(work: Work, slack: float) -> bool:
+    """Step until the conditions hold on the support and the screen: to rounding, or else within `slack`."""
+    state = work.state
     # The first step stays on the support. Before it, most variables only seem to want in.
-    last_error, length, n_stalls, is_plain, may_look, looked_at = math.inf, 1.0, 0, False, False, math.inf
-    state.n_pairs = 0
+    may_look, looked_at = False, math.inf
+    last_error, length, n_stalls, is_plain, state.n_pairs = math.inf, 1.0, 0, False, 0
     while not work.stop[0]:
         measure_support(work)
-        if state.error == math.inf:
-            return False
-        progress = state.error / last_error
-        is_rounding = (
-            is_plain
-            and progress > 0.5
-            and (state.error <= state.tol or state.error * state.dual_size < 1e-14)
+        error, n_listed = state.error, 0
+        rounding = _ROUNDING / state.dual_size
+        is_settled = error <= slack or is_polished(
+            error, last_error if is_plain else math.inf, state.tol, rounding
         )
-        is_settled = state.error <= POLISH * state.tol or is_rounding
-        n_listed = 0
         # Between changes of the support, one look on the way down saves polishing a point that must change.
-        if is_settled or (
-            may_look and (not is_plain or looked_at == math.inf or state.error < _NEAR < looked_at)
-        ):
-            n_listed, looked_at = _list_violators(work), state.error
-        if is_settled and n_listed == 0:
+        is_due = not is_plain or looked_at == math.inf or error < _NEAR < looked_at
+        if is_settled or (may_look and is_due):
+            n_listed, looked_at = _list_violators(work), error
+        if is_settled and (n_listed == 0 or state.violation <= slack):
             return True
-        if state.n_steps >= state.max_steps:
+        if state.n_steps >= state.max_steps or error == math.inf:
             return False
-        state.n_steps += 1
 
         count = min(n_listed, max(1, (BLOCK + state.size // 2) >> min(n_stalls, 30)))
-        outgrows = state.may_be_wide and not state.is_wide and state.size + count > len(work.root)
-        state.is_wide |= outgrows
-        # A new factor costs about as much as a step for every few variables.
-        is_slow = progress > 0.4 or (progress > 0.01 and state.age > 2 + state.size // 8)
-        is_stale = state.is_wide or (is_slow and is_plain if is_quadratic else is_slow or length < 1)
-        if state.has_ridge and not 0.8 < state.level / state.frozen_level < 1.25:
-            is_stale = True
-        if is_stale or (state.knee < math.inf and not follow_knee(work)):
+        state.is_wide |= state.may_be_wide and state.size + count > len(work.root)
+        if _needs_new_factor(work, error / last_error, length, is_plain):
             refactorise(work)
-        elif is_plain and count == 0 and state.knee == math.inf and not state.is_wide:
+        elif is_plain and count == 0 and state.knee == math.inf:
             secants.remember(work)
-        size = state.size
+        old_size = state.size
         if count:
             _admit(work, n_listed, count)
-        grown = state.size
+        new_size = state.size
 
-        precision = min(0.01, max(state.error, 0.1 * POLISH * state.tol / max(state.error, state.tol)))
-        # Huber's model does not see the samples that come back within the knee.
-        is_cautious = length < 0.5 or state.knee < math.inf
-        n_moved = minimise_model(work, precision, state.is_wide and length > 0.1, is_cautious)
-        last_length, length = length, search_line(work, n_moved)
+        # Conjugate gradients need only be as precise as the model is.
+        precision = min(0.01, max(error, rounding / max(error, rounding)))
+        is_cautious = length < 0.5 or is_nearly_linear(work)
+        minimise_model(work, precision, state.is_wide and length > 0.1, is_cautious)
+        last_length, length = length, search_line(work, new_size, is_cautious)
         if length == last_length == 0:
             return False
-        state.age += 1
-        n_stayed = 0
-        for place in range(size, grown):
-            n_stayed += work.x[work.moved[place]] != 0
-        n_stalls = n_stalls + 1 if count and not n_stayed else 0 if count else n_stalls
-        is_plain = size == grown == state.size
-        last_error = max(state.error, state.violation * (count > 0))
-        may_look = length == 1 and (not is_cautious or state.size == grown)
+        state.n_steps, state.age = state.n_steps + 1, state.age + 1
+
+        # If all that entered have left again, fewer enter next time.
+        has_stayed = False
+        for place in range(old_size, new_size):
+            has_stayed |= work.x[work.moved[place]] != 0
+        if count:
+            n_stalls = 0 if has_stayed else n_stalls + 1
+        is_plain = old_size == new_size == state.size
+        last_error = max(error, state.violation * (count > 0))
+        may_look = length == 1 and state.size == new_size if is_cautious else length > 0.5
     return False
 
 

@@ -10,8 +10,8 @@ from .losses import evaluate, total_loss
 from .member import begin, from_standard, load_member, to_standard, write_multiplier, write_solution
 from .records import FAILED, TIED, UNIQUE, Array, Request, Results, Work
 from .scale import set_level, settle
-from .system import DEPENDENT, factorise, refactorise
-from .vectors import clear, largest
+from .system import DEPENDENT, factorise, refactorise, solve_factorised
+from .vectors import clear, copy, largest
 
 # Coefficients below this, in standard units, are rounding noise on an exact zero.
 _ZERO = 1e-12
@@ -95,6 +95,11 @@ def _start(work: Work, request: Request, member: int, lam: float, scale: float, 
             measure_support(work)
             is_near = largest(work.prediction[0], len(work.weight)) < _FAR
             if is_near and largest(work.gap, len(work.gap)) < 1e-5 and state.error < math.inf:
+                # A start has no multiplier. Newton's system gives the one that suits it.
+                for place in range(state.size):
+                    work.move[place] = -work.residual[work.support[place]]
+                solve_factorised(work, work.move, False)
+                copy(work.multiplier, work.change, len(work.change))
                 return True
     return False
 

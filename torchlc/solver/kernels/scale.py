@@ -8,7 +8,7 @@ scale is 0, and the fit interpolates its inliers.
 import math
 
 from .compiling import body_of, by_loss, kernel
-from .descent import POLISH, descend
+from .descent import POLISH, descend, is_nearly_linear, is_polished, renew_screen
 from .design import correlate, predict
 from .losses import evaluate
 from .records import Cox, Logistic, Multinomial, Poisson, Regression, Work
@@ -20,6 +20,10 @@ from .vectors import clear, dot, largest
 _LEAST_RATIO, _LARGEST_RATIO = 0.3, 3.0
 # A pattern that asks for less than this share of the scale probably interpolates.
 _VANISHES = 0.03
+# One that asks for less than this will need parts that the screen may lack.
+_NEW_SCREEN = 0.85
+_FAR_OFF, _ROUGH_SCALES = 1e-3, 12
+_ROUNDING = 2e-14
 _MOST_SCALES = 100
 _MOST_SHIFTS = 40
 
@@ -38,48 +42,66 @@ def settle(work: Work) -> bool:
 
 @body_of(settle, Logistic, Poisson, Multinomial, Cox)
 def _without_scale(work: Work) -> bool:
-    return descend(work)
+    return descend(work, 0.0)
 
 
 @body_of(settle, Regression)
 def _with_scale(work: Work) -> bool:
     state = work.state
-    low, high, last_error, n_shifts, last_miss = 0.0, math.inf, math.inf, 0, math.inf
-    for _ in range(_MOST_SCALES):
-        if not descend(work):
-            return False
-        if not state.has_free_scale:
-            return True
-        energy = dot(work.slope[0], work.score[0], 0, len(work.weight)) / state.scale**2
+    if not state.has_free_scale:
+        return descend(work, 0.0)
+    low, high, last_error, may_interpolate = 0.0, math.inf, math.inf, True
+    for count in range(_MOST_SCALES):
         if state.interpolates:
-            # The method of multipliers: shifting the residuals by their scores drives them to 0.
-            state.scale_error = miss = _largest_miss(work)
-            is_exact = miss <= 1e-15 or (miss <= 1e-13 and miss > last_miss / 2)
-            if is_exact and energy <= 1 + state.tol:
+            if _interpolate(work):
                 return True
-            n_shifts += 1
-            if energy > 1 or n_shifts > _MOST_SHIFTS:
-                state.interpolates, n_shifts = False, _MOST_SHIFTS
-                clear(work.shift[0])
-                evaluate(work)
-                continue
-            _shift(work, _LEAST_RATIO if miss > max(last_miss / 5, 1e-13) else 1.0)
-            last_miss = miss
-            continue
-
+            state.interpolates = may_interpolate = False
+            clear(work.shift[0])
+            evaluate(work)
+        # While the scale is far off, there is no use in an exact fit at it.
+        is_rough = count < _ROUGH_SCALES and last_error > _FAR_OFF and not is_nearly_linear(work)
+        slack = min(last_error, 0.2) / 10 if is_rough and state.knee < math.inf else 0.0
+        if not descend(work, slack):
+            return False
+        energy, is_exact = (
+            _energy(work),
+            slack == 0 or max(state.error, state.violation) <= POLISH * state.tol,
+        )
         state.scale_error = error = abs(energy - 1)
-        if error <= POLISH * state.tol or last_error / 2 < error <= state.tol:
+        if is_exact and is_polished(error, last_error, state.tol, _ROUNDING):
             return True
-        low, high, last_error = (state.scale, high, error) if energy > 1 else (low, state.scale, error)
-        ratio = _ratio_of_pattern(work)
-        if ratio < _VANISHES and low == 0 and n_shifts < _MOST_SHIFTS:
+        if is_exact:
+            low, high = (state.scale, high) if energy > 1 else (low, state.scale)
+        last_error, ratio = error, _ratio_of_pattern(work)
+        if ratio < _VANISHES and low == 0 and may_interpolate:
             state.interpolates = True
             _shift(work, 1.0)
             continue
+        if ratio < _NEW_SCREEN and state.n_screened > 0:
+            renew_screen(work, 1)
         scale = state.scale * min(max(ratio, _LEAST_RATIO), _LARGEST_RATIO)
-        if not low <= scale <= high or scale != scale:
-            scale = math.sqrt(low * high)
-        _change_scale(work, scale)
+        _change_scale(work, scale if low <= scale <= high else math.sqrt(low * high))
+    return False
+
+
+@kernel
+def _energy(work: Work) -> float:
+    return dot(work.slope[0], work.score[0], 0, len(work.weight)) / work.state.scale**2
+
+
+@kernel
+def _interpolate(work: Work) -> bool:
+    """Fit at a scale of 0, by the method of multipliers: shifting the residuals by their scores drives them
+    to 0. False if the scores show that the scale is above 0 after all."""
+    state, last_miss = work.state, math.inf
+    for _ in range(_MOST_SHIFTS):
+        if not descend(work, 0.0) or _energy(work) > 1 + state.tol:
+            break
+        state.scale_error = miss = _largest_miss(work)
+        if miss <= 1e-15 or last_miss / 2 < miss <= 1e-13:
+            return True
+        _shift(work, _LEAST_RATIO if miss > max(last_miss / 5, 1e-13) else 1.0)
+        last_miss = miss
     return False
 
 
@@ -146,6 +168,6 @@ def _change_scale(work: Work, scale: float) -> None:
     for c in range(len(work.multiplier)):
         work.multiplier[c] *= ratio
     state.n_pairs = 0
-    minimise_model(work, 1e-4, state.is_wide, state.knee < math.inf)
+    minimise_model(work, 1e-4, state.is_wide, is_nearly_linear(work))
     set_level(work, state.lam, scale)
     update_predictions(work)

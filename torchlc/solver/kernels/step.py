@@ -17,8 +17,8 @@ _ROUNDING = 1e-14
 # A step may end where the slope is still down by this share of the first slope, or up by the other.
 _FLAT_ENOUGH = 0.1
 _OVERSHOOT = 0.4
-# Beyond Huber's knee, or where a likelihood saturates, the slope can stay flat for long. So after a step
-# that moves some prediction farther than `_SHORT`, only a slope of about 0 or less proves a descent.
+# Beyond Huber's knee, or where a likelihood saturates, the slope can stay flat for long. So after a cautious
+# step, or one that moves a prediction farther than `_SHORT`, only a slope of about 0 or less proves a descent.
 _OVERSHOOT_IF_FLAT = 1e-3
 _SHORT = 2.0
 
@@ -56,8 +56,8 @@ def _drop_all_crossing(work: Work) -> None:
 
 
 @kernel
-def minimise_model(work: Work, precision: float, is_bold: bool, is_cautious: bool) -> int:
-    """Move x to the least point of the model, whose gradient is `residual`. Returns how many could move.
+def minimise_model(work: Work, precision: float, is_bold: bool, is_cautious: bool) -> None:
+    """Move x to the least point of the model, whose gradient is `residual`.
 
     A coefficient that reaches 0 leaves the support, and the others go on from there. Where each solve is
     dear, `is_bold` drops all that would cross at once, which need not lead downhill. Where the model is not
@@ -95,7 +95,6 @@ def minimise_model(work: Work, precision: float, is_bold: bool, is_cautious: boo
         leave(work, blocking)
         if is_cautious and length > 0:
             break
-    return count
 
 
 @kernel
@@ -107,7 +106,7 @@ def update_predictions(work: Work) -> None:
 
 
 @kernel
-def search_line(work: Work, count: int) -> float:
+def search_line(work: Work, count: int, is_cautious: bool) -> float:
     """Finish the step that `minimise_model` made of `count` variables. Returns the share of it that stands.
 
     The objective is convex along the step, and known by its slope.
@@ -134,7 +133,7 @@ def search_line(work: Work, count: int) -> float:
                 slope += change * (new[i] - old[i])
                 n_far += length * abs(change) > _SHORT
                 n_real += abs(change) > 1e-12
-        allowed = -first_slope * (_OVERSHOOT_IF_FLAT if n_far or state.knee < math.inf else _OVERSHOOT)
+        allowed = -first_slope * (_OVERSHOOT_IF_FLAT if n_far or is_cautious else _OVERSHOOT)
         if n_real == 0 or (slope <= allowed and (length == 1 or slope >= _FLAT_ENOUGH * first_slope)):
             break
         if slope < 0:
