@@ -72,7 +72,7 @@ def _if_solved(form: Form, settings: Settings, start: Point) -> Outcome | None:
 
 def _restart(form: Form, smooth: SmoothForm, settings: Settings, start: Point | None) -> Point | None:
     """Where the general method takes up the members that Newton's method on the support left open."""
-    if smooth.loss.knee is None:
+    if smooth.loss.knee is None and not smooth.loss.has_free_scale:
         return start
     pieces = chunks(len(form), step_bytes(smooth, form.size), settings.memory, form.device)
     return Point.concatenate([interior_start(form.take(piece), smooth.take(piece)) for piece in pieces])

@@ -1,5 +1,7 @@
 """Whether a solution is unique, and of many the one of least norm, whatever the batch or the start."""
 
+from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -8,7 +10,7 @@ from torch import Tensor
 from .._support.checks import plain
 from .._support.memory import chunks
 from ..terms.batched import gather
-from .dense import first, pseudo_inverse
+from .dense import pseudo_inverse
 from .form import ZERO, Form, Point, snap
 from .ledger import Outcome
 from .options import Settings
@@ -21,6 +23,8 @@ _LEAST_SCALE = 1e-6
 # Columns cannot be dependent above this pivot of their Gram matrix.
 _SUSPECT_PIVOT = 1e-10
 _ROUNDS = 10
+# Members are factorised together if their sizes are this near.
+_LIKE_SIZE = 48
 # Beyond this many tied parts the factorisation would cost more than the fit.
 _MOST_TIED = 2000
 
@@ -31,22 +35,32 @@ def settle_ties(form: Form, smooth: SmoothForm, outcome: Outcome, settings: Sett
     force = torch.constant_pad_nd(sum(point.duals[index] for index in form.penalties), padding)  # type: ignore[arg-type]
     force = force if smooth.linear is None else force - smooth.linear
     # The solutions can differ only in the variables whose gradient is at its bound, and that have no ridge.
-    columns, real = first(_without_ridge(smooth, force.abs() >= smooth.l1 * (1 - 1e-9)))
-    if columns.shape[1] > _MOST_TIED:
-        return outcome
-    pieces = chunks(len(form), step_bytes(smooth, columns.shape[1]), settings.memory, form.device)
-    is_regular = torch.cat([_is_regular(smooth.take(i), point.take(i), columns[i], real[i]) for i in pieces])
-    outcome = replace(outcome, is_regular=is_regular & (outcome.residual <= settings.tol))
-    if smooth.linear is not None or not columns.shape[1]:
-        return outcome
-    members = (~is_regular).nonzero()[:, 0]
-    for piece in chunks(len(members), step_bytes(smooth, columns.shape[1]), settings.memory, form.device):
-        own = members[piece]
-        signs = (force * smooth.l1.sign())[own].gather(1, columns[own]).sign()
-        x, is_tied = _least(smooth.take(own), point.x[own], signs, columns[own], real[own], form.n_parts)
-        outcome.point = Point(outcome.point.x.index_copy(0, own, x), point.duals)
-        outcome.is_tied = outcome.is_tied.index_copy(0, own, is_tied)
-    return outcome
+    is_open = _without_ridge(smooth, force.abs() >= smooth.l1 * (1 - 1e-9))
+    x, is_regular, is_tied = point.x, outcome.is_regular, outcome.is_tied
+    for members, size in _by_size(is_open.sum(1), smooth, settings):
+        own, (real, columns) = smooth.take(members), is_open[members].byte().topk(size, sorted=False)
+        regular = _is_regular(own, point.take(members), columns, real.bool())
+        is_regular = is_regular.index_copy(0, members, regular)
+        if smooth.linear is not None or not size or not len(odd := (~regular).nonzero()[:, 0]):
+            continue
+        members, columns = members[odd], columns[odd]
+        signs = (force * smooth.l1.sign())[members].gather(1, columns).sign()
+        least, tied = _least(own.take(odd), x[members], signs, columns, real[odd].bool(), form.n_parts)
+        x, is_tied = x.index_copy(0, members, least), is_tied.index_copy(0, members, tied)
+    is_regular = is_regular & (outcome.residual <= settings.tol)
+    return replace(outcome, point=Point(x, point.duals), is_regular=is_regular, is_tied=is_tied)
+
+
+def _by_size(sizes: Tensor, smooth: SmoothForm, settings: Settings) -> Iterator[tuple[Tensor, int]]:
+    """Sets of members that fit the workspace, and whose `sizes` are alike, each with its largest size."""
+    ordered, members = sizes.sort()
+    counts, first = ordered.tolist(), 0
+    while first < len(counts) and counts[first] <= _MOST_TIED:
+        stop = bisect_right(counts, min(counts[first] + _LIKE_SIZE, _MOST_TIED))
+        size = counts[stop - 1]
+        for piece in chunks(stop - first, step_bytes(smooth, size), settings.memory, sizes.device):
+            yield members[first:stop][piece], size
+        first = stop
 
 
 def _least_pivot(gram: Tensor, real: Tensor) -> Tensor:

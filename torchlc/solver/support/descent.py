@@ -24,9 +24,9 @@ _HOPELESS = 1e-6
 _ROUNDING = 1e-14
 # Below this scale, in standard units, a member may be heading for a scale of 0.
 _NEAR_ZERO = 0.02
-# Huber takes more steps than this, and one for every ten parts, only near a linear program. There the
-# interior method is the faster.
-_STEPS_WITH_KNEE = 5
+# A member that takes more steps than this, and one for every ten parts, may be near a linear program. There
+# the interior method is the faster.
+_PATIENCE = 5
 
 
 @dataclass
@@ -42,63 +42,6 @@ class _Progress(Batched):
     n_iter: Tensor
 
 
-def step_bytes(form: SmoothForm, size: int) -> int:
-    """One member's workspace for a step on `size` coefficients."""
-    width, n = form.shape
-    return 8 * (5 * size * (n + min(size, 2 * n)) + 16 * (n + width))
-
-
-def descend(form: SmoothForm, start: Iterate, settings: Settings) -> tuple[Iterate, Tensor]:
-    """Step until every member is optimal or has given up. Returns the iterates and their steps (B, 1)."""
-    width, n = form.shape
-    state, result, steps = evaluate(form, start), start, torch.zeros_like(form.strength, dtype=torch.long)
-    members = torch.arange(len(form), device=steps.device)
-    progress = _Progress(members, torch.ones_like(form.strength), torch.ones_like(steps).bool(), steps)
-    bounds = _Bounds.of(form, settings.tol)
-    limit = min(settings.max_iter, 40 + 2 * min(width, n))
-    for done in range(limit):
-        is_active = state.iterate.signs.logical_or(bounds.is_unpenalised)
-        n_active = is_active.sum(1, keepdim=True)
-        trust = (progress.boldness * (_ENTERING + n_active / 2)).minimum(
-            (bounds.capacity - n_active).clamp_min(1)
-        )
-        priority = state.residual.abs().masked_fill(is_active, torch.inf)
-        sizes = (priority > bounds.goal).sum(1, keepdim=True).minimum(n_active + trust.clamp_min(1))
-        outlook = torch.cat([sizes, trust < 2, state.iterate.scale < _NEAR_ZERO], 1) * progress.is_going
-        numbers = torch.cat([outlook.amax(0), progress.is_going.sum(0)]).tolist()
-        size, has_cautious, has_small_scale, n_going = map(int, numbers)
-        is_too_long = form.loss.knee is not None and done >= _STEPS_WITH_KNEE + size // 10
-        if not n_going or is_too_long or (form.ridge is None and size > max(2 * n, 600)):
-            break
-        size = max(1, size)
-
-        pieces = chunks(n_going, step_bytes(form, size), settings.memory, steps.device)
-        if n_going <= len(form) // 2 or len(pieces) > 1:
-            result, steps = _recorded(result, steps, state, progress)
-            kept = progress.is_going[:, 0].byte().topk(n_going, sorted=False).indices
-            form, state, progress, bounds = (record.take(kept) for record in (form, state, progress, bounds))
-            priority, sizes, trust = priority[kept], sizes[kept], trust[kept]
-        if len(pieces) > 1:
-            left = replace(settings, max_iter=limit - done)
-            for piece in pieces:
-                found, more = descend(form.take(piece), state.iterate.take(piece), left)
-                own = progress.members[piece]
-                result, steps = result.put(own, found), steps.index_add(0, own, more)
-            return result, steps
-
-        plan = Plan(
-            columns=priority.topk(size).indices,
-            is_free=torch.arange(1, size + 1, device=steps.device) <= sizes,
-            may_interpolate=bool(has_small_scale),
-            is_cautious=trust < 2 if has_cautious else None,
-            length=trust.clamp_max(1) if has_cautious else None,
-        )
-        state = _review(
-            state, evaluate(form, newton_step(form, state, plan)), progress, bounds, plan.is_cautious
-        )
-    return _recorded(result, steps, state, progress)
-
-
 @dataclass
 class _Bounds(Batched):
     """Errors up to `tol` (B, 1) pass, and up to `goal` end the steps. `capacity` is the largest regular support."""
@@ -111,10 +54,82 @@ class _Bounds(Batched):
     @classmethod
     def of(cls, form: SmoothForm, tol: float) -> "_Bounds":
         # The certificate is relative to the duals' size, which is at least the strength, and at most 1.
-        size = torch.where(form.strength > 0, form.strength.clamp(1e-4, 1), 1.0)
+        size = torch.where(form.strength > 0, form.strength.clamp(1e-2, 1), 1.0)
         capacity = form.loss.mass.count_nonzero(1).unsqueeze(1) + form.constraint.shape[2]
         capacity = capacity if form.ridge is None else torch.full_like(capacity, 2 * form.shape[0])
         return cls(tol * size, _POLISH * tol * size, capacity, form.l1 == 0)
+
+
+@dataclass
+class _Choice(Batched):
+    """Each member's next system has its `sizes` (B, 1) columns of the highest `priority` (B, d).
+
+    `trust` is how many parts may enter. With less than 2, a member is cautious.
+    """
+
+    priority: Tensor
+    sizes: Tensor
+    trust: Tensor
+
+
+def step_bytes(form: SmoothForm, size: int) -> int:
+    """One member's workspace for a step on `size` coefficients."""
+    width, n = form.shape
+    return 8 * (5 * size * (n + min(size, 2 * n)) + 16 * (n + width))
+
+
+def descend(form: SmoothForm, start: Iterate, settings: Settings) -> tuple[Iterate, Tensor]:
+    """Step until every member is optimal or has given up. Returns the iterates and their steps (B, 1)."""
+    (width, n), device = form.shape, form.strength.device
+    state, result, steps = evaluate(form, start), start, torch.zeros_like(form.strength, dtype=torch.long)
+    members, boldness = torch.arange(len(form), device=device), torch.ones_like(form.strength)
+    progress, bounds = _Progress(members, boldness, boldness.bool(), steps), _Bounds.of(form, settings.tol)
+    limit = min(settings.max_iter, 40 + 2 * min(width, n))
+    for done in range(limit):
+        choice = _choose(state, progress, bounds)
+        outlook = torch.cat([choice.sizes, choice.trust < 2, state.iterate.scale < _NEAR_ZERO], 1)
+        numbers = torch.cat([(outlook * progress.is_going).amax(0), progress.is_going.sum(0)]).tolist()
+        size, has_cautious, has_small_scale, n_going = map(int, numbers)
+        may_be_linear = form.loss.knee is not None or (form.loss.has_free_scale and 2 * size > n)
+        is_too_long = may_be_linear and done >= _PATIENCE + size // 10
+        if not n_going or is_too_long or (form.ridge is None and size > max(2 * n, 600)):
+            break
+
+        pieces = chunks(n_going, step_bytes(form, size), settings.memory, device)
+        if n_going <= len(form) // 2 or len(pieces) > 1:
+            result, steps = _recorded(result, steps, state, progress)
+            kept = progress.is_going[:, 0].byte().topk(n_going, sorted=False).indices
+            form, state, progress = form.take(kept), state.take(kept), progress.take(kept)
+            bounds, choice = bounds.take(kept), choice.take(kept)
+        if len(pieces) > 1:
+            # The supports have outgrown the workspace.
+            left = replace(settings, max_iter=limit - done)
+            for piece in pieces:
+                found, more = descend(form.take(piece), state.iterate.take(piece), left)
+                own = progress.members[piece]
+                result, steps = result.put(own, found), steps.index_add(0, own, more)
+            return result, steps
+
+        plan = Plan(
+            columns=choice.priority.topk(max(size, 1)).indices,
+            is_free=torch.arange(1, max(size, 1) + 1, device=device) <= choice.sizes,
+            may_interpolate=bool(has_small_scale),
+            is_cautious=choice.trust < 2 if has_cautious else None,
+            length=choice.trust.clamp_max(1) if has_cautious else None,
+        )
+        stepped = evaluate(form, newton_step(form, state, plan))
+        state = _review(state, stepped, progress, bounds, plan.is_cautious)
+    return _recorded(result, steps, state, progress)
+
+
+def _choose(state: Evaluated, progress: _Progress, bounds: _Bounds) -> _Choice:
+    is_active = state.iterate.signs.logical_or(bounds.is_unpenalised)
+    n_active = is_active.sum(1, keepdim=True)
+    room = (bounds.capacity - n_active).clamp_min(1)
+    trust = (progress.boldness * (_ENTERING + n_active / 2)).minimum(room)
+    priority = state.residual.abs().masked_fill(is_active, torch.inf)
+    n_wanted = (priority > bounds.goal).sum(1, keepdim=True)
+    return _Choice(priority, n_wanted.minimum(n_active + trust.clamp_min(1)), trust)
 
 
 def _review(

@@ -1,4 +1,4 @@
-"""A start for Huber's loss where it is nearly a linear program, by a primal-dual interior-point method.
+"""A start for Huber's loss, or a free scale, where that is nearly a linear program, by a primal-dual interior-point method.
 
 There the support is about as large as the count of inliers, and methods that change a pattern take a step
 for each change. This one takes a fixed number. With the score u and the
@@ -15,6 +15,7 @@ Each push times its bound's slack is held at `barrier`, which falls towards 0.
 import torch
 from torch import Tensor
 
+from ...prox._scalar import nonzero_or_one
 from ...terms.base import times
 from ..form import Form, Point
 from .smooth import SmoothForm
@@ -29,7 +30,8 @@ _TO_THE_BOUND = 0.99
 def interior_start(form: Form, smooth: SmoothForm) -> Point:
     """A point near the solution, with exact zeros."""
     (width, n), loss, count = smooth.shape, smooth.loss, len(smooth)
-    assert loss.knee is not None
+    # The scores' mean square is at most 1, so least squares may as well have this knee.
+    knee = 2 * nonzero_or_one(loss.mass).rsqrt() if loss.knee is None else loss.knee
     design = smooth.block.dense().matrix.expand(count, -1, -1)
     border = torch.constant_pad_nd(smooth.constraint, (0, 0, 0, 1)).expand(count, -1, -1)
     is_penalised, x = smooth.l1 > 0, torch.zeros_like(smooth.l1)
@@ -37,7 +39,7 @@ def interior_start(form: Form, smooth: SmoothForm) -> Point:
     scale = loss.first_scale(smooth.strength).expand(count, 1)
     is_free = torch.constant_pad_nd(torch.ones_like(is_penalised), (0, 1), loss.has_free_scale)
     # v and u side by side. A variable without an L1 term gets a bound that nothing uses.
-    bounds = torch.cat([torch.where(is_penalised, smooth.l1, 1.0), loss.knee.expand(count, n)], 1)
+    bounds = torch.cat([torch.where(is_penalised, smooth.l1, 1.0), knee.expand(count, n)], 1)
     duals = torch.zeros_like(bounds)
     # Slacks and pushes: of the upper bounds, of the lower bounds, and of the scale. A row counts for 1/n.
     slacks = torch.cat([bounds, bounds, torch.ones_like(scale)], 1)

@@ -79,7 +79,7 @@ def _predict(last: Iterate, before: Iterate, lam: Tensor, last_lam: Tensor, lam_
     reach = ((lam - last_lam) / (last_lam - lam_before)).nan_to_num(0.0, 0.0, 0.0).clamp_max(_REACH)
     reach = reach.masked_fill(last.interpolates, 0)
     x = last.x.lerp(before.x, -reach)
-    stays = x * last.signs >= 0
+    stays = x * last.x > 0
     # At a scale of 0 the same coefficients stay optimal, with duals that shrink with lambda.
     shrink = torch.where(last.interpolates & (lam > 0), lam / last_lam, 1.0)
     multiplier = last.multiplier.lerp(before.multiplier, -reach) * shrink

@@ -15,6 +15,8 @@ from .system import SupportSystem, support_system
 _LEAST_RATIO, _LARGEST_RATIO = 0.5, 2.0
 # More solves than this seldom save a step.
 _SOLVES = 4
+# A solve of this size costs more than waiting for the device to say whether it is needed.
+_WORTH_WAITING = 64
 # Residuals this small beside the scale are rounding.
 _INTERPOLATES = 1e-6
 
@@ -146,7 +148,9 @@ def _minimise_model(
         is_right = pull * signs >= -ZERO
         if plan.is_cautious is not None:
             is_right = torch.where(plan.is_cautious, is_free & (is_right | (x != 0)), is_right)
-        is_free = plan.is_free & is_right
+        was_free, is_free = is_free, plan.is_free & is_right
+        if size > _WORTH_WAITING and is_free.equal(was_free):
+            break
         solution = system.solve(rhs, is_free)
     return solution, is_free
 
