@@ -3,13 +3,16 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 RELEASE := 9d969f9
 BIN := $(VENV)/bin
+# Ahead of the tests, or each of their processes would compile every kernel.
+COMPILE := $(BIN)/python -c "import sys, torchlc; torchlc.compile_kernels(*sys.argv[1:])"
 
 .PHONY: demo test lint docs bench bench-layers accuracy prior gpu-check
 
-demo: $(VENV)/has-core
+demo: $(VENV)/has-fast
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/has-dev
+	$(COMPILE) ls multinomial & $(COMPILE) logistic poisson cox && wait $$!
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/has-dev
@@ -53,6 +56,6 @@ $(VENV)/has-core: pyproject.toml
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/has-dev $(VENV)/has-bench: $(VENV)/has-%: $(VENV)/has-core
+$(VENV)/has-fast $(VENV)/has-dev $(VENV)/has-bench: $(VENV)/has-%: $(VENV)/has-core
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

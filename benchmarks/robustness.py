@@ -1,9 +1,10 @@
-"""A seeded campaign of hard problems, each at default settings and checked against Clarabel.
+"""A seeded campaign of hard problems, each at default settings on both engines, and checked against Clarabel.
 
 python -m benchmarks.robustness [--count 10000] [--first 0] [--workers 2]
 """
 
 import argparse
+import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -33,6 +34,8 @@ def main() -> None:
             run_any_trial, range(arguments.first, arguments.first + arguments.count), chunksize=10
         ):
             trials.append(trial)
+            if len(trials) % 1000 == 0:
+                print(f"{len(trials):,} done", file=sys.stderr, flush=True)
             if trial.faults:
                 print(trial, flush=True)
     faults, iterations = (
@@ -40,11 +43,19 @@ def main() -> None:
         sorted(t.n_iter for t in trials),
     )
     print(hardware())
-    print_row("Problems", len(trials), header=True)
-    print_row("With a scale of 0", sum(trial.has_zero_scale for trial in trials))
-    print_row("In float32", sum(trial.is_float32 for trial in trials))
+    by_engine = [trials, [trial for trial in trials if trial.has_kernels]]
+    print_row("", "Torch engine", "Kernels", header=True)
+    counts = {
+        "Problems": lambda trial: True,
+        "With a scale of 0": lambda trial: trial.has_zero_scale,
+        "In float32": lambda trial: trial.is_float32,
+        "With over 600 parts": lambda trial: int(trial.description.split()[2].split("x")[1]) > 600,
+        "Gradient checked against differences": lambda trial: trial.has_checked_gradient,
+    }
+    for name, is_counted in counts.items():
+        print_row(name, *(sum(map(is_counted, own)) for own in by_engine))
     for fault in Trial.FAULTS:
-        print_row(fault.capitalize(), faults[fault])
+        print_row(fault[0].upper() + fault[1:], faults["torch", fault], faults["compiled", fault])
     print_row(
         "Worst relative excess over Clarabel's objective, float64",
         f"{max(t.excess for t in trials if not t.is_float32):.0e}",

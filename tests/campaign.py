@@ -9,10 +9,12 @@ import numpy as np
 import torch
 
 import torchlc
+from torchlc.fitting.arguments import read_problem
+from torchlc.fitting.compiled.choice import takes_kernels
 
 from .oracle import Model, array
 from .outcomes import OUTCOMES, OutcomeModel, draw_outcome
-from .problems import CLASSIFICATION, PENALTIES, REGRESSION, make_penalty, summary, tensor
+from .problems import CLASSIFICATION, PENALTIES, REGRESSION, make_penalty, normal, summary, tensor
 
 
 @dataclass
@@ -21,20 +23,24 @@ class Trial:
         "not certified",
         "certified and wrong",
         "non-finite gradient",
+        "gradient unlike differences",
         "backward solve flagged",
         "Clarabel failed",
     )
     seed: int
     description: str
-    faults: list[str]
+    faults: list[tuple[str, str]]
     excess: float
     n_iter: int
     has_zero_scale: bool
     is_float32: bool
+    has_kernels: bool
+    has_checked_gradient: bool
 
 
-def draw_table(rng, seed):
+def draw_table(rng, seed, is_wide):
     n, p = int(rng.choice([10, 25, 50, 90])), int(rng.choice([8, 20, 45, 100]))
+    n, p = (min(n, 25), 601 + 2 * p) if is_wide else (n, p)
     data = torchlc.datasets.simulate(n, p, 4, depth=int(rng.choice([30, 300, 5000])), seed=seed)
     X, twins = data.X.clone(), rng.choice([None, None, 0, 1e-3, 1e-6])
     if twins is not None:
@@ -45,9 +51,9 @@ def draw_table(rng, seed):
     return X, y.round() if rng.random() < 0.15 else y, data.taxonomy, f"{n}x{p} twins={twins}"
 
 
-def draw_problem(seed):
+def draw_problem(seed, is_wide=False):
     rng = np.random.default_rng(seed)
-    X, y, taxonomy, description = draw_table(rng, seed)
+    X, y, taxonomy, description = draw_table(rng, seed, is_wide)
     (n, p), loss = X.shape, str(rng.choice(2 * REGRESSION + CLASSIFICATION))
     name = str(rng.choice(3 * ["l1"] + PENALTIES))
     model = {"loss": loss, "penalty": make_penalty(name, taxonomy), "intercept": bool(rng.random() < 0.8)}
@@ -78,9 +84,9 @@ def draw_problem(seed):
     return X, y, (top or 1.0) * share, model, f"{loss} {name} {description} lam/max={share:.1e}"
 
 
-def draw_outcome_problem(seed):
+def draw_outcome_problem(seed, is_wide=False):
     rng = np.random.default_rng([seed, 1])
-    X, signal, taxonomy, description = draw_table(rng, seed)
+    X, signal, taxonomy, description = draw_table(rng, seed, is_wide)
     (n, p), loss, name = X.shape, OUTCOMES[seed % 3], str(rng.choice(4 * ["l1"] + PENALTIES))
     if loss == "cox" and n > 50:
         # Clarabel needs a cone for each pair of an event and a sample at risk.
@@ -106,73 +112,115 @@ def draw_outcome_problem(seed):
     return X, y, (top or 1.0) * share, model, f"{loss} {name} {description} lam/max={share:.1e}"
 
 
-def along_path(X, y, lam, model):
-    """The last fit of a path of six that ends at lam, and whether all were certified."""
-    fits = torchlc.solve(X, y, lam * tensor([30, 15, 8, 4, 2, 1]), **model)
-    return fits[-1], bool(fits.converged.all())
+def engines_for(X, y, lam, model):
+    """The torch engine, and the kernels if they cover the model."""
+    return ["torch"] + ["compiled"] * takes_kernels(read_problem(X, y, lam, **model), "auto")
 
 
-def run_outcome_trial(seed):
-    """A survival time, several classes or a count. Every fifth is reached along a path."""
-    X, y, lam, model, description = draw_outcome_problem(seed)
-    leaves = [X.clone().requires_grad_(), tensor(lam).requires_grad_()]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        if seed % 5:
-            fit = torchlc.solve(leaves[0], y, leaves[1], **model)
-            is_certified = bool(fit.converged)
-        else:
-            fit, is_certified = along_path(leaves[0], y, leaves[1], model)
-        gradients = torch.autograd.grad(summary(fit), leaves, materialize_grads=True)
-    oracle = OutcomeModel(X, y, lam, **model)
+def matches_differences(function, leaves, gradients):
+    """Whether the gradient agrees with differences along one direction. None at a kink or a jump."""
+    directions = [normal(*leaf.shape, seed=k) * leaf.detach().abs().mean() for k, leaf in enumerate(leaves)]
+    with torch.no_grad():
+        below, middle, above = (
+            float(function(*(leaf + step * d for leaf, d in zip(leaves, directions, strict=True))))
+            for step in (-1e-7, 0, 1e-7)
+        )
+    left, right, rounding = (middle - below) / 1e-7, (above - middle) / 1e-7, 1e-5 * max(1, abs(middle))
+    if abs(left - right) > 1e-4 * abs(left) + rounding:
+        return None
+    slope = sum(float((gradient * d).sum()) for gradient, d in zip(gradients, directions, strict=True))
+    return abs(slope - (left + right) / 2) <= 2e-4 * abs(slope) + 2 * rounding
+
+
+def run(seed, problem, oracle, judge, on_path, checks_gradient):
+    """Solve on each engine. `judge` gives a fit's excess over the best objective, and whether it is wrong."""
+    X, y, lam, model, description = problem
+    best, engines = oracle(), engines_for(X, y, lam, model)
+    trial = Trial(seed, description, [], 0.0, 0, False, X.dtype == torch.float32, len(engines) > 1, False)
+    moves_y = isinstance(y, torch.Tensor) and model["loss"] not in CLASSIFICATION
+    leaves = [value.clone().requires_grad_() for value in (X, tensor(lam), *[y] * moves_y)]
+    for engine in engines:
+        solver = torchlc.DouglasRachford(engine=engine)
+
+        def fit_at(X, lam, y=y, solver=solver):
+            # A path has six fits, and ends at lam.
+            return torchlc.solve(
+                X, y, lam * tensor([30, 15, 8, 4, 2, 1] if on_path else [1]), **model, solver=solver
+            )
+
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fits = fit_at(*leaves)
+            gradients = torch.autograd.grad(summary(fits[-1]), leaves, materialize_grads=True)
+            is_flagged, matches = any("backward" in str(warning.message) for warning in caught), None
+            if checks_gradient and not trial.is_float32:
+                matches = matches_differences(lambda *data: summary(fit_at(*data)[-1]), leaves, gradients)
+        (excess, is_wrong), is_certified = judge(fits[-1], best), bool(fits.converged.all())
+        is_finite = all(gradient.isfinite().all() for gradient in gradients)
+        flags = (
+            not is_certified,
+            is_certified and is_wrong,
+            not is_finite,
+            matches is False,
+            is_flagged,
+            math.isnan(best),
+        )
+        trial.faults += [(engine, fault) for fault, flag in zip(Trial.FAULTS, flags, strict=True) if flag]
+        trial.excess, trial.n_iter = max(trial.excess, excess), max(trial.n_iter, int(fits.n_iter[-1]))
+        trial.has_zero_scale |= bool((fits[-1].scale == 0).any())
+        trial.has_checked_gradient |= matches is not None
+    return trial
+
+
+def or_nan(solve):
     try:
-        best = oracle.best()
+        return solve()
     except RuntimeError:
-        best = math.nan
-    reached, coef = oracle.objective_of(fit), array(fit.coef)
-    excess = max(reached - best, abs(reached - fit.objective.item()), 0) / max(abs(best), 1)
-    is_infeasible = oracle.C is not None and np.abs(coef @ oracle.C).max() > 1e-10 * max(
-        1, np.abs(coef).sum()
-    )
-    faults = find_faults(is_certified, excess > 1e-8 or is_infeasible, gradients, caught, best)
-    return Trial(seed, description, faults, excess, int(fit.n_iter), False, False)
+        return math.nan
 
 
-def find_faults(is_certified, is_wrong, gradients, caught, best):
-    flags = (
-        not is_certified,
-        is_certified and is_wrong,
-        not all(gradient.isfinite().all() for gradient in gradients),
-        any("backward" in str(warning.message) for warning in caught),
-        math.isnan(best),
-    )
-    return [fault for fault, flag in zip(Trial.FAULTS, flags, strict=True) if flag]
-
-
-def run_trial(seed, on_path=False):
-    X, y, lam, model, description = draw_problem(seed)
-    leaves = [X.clone().requires_grad_(), y.clone().requires_grad_(), tensor(lam).requires_grad_()]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit, is_certified = along_path(*leaves, model) if on_path else (torchlc.solve(*leaves, **model), True)
-        gradients = torch.autograd.grad(summary(fit), leaves, materialize_grads=True)
-    oracle, is_float32 = Model(X, y, lam, **model), X.dtype == torch.float32
-    try:
-        best = oracle.solve().objective
-    except RuntimeError:
-        best = math.nan
-    # Rounding the coefficients moves the predictions by this much, and an objective near 0 with them.
-    rounding = (1e-7 if is_float32 else 1e-12) * float((X.abs() @ fit.coef.abs() + y.abs()).detach().mean())
-    reached = oracle.objective_of(fit)
-    excess = max(reached - best - 4 * rounding, 0) / max(abs(best), 1e-300)
+def is_infeasible(fit, C, tolerance):
     coef = array(fit.coef)
-    violation = 0 if oracle.C is None else np.abs(oracle.C.T @ coef).max()
-    is_infeasible = violation > (1e-6 if is_float32 else 1e-10) * max(1, np.abs(coef).sum())
-    is_wrong = excess > (1e-6 if is_float32 else 1e-8) or is_infeasible
-    faults = find_faults(is_certified and bool(fit.converged), is_wrong, gradients, caught, best)
-    return Trial(seed, description, faults, excess, int(fit.n_iter), bool((fit.scale == 0).any()), is_float32)
+    return C is not None and np.abs(coef @ C).max() > tolerance * max(1, np.abs(coef).sum())
+
+
+def run_outcome_trial(seed, is_wide=False, checks_gradient=False):
+    """A survival time, several classes or a count. Every fifth is reached along a path."""
+    X, y, lam, model, _ = problem = draw_outcome_problem(seed, is_wide)
+    oracle = OutcomeModel(X, y, lam, **model)
+
+    def judge(fit, best):
+        reached = oracle.objective_of(fit)
+        excess = max(reached - best, abs(reached - fit.objective.item()), 0) / max(abs(best), 1)
+        return excess, excess > 1e-8 or is_infeasible(fit, oracle.C, 1e-10)
+
+    return run(seed, problem, lambda: or_nan(oracle.best), judge, seed % 5 == 0, checks_gradient)
+
+
+def run_trial(seed, on_path=False, is_wide=False, checks_gradient=False):
+    X, y, lam, model, _ = problem = draw_problem(seed, is_wide)
+    oracle, is_float32 = Model(X, y, lam, **model), X.dtype == torch.float32
+
+    def judge(fit, best):
+        # Rounding the coefficients moves the predictions by this much, and an objective near 0 with them.
+        rounding = (1e-7 if is_float32 else 1e-12) * float(
+            (X.abs() @ fit.coef.abs() + y.abs()).detach().mean()
+        )
+        excess = max(oracle.objective_of(fit) - best - 4 * rounding, 0) / max(abs(best), 1e-300)
+        is_off = is_infeasible(fit, oracle.C, 1e-6 if is_float32 else 1e-10)
+        return excess, excess > (1e-6 if is_float32 else 1e-8) or is_off
+
+    return run(
+        seed, problem, lambda: or_nan(lambda: oracle.solve().objective), judge, on_path, checks_gradient
+    )
 
 
 def run_any_trial(seed):
-    """The campaign's mix: of ten seeds, seven single fits, one path, and two with the other outcomes."""
-    return run_outcome_trial(seed // 10 * 2 + seed % 2) if seed % 10 >= 8 else run_trial(seed, seed % 10 == 7)
+    """The campaign's mix: of ten seeds, seven single fits, one path, and two with the other outcomes.
+
+    One seed in 101 has over 600 parts, and one in 11 has its gradient checked against differences.
+    """
+    options = {"is_wide": seed % 101 == 0, "checks_gradient": seed % 11 == 0}
+    if seed % 10 >= 8:
+        return run_outcome_trial(seed // 10 * 2 + seed % 2, **options)
+    return run_trial(seed, seed % 10 == 7, **options)

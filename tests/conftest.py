@@ -1,5 +1,6 @@
 import gc
 import os
+import socket
 
 # The workers of pytest-xdist share the cores. NumPy's BLAS reads this when it is loaded.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -11,11 +12,34 @@ import torchlc
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
+# For the tests that install the package.
+os.environ["PIP_NO_INDEX"] = "1"
 
 
 def pytest_collection_finish():
     # The collector would otherwise walk all of torch and pandas again and again.
     gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_network():
+    """Tests may talk to servers of their own, and to nothing else."""
+    look_up = socket.getaddrinfo
+
+    def only_this_machine(host, *arguments, **options):
+        if host not in (None, "localhost", "127.0.0.1", "::1", socket.gethostname()):
+            pytest.fail(f"A test tried to reach {host}.")
+        return look_up(host, *arguments, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(socket, "getaddrinfo", only_this_machine)
+        yield
+
+
+@pytest.fixture(params=["auto", "torch"])
+def either_engine(request, monkeypatch):
+    """With "auto" the kernels take what they cover."""
+    monkeypatch.setenv("TORCHLC_ENGINE", request.param)
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,8 @@ from torchlc import L1, DouglasRachford, Huber, solve
 
 from .problems import normal, small, summary, tensor
 
+pytestmark = pytest.mark.usefixtures("either_engine")
+
 X, y = small()
 COUNTS = torchlc.datasets.simulate(30, 12, depth=200).counts
 

@@ -11,6 +11,8 @@ from torchlc.fitting.fit import TENSOR_FIELDS
 
 from .problems import tensor
 
+pytestmark = pytest.mark.usefixtures("either_engine")
+
 SMOOTH = ("coef", "covariate_coef", "intercept", "scale", "objective")
 
 

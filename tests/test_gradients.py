@@ -8,6 +8,8 @@ from torchlc.solver.general import linear
 
 from .problems import REGRESSION, assert_gradients, normal, small, summary, tensor
 
+pytestmark = pytest.mark.usefixtures("either_engine")
+
 
 def everything(n, p, lam):
     X, y = small(n, p)

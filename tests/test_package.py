@@ -13,6 +13,7 @@ from torchlc._support.optional import require
 from .manual import ROOT, run_page
 
 EXTRAS = ["pandas", "matplotlib", "sklearn", "biom", "h5py", "openpyxl", "pytorch_lightning", "tqdm", "scipy"]
+EXTRAS += ["numba"]
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
 
 
@@ -29,15 +30,16 @@ def test_it_installs_and_runs_outside_the_checkout(tmp_path, origin):
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     if origin == "wheel":
-        python(source, "-m", "build", "--outdir", tmp_path)
+        python(source, "-m", "build", "--no-isolation", "--outdir", tmp_path)
         target = next(tmp_path.glob("*.whl"))
     else:
         identity = ["-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
         for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):
             subprocess.run(["git", *command], cwd=source, check=True, capture_output=True)
         target = f"git+{source.as_uri()}"
-    python(tmp_path, "-m", "pip", "install", "--no-deps", "--target", site, target)
+    python(tmp_path, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, target)
     script = (
+        "import os; os.environ['TORCHLC_ENGINE'] = 'torch';"
         "import torchlc, torchlc.io; data = torchlc.datasets.simulate();"
         "print(torchlc.__file__, bool(torchlc.solve(data.X, data.y).converged))"
     )

@@ -69,9 +69,8 @@ def test_survival_times_that_are_all_tied_within_strata_have_a_lambda_max_of_zer
     assert torch.autograd.grad(fit.objective, X)[0].isfinite().all()
 
 
-def test_the_scale_does_not_stall_above_the_tolerance_on_a_large_support():
-    data = torchlc.datasets.load_combo()
+def test_the_scale_does_not_stall_above_the_tolerance_on_a_large_support(combo, either_engine):
     folds = (torch.arange(96) % 5 != torch.arange(5)[:, None]).double()
     lams = torch.logspace(-0.3, -2.3, 40, dtype=torch.float64)[:, None]
-    fits = torchlc.solve(data.X, data.y, lams, sample_weight=folds)
+    fits = torchlc.solve(combo.X, combo.y, lams, sample_weight=folds)
     assert fits.converged.all() and fits.n_iter.max() < 50

@@ -14,6 +14,8 @@ from torchlc import L1, DouglasRachford, Huber, LeastSquares, solve
 from .oracle import assert_optimal
 from .problems import REGRESSION, normal, small, summary, tensor
 
+pytestmark = pytest.mark.usefixtures("either_engine")
+
 REFERENCE = json.loads((Path(__file__).parent / "reference_fits.json").read_text())
 both_losses = pytest.mark.parametrize("loss", REGRESSION)
 

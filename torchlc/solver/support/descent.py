@@ -78,8 +78,11 @@ def step_bytes(form: SmoothForm, size: int) -> int:
     return 8 * (5 * size * (n + min(size, 2 * n)) + 16 * (n + width))
 
 
-def descend(form: SmoothForm, start: Iterate, settings: Settings) -> tuple[Iterate, Tensor]:
-    """Step until every member is optimal or has given up. Returns the iterates and their steps (B, 1)."""
+def descend(form: SmoothForm, start: Iterate, settings: Settings, is_near: bool) -> tuple[Iterate, Tensor]:
+    """Step until every member is optimal or has given up. Returns the iterates and their steps (B, 1).
+
+    A start that `is_near`, such as the next on a path, is worth more steps than a fresh one.
+    """
     (width, n), device = form.shape, form.strength.device
     state, result, steps = evaluate(form, start), start, torch.zeros_like(form.strength, dtype=torch.long)
     members, boldness = torch.arange(len(form), device=device), torch.ones_like(form.strength)
@@ -90,7 +93,9 @@ def descend(form: SmoothForm, start: Iterate, settings: Settings) -> tuple[Itera
         outlook = torch.cat([choice.sizes, choice.trust < 2, state.iterate.scale < _NEAR_ZERO], 1)
         numbers = torch.cat([(outlook * progress.is_going).amax(0), progress.is_going.sum(0)]).tolist()
         size, has_cautious, has_small_scale, n_going = map(int, numbers)
-        may_be_linear = form.loss.knee is not None or (form.loss.has_free_scale and 2 * size > n)
+        may_be_linear = form.loss.knee is not None or (
+            form.loss.has_free_scale and 2 * size > n and not is_near
+        )
         is_too_long = may_be_linear and done >= _PATIENCE + size // 10
         if not n_going or is_too_long or (form.ridge is None and size > max(2 * n, 600)):
             break
@@ -105,7 +110,7 @@ def descend(form: SmoothForm, start: Iterate, settings: Settings) -> tuple[Itera
             # The supports have outgrown the workspace.
             left = replace(settings, max_iter=limit - done)
             for piece in pieces:
-                found, more = descend(form.take(piece), state.iterate.take(piece), left)
+                found, more = descend(form.take(piece), state.iterate.take(piece), left, is_near)
                 own = progress.members[piece]
                 result, steps = result.put(own, found), steps.index_add(0, own, more)
             return result, steps

@@ -1,7 +1,7 @@
 """A start for Huber's loss, or a free scale, where that is nearly a linear program, by a primal-dual interior-point method.
 
 There the support is about as large as the count of inliers, and methods that change a pattern take a step
-for each change. This one takes a fixed number. With the score u and the
+for each change. This one takes about twenty in all. With the score u and the
 L1 term's dual v, the optimality conditions pair each bound with what it pushes back:
 
     A'W u + v + ridge x + C nu = 0        C'x = 0
@@ -21,7 +21,7 @@ from ..form import Form, Point
 from .smooth import SmoothForm
 from .system import support_system
 
-_STEPS = 22
+_MOST_STEPS = 40
 # Below this the system is too ill conditioned, and the pattern has long been clear.
 _LAST_BARRIER = 1e-12
 _TO_THE_BOUND = 0.99
@@ -48,7 +48,9 @@ def interior_start(form: Form, smooth: SmoothForm) -> Point:
     barrier = smooth.strength.clamp(1e-3, 1 / n)
     pushes = barrier * shares / slacks
     is_going = torch.ones_like(barrier, dtype=torch.bool)
-    for _ in range(_STEPS):
+    for step in range(_MOST_STEPS):
+        if step >= 12 and step % 2 == 0 and not is_going.any():
+            break
         aims, stiffness = barrier * shares / slacks, pushes / slacks
         centres, gives = _net(aims, -1), _net(stiffness, 1)
         v, u = duals.split([width, n], 1)

@@ -29,7 +29,7 @@ def solve_smooth(
     """`paths` (L, M) lists the members by chain: those of a column differ in lambda alone."""
     iterate = _first_iterate(smooth, start)
     if paths is None or start is not None:
-        iterate, steps = descend(smooth, iterate, settings)
+        iterate, steps = descend(smooth, iterate, settings, start is not None)
     else:
         order = form.strength[:, 0][paths].argsort(dim=0, descending=True, stable=True)
         iterate, steps = _follow(smooth, iterate, paths.gather(0, order), settings)
@@ -68,7 +68,7 @@ def _follow(smooth: SmoothForm, found: Iterate, chains: Tensor, settings: Settin
             )
         else:
             start = found.take(members)
-        iterate, count = descend(smooth.take(members), start, settings)
+        iterate, count = descend(smooth.take(members), start, settings, done > 0)
         found, steps = found.put(members, iterate), steps.index_copy(0, members, count)
         done, size = done + length, 10 + int(iterate.x.count_nonzero(1).max())
     return found, steps
