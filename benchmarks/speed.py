@@ -1,6 +1,7 @@
 """The work that a user would time, beside adelie and beside the last release. `make bench` sets both up.
 
-python -m benchmarks.speed --adelie PYTHON --baseline FOLDER [--only paths folds outcomes release start launches limits]
+python -m benchmarks.speed --adelie PYTHON --baseline FOLDER
+    [--only paths folds outcomes release start launches limits]
 """
 
 import argparse

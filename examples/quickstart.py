@@ -1,4 +1,4 @@
-"""The parts that matter, and the gradient of a held-out error in lambda. Needs torch and NumPy only."""
+"""The parts that matter, and the gradient of a held-out error in lambda. Needs no extra."""
 
 import argparse
 

@@ -120,6 +120,8 @@ def engines_for(X, y, lam, model):
 def matches_differences(function, leaves, gradients):
     """Whether the gradient agrees with differences along one direction. None at a kink or a jump."""
     directions = [normal(*leaf.shape, seed=k) * leaf.detach().abs().mean() for k, leaf in enumerate(leaves)]
+    # Mixing the rows keeps equal columns equal, where any other change would make the solution jump.
+    directions[0] = normal(len(leaves[0]), len(leaves[0])) @ leaves[0].detach() / len(leaves[0]) ** 0.5
     with torch.no_grad():
         below, middle, above = (
             float(function(*(leaf + step * d for leaf, d in zip(leaves, directions, strict=True))))

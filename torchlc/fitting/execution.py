@@ -1,6 +1,6 @@
 """The boundary between the two engines. Both take a flat problem, and give the fields of a `Fit`.
 
-The kernels go first where they can. The members that they do not certify, or find tied, go to the torch engine.
+The kernels go first where they can. Members that they do not certify, or find tied, go to the torch engine.
 """
 
 from dataclasses import replace

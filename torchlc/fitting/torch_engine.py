@@ -10,11 +10,11 @@ from .._support.checks import plain
 from .._support.internals import is_transformed
 from .._support.threads import threads_for
 from ..exceptions import DataWarning, SeparationError, warn
+from ..solver.critical import critical_lambda
+from ..solver.derivatives.implicit import attach_derivatives, wants_derivatives
+from ..solver.form import Form, Point, has_run_off
 from ..solver.general import schedule
 from ..solver.general.algorithm1 import Algorithm1
-from ..solver.critical import critical_lambda
-from ..solver.form import Form, Point, has_run_off
-from ..solver.derivatives.implicit import attach_derivatives, wants_derivatives
 from ..solver.ledger import Outcome
 from ..solver.options import DouglasRachford
 from ..solver.routes import minimise
@@ -38,9 +38,11 @@ def fit(problem: Problem, method: Method, start: Start | None = None) -> Fields:
 
 def _fit_classes(problem: Problem, method: Method, start: Start | None) -> Fields:
     if not problem.class_shape:
-        return _fit(problem, method, start and _raw_point(problem, start))
+        return _fit(problem, method, None if start is None else _raw_point(problem, start))
     stacking = Stacking.of(problem)
-    return stacking.restore(_fit(stacking.problem, method, start and stacking.raw_point(start)))
+    return stacking.restore(
+        _fit(stacking.problem, method, None if start is None else stacking.raw_point(start))
+    )
 
 
 def _raw_point(problem: Problem, start: Start) -> Point:

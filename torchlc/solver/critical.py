@@ -11,8 +11,8 @@ from ..terms.base import Block, Groups
 from ..terms.batched import Batched, join
 from ..terms.norms import AbsoluteTerm, EqualityTerm, dual_l1_norm
 from ..terms.perspective import PerspectiveTerm
-from .form import Form, Point
 from .derivatives.implicit import attach_derivatives, wants_derivatives
+from .form import Form, Point
 from .opaque import opaque
 from .options import Settings
 from .routes import minimise

@@ -58,7 +58,7 @@ def give_up(error: Exception, engine: str) -> None:
     """After numba has failed: raise if the kernels were demanded, and else warn, once in a process."""
     if engine == "compiled":
         raise RuntimeError(
-            f'engine is "compiled", but numba failed ({error}). Mend its installation, or pass engine="torch".'
+            f'engine is "compiled", but numba failed ({error}). Reinstall it, or pass engine="torch".'
         ) from error
     if not _failures:
         _failures.append(str(error))

@@ -61,7 +61,7 @@ class Solved:
         """Those of all members, or of these."""
         inputs, results, data, duals = self.inputs, self.results, self.data, self._duals()
         if members is not None:
-            inputs = Inputs(*(None if tensor is None else take(tensor, members) for tensor in inputs))
+            inputs = Inputs._make(None if tensor is None else take(tensor, members) for tensor in inputs)
             results, data, duals = (
                 _taken(results, members.numpy()),
                 self.model.data(inputs),

@@ -241,7 +241,7 @@ def _pull_back(
 
 
 def _outer_products(rows: tuple[Array, Array], columns: tuple[Array, Array], count: int) -> Array:
-    """(count, a, b): two pairs (B, K, a) and (B, K, b), summed over the classes, and if `count` is 1 over B."""
+    """(count, a, b), of pairs (B, K, a) and (B, K, b). It sums over K, and if `count` is 1 over B."""
     left, right = (torch.from_numpy(np.concatenate(pair, 1)) for pair in (rows, columns))
     if count < len(left):
         left, right = left.flatten(0, 1)[None], right.flatten(0, 1)[None]

@@ -1,7 +1,7 @@
 """A problem as the few tensors that the kernels' results depend on."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -79,7 +79,7 @@ class Model:
         y = KERNEL_LOSSES[type(self.loss)].response(self.loss, inputs.y.detach(), inputs.weight.detach())
         constraints = np.zeros((1, p, 0)) if C is None else as_array(C)
         if constraints.shape[2] > 1:
-            # Orthonormalising leaves rounding in the zeros, which would tie parts to other groups' constraints.
+            # Orthonormalising leaves rounding in the zeros, which would tie parts to other groups.
             constraints = constraints * (np.abs(constraints) > 1e-14)
         return Data(
             as_array(inputs.X),
@@ -100,7 +100,7 @@ class Model:
         parts = [
             (kind(), level) for kind, level in ((L1, inputs.l1), (Ridge, inputs.ridge)) if level is not None
         ]
-        named = [((part, "weights"), level) for part, level in parts]
+        named: list[tuple[Any, Any]] = [((part, "weights"), level) for part, level in parts]
         named += [((self.loss, name), getattr(inputs, name)) for name in ("rho", "scale")]
         settings = {key: tensor for key, tensor in named if tensor is not None}
         return Problem(

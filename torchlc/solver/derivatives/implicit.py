@@ -10,12 +10,12 @@ from ..._support.internals import is_transformed
 from ...terms.batched import Batched, gather
 from ..dense import first
 from ..form import Form, Point, certificate_step
-from ..ledger import Outcome
 from ..general.linear import solve_coupled
-from .roots import Conditions, Tensors, with_derivatives
+from ..ledger import Outcome
 from ..support.smooth import SmoothForm
 from ..support.system import support_system
 from ..ties import follow_choice
+from .roots import Conditions, Tensors, with_derivatives
 
 # Shrinking the duals this much puts a row that sits on the edge of a kink inside it.
 _INWARD = 1 - 1e-10

@@ -9,10 +9,10 @@ import torch
 from ..._support.checks import plain
 from ..._support.memory import chunks
 from ...terms.batched import Batched
-from . import newton
 from ..form import Form, Point, residual
 from ..ledger import Ledger, Outcome
 from ..options import Settings
+from . import newton
 from .splitting import Splitting, State
 
 

@@ -6,8 +6,6 @@ then a product of the adjoint with the solution.
 
 import math
 
-import numpy as np
-
 from .compiling import by_reference, kernel
 from .design import copy_rows, correlate, load_column, predict, split
 from .losses import hessian_times

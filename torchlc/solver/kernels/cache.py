@@ -101,7 +101,7 @@ def load_or_compile(
     for folder in folders():
         # A damaged file is as good as none.
         with suppress(Exception), numba.core.compiler_lock.global_compiler_lock:
-            # The public `load_overload` would first import all that numba needs to compile, for half a second.
+            # The public `load_overload` would first import all of the compiler, for half a second.
             if found := _store(function, folder, name)._load_overload(signature, dispatcher.targetctx):
                 dispatcher.add_overload(found)
                 break

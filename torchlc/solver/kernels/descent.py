@@ -97,14 +97,14 @@ def _admit(work: Work, n_listed: int, count: int) -> None:
 
 @kernel
 def is_polished(error: float, last_error: float, tol: float, rounding: float) -> bool:
-    """Whether an error is as small as it will get. `last_error` is that of a step before, on the same support."""
+    """Whether an error is as small as it will get. `last_error` is a step older, on the same support."""
     has_stalled = error > last_error / 2 and error <= max(tol, 10 * rounding)
     return error <= min(rounding, POLISH * tol) or max(error, last_error) <= POLISH * tol or has_stalled
 
 
 @kernel
 def _needs_new_factor(work: Work, progress: float, length: float, is_plain: bool) -> bool:
-    """`progress` is the last step's new error over its old one, and `is_plain` says that the support stayed."""
+    """`progress` is the last step's new error over its old. `is_plain` says that the support stayed."""
     state = work.state
     if state.is_wide or (state.has_ridge and not 0.8 < state.level / state.frozen_level < 1.25):
         return True

@@ -126,7 +126,8 @@ def fit(kind: type, data: Data, n_classes: int, request: Request, memory: int | 
     objective, residual = np.zeros((2, count))
     n_iter, status = np.zeros((2, count), np.int64)
     results = Results(fitted, empty, np.zeros_like(empty.coef), force, objective, residual, n_iter, status)
-    _run("forward.fit_chains", kind, data, n_classes, (request, results), *request.chains.shape, memory)
+    n_chains, length = request.chains.shape
+    _run("forward.fit_chains", kind, data, n_classes, (request, results), n_chains, length, memory)
     return results
 
 

@@ -1,7 +1,7 @@
 """A way through numba's compiler that optimises the kernels once. It uses numba's private classes.
 
-numba makes machine code of every function, together with all that it calls. The inner loops are ten calls deep,
-so it would optimise them ten times, and take a minute. Here only the entry point becomes machine code.
+numba makes machine code of every function, together with all that it calls. The inner loops are ten calls
+deep, so it would optimise them ten times, and take a minute. Here only the entry point becomes machine code.
 """
 
 from types import SimpleNamespace

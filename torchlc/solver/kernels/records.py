@@ -63,7 +63,7 @@ class Solution(NamedTuple):
         (n, p), q = data.X.shape[1:], data.covariates.shape[2]
         widths = (p + q + 1, n, n, data.constraints.shape[2])
         by_class = [np.zeros((count, n_classes, width)) for width in widths]
-        return Solution(*by_class, *np.zeros((3, count)))  # type: ignore[call-arg]
+        return Solution(*by_class, *np.zeros((3, count)))
 
 
 class Results(NamedTuple):

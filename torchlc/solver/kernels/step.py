@@ -18,7 +18,7 @@ _ROUNDING = 1e-14
 _FLAT_ENOUGH = 0.1
 _OVERSHOOT = 0.4
 # Beyond Huber's knee, or where a likelihood saturates, the slope can stay flat for long. So after a cautious
-# step, or one that moves a prediction farther than `_SHORT`, only a slope of about 0 or less proves a descent.
+# step, or one that moves a prediction farther than `_SHORT`, only a slope up to about 0 proves a descent.
 _OVERSHOOT_IF_FLAT = 1e-3
 _SHORT = 2.0
 

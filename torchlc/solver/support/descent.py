@@ -33,7 +33,7 @@ _PATIENCE = 5
 class _Progress(Batched):
     """The members that are still in the batch. All is (B, 1), but for their positions `members` (B,).
 
-    `boldness` is at most 1. It doubles after a step that helps, and falls to a quarter after one that does not.
+    `boldness` is at most 1. It doubles after a step that helps, and else falls to a quarter.
     """
 
     members: Tensor
@@ -44,7 +44,7 @@ class _Progress(Batched):
 
 @dataclass
 class _Bounds(Batched):
-    """Errors up to `tol` (B, 1) pass, and up to `goal` end the steps. `capacity` is the largest regular support."""
+    """Errors pass up to `tol`, and end the steps up to `goal`. No regular support exceeds `capacity`."""
 
     tol: Tensor
     goal: Tensor

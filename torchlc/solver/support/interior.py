@@ -1,4 +1,4 @@
-"""A start for Huber's loss, or a free scale, where that is nearly a linear program, by a primal-dual interior-point method.
+"""A start for Huber's loss or a free scale near a linear program, by a primal-dual interior-point method.
 
 There the support is about as large as the count of inliers, and methods that change a pattern take a step
 for each change. This one takes about twenty in all. With the score u and the

@@ -41,7 +41,7 @@ def solve_smooth(
 
 
 def _first_iterate(smooth: SmoothForm, start: Point | None) -> Iterate:
-    # Huber's unit is the median deviation. At 1.5 of those, normal noise has the spread that least squares has at 1.
+    # Huber's unit is the median deviation. Normal noise has a standard deviation of 1.5 of those.
     scale = torch.full_like(smooth.strength, 1.0 if smooth.loss.knee is None else 1.5)
     no = torch.zeros_like(scale, dtype=torch.bool)
     if start is None:

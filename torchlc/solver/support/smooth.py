@@ -84,7 +84,7 @@ class SmoothForm(Batched):
         return point.duals[-1] if self.constraint.shape[-1] else point.x.new_zeros(len(point.x), 0)
 
     def scale_of(self, point: Point) -> Tensor:
-        """The free scale (B, 1) at a solution, where the inliers' residuals are the scale times their scores."""
+        """The free scale (B, 1) at a solution: the inliers' residuals over their scores."""
         if not self.loss.has_free_scale:
             return torch.ones_like(point.x[:, :1])
         score = point.duals[0]

@@ -70,8 +70,8 @@ def evaluate(form: SmoothForm, iterate: Iterate) -> Evaluated:
 class Plan(NamedTuple):
     """A step's `columns` (B, k), of which those that are `is_free` may move.
 
-    The step of a member that `is_cautious` stays within the signs, and is cut to `length`. Both are (B, 1), or
-    None if no member is.
+    The step of a member that `is_cautious` stays within the signs, and is cut to `length`. Both are (B, 1),
+    or None if no member is.
     """
 
     columns: Tensor
@@ -136,7 +136,7 @@ def newton_step(form: SmoothForm, state: Evaluated, plan: Plan) -> Iterate:
 def _minimise_model(
     system: SupportSystem, x: Tensor, signs: Tensor, gradients: Tensor, plan: Plan
 ) -> tuple[Tensor, Tensor]:
-    """The new x with the multiplier's change, (B, r, k + K), for each of `gradients` (B, r, k); and who is free.
+    """The new x and the multiplier's change, (B, r, k + K), for `gradients` (B, r, k); and who is free.
 
     After each solve, a coefficient of the wrong sign is held at 0, and a held one that the model pulls the
     right way is freed (the primal-dual active-set method). A cautious member only holds what is 0 already.

@@ -30,7 +30,7 @@ class SupportSystem:
         raise NotImplementedError
 
     def shifted(self, x: Tensor, gradients: Tensor) -> Tensor:
-        """The right-hand sides for Newton steps from x (B, k) whose unknown is the new x, and not the move."""
+        """Right-hand sides for Newton steps from x (B, k) whose unknown is the new x, and not the move."""
         padding = (0, self.n_constraints)
         product = self.times(torch.constant_pad_nd(x, padding).unsqueeze(1))[..., : x.shape[1]]
         return torch.constant_pad_nd(product - gradients, padding)

@@ -1,0 +1,258 @@
+"""The two engines give the same fits and gradients, and the choice between them is as documented."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchlc
+from torchlc import L1, Cox, DouglasRachford, Huber, LeastSquares, Ridge, solve
+from torchlc.fitting import torch_engine
+from torchlc.fitting.compiled import choice
+from torchlc.solver.kernels import launch
+
+from .devices import count_device_work
+from .manual import blocks_of
+from .outcomes import OUTCOMES, draw_outcome
+from .problems import normal, small, summary, tensor
+
+KERNELS, TORCH = DouglasRachford(engine="compiled"), DouglasRachford(engine="torch")
+LOSSES = ["ls", "huber", "fixed ls", "fixed huber", "logistic", *OUTCOMES]
+X, y = small(40, 15)
+
+
+@pytest.fixture
+def forbid_torch_engine(monkeypatch):
+    """A function after which the kernels must do all the work."""
+
+    def refuse(*_):
+        raise AssertionError("The torch engine was called.")
+
+    def forbid():
+        monkeypatch.setenv("TORCHLC_ENGINE", "auto")
+        monkeypatch.setattr(torch_engine, "fit", refuse)
+        monkeypatch.setattr(torch_engine, "critical_lambdas", refuse)
+
+    return forbid
+
+
+def draw(name, seed):
+    """Every argument that the kernels take, with all that has a gradient as a leaf."""
+    rng = np.random.default_rng([seed, LOSSES.index(name)])
+    n, p = [(50, 12), (30, 45), (24, 150)][seed % 3]
+    data = torchlc.datasets.simulate(n, p, 4, depth=100_000, seed=seed)
+
+    def leaf(*shape, low=0.5, high=1.5):
+        return tensor(rng.uniform(low, high, shape)).requires_grad_()
+
+    def own(*shape):
+        return (2, *shape) if rng.random() < 0.5 else shape
+
+    if name in OUTCOMES:
+        model = draw_outcome(name, data.y, rng, n_times=12, late=seed % 2, n_strata=seed % 4 // 2 * 2)
+        model["loss"] = Cox("breslow") if name == "cox" and seed > 3 else name
+    else:
+        model = {"y": (data.y > data.y.median()).double()}
+        model["loss"] = {
+            "ls": LeastSquares(),
+            "huber": Huber(leaf(low=1.2)),
+            "fixed ls": LeastSquares(leaf()),
+            "fixed huber": Huber(leaf(), leaf()),
+        }.get(name, name)
+        model["y"] = model["y"] if name == "logistic" else data.y.clone().requires_grad_()
+    if name == "poisson":
+        model |= {key: tensor(model[key]).add(1).requires_grad_() for key in ("y", "offset")}
+    if name == "multinomial" and seed % 2:
+        model["y"] = (3 * torch.eye(3)[model["y"]] + normal(n, 3)).requires_grad_()
+    weights, multiple = leaf(*own(p)), leaf(high=3)
+    model |= {
+        "X": (data.X + tensor(rng.normal(size=own(n, p)))).requires_grad_(),
+        "penalty": [L1(weights), L1(weights) + multiple * Ridge(leaf(p))][seed // 3 % 2],
+        "constraints": ["zero-sum", None, leaf(p, 2), np.eye(3)[np.arange(p) % 3]][seed % 4],
+        "covariates": leaf(*own(n, 2)) if seed % 2 else None,
+        "sample_weight": leaf(*own(n)) if name != "cox" else tensor(rng.uniform(0, 2, own(n))).round(),
+        "standardize": bool(rng.random() < 0.5),
+        "intercept": bool(rng.random() < 0.7),
+        "lam_ratio": leaf(2, low=0.1, high=0.6),
+    }
+    owners = [model["penalty"], *[model["loss"]] * isinstance(model["loss"], torchlc.Loss)]
+    values = [*model.values(), *(buffer for owner in owners for buffer in owner.buffers())]
+    return model, [value for value in values if getattr(value, "requires_grad", False)]
+
+
+def fit_and_gradients(model, leaves, solver):
+    is_soft = model["loss"] == "multinomial" and isinstance(model["y"], torch.Tensor)
+    fit = solve(**model | ({"y": model["y"].softmax(-1)} if is_soft else {}), solver=solver)
+    return fit, torch.autograd.grad(summary(fit) + fit.lam.sum(), leaves)
+
+
+def assert_same_fit(found, expected):
+    for name in (
+        "coef",
+        "intercept",
+        "covariate_coef",
+        "scale",
+        "objective",
+        "lam",
+        "mean_shift",
+        "outliers",
+    ):
+        assert_close(getattr(found, name), getattr(expected, name), rtol=1e-8, atol=1e-9)
+    assert torch.equal(found.coef == 0, expected.coef == 0) and found.converged.all()
+    assert found._restart.shape == expected._restart.shape
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("name", LOSSES)
+def test_solutions_and_gradients_agree(name, seed, forbid_torch_engine):
+    model, leaves = draw(name, seed)
+    expected, wanted = fit_and_gradients(model, leaves, TORCH)
+    forbid_torch_engine()
+    found, gradients = fit_and_gradients(model, leaves, KERNELS)
+    assert_same_fit(found, expected)
+    assert_close(found.score, expected.score, rtol=1e-6, atol=1e-8)
+    for gradient, reference in zip(gradients, wanted, strict=True):
+        assert_close(gradient, reference, rtol=1e-6, atol=1e-7 * max(1, reference.abs().max()))
+
+
+@pytest.mark.parametrize("loss", ["ls", "huber"])
+@pytest.mark.parametrize("penalty", [L1(), Ridge(), L1() + Ridge()], ids=["l1", "ridge", "both"])
+def test_the_kernels_reach_a_scale_of_zero(loss, penalty, forbid_torch_engine):
+    wide, response = normal(20, 150).requires_grad_(), normal(20, seed=1).requires_grad_()
+    model = {"X": wide, "y": response, "lam": tensor([0.1, 0.05, 0.01]), "loss": loss, "penalty": penalty}
+    expected, wanted = fit_and_gradients(model, [wide, response], TORCH)
+    forbid_torch_engine()
+    found, gradients = fit_and_gradients(model, [wide, response], KERNELS)
+    assert not found.scale.any()
+    assert_same_fit(found, expected)
+    assert_close(gradients, wanted, rtol=1e-6, atol=1e-8)
+
+
+def test_a_wide_table_is_saved_by_the_columns_in_use():
+    wide = normal(60, 4000).requires_grad_()
+    model = {"X": wide, "y": wide[:, 0].detach() - wide[:, 1].detach() + normal(60, seed=1), "loss": "ls"}
+    model |= {"lam_ratio": 0.7, "covariates": normal(60, 1, seed=2), "standardize": False}
+    sizes = []
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
+        _, found = fit_and_gradients(model, [wide], KERNELS)
+    assert max(sizes) < wide.numel() / 20
+    assert_close(found, fit_and_gradients(model, [wide], TORCH)[1])
+
+
+def test_members_that_tie_or_fail_go_to_the_torch_engine_and_keep_their_places():
+    top = int(solve(X, y, 0.1).coef.abs().argmax())
+    extra = torch.stack([normal(40), X[:, top], normal(40, seed=1)]).unsqueeze(-1)
+    tables = torch.cat([X.expand(3, -1, -1), extra], -1).requires_grad_()
+    model = {"X": tables, "y": torch.stack([y, y, 0 * y + 1]), "lam": 0.1, "loss": "ls"}
+    (found, gradients), (expected, wanted) = (fit_and_gradients(model, [tables], s) for s in (KERNELS, TORCH))
+    assert_same_fit(found, expected)
+    assert_close(gradients, wanted)
+    assert found.coef[1, top].item() == pytest.approx(found.coef[1, -1].item())
+
+
+def test_a_warm_start_passes_between_the_engines():
+    for first, second in ((KERNELS, TORCH), (TORCH, KERNELS)):
+        model = {"loss": "huber", "penalty": L1() + Ridge()}
+        warm = solve(X, y, 0.1, **model, solver=second, warm_start=solve(X, y, 0.1, **model, solver=first))
+        assert warm.converged and warm.n_iter <= 1
+
+
+def test_selection_and_the_readmes_network_run_on_the_kernels(forbid_torch_engine):
+    forbid_torch_engine()
+    table = X + normal(40, 15)
+    response = table[:, 0] - table[:, 1] + normal(40, seed=1)
+    assert torchlc.cross_validate(table, response, loss="huber").fit.converged
+    assert torchlc.stability_selection(table, response, rule="calibrated").frequency.max() > 0.5
+    (block,) = (block for block in blocks_of("README.md") if "LogContrastHead" in block)
+    torch.manual_seed(0)
+    exec(block, names := {})
+    assert names["errors"][-1] < names["errors"][0]
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"loss": "squared-hinge", "y": y > 0}, "the loss SquaredHinge"),
+        ({"penalty": torchlc.GroupL2(torch.arange(15) // 3)}, "the penalty has groups"),
+        ({"scale_groups": torch.arange(40) % 2}, "scale_groups has several labels"),
+        ({"backward": "unroll"}, "plain iterations"),
+    ],
+)
+def test_compiled_raises_where_auto_takes_torch(change, reason):
+    arguments = {"X": X, "y": y, "lam": 0.1} | change
+    with pytest.raises(ValueError, match=f'engine is "compiled".*{reason}'):
+        solve(**arguments, solver=KERNELS)
+    assert solve(**arguments, solver=DouglasRachford(1e-6, engine="auto")).converged
+
+
+def test_the_variable_sets_the_default_and_an_argument_overrides_it(monkeypatch):
+    monkeypatch.delenv("TORCHLC_ENGINE", raising=False)
+    assert DouglasRachford().engine == "auto"
+    monkeypatch.setenv("TORCHLC_ENGINE", "torch")
+    assert DouglasRachford().engine == "torch" and DouglasRachford(engine="auto").engine == "auto"
+    monkeypatch.setenv("TORCHLC_ENGINE", "numba")
+    with pytest.raises(ValueError, match="TORCHLC_ENGINE must be one of 'auto', 'compiled', 'torch'"):
+        solve(X, y)
+    with pytest.raises(ValueError, match="engine must be one of"):
+        DouglasRachford(engine="fast")
+
+
+def test_if_numba_fails_auto_warns_once_and_compiled_raises(monkeypatch):
+    def fail(*_):
+        raise OSError("libLLVM is missing")
+
+    monkeypatch.setattr("torchlc.solver.kernels.cache.load_or_compile", fail)
+    monkeypatch.setattr(launch, "_loaded", {})
+    monkeypatch.setattr(choice, "_failures", [])
+    auto = DouglasRachford(engine="auto")
+    with pytest.warns(RuntimeWarning, match="numba failed .*libLLVM is missing") as caught:
+        fits = [solve(X, y, solver=auto) for _ in range(2)]
+    assert len(caught) == 1 and torch.equal(fits[1].coef, solve(X, y, solver=TORCH).coef)
+    with pytest.raises(RuntimeError, match='engine is "compiled", but numba failed'):
+        solve(X, y, solver=KERNELS)
+
+
+def test_without_numba_compiled_names_the_install_command(monkeypatch):
+    monkeypatch.setattr(choice, "_has_numba", lambda: False)
+    with pytest.raises(ImportError, match="pip install numba"):
+        torchlc.compile_kernels()
+
+
+@pytest.mark.parametrize("solver", [KERNELS, TORCH], ids=["kernels", "torch"])
+def test_autocast_reaches_neither_the_fit_nor_its_backward_pass(solver):
+    def run():
+        table = normal(400, 300).float().requires_grad_()
+        fit = solve(table, table[:, :40].detach().sum(1) > 0, 0.005, loss="logistic", solver=solver)
+        return fit.coef, fit.n_iter, torch.autograd.grad(fit.coef.square().sum(), table)
+
+    with torch.autocast("cpu", torch.bfloat16):
+        found = run()
+    assert_close(found, run(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("loss", ["ls", "huber", "logistic"])
+def test_a_batch_makes_few_launches_and_synchronisations(loss, combo):
+    responses = combo.y + combo.y.std() / 2 * normal(1000, 96)
+    model = {"y": responses > responses.median(), "lam": 0.1} if loss == "logistic" else {"y": responses}
+    solver, table = DouglasRachford(memory=2**40, engine="torch"), combo.X.clone().requires_grad_()
+    work = count_device_work(lambda: solve(table, **model, loss=loss, solver=solver).coef.sum().backward())
+    assert work.launches <= 2000 and work.synchronisations <= 25
+
+
+def test_interpolating_huber_episodes_make_few_launches():
+    tables, responses = normal(32, 30, 64).requires_grad_(), normal(32, 30, seed=1)
+    work = count_device_work(
+        lambda: solve(tables, responses, 0.1, loss="huber", solver=TORCH).coef.sum().backward()
+    )
+    assert work.launches <= 8000
+
+
+def test_ties_are_broken_without_an_operator_that_cuda_loops_over():
+    from .test_devices import Operators
+
+    wide = normal(50, 40)
+    responses = wide[:, :6] @ normal(6, 3, seed=1) + normal(50, 3, seed=2)
+    with Operators() as seen:
+        fits = solve(torch.cat([wide, wide[:, :6]], -1), responses.T, 0.02, solver=TORCH)
+    assert not seen.looping
+    assert_close(fits.coef[:, :6], fits.coef[:, 40:])
