@@ -171,3 +171,20 @@ def test_format_1_results_and_estimators_open(stored):
 @pytest.mark.parametrize("name", MOVED)
 def test_released_import_paths_hold(name):
     assert importlib.import_module(f"torchlc.{name}") is importlib.import_module(f"torchlc.{MOVED[name]}")
+
+
+def test_format_2_fits_modules_and_their_states_open():
+    stored = pickle.loads((Path(__file__).parent / "format_2.pickle").read_bytes())
+    data, head = stored["data"], stored["head"]
+    assert_close(head(data.X, data.X, stored["times"]), head(data.X))
+    fresh = LogContrastHead(lam_ratio=0.9, learn_lam=True, loss="cox")
+    fresh.load_state_dict(stored["head_state"])
+    assert_close(fresh.fitted.predict_survival(data.X, [9]), head.fitted.predict_survival(data.X, [9]))
+    unrolled = torchlc.UnrolledLogContrast(5, 0.7, "huber", learn_lam=True)
+    unrolled.load_state_dict(stored["unrolled_state"])
+    for module in (unrolled, stored["unrolled"]):
+        assert_close(list(module(data.X, data.y)), stored["unrolled_output"])
+    labels = data.y.argsort().argsort() % 3
+    warm = torchlc.solve(data.X, labels, 0.05, loss="multinomial", warm_start=stored["classes"])
+    assert_close(warm.coef, stored["classes"].coef)
+    assert warm.n_iter <= 2 and str(stored["sites"]) and stored["cv"].refit().r2 > 0.5

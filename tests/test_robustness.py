@@ -55,6 +55,17 @@ def test_a_model_with_no_free_coefficient_has_a_derivative_of_zero(loss, penalty
     assert fit.converged and not fit.coef.any() and gradient.abs().max() < 1e-12
 
 
+def test_a_huber_scale_that_is_one_of_many_has_a_finite_gradient():
+    trial = run_trial(3002620)
+    assert not trial.faults and trial.has_kernels, trial
+
+
+@pytest.mark.parametrize("seed", [0, 101, 303, 808])
+def test_problems_of_over_600_parts_and_their_gradients(seed):
+    trial = run_trial(seed, is_wide=True, checks_gradient=True)
+    assert not trial.faults, trial
+
+
 def test_samples_on_the_corner_of_a_hinge_leave_the_backward_solve_sound():
     trial = run_trial(701394)
     assert not trial.faults, trial

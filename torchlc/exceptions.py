@@ -55,7 +55,7 @@ def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 def quiet() -> AbstractContextManager[None]:
-    """For a procedure's inner fits, whose data was checked already and whose failures it reports itself."""
+    """For a procedure's inner fits, whose data was checked already."""
     return _setting(_QUIET, True)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -136,6 +136,25 @@ def check_count(name: str, value: Any, minimum: int = 1) -> None:
         raise ValueError(f"{name} must be at least {minimum}, not {value}.")
 
 
+def _is_missing(label: Any) -> bool:
+    return repr(label) in ("None", "nan", "<NA>")
+
+
+def without_junk(labels: Any, counted: Tensor, is_kept: Callable[[Any], bool]) -> Any:
+    """`labels` (n,), where a row that is not `counted`, and whose own label is not kept, has a counted one's."""
+    items = np.asarray(values_of(labels) if isinstance(labels, Tensor) else labels, dtype=object).tolist()
+    counts = values_of(counted) if counted.ndim else []
+    if len(counts) != len(items) or all(counts) or not any(counts):
+        return labels
+    used = [item for item, is_counted in zip(items, counts, strict=True) if is_counted]
+    known = set(used)
+    is_junk = [_is_missing(item) or not (item in known or is_kept(item)) for item in items]
+    rows = zip(items, counts, is_junk, strict=True)
+    return np.array(
+        [used[0] if junk and not is_counted else item for item, is_counted, junk in rows], dtype=object
+    )
+
+
 def as_labels(name: str, value: Any, length: int | None = None) -> tuple[Tensor, list[Any]]:
     """Codes 0..G-1 on the CPU for one-dimensional labels, and the sorted labels that they stand for."""
     array = np.asarray(values_of(value) if isinstance(value, Tensor) else value)
@@ -144,7 +163,7 @@ def as_labels(name: str, value: Any, length: int | None = None) -> tuple[Tensor,
         raise ValueError(f"{name} must have {expected}, but has shape {array.shape}.")
     items = array.tolist()
     for position, item in enumerate(items):
-        if repr(item) in ("None", "nan", "<NA>"):
+        if _is_missing(item):
             raise ValueError(f"{name} has no label at index {position}. Give every entry a label.")
         if isinstance(item, float) and not item.is_integer():
             raise TypeError(f"{name} holds {item} at index {position}; labels must be integers or text.")

@@ -29,6 +29,21 @@ class Component(nn.Module):
                 "Derive from torchlc.Loss or torchlc.Penalty."
             )
 
+    def _overrides(self) -> list[str]:
+        """The formulas that a user's subclass of a built-in kind has defined anew."""
+        if not self._is_built_in or type(self).__module__.startswith("torchlc."):
+            return []
+        own = [kind for kind in type(self).__mro__ if not kind.__module__.startswith("torchlc.")]
+        defined = [name for name in ("value", "total") if any(name in vars(kind) for kind in own)]
+        return [name for name in defined if not getattr(self, name).__module__.startswith("torchlc.")]
+
+    def _check_formula(self) -> None:
+        if overridden := self._overrides():
+            raise TypeError(
+                f"{type(self).__name__}.{overridden[0]} would be ignored, since its base class is built in. "
+                "Derive from torchlc.Loss or torchlc.Penalty."
+            )
+
     def forward(self, method: str, *arguments: Any) -> Any:
         """Call a method by name. This is the entry that `torch.func.functional_call` needs."""
         return getattr(self, method)(*arguments)

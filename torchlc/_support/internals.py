@@ -22,6 +22,19 @@ def is_transformed() -> bool:
     return is_under_transform() or torch.autograd.forward_ad._current_level >= 0
 
 
+def autograd_inside_operator() -> Any:
+    """A context in which the body of a custom operator can use autograd, which its caller has switched off."""
+    keys, excluded = torch._C.DispatchKey, torch._C._dispatch_tls_local_exclude_set()
+    for key in (
+        keys.AutogradFunctionality,
+        keys.AutogradOther,
+        keys.AutogradNestedTensor,
+        keys.ADInplaceOrView,
+    ):
+        excluded = excluded.remove(key)
+    return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
+
+
 def has_loaded_compiler() -> bool:
     return "torch._dynamo" in sys.modules
 

@@ -11,6 +11,7 @@ from ..data.chemistry import is_chemistry
 from ..data.preparation import Preparation
 from ..designs.tree import Tree
 from ..exceptions import noting, quiet
+from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from ..fitting.solve import solve
 from ..penalties import L1
@@ -31,6 +32,7 @@ _MOST_PARTS_FOR_INTERVALS = 600
 _SPARED = 0.2
 
 
+@reports_failures_once
 def analyse(
     table: Any,
     y: Any,

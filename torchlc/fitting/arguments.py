@@ -47,6 +47,7 @@ class SampleReader:
     """The `Reader` for the n samples of X, which have `ids` if X is a DataFrame."""
 
     n: int
+    n_lead: int
     ids: list[str] | None
     device: torch.device
     masks: bool
@@ -96,7 +97,7 @@ def read_problem(
     design = _read_design(X, (X, y, covariates), masks)
     (n, p), device = design.shape[-2:], design.device
 
-    read = SampleReader(n, ids, device, masks, torch.ones((), device=device))
+    read = SampleReader(n, design.ndim - 2, ids, device, masks, torch.ones((), device=device))
     extra = None if covariates is None else read("covariates", covariates, n=n, q=None)
     weight = None if sample_weight is None else read("sample_weight", sample_weight, n=n)
     if weight is not None:
@@ -131,6 +132,7 @@ def read_problem(
     level, extra = batch.admit("lam", level.unsqueeze(-1), 1), batch.admit("covariates", extra, 2, weight)
     matrix, settings = batch.admit("constraints", matrix, 2), {}
     for owner in (*components(loss), *components(penalty)):
+        owner._check_formula()
         owner._check_names(names)
         for name, (tensor, n_event) in owner._settings(
             Sizes(n, p, n_groups if owner is loss else None)

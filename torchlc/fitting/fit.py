@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_tensor, check_finite, check_shape, check_version, is_finite
-from .._support.eager import eager
+from .._support.eager import eager, is_captured
 from .._support.frames import (
     align_columns,
     align_rows,
@@ -31,7 +31,7 @@ from .hazard import log_cumulative_hazard
 from .printing import describe
 from .suspects import find_suspects
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,6 +79,8 @@ class Fit:
     levels: list[Any] | None = None
     # For Cox, (..., n, 3): each row's time, its stratum, and the log of its step in the cumulative hazard.
     _baseline: Tensor | None = None
+    # Each sample's position in `scale`, if there are several.
+    _scale_groups: list[int] | None = None
 
     @property
     def class_names(self) -> list[Any] | None:
@@ -106,12 +108,15 @@ class Fit:
             )
         if self.kind != "regression":
             return self.outliers.nonzero()[:, 0]
-        residual = (self.mean_shift + self.score * self.scale.max()).detach()
+        scale = self.scale.max() if self._scale_groups is None else self.scale[self._scale_groups]
+        residual = (self.mean_shift + self.score * scale).detach()
+        if self._scale_groups is not None:
+            # Each sample is judged by the noise of its own group. One without noise has no bound.
+            residual = residual / scale.detach().clamp_min(1e-9 * residual.abs().max())
         return find_suspects(
             residual, self.outliers, int(self.coef.count_nonzero()) + len(self.covariate_coef)
         )
 
-    @eager
     def predict(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
         """``X_new b + intercept + Z a + offset``, differentiably.
 
@@ -121,10 +126,43 @@ class Fit:
         Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), or (..., m, K) for K classes. The
         leading dimensions broadcast against the fit's. DataFrames and Series are matched by name.
         """
+        if offset is not None and self.kind != "poisson":
+            raise ValueError('offset is for a fit with loss="poisson". Leave it out.')
+        if (
+            is_captured()
+            and isinstance(X_new, Tensor)
+            and (covariates is None or isinstance(covariates, Tensor))
+        ):
+            prediction = self._affine(X_new, covariates)
+            return prediction if offset is None else prediction + offset
+        return self._checked_prediction(X_new, covariates, offset)
+
+    def _affine(self, X: Tensor, covariates: Tensor | None) -> Tensor:
+        """`predict` without its checks of the values, which a graph of standard operators cannot hold."""
+        coef, q, has_classes = self.coef, self.covariate_coef.shape[-1], self.kind == "multinomial"
+        if covariates is None and q:
+            raise ValueError(
+                f"covariates is missing, but the fit has {q}. Pass them with shape (..., m, {q})."
+            )
+        prediction = self.intercept.unsqueeze(-2) if has_classes else self.intercept[..., None, None]
+        for columns, slopes in ((X, coef), (covariates, self.covariate_coef)):
+            if columns is not None:
+                dtype = torch.promote_types(columns.dtype, slopes.dtype)
+                rows = columns.to(dtype) if X.ndim > 1 else columns.to(dtype)[None]
+                if self.converged.ndim:
+                    # The bad data of a masked fit must not leak NaN into shared gradients.
+                    rows = torch.where(self.converged[..., None, None] | rows.isfinite(), rows, 0.0)
+                with without_autocast(X.device):
+                    prediction = prediction + rows @ (slopes.mT if has_classes else slopes[..., None]).to(
+                        dtype
+                    )
+        prediction = prediction if X.ndim > 1 else prediction[..., 0, :]
+        return prediction if has_classes else prediction[..., 0]
+
+    @eager
+    def _checked_prediction(self, X_new: Any, covariates: Any, offset: Any) -> Tensor:
         X_new, covariates = as_pandas(X_new), as_pandas(covariates)
         if offset is not None:
-            if self.kind != "poisson":
-                raise ValueError('offset is for a fit with loss="poisson". Leave it out.')
             prediction = self.predict(X_new, covariates)
             shift = as_tensor("offset", align_rows("offset", offset, row_names(X_new)), prediction.device)
             check_finite("offset", shift)
@@ -260,6 +298,7 @@ class Fit:
             "names": self.names,
             "covariate_names": self.covariate_names,
             "levels": self.levels,
+            "_scale_groups": self._scale_groups,
             "preparation": None if self.preparation is None else self.preparation.state_dict(),
         }
 
@@ -268,8 +307,8 @@ class Fit:
         if not isinstance(state, dict) or not {"version", "coef"} <= state.keys():
             raise ValueError("state is not a saved torchlc.Fit. Pass what Fit.state_dict or Fit.save wrote.")
         check_version("fit", state["version"], FORMAT_VERSION)
-        # Format 1 has neither, and only Cox has the second.
-        state = {"levels": None, "_baseline": None} | state
+        # Format 1 has none of these, format 2 lacks the last, and only Cox has a baseline.
+        state = {"levels": None, "_baseline": None, "_scale_groups": None} | state
         values = {field.name: state[field.name] for field in fields(cls)}
         if values["preparation"] is not None:
             values["preparation"] = Preparation.from_state_dict(values["preparation"])
@@ -347,12 +386,13 @@ def _flatten(fit: Fit) -> tuple[list[Tensor], Any]:
         fit.covariate_names,
         fit.preparation,
         fit.levels,
+        fit._scale_groups,
     )
 
 
 def _unflatten(tensors: Any, rest: Any) -> Fit:
     count, tensors = len(TENSOR_FIELDS), list(tensors)
-    return Fit(*tensors[:count], *rest, *tensors[count:])
+    return Fit(*tensors[:count], *rest[:-1], *tensors[count:], _scale_groups=rest[-1])  # type: ignore[misc]
 
 
 register_container(Fit, _flatten, _unflatten)

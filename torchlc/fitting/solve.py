@@ -2,15 +2,16 @@
 
 import math
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from .._support.checks import check_choice, plain
+from .._support.checks import check_choice
 from .._support.eager import eager
+from .._support.internals import values_of
 from ..data.preparation import Preparation
-from ..exceptions import ConvergenceError, ConvergenceWarning, is_quiet, warn
+from ..exceptions import ConvergenceWarning, is_quiet, warn
 from ..losses import Loss
 from ..penalties import Penalty
 from ..penalties.theory import warn_if_lambda_0_misleads
@@ -18,11 +19,12 @@ from ..solver.derivatives.implicit import wants_derivatives
 from ..solver.options import DouglasRachford
 from .arguments import read_problem
 from .execution import fit_problem
+from .failures import Tally, report_failures
 from .fit import TENSOR_FIELDS, Fit
 from .problem import Method, Problem, Start
 
 _DEFAULT_SOLVER = DouglasRachford()
-_HAVE_WARNED: WeakSet[DouglasRachford] = WeakSet()
+_TRAINING: WeakKeyDictionary[DouglasRachford, Tally] = WeakKeyDictionary()
 
 
 @eager
@@ -106,9 +108,8 @@ def solve(
         warn_if_lambda_0_misleads(problem.spread_against_lambda_0(), remedy)
     fit = solve_problem(problem, method, warm_start, Preparation._behind(X))
     # In a training loop, a solver with a cap would warn in every step.
-    is_training = solver is not None and fit.coef.requires_grad and on_failure == "warn"
-    if not (is_training and solver in _HAVE_WARNED) and check_convergence(fit, method) and is_training:
-        _HAVE_WARNED.add(method.solver)
+    is_training = solver is not None and fit.coef.requires_grad
+    check_convergence(fit, method, _TRAINING.setdefault(method.solver, Tally()) if is_training else None)
     return fit
 
 
@@ -122,9 +123,13 @@ def read_method(solver: Any, backward: str = "implicit", on_failure: str = "warn
 
 
 def solve_problem(
-    problem: Problem, method: Method, warm_start: Fit | None, preparation: Preparation | None
+    problem: Problem,
+    method: Method,
+    warm_start: Fit | None,
+    preparation: Preparation | None,
+    dtype: torch.dtype | None = None,
 ) -> Fit:
-    """The fit in the caller's shape, dtype and names."""
+    """The fit in the caller's shape and names, and unless another is given, in the caller's dtype."""
     layout = problem.layout
     if 0 in layout.shape:
         fields = _empty_fields(problem)
@@ -141,7 +146,7 @@ def solve_problem(
         return tensor.to(dtype) if tensor.dtype == torch.float64 != dtype else tensor
 
     tensors: dict[str, Any] = {
-        name: shaped(tensor, tensor.dtype if name == "_baseline" else layout.dtype)
+        name: shaped(tensor, tensor.dtype if name == "_baseline" else dtype or layout.dtype)
         for name, tensor in fields.items()
     }
     kind = problem.loss._kind
@@ -152,22 +157,22 @@ def solve_problem(
         covariate_names=layout.covariate_names,
         preparation=preparation,
         levels=layout.levels,
+        _scale_groups=None if problem.groups.codes is None else values_of(problem.groups.codes[0]),
     )
 
 
-def check_convergence(fit: Fit, method: Method) -> bool:
-    """Warn or raise as `method` says. Returns whether it warned."""
-    if method.solver.tol:
-        is_reported = method.on_failure != "mask" and not is_quiet()
-        return is_reported and report_failures(fit.converged, fit.residual, method.solver, method.on_failure)
-    if method.unrolls or not fit.coef.requires_grad or not (plain(fit.residual) > 1e-6).any():
-        return False
-    warn(
-        "solver has tol=0 and stopped far from the solution, where the implicit gradient does not hold. "
-        'Pass backward="unroll", or raise max_iter.',
-        ConvergenceWarning,
-    )
-    return True
+def check_convergence(fit: Fit, method: Method, training: Tally | None = None) -> None:
+    """Warn or raise as `method` says. `training` is the tally of the loop that this fit is a step of."""
+    report_failures(fit.converged, fit.residual, method.solver, method.on_failure, training)
+    if method.solver.tol or method.unrolls or not fit.coef.requires_grad:
+        return
+    tally = training or Tally()
+    if tally.add(fit.residual <= 1e-6, fit.residual, method.solver) and tally.n_failed_calls == 1:
+        warn(
+            "solver has tol=0 and stopped far from the solution, where the implicit gradient does not hold. "
+            'Pass backward="unroll", or raise max_iter.',
+            ConvergenceWarning,
+        )
 
 
 def _flat_start(fit: Fit, problem: Problem) -> Start:
@@ -219,19 +224,3 @@ def _empty_fields(problem: Problem) -> dict[str, Tensor]:
         "converged": fields["lam"].bool(),
         "n_iter": fields["lam"].long(),
     }
-
-
-def report_failures(converged: Tensor, residual: Tensor, solver: DouglasRachford, on_failure: str) -> bool:
-    if plain(converged).all():
-        return False
-    failed = ~plain(converged)
-    first = f", first at index {failed.nonzero()[0].tolist()}" if failed.ndim else ""
-    message = (
-        f"{int(failed.sum())} of {failed.numel()} fits did not converge{first}: the largest residual is "
-        f"{float(plain(residual).max()):.1e}, against tol={solver.tol:g}. See fit.converged, and raise "
-        f"max_iter (now {solver.max_iter}) or tol in solver=DouglasRachford(...)."
-    )
-    if on_failure == "raise":
-        raise ConvergenceError(message)
-    warn(message, ConvergenceWarning)
-    return True

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._support.checks import plain
+from .._support.checks import check_choice, plain, reject
 from .._support.component import Component, Lookup
 from ..prox._scalar import nonzero_or_one, safe_sqrt
 from ..terms.base import Groups, Term
@@ -44,6 +44,8 @@ class Reader(Protocol):
     """Turns an argument into a tensor on X's device, with its samples in X's order and its shape checked."""
 
     n: int
+    # How many of X's dimensions are a batch.
+    n_lead: int
     # (n,) or (), whether any member gives a sample weight.
     counted: Tensor
 
@@ -71,15 +73,18 @@ class Loss(Component):
     A loss with kinks also needs `prox`, and one that couples samples defines `total` in place of `value`.
     They work on float64 tensors that broadcast, and are written in torch operations. Parameters, buffers and
     tensor attributes of the object receive gradients.
+
+    Attributes:
+        outcome: What y is: "number", "binary" for labels 0 and 1, or "count". Folds and subsamples then keep
+            the classes' shares, and permutations move whole labels and counts, and not residuals.
     """
 
-    _kind = "regression"
+    outcome = "number"
     _is_robust = True
     _has_bounded_slope = False
     _splits_samples = False
     # Whether a held-out sample is judged by `value`. A loss with a scale is judged by its squared error.
     _has_value = True
-    _usual_score = "r2"
     # Whether `debias` applies, through `_variance_and_residual`.
     _has_inference = False
     # The trailing dimensions of y in a `Problem`: (n,), or (n, k).
@@ -104,6 +109,15 @@ class Loss(Component):
     def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
         """The z that minimises ``step * l(z, y) + (z - v)²/2``, entry by entry."""
         raise NotImplementedError(f"{type(self).__name__} must define prox(v, y, step).")
+
+    @property
+    def _kind(self) -> str:
+        check_choice("outcome", self.outcome, ("number", "binary", "count"))
+        return "hinge" if self.outcome == "binary" else "regression"
+
+    @property
+    def _usual_score(self) -> str:
+        return {"binary": "auc", "count": "loss"}.get(self.outcome, "r2")
 
     @property
     def _has_free_scale(self) -> bool:
@@ -154,17 +168,36 @@ class Loss(Component):
 
     def _classes(self, y: Tensor) -> Tensor | None:
         """The codes (..., n) whose shares folds and subsamples should keep."""
-        return None
+        return y.long() if self.outcome == "binary" else None
 
     def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
         """y (..., n), with harmless values where a sample without weight has none that the loss can take."""
-        return y
+        if self.outcome == "count":
+            is_negative = (weight > 0) & (y < 0)
+            shown = plain(y.expand_as(is_negative))
+            reject("y", shown, plain(is_negative), "has a negative count", "Pass counts of 0 or more.")
+        if self.outcome != "binary":
+            return y
+        counted, is_one = weight > 0, y == 1
+        is_other = counted & (y != is_one)
+        alone = (counted & is_one).any(-1) ^ (counted & ~is_one).any(-1)
+        if plain(is_other.any(-1) | alone).any():
+            remedy = "Code the two classes as 0 and 1; for -1 and 1, pass y > 0."
+            reject(
+                "y", plain(y.expand_as(is_other)), plain(is_other), "has a label other than 0 and 1", remedy
+            )
+            refuse(alone, "y has a single class{}. Classification needs samples of both.")
+        return is_one.to(y.dtype)
 
     def _balanced(self, y: Tensor, weight: Tensor) -> Tensor:
         """The weights, with the same total in every class."""
-        raise ValueError(
-            f"class_weight has no meaning for {type(self).__name__}, which has no classes. Leave it out."
-        )
+        if self.outcome != "binary":
+            raise ValueError(
+                f"class_weight has no meaning for {type(self).__name__}, which has no classes. Leave it out."
+            )
+        ones = (weight * y).sum(-1, keepdim=True)
+        balanced = weight / nonzero_or_one(torch.where(y == 1, ones, 1 - ones))
+        return balanced / balanced.sum(-1, keepdim=True)
 
     def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Each sample's variance, up to the scale, and y less its mean."""

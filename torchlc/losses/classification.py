@@ -5,51 +5,45 @@ from torch import Tensor
 
 from .._support.checks import as_float, plain, reject
 from .._support.component import Sizes, store
-from ..prox._scalar import nonzero_or_one
-from ..terms.base import Groups, Term
+from ..terms.base import Term
 from ..terms.margins import HingeTerm, LogisticTerm
-from .base import Loss, Refusal, Samples
+from .base import Loss, Samples
 
 
 class MarginLoss(Loss):
     _is_built_in = True
-    _kind = "hinge"
-    _usual_score = "auc"
+    outcome = "binary"
 
-    def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
-        counted, is_one = weight > 0, y == 1
-        is_other, remedy = (
-            counted & (y != is_one),
-            "Code the two classes as 0 and 1; for -1 and 1, pass y > 0.",
-        )
-        alone = (counted & is_one).any(-1) ^ (counted & ~is_one).any(-1)
-        if plain(is_other.any(-1) | alone).any():
-            reject(
-                "y", plain(y.expand_as(is_other)), plain(is_other), "has a label other than 0 and 1", remedy
-            )
-            refuse(alone, "y has a single class{}. Classification needs samples of both.")
-        return is_one.to(y.dtype)
+    def _check_formula(self) -> None:
+        """A subclass with a formula of its own is fitted by that, as a user's smooth loss."""
 
-    def _classes(self, y: Tensor) -> Tensor:
-        return y.long()
+    @property
+    def _is_custom_smooth(self) -> bool:
+        return bool(self._overrides())
 
-    def _balanced(self, y: Tensor, weight: Tensor) -> Tensor:
-        ones = (weight * y).sum(-1, keepdim=True)
-        balanced = weight / nonzero_or_one(torch.where(y == 1, ones, 1 - ones))
-        return balanced / balanced.sum(-1, keepdim=True)
+    def _term(self, samples: Samples) -> tuple[Term, Tensor | None]:
+        if self._is_custom_smooth:
+            return self._smooth_term(samples), None
+        return self._margin_term(samples, 2 * samples.y.detach() - 1), None
+
+    def _margin_term(self, samples: Samples, sign: Tensor) -> Term:
+        raise NotImplementedError
 
     def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
         return y.new_zeros(1, 1), y.new_ones(1, 1)
 
     def _score_unit(self, samples: Samples) -> Tensor:
-        return torch.ones_like(samples.spread)
+        return self._smooth_slope(samples) if self._is_custom_smooth else torch.ones_like(samples.spread)
 
 
 class Logistic(MarginLoss):
     """``l(m) = log(1 + exp(-m))``. Its fits have `Fit.predict_proba`."""
 
     _kind = "logistic"
-    _has_inference = True
+
+    @property
+    def _has_inference(self) -> bool:  # type: ignore[override]
+        return not self._is_custom_smooth
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         return -torch.nn.functional.logsigmoid((2 * y - 1) * prediction)
@@ -57,8 +51,8 @@ class Logistic(MarginLoss):
     def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         return (prediction.sigmoid() * (-prediction).sigmoid()).clamp_min(1e-12), y - prediction.sigmoid()
 
-    def _term(self, samples: Samples) -> tuple[Term, None]:
-        return LogisticTerm(samples.weight, 2 * samples.y.detach() - 1), None
+    def _margin_term(self, samples: Samples, sign: Tensor) -> Term:
+        return LogisticTerm(samples.weight, sign)
 
 
 class SquaredHinge(MarginLoss):
@@ -67,8 +61,8 @@ class SquaredHinge(MarginLoss):
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         return (1 - (2 * y - 1) * prediction).relu().square()
 
-    def _term(self, samples: Samples) -> tuple[Term, None]:
-        return HingeTerm(samples.weight, 2 * samples.y.detach() - 1, None), None
+    def _margin_term(self, samples: Samples, sign: Tensor) -> Term:
+        return HingeTerm(samples.weight, sign, None)
 
 
 class HuberizedHinge(MarginLoss):
@@ -100,9 +94,9 @@ class HuberizedHinge(MarginLoss):
     def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
         return {"rho": (self._checked_rho()[..., None], 1)}
 
-    def _term(self, samples: Samples) -> tuple[Term, None]:
+    def _margin_term(self, samples: Samples, sign: Tensor) -> Term:
         cap = 2 * (1 - samples.lookup(self, "rho"))
-        return HingeTerm(samples.weight, 2 * samples.y.detach() - 1, cap), None
+        return HingeTerm(samples.weight, sign, cap)
 
     def extra_repr(self) -> str:
         return f"rho={self.rho}"

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.checks import as_labels, check_count, plain, reject
+from .._support.checks import as_labels, check_count, plain, reject, without_junk
 from .._support.frames import column_names, is_frame, listing
 from ..exceptions import DataWarning, is_quiet, warn
 from ..prox._scalar import nonzero_or_one
@@ -58,12 +58,12 @@ class Multinomial(Loss):
             return read("y", y[names] if names else y, n=read.n, K=count), names or column_names(y)
         y = y.iloc[:, 0] if is_frame(y) else y
         if not isinstance(y, Tensor) and np.ndim(y) == 1 and _has_names(y):
-            y, names = _coded(read.aligned("y", y), names)
+            y, names = _coded(read.aligned("y", y), names, read.counted)
             return _one_hot(read("y", y, n=read.n), list(range(len(names)))), names
         given = read("y", y, n=None).double()
         if given.shape[-2:] == (read.n, 1):
             raise ValueError(f"y must have shape (..., {read.n}) for labels, but is a column. Flatten it.")
-        if self._is_soft(given, read.n, getattr(y, "dtype", None)):
+        if self._is_soft(given, read, getattr(y, "dtype", None), count):
             soft = read("y", given, n=read.n, K=count)
             return _with_gaps(soft, ~soft.isfinite().all(-1)), names
         labels = read("y", given, n=read.n)
@@ -79,11 +79,17 @@ class Multinomial(Loss):
         ), names
 
     @staticmethod
-    def _is_soft(y: Tensor, n: int, dtype: Any) -> bool:
-        if y.ndim < 2 or y.shape[-2] != n:
+    def _is_soft(y: Tensor, read: Reader, dtype: Any, count: int | None) -> bool:
+        """Whether y is (..., n, K), and not a batch of labels."""
+        if y.ndim < 2 or y.shape[-2] != read.n:
             return False
-        sums_to_one = "float" in str(dtype) and bool((plain(y).sum(-1) - 1).abs().max() < _SUM_TOLERANCE)
-        return y.shape[-1] != n or sums_to_one
+        if y.shape[-1] != read.n:
+            return True
+        values = plain(y)
+        if count not in (None, read.n) or not ((values.sum(-1) - 1).abs() < _SUM_TOLERANCE).all():
+            return False
+        # Integers in a square are one-hot rows of one shot, unless they may be two ways to label two samples.
+        return "float" in str(dtype) or read.n > 2 or y.ndim > read.n_lead + 1
 
     def _classes(self, y: Tensor) -> Tensor:
         return y.argmax(-1)
@@ -155,8 +161,8 @@ def _has_names(y: Any) -> bool:
     return str(getattr(y, "dtype", "")) == "category" or any(isinstance(label, str) for label in y)
 
 
-def _coded(y: Any, names: list[Any] | None) -> tuple[list[int], list[Any]]:
-    codes, found = as_labels("y", y)
+def _coded(y: Any, names: list[Any] | None, counted: Tensor) -> tuple[list[int], list[Any]]:
+    codes, found = as_labels("y", without_junk(y, counted, lambda label: label in (names or ())))
     ordered = getattr(getattr(y, "dtype", None), "categories", found)
     names = names or [label for label in ordered if label in found]
     if unknown := [label for label in found if label not in names]:

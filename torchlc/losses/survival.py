@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.checks import as_labels, as_tensor, check_choice, plain, reject
+from .._support.checks import as_labels, as_tensor, check_choice, plain, reject, without_junk
 from .._support.frames import is_frame, is_pandas
 from ..terms.base import Groups, Term
 from ..terms.cox import CoxTerm
@@ -49,7 +49,9 @@ class Survival:
         """(..., n, k): time, event, and if needed stratum and start. Also the strata's names."""
         strata, names = self.strata, None
         if strata is not None and np.ndim(strata) == 1:
-            codes, names = as_labels("strata", read.aligned("strata", strata) if read else strata, len(self))
+            if read:
+                strata = without_junk(read.aligned("strata", strata), read.counted, _is_label)
+            codes, names = as_labels("strata", strata, len(self))
             strata = codes.tolist()
         elif strata is None and self.start is not None:
             strata = [0] * len(self)
@@ -61,6 +63,10 @@ class Survival:
         ]
         columns = [column.to(columns[0].device, torch.float64) for column in columns]
         return torch.stack(torch.broadcast_tensors(*columns), -1), names
+
+
+def _is_label(stratum: Any) -> bool:
+    return not isinstance(stratum, float) or stratum.is_integer()
 
 
 class Cox(Loss):

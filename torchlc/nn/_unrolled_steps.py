@@ -5,6 +5,11 @@ from torch import Tensor
 
 # Each doubles the range of eigenvalues that is inverted. Half precision resolves no more than these cover.
 _NEWTON_SCHULZ_STEPS = 16
+# Equal weights need one round, and each further one about doubles the digits.
+_NORM_ROUNDS = 5
+_HUBER_ROUNDS = 30
+# The share of the multinomial bound that is taken at the last point.
+_LOCAL = 0.8
 
 
 def root_or_one(variance: Tensor) -> Tensor:
@@ -28,8 +33,26 @@ def _inverse(gram: Tensor) -> Tensor:
     return inverse
 
 
-def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
-    return (vectors.unsqueeze(-2) @ matrices).squeeze(-2)
+def times(vectors: Tensor, matrices: Tensor) -> Tensor:
+    """(..., K, a) times (..., 1, a, b)."""
+    return vectors @ matrices.squeeze(-3)
+
+
+def dual_norm(gradient: Tensor, weights: Tensor, zero_sum: bool) -> Tensor:
+    """``min_nu max_j |g_j + nu| / weights_j``, the largest over the classes: (..., K, p) to (..., 1, 1).
+
+    Each round takes the two parts that are farthest apart at the last value (Dinkelbach's method).
+    """
+    gradient, weights = torch.broadcast_tensors(gradient, weights)
+    norm = (gradient.abs() / weights).amax(-1, keepdim=True) * (not zero_sum)
+    for _ in range(_NORM_ROUNDS * zero_sum):
+        high = (gradient - norm * weights).argmax(-1, keepdim=True)
+        low = (gradient + norm * weights).argmin(-1, keepdim=True)
+        apart = gradient.gather(-1, high) - gradient.gather(-1, low)
+        # At the end one part may be both, by rounding.
+        ratio = apart / (weights.gather(-1, high) + weights.gather(-1, low))
+        norm = torch.where(ratio > norm, ratio, norm)
+    return norm.amax(-2, keepdim=True)
 
 
 class GraphProjection:
@@ -51,8 +74,8 @@ class GraphProjection:
         """b, its predictions, and b0."""
         intercept = (self.weight * rows).sum(-1, keepdim=True) * self.intercept
         coef = coef - coef.mean(-1, keepdim=True) if self.zero_sum else coef
-        coef = coef + _times(rows - intercept - _times(coef, self.design), self.correction)
-        return coef, _times(coef, self.design) + intercept, intercept
+        coef = coef + times(rows - intercept - times(coef, self.design), self.correction)
+        return coef, times(coef, self.design) + intercept, intercept
 
 
 class RegressionProx:
@@ -72,6 +95,7 @@ class RegressionProx:
             self.unit = self.unit * root_or_one(
                 (weight * (deviation / self.unit).square()).sum(-1, keepdim=True)
             )
+        self.is_centred = centred
         self.y, self.weight, self.is_free = deviation / self.unit, weight, scale is None
         # With a fixed scale the loss is divided by its slope over one unit.
         self.slope = torch.ones_like(self.unit) if scale is None else self.unit / scale
@@ -81,6 +105,18 @@ class RegressionProx:
 
     def first_step(self, strength: Tensor) -> Tensor:
         return torch.full_like(strength, 0.5)
+
+    def empty_score(self) -> Tensor:
+        """The scores of the model without parts. Huber's centre and scale are iterated for."""
+        centre, scale = torch.zeros_like(self.unit), self.scale
+        for _ in range(0 if self.knee is None else _HUBER_ROUNDS):
+            score = ((centre - self.y) / scale).clamp(-self.knee, self.knee)
+            inliers = (self.weight * (score.abs() < self.knee)).sum(-1, keepdim=True).clamp_min(0.5)
+            centre = centre - scale * (self.weight * score).sum(-1, keepdim=True) / inliers * self.is_centred
+            if self.is_free:
+                scale = scale * root_or_one((self.weight * score.square()).sum(-1, keepdim=True)) ** 1.5
+        score = (centre - self.y) / scale
+        return score if self.knee is None else score.clamp(-self.knee, self.knee)
 
     def _score(self, residual: Tensor, step: Tensor) -> Tensor:
         score = residual / (self.scale + step)
@@ -94,15 +130,35 @@ class RegressionProx:
         return v - step * self._score(residual, step)
 
 
-class LogisticProx:
-    """One step from the last point on Jaakkola's quadratic bound, which has the exact prox's fixed points."""
+class _Classes:
+    centre, unit, slope = 0.0, 1.0, 1.0
 
-    def __init__(self, y: Tensor) -> None:
-        self.half_sign, self.centre, self.unit, self.slope = y - 0.5, 0.0, 1.0, 1.0
+    def __init__(self, y: Tensor, weight: Tensor, centred: bool) -> None:
+        self.y, self.weight, self.is_centred = y, weight, centred
+
+    def empty_score(self) -> Tensor:
+        """The scores of the model without parts, which predicts the classes' shares, or else equal ones."""
+        if self.is_centred:
+            return (self.weight * self.y).sum(-1, keepdim=True) - self.y
+        return 1 / max(2, self.y.shape[-2]) - self.y
 
     def first_step(self, strength: Tensor) -> Tensor:
         return (0.25 / strength).clamp_max(10)
 
+
+class MultinomialProx(_Classes):
+    """One step from the last point on a diagonal bound of the Hessian, which has the exact prox's fixed points."""
+
+    def prox(self, v: Tensor, step: Tensor, last: Tensor) -> Tensor:
+        shares = last.softmax(-2)
+        # The first term bounds the Hessian at the last point, and the second allows for its growth from there.
+        curvature = 2 * shares * (1 - shares) * _LOCAL + (1 - _LOCAL) / 2
+        return (v + step * (curvature * last - shares + self.y)) / (1 + step * curvature)
+
+
+class LogisticProx(_Classes):
+    """One step from the last point on Jaakkola's quadratic bound, which has the exact prox's fixed points."""
+
     def prox(self, v: Tensor, step: Tensor, last: Tensor) -> Tensor:
         half = (last / 2).abs().clamp_min(1e-4)
-        return (v + step * self.half_sign) / (1 + step * half.tanh() / (4 * half))
+        return (v + step * (self.y - 0.5)) / (1 + step * half.tanh() / (4 * half))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._support.eager import is_captured
 from ..fitting.fit import Fit
 from ._kept import KEYS, from_entries, to_entries
+from ._operator import finite
 from ._versioned import Versioned
 from .layer import LogContrastLayer
 
@@ -68,18 +69,15 @@ class LogContrastHead(Versioned):
         `data`, such as `sample_weight`, is the support's.
         """
         if X_support is not None and y_support is not None:
-            return self.layer(X_support, y_support, **data).predict(
-                X_query, query_covariates, offset=query_offset
-            )
+            fit = self.layer(X_support, y_support, **data)
+            if is_captured() and isinstance(X_query, Tensor) and self.layer.on_failure != "mask":
+                X_query = finite(X_query, "X_query")
+            return fit.predict(X_query, query_covariates, offset=query_offset)
         if X_support is not None or y_support is not None or data:
             raise ValueError(
                 "X_support and y_support go together, and the support's other data needs them both."
             )
-        fit = self._kept()
-        if not is_captured() or not isinstance(X_query, Tensor):
-            return fit.predict(X_query, query_covariates, offset=query_offset)
-        prediction = _affine(fit, X_query, query_covariates)
-        return prediction if query_offset is None else prediction + query_offset
+        return self._kept().predict(X_query, query_covariates, offset=query_offset)
 
     def _kept(self) -> Fit:
         if self.fitted is None:
@@ -123,19 +121,3 @@ class LogContrastHead(Versioned):
         ):
             self.fitted = self.fitted.to(self._anchor.device)
         super()._load_from_state_dict(state, prefix, *arguments)
-
-
-def _affine(fit: Fit, X: Tensor, covariates: Tensor | None) -> Tensor:
-    """`Fit.predict` without its checks of the values, which no graph can hold."""
-    coef, n_covariates = fit.coef, fit.covariate_coef.shape[-1]
-    if covariates is not None:
-        X, coef = torch.cat([X, covariates], -1), torch.cat([coef, fit.covariate_coef], -1)
-    elif n_covariates:
-        raise ValueError(f"query_covariates is missing, but the fit has {n_covariates}. Pass them.")
-    dtype = torch.promote_types(X.dtype, coef.dtype)
-    rows, coef = X.to(dtype) if X.ndim > 1 else X.to(dtype)[None], coef.to(dtype)
-    if fit.kind == "multinomial":
-        prediction = rows @ coef.transpose(-1, -2) + fit.intercept.unsqueeze(-2)
-        return prediction if X.ndim > 1 else prediction[..., 0, :]
-    prediction = (rows @ coef.unsqueeze(-1))[..., 0] + fit.intercept.unsqueeze(-1)
-    return prediction if X.ndim > 1 else prediction[..., 0]

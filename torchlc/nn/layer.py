@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .._support.checks import (
@@ -10,20 +11,20 @@ from .._support.checks import (
     check_finite,
     check_nonnegative,
     check_positive,
-    plain,
     reject,
 )
 from .._support.component import store
-from .._support.eager import eager
+from .._support.eager import eager, is_captured
 from .._support.frames import column_names, is_frame, order_of, row_names
 from ..data.preparation import Preparation
-from ..exceptions import DataWarning, is_quiet, warn
 from ..fitting.arguments import read_problem
 from ..fitting.fit import Fit
 from ..fitting.solve import check_convergence, read_method, solve_problem
 from ..losses import Loss, _as_loss
 from ..penalties import Penalty, _as_penalty
 from ..solver.options import DouglasRachford
+from ._capture import can_capture, captured_fit
+from ._notices import Notices
 from ._versioned import Versioned
 
 
@@ -51,7 +52,7 @@ class LogContrastLayer(Versioned):
     class_weight: str | None = None
     _has_ratio = False
     _is_scalar = False
-    _warned: frozenset[str] = frozenset()
+    _notices: Notices | None = None
 
     def __init__(
         self,
@@ -118,7 +119,6 @@ class LogContrastLayer(Versioned):
         """FSDP gives a scalar a dimension, which must not become one of the batch."""
         return parameter.reshape(()) if self._is_scalar and parameter.ndim else parameter
 
-    @eager
     def forward(
         self,
         X: Any,
@@ -134,55 +134,59 @@ class LogContrastLayer(Versioned):
         warm_start: Fit | None = None,
     ) -> Fit:
         """Fit X (..., n, p) to y (..., n). `lam`, `loss` and `penalty` override the layer's own."""
-        factor = self._shaped(self.log_lam).exp() if self.is_relative and self.log_lam is not None else None
-        constraints = self.constraints
-        if self._part_names is not None and is_frame(X):
+        is_relative = self.is_relative and self.log_lam is not None
+        data = {
+            "X": X,
+            "y": y,
+            "lam": self.lam if lam is None else lam,
+            "lam_ratio": self.lam_ratio if lam is None else None,
+            "lam_factor": self._shaped(self.log_lam).exp() if is_relative else None,  # type: ignore[arg-type]
+            "constraints": self.constraints,
+            "covariates": covariates,
+            "offset": offset,
+            "sample_weight": sample_weight,
+        }
+        loss, penalty = self.loss if loss is None else loss, self.penalty if penalty is None else penalty
+        model = {
+            "intercept": self.intercept,
+            "standardize": self.standardize,
+            "class_weight": self.class_weight,
+        }
+        levels = [data["lam"], data["lam_ratio"], data["lam_factor"] if lam is None else None]
+        learns_lam = any(isinstance(level, Tensor) and level.requires_grad for level in levels)
+        is_plain = scale_groups is None and warm_start is None and self.backward == "implicit"
+        if is_captured() and is_plain and can_capture(loss, penalty, self.solver, data):
+            is_training = self.training and torch.is_grad_enabled()
+            return captured_fit(
+                loss, penalty, self.solver, data, model, self.on_failure, is_training, learns_lam
+            )
+        model.update(loss=loss, penalty=penalty, scale_groups=scale_groups)
+        return self._eager_fit(data, model, warm_start, learns_lam)
+
+    @eager
+    def _eager_fit(
+        self, data: dict[str, Any], model: dict[str, Any], warm_start: Fit | None, learns_lam: bool
+    ) -> Fit:
+        if self._part_names is not None and is_frame(data["X"]):
             remedy = "Build the constraints from X's columns."
-            constraints = constraints[
-                order_of("constraints", self._part_names, column_names(X) or [], "parts as X", remedy)
-            ]
+            order = order_of(
+                "constraints", self._part_names, column_names(data["X"]) or [], "parts as X", remedy
+            )
+            data["constraints"] = self.constraints[order]
         method = read_method(self.solver, self.backward, self.on_failure)
-        problem = read_problem(
-            X,
-            y,
-            self.lam if lam is None else lam,
-            lam_ratio=self.lam_ratio if lam is None else None,
-            lam_factor=factor,
-            loss=self.loss if loss is None else loss,
-            penalty=self.penalty if penalty is None else penalty,
-            constraints=constraints,
-            covariates=covariates,
-            offset=offset,
-            intercept=self.intercept,
-            standardize=self.standardize,
-            class_weight=self.class_weight,
-            sample_weight=sample_weight,
-            scale_groups=scale_groups,
-            masks=self.on_failure == "mask",
-            memory=method.solver.memory,
-        )
-        fit = solve_problem(problem, method, warm_start, Preparation._behind(X))
-        if (method.on_failure == "raise" or "convergence" not in self._warned) and check_convergence(
-            fit, method
-        ):
-            self._warned |= {"convergence"}
-        self._warn_if_empty(fit)
+        problem = read_problem(**data, **model, masks=self.on_failure == "mask", memory=method.solver.memory)
+        fit = solve_problem(problem, method, warm_start, Preparation._behind(data["X"]))
+        if not (self.training and fit.coef.requires_grad):
+            check_convergence(fit, method)
+            return fit
+        self._notices = self._notices or Notices()
+        check_convergence(fit, method, self._notices.failures)
+        self._notices.check_gradients(fit, learns_lam)
         return fit
 
-    def _warn_if_empty(self, fit: Fit) -> None:
-        if (
-            not (self.training and fit.coef.requires_grad and fit.coef.numel())
-            or "empty" in self._warned
-            or is_quiet()
-        ):
-            return
-        if not plain(fit.coef).any() and plain(fit.converged).any():
-            self._warned |= {"empty"}
-            warn(
-                "Every model of this training batch is empty, so no gradient reaches lambda or the features. "
-                "Pass lam_ratio=0.2, a share of each fit's own lambda_max, or any other share below 1.",
-                DataWarning,
-            )
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy, or a pickle, has not warned yet.
+        return {key: value for key, value in super().__getstate__().items() if key != "_notices"}
 
     def get_extra_state(self) -> Tensor:
         """The version, and whether `log_lam` is relative to lambda_0."""

@@ -12,6 +12,7 @@ from ..data.preparation import Preparation, as_table
 from ..data.taxonomy import lineages_of, short_names
 from ..designs.tree import Tree
 from ..exceptions import quiet
+from ..fitting.failures import reports_failures_once
 from .confounding import warn_if_depth_confounds
 from .formulas import Terms
 from .refitting import Refit, refit_study
@@ -66,6 +67,7 @@ class Trac(Report):
         return "\n".join([head, *sizes, *self.model._model_lines()])
 
 
+@reports_failures_once
 def trac(
     counts: Any,
     y: Any,

@@ -14,6 +14,7 @@ from .._support.checks import check_count
 from .._support.frames import as_pandas, is_frame
 from ..data.preparation import Preparation, as_table
 from ..exceptions import quiet
+from ..fitting.failures import reports_failures_once
 from .confounding import warn_if_depth_confounds
 from .folds import Folds
 from .metrics import Metric
@@ -75,6 +76,7 @@ class Evaluation(Report):
         return "\n".join(lines)
 
 
+@reports_failures_once
 def evaluate(
     X: Any,
     y: Any,

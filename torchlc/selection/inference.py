@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._support.memory import require_memory
+from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from ..penalties.theory import has_theoretical_lambda, theoretical_lambda
 from .confounding import warn_if_depth_confounds
@@ -108,6 +109,7 @@ class Inference(_Estimates):
 
 
 @torch.no_grad()
+@reports_failures_once
 def debias(
     X: Any,
     y: Any,
@@ -156,7 +158,6 @@ def debias(
     if lam is None and (not has_lambda_0 or study.problem().spread_against_lambda_0() > 1):
         lam = _null_median(study, units, seed)
     fit = study.solve(lam)
-    study.report(fit.converged, fit.residual)
 
     counted, weight = study.weight > 0, study.problem().weight[0]
     linear = Linearised.of(study, fit, weight)

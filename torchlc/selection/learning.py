@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._support.checks import check_count, check_positive
 from ..exceptions import ConvergenceError, ConvergenceWarning, quiet, warn
+from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from .critical import lambda_range
 from .folds import Folds
@@ -69,10 +70,8 @@ def _held_out_error(
     return error.masked_fill(~fits.converged.all(-1) & bool(study.solver.tol), math.inf), fits.detach()
 
 
-def _history(study: Study, trials: list[Tensor], residuals: list[Tensor]) -> tuple[dict[str, Tensor], int]:
+def _history(trials: list[Tensor]) -> tuple[dict[str, Tensor], int]:
     """The history, and the position of its best point."""
-    residual = torch.cat(residuals)
-    study.report(residual <= study.solver.tol, residual)
     step, start, lam, error = torch.cat(trials, -1)
     if not error.isfinite().any():
         raise ConvergenceError("No point converged in every fold. Raise max_iter in solver.")
@@ -81,6 +80,7 @@ def _history(study: Study, trials: list[Tensor], residuals: list[Tensor]) -> tup
 
 @torch.inference_mode(False)
 @torch.enable_grad()
+@reports_failures_once
 def learn_lambda(
     X: Any,
     y: Any,
@@ -124,7 +124,7 @@ def learn_lambda(
     starts = torch.arange(len(trial), device=trial.device)
     best, best_error, best_slope = trial.clone(), torch.full_like(trial, math.inf), torch.zeros_like(trial)
     radius = torch.full_like(trial, (high - low) / max(n_starts, 6) / 2)
-    warm, trials, residuals = None, [], []
+    warm, trials = None, []
 
     with progress_bar(steps, progress, "step") as advance:
         for step in range(steps):
@@ -133,7 +133,6 @@ def learn_lambda(
             (slope,) = torch.autograd.grad(error.sum(), trial)
             trial, error = trial.detach(), error.detach()
             trials.append(torch.stack([torch.full_like(trial, step), starts.double(), trial.exp(), error]))
-            residuals.append(fits.residual.flatten())
             is_flat = slope.abs() <= 1e-9 * error.abs()
             # On a flat, head down from empty models and up from interpolating ones.
             slope = torch.where(is_flat, (trial - (low + high) / 2).sign() * 1e-300, slope)
@@ -151,7 +150,7 @@ def learn_lambda(
             starts, warm = starts[going], fits[going]
             trial = proposal[starts]
 
-    history, position = _history(study, trials, residuals)
+    history, position = _history(trials)
     lam, least = float(history["lam"][position]), float(history["error"][position])
     return Learned(lam, least, study.fit(lam), history, split.labels, split.measure.name, study)
 
@@ -167,6 +166,7 @@ def _log_bounds(study: Study, split: Folds, bounds: Any) -> tuple[float, float]:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
+@reports_failures_once
 def learn_hyperparameters(
     X: Any,
     y: Any,
@@ -208,7 +208,7 @@ def learn_hyperparameters(
         Folds(base, folds, groups, stratify, metric, seed),
         torch.optim.Adam(leaves, learning_rate),
     )
-    warm, trials, residuals, points = None, [], [], []
+    warm, trials, points = None, [], []
     with progress_bar(steps, progress, "step") as advance:
         for step in range(steps):
             try:
@@ -225,7 +225,6 @@ def learn_hyperparameters(
                 break
             points.append([leaf.detach().clone() for leaf in leaves])
             trials.append(error.new_tensor([[step], [0], [float(warm.lam.mean())], [error.item()]]))
-            residuals.append(warm.residual.flatten())
             # The error's units must not meet Adam's epsilon.
             scaled = error / (abs(error.item()) or 1.0) if error.isfinite() else 0 * error
             for leaf, gradient in zip(
@@ -236,7 +235,7 @@ def learn_hyperparameters(
             advance(1)
     optimiser.zero_grad()
 
-    history, position = _history(base, trials, residuals)
+    history, position = _history(trials)
     with torch.no_grad():
         for leaf, value in zip(leaves, points[position], strict=True):
             leaf.copy_(value)

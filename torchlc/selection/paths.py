@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._support.checks import check_choice
 from ..exceptions import DataWarning, warn
+from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from .critical import grid_for
 from .report import Report
@@ -88,6 +89,7 @@ class Path(Report):
         return "\n".join([head, *self._lines(rows, *keys)])
 
 
+@reports_failures_once
 def path(
     X: Any,
     y: Any,
@@ -110,7 +112,6 @@ def path(
     study = Study(X, y, model, names)
     grid = grid_for(study, lams, n_lams, min_ratio)
     fits = Fit._concatenate(study.sweep(len(grid), lambda piece: study.solve(grid[piece]), progress=progress))
-    study.report(fits.converged, fits.residual)
     prediction, n = study.predict(fits), study.n
     if study.kind != "regression" or study.loss._is_custom_smooth:
         misfit = 2 * study.loss._mean_loss(prediction, study.y, study.weight).detach()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_count
+from ..fitting.failures import reports_failures_once
 from .critical import critical_lambdas
 from .study import Study
 
@@ -30,7 +31,8 @@ class Permutations:
         # The subsamples and the folds use the bare seed.
         self.study, self.rng = study, np.random.default_rng((seed, 1))
         prediction = _empty_prediction(study)
-        self.base = prediction if study.kind == "regression" else torch.zeros_like(study.y)
+        moves_residuals = study.kind == "regression" and study.loss.outcome == "number"
+        self.base = prediction if moves_residuals else torch.zeros_like(study.y)
         self.rows = (study.weight > 0).cpu().numpy().nonzero()[0]
         _, first, self.unit, self.sizes = np.unique(
             units[self.rows], return_index=True, return_inverse=True, return_counts=True
@@ -45,7 +47,7 @@ class Permutations:
             strata = study.model["scale_groups"].cpu().numpy()[self.rows][first]
         if study.kind == "cox" and residual.shape[1] > 2:
             strata = residual[first, 2].astype(np.int64)
-        if study.kind != "regression":
+        if not moves_residuals:
             strata = _subdivide(strata, np.bincount(self.unit, expected) / self.sizes)
         if (residual != residual[first][self.unit]).any() or np.ptp(weight) > 0:
             # A donor of another size would have its samples repeated or left out.
@@ -126,6 +128,7 @@ def null_tops(study: Study, y: Tensor, weight: Tensor, progress: bool | None = F
 
 
 @torch.no_grad()
+@reports_failures_once
 def null_lambda(
     X: Any,
     y: Any,

@@ -13,6 +13,7 @@ from .._support.checks import as_tensor, check_flag, check_shape, reject
 from .._support.frames import align_rows, listing
 from ..data.taxonomy import short_names
 from ..exceptions import DataWarning, SeparationError, is_quiet, warn
+from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from ..fitting.suspects import suspects_note
 from .formulas import LogRatio, Terms, log_ratios, terms_of, with_rest
@@ -213,6 +214,7 @@ def void_note(labels: list[str], void: Tensor) -> list[str]:
 
 
 @torch.no_grad()
+@reports_failures_once
 def refit_study(
     study: Study,
     support: Tensor,
@@ -238,7 +240,6 @@ def refit_study(
                 f"Pass ridge={_SMALL_RIDGE}."
             ) from None
         narrow = _fit_terms(study, terms, ridge := _SMALL_RIDGE)
-    study.report(narrow.converged, narrow.residual)
     slopes, void = narrow.coef[..., : len(terms.names)], void_parts(study, support)
     void = (
         void[:0]

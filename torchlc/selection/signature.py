@@ -10,6 +10,7 @@ from torch import Tensor
 from .._support.checks import check_choice, check_count
 from ..data.taxonomy import short_names
 from ..exceptions import SeparationError, quiet
+from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from .confounding import warn_if_depth_confounds
 from .folds import Folds
@@ -57,6 +58,7 @@ class Signature(Chosen):
 
 
 @torch.no_grad()
+@reports_failures_once
 def signature(
     X: Any,
     y: Any,
@@ -98,7 +100,6 @@ def signature(
             ).lam
     weights = torch.cat([split.train, study.weight[None]])
     first = study.solve(lam, sample_weight=weights)
-    study.report(first.converged, first.residual)
     runs = [_forward(study, *pair, max_ratios) for pair in zip(weights, first.coef != 0, strict=True)]
     by_count = [
         [study.predict(run[min(count, len(run) - 1)][0]) for run in runs[:-1]]
@@ -159,7 +160,6 @@ def _fit_pairs(study: Study, weight: Tensor, pairs: list[list[int]]) -> tuple[Fi
         fit = study.solve(0.0 if pairs else 1.0, **model)
     except SeparationError:
         fit = study.solve(_SMALL_RIDGE, **model)
-    study.report(fit.converged, fit.residual)
     ratios = [
         LogRatio(abs(slope), *(study.labels[part] for part in (pair if slope > 0 else pair[::-1])))
         for slope, pair in zip(fit.coef.tolist(), pairs, strict=False)

@@ -14,6 +14,7 @@ from .._support.checks import check_choice, check_count
 from .._support.frames import listing
 from ..data.taxonomy import short_names
 from ..exceptions import DataWarning, is_quiet, warn
+from ..fitting.failures import reports_failures_once
 from ..penalties.theory import has_theoretical_lambda, theoretical_lambda, warn_if_lambda_0_misleads
 from .confounding import warn_if_depth_confounds
 from .pruning import pruned
@@ -131,6 +132,7 @@ class StabilitySelection(Report):
         return "\n".join(lines + void_note(labels, void_parts(self._study, self.selected)))
 
 
+@reports_failures_once
 def stability_selection(
     X: Any,
     y: Any,

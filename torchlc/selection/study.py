@@ -19,9 +19,10 @@ from .._support.triangular import triangular_factor
 from ..data.preparation import Preparation
 from ..exceptions import quiet
 from ..fitting.arguments import read_problem
+from ..fitting.failures import report_failures, tallied
 from ..fitting.fit import Fit
 from ..fitting.problem import Problem
-from ..fitting.solve import read_method, report_failures, solve
+from ..fitting.solve import read_method, solve
 from ..losses import _as_loss
 from ..penalties import _as_penalty
 from .distributed import shard
@@ -155,10 +156,13 @@ class Study:
         return values
 
     def solve(self, lam: Any, **changes: Any) -> Fit:
-        """A float64 fit. Failures are left for `report`, and the data has had its warning already."""
-        with quiet():
-            response = self.response(changes.pop("y", None))
-            return solve(**{"X": self.X, "lam": lam, **response, **self.model, **changes})
+        """A float64 fit, whose failures are reported. The data has had its warning already."""
+        response = self.response(changes.pop("y", None))
+        # A mask would zero the members that fail, so the study applies its own `on_failure` afterwards.
+        with quiet(), tallied():
+            fit = solve(**{"X": self.X, "lam": lam, **response, **self.model, **changes})
+        self.report(fit.converged, fit.residual)
+        return fit
 
     def problem(self, **changes: Any) -> Problem:
         """The problem at lam = 1, or a batch of them."""
@@ -172,8 +176,7 @@ class Study:
             return fit.predict(self.X, self.covariates)
 
     def report(self, converged: Tensor, residual: Tensor) -> None:
-        if self.on_failure != "mask" and self.solver.tol:
-            report_failures(converged, residual, self.solver, self.on_failure)
+        report_failures(converged, residual, self.solver, self.on_failure)
 
     def named(self, fit: Fit) -> Fit:
         """The fit as the user gets it: in their dtype, and with their names."""
@@ -187,9 +190,7 @@ class Study:
 
     @torch.no_grad()
     def fit(self, lam: Any, **changes: Any) -> Fit:
-        fit = self.solve(lam, **changes)
-        self.report(fit.converged, fit.residual)
-        return self.named(fit)
+        return self.named(self.solve(lam, **changes))
 
     @torch.no_grad()
     def sweep(

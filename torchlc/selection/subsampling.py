@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..exceptions import ConvergenceError
+from ..fitting.failures import reports_failures_once
 from .critical import log_grid
 from .permutation import Permutations, null_tops
 from .study import Study
@@ -100,7 +101,6 @@ class Plan:
         )
         chosen, residual = (torch.cat(column).to(study.X.device) for column in zip(*results, strict=True))
         converged = residual <= (study.solver.tol or math.inf)
-        study.report(converged, residual)
         if not converged.any():
             raise ConvergenceError(
                 "No subsample converged, so there are no frequencies. Raise max_iter in solver."
@@ -108,6 +108,7 @@ class Plan:
         return chosen, converged
 
     @torch.no_grad()
+    @reports_failures_once
     def selected_from_noise(self, study: Study, threshold: float) -> float:
         each = min(self.n_subsamples, _SUBSAMPLES_PER_REPEAT)
         y, weights = _null_half_samples(study, self.units, self.seed + 1, _REPEATS, each)

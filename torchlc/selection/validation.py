@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._support.checks import check_choice
 from ..exceptions import ConvergenceError
+from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from .confounding import warn_if_depth_confounds
 from .critical import grid_for
@@ -89,6 +90,7 @@ class CrossValidation(Chosen):
         return "\n".join([*lines, str(self.fit)])
 
 
+@reports_failures_once
 def cross_validate(
     X: Any,
     y: Any,
@@ -149,7 +151,6 @@ def cross_validate(
     shares, residual = (torch.cat([result[k] for result in results], -1).to(grid.device) for k in range(2))
     out_of_fold = torch.stack([result[2] for result in results]).sum(0).to(grid.device)
     converged = residual <= (study.solver.tol or torch.inf)
-    study.report(converged, residual)
     if not converged.all(-1).any():
         raise ConvergenceError("No lambda converged in every fold. Raise max_iter in solver.")
     error, spread, fold_errors = split.pooled(shares.masked_fill(~converged, torch.nan))

@@ -65,8 +65,8 @@ class Levels(NamedTuple):
 
     @staticmethod
     def total(summands: "list[Levels]") -> "Levels":
-        given = ([level for level in kind if level is not None] for kind in zip(*summands, strict=True))
-        return Levels(*(sum(levels[1:], levels[0]) if levels else None for levels in given))
+        given = [[levels[kind] for levels in summands if levels[kind] is not None] for kind in range(3)]
+        return Levels(*[sum(levels[1:], levels[0]) if levels else None for levels in given])  # type: ignore[arg-type, type-var]
 
 
 class Term(Batched):

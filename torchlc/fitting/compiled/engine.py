@@ -34,6 +34,9 @@ class Solved:
             lam,
             np.zeros((0, 0, 0)) if start is None else as_array(start.coef),
             np.zeros(0) if start is None else as_array(start.scale),
+            as_array(start.duals)
+            if start and start.duals.shape[1] == self._n_duals(problem)
+            else np.zeros((0, 0)),
             problem.is_ratio,
             stops_at_top,
             method.solver.tol,
@@ -44,6 +47,10 @@ class Solved:
         if problem.valid is not None:
             self.results.status[~problem.valid.numpy()] = FAILED
         self.is_complete = bool((self.results.status == UNIQUE).all())
+
+    def _n_duals(self, problem: Problem) -> int:
+        n, p = problem.X.shape[1:]
+        return (n + p * len(self.levels)) * math.prod(problem.class_shape)
 
     def by_status(self) -> list[Tensor]:
         """The members that are solved, those that tie, and those that were given up."""

@@ -68,11 +68,14 @@ class _Inverse:
         with threads_for(count * width * n_rows), without_autocast(root[0].device):
             parts = [piece.conditions.solve(piece.root, piece.rhs) for piece in requests]
         solved = torch.cat([part[1] for part in parts])
-        if not solved.all():
-            self._report(~solved & torch.cat(rhs, -1).isfinite().all(-1))
-        if len(parts) == 1:
-            return list(parts[0][0])
-        return [torch.cat(column) for column in zip(*(part[0] for part in parts), strict=True)]
+        found = [torch.cat(column) for column in zip(*(part[0] for part in parts), strict=True)]
+        if solved.all():
+            return found
+        # Nothing is asked of a masked member, so its system may be anything.
+        whole = torch.cat(rhs, -1)
+        is_asked = whole.any(-1)
+        self._report(~solved & is_asked & whole.isfinite().all(-1))
+        return [torch.where(is_asked.unsqueeze(1), part, 0.0) for part in found]
 
     def _report(self, failed: Tensor) -> None:
         if not failed.any():

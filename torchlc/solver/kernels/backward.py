@@ -12,7 +12,7 @@ from .losses import hessian_times
 from .member import begin, from_standard, load_member, to_standard, write_multiplier
 from .records import Adjoint, Array, Solution, Work
 from .scale import correlate_inliers
-from .system import solve_precisely
+from .system import DEPENDENT, solve_precisely
 from .vectors import add_scaled, clear, copy, largest
 
 _PRECISION = 1e-12
@@ -107,6 +107,8 @@ def _solve_adjoint(work: Work, adjoint: Adjoint, member: int) -> bool:
             weighted = work.curvature[0, i] * work.score[0, i]
             wanted -= weighted * work.target[0, i]
             response += weighted * (work.direction[0, i] - work.score[0, i])
+        # Where the inliers can be fitted exactly, the scale is one of many.
+        is_solved &= abs(response) > DEPENDENT * state.scale**2
         ratio = wanted / response
         _add_move(work, ratio)
         add_scaled(work.target[0], ratio, work.direction[0], 0, n)

@@ -17,6 +17,8 @@ from .vectors import clear, copy, largest
 _ZERO = 1e-12
 # A start whose predictions are this far from the response, in its spreads, belongs to other data.
 _FAR = 100.0
+# What stands in for a start's scale of 0.
+_WORKING_SCALE = 0.05
 # Unpenalised variables with less curvature than this are nearly collinear, or run off to infinity.
 _FLAT = 1e-6
 # A span of log-odds that is wide enough for the latter.
@@ -77,17 +79,20 @@ def _fit_chains(work: Work, request: Request, results: Results, first: int, stop
 def _start(work: Work, request: Request, member: int, lam: float, scale: float, holds_parts: bool) -> bool:
     """Begin at the warm start of `member`, if there is one and it suits, and else at 0."""
     state = work.state
-    state.interpolates, state.violation = False, 0.0
-    clear(work.shift[0])
     for is_warm in (True, False):
         if is_warm and member < 0:
             continue
         clear(work.x)
+        clear(work.shift[0])
+        state.interpolates, state.violation = False, 0.0
         given = scale
         if is_warm:
             to_standard(work, request.start[member])
             if state.has_free_scale:
-                given = min(request.start_scale[member] / state.spread or 0.05, _FAR)
+                given = min(request.start_scale[member] / state.spread or _WORKING_SCALE, _FAR)
+                state.interpolates = request.start_scale[member] == 0 < request.start_duals.shape[1]
+            for i in range(len(work.weight) * state.interpolates):
+                work.shift[0, i] = given * request.start_duals[member, i] * (work.weight[i] > 0)
         has_begun = begin(work, lam, given, holds_parts)
         if not is_warm:
             return has_begun

@@ -41,6 +41,7 @@ class Request(NamedTuple):
     lam: Array
     start: Array  # (K, d) coefficients for each member, or for none
     start_scale: Array
+    start_duals: Array  # these begin with the scores, if the start was fitted to the same samples
     is_ratio: bool
     stops_at_top: bool
     tol: float

@@ -1,0 +1,170 @@
+"""The exact fit as an operator of `torch.library`, so that a compiler or an exporter sees one node.
+
+Its tensors come as a list, with their `names`. Inside, it is the ordinary eager fit, with all its checks. Its
+backward pass takes up the saved solution, which needs no step, and differentiates that.
+"""
+
+from ast import literal_eval
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.checks import check_finite
+from .._support.internals import autograd_inside_operator
+from ..exceptions import quiet
+from ..fitting.arguments import read_problem
+from ..fitting.fit import TENSOR_FIELDS, Fit
+from ..fitting.solve import check_convergence, read_method, solve_problem
+from ..losses import _BY_NAME, Survival
+from ..penalties import L1, Ridge
+from ..penalties.norms import ByPart
+from ..solver.options import DouglasRachford
+from ._notices import Notices
+
+# The last is empty for a fit that has none.
+FIELDS = (*TENSOR_FIELDS, "_baseline")
+_CONSTANT = ("outliers", "converged", "residual", "n_iter", "_restart")
+_TIMES = ("time", "event", "start", "strata")
+
+
+def _solve(tensors: Sequence[Tensor], names: str, settings: str, start: Fit | None) -> tuple[Fit, Any]:
+    """The fit in float64, and its method."""
+    given, chosen = dict(zip(names.split(), tensors, strict=True)), literal_eval(settings)
+    of_loss = {name: given.pop(name) for name in ("rho", "scale") if name in given}
+    kinds = (("l1", ByPart if chosen["by_part"] else L1), ("ridge", Ridge))
+    penalty = sum(kind(given.pop(name)) for name, kind in kinds if name in given)
+    y = Survival(*(given.pop(name, None) for name in _TIMES)) if "time" in given else given.pop("y")
+    method = read_method(DouglasRachford(**chosen["solver"]), on_failure=chosen["on_failure"])
+    problem = read_problem(
+        y=y,
+        loss=_BY_NAME[chosen["loss"]](**of_loss, **chosen["of_loss"]),
+        penalty=penalty,
+        constraints=given.pop("constraints", chosen["constraints"]),
+        masks=method.on_failure == "mask",
+        memory=method.solver.memory,
+        **chosen["model"],
+        **given,
+    )
+    return solve_problem(problem, method, start, None, torch.float64), method
+
+
+@cache
+def _notices(settings: str) -> Notices:
+    """A graph has no layer to keep them in, so graphs with the same settings share theirs."""
+    return Notices()
+
+
+@torch.library.custom_op("torchlc::fit", mutates_args=())
+def fit_operator(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
+    """The `FIELDS` of the fit."""
+    with torch.no_grad(), autograd_inside_operator():
+        fit, method = _solve([tensor.detach() for tensor in tensors], names, settings, None)
+    chosen, notices = literal_eval(settings), _notices(settings)
+    _check_layout(fit, dict(zip(names.split(), tensors, strict=True)), chosen)
+    check_convergence(fit, method, notices.failures if chosen["is_training"] else None)
+    if chosen["is_training"]:
+        notices.check_gradients(fit, chosen["learns_lam"])
+    found = [getattr(fit, name) for name in FIELDS]
+    return [
+        fit.coef.new_empty(0) if field is None else field.clone(memory_format=torch.contiguous_format)
+        for field in found
+    ]
+
+
+def _batch_shape(given: dict[str, Tensor], chosen: dict[str, Any]) -> torch.Size:
+    n_event = dict.fromkeys(("X", "covariates", "constraints"), 2) | {"y": chosen["y_dims"]}
+    n_event |= dict.fromkeys(("lam", "lam_ratio", "lam_factor", "rho", "scale"), 0)
+    leads = (tensor.shape[: max(0, tensor.ndim - n_event.get(name, 1))] for name, tensor in given.items())
+    return torch.broadcast_shapes(*leads)
+
+
+def _check_layout(fit: Fit, given: dict[str, Tensor], chosen: dict[str, Any]) -> None:
+    if fit.batch_shape != _batch_shape(given, chosen):
+        raise ValueError(
+            f"y has shape {tuple(given['y'].shape)}, which a graph cannot tell from a batch. Pass labels as "
+            "integers with one dimension less than X, or probabilities as floats with as many as X."
+        )
+
+
+@fit_operator.register_fake
+def _shapes(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
+    given, chosen = dict(zip(names.split(), tensors, strict=True)), literal_eval(settings)
+    X, loss, batch, classes = given["X"], chosen["loss"], _batch_shape(given, chosen), ()
+    (n, p), q = X.shape[-2:], given["covariates"].shape[-1] if "covariates" in given else 0
+    if loss == "multinomial":
+        count = given["y"].shape[-1] if chosen["y_dims"] == 2 else chosen["of_loss"]["classes"]
+        count = len(count) if isinstance(count, list) else count
+        classes = (torch.library.get_ctx().new_dynamic_size(min=2) if count is None else count,)  # type: ignore[assignment]
+    width = (n + p * (("l1" in given) + ("ridge" in given))) * (classes[0] if classes else 1)
+    shapes = {"coef": (*classes, p), "intercept": classes, "covariate_coef": (*classes, q)}
+    shapes |= {"outliers": (n,), "mean_shift": (n,), "score": (n, *classes), "_restart": (width,)}
+    dtypes = {"outliers": torch.bool, "converged": torch.bool, "n_iter": torch.long}
+    fields = [
+        X.new_empty((*batch, *shapes.get(name, ())), dtype=dtypes.get(name, torch.float64))
+        for name in TENSOR_FIELDS
+    ]
+    return [*fields, X.new_empty((*batch, n, 3) if loss == "cox" else 0, dtype=torch.float64)]
+
+
+@torch.library.custom_op("torchlc::fit_backward", mutates_args=())
+def _backward_operator(
+    tensors: Sequence[Tensor],
+    solution: Sequence[Tensor],
+    cotangents: Sequence[Tensor],
+    wanted: Sequence[int],
+    names: str,
+    settings: str,
+) -> list[Tensor]:
+    """The gradients of the `wanted` positions among `tensors`."""
+    with autograd_inside_operator(), torch.enable_grad(), quiet():
+        leaves = [tensor.detach().requires_grad_(place in wanted) for place, tensor in enumerate(tensors)]
+        fit, _ = _solve(leaves, names, settings, Fit(*solution))  # type: ignore[arg-type]
+        outputs = [getattr(fit, name) for name in FIELDS if name not in _CONSTANT]
+        pairs = [
+            (output, cotangent)
+            for output, cotangent in zip(outputs, cotangents, strict=True)
+            if output is not None and output.requires_grad and cotangent.any()
+        ]
+        inputs = [leaves[place] for place in wanted]
+        if not pairs:
+            return [leaf.new_zeros(leaf.shape) for leaf in inputs]
+        outputs, weights = map(list, zip(*pairs, strict=True))
+        gradients = torch.autograd.grad(outputs, inputs, weights, materialize_grads=True)
+    return [gradient.detach().clone(memory_format=torch.contiguous_format) for gradient in gradients]
+
+
+@_backward_operator.register_fake
+def _gradient_shapes(tensors: Any, solution: Any, cotangents: Any, wanted: Any, *_: Any) -> list[Tensor]:
+    return [tensors[place].new_empty(tensors[place].shape) for place in wanted]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    tensors, ctx.names, ctx.settings = inputs
+    ctx.wanted = [place for place, tensor in enumerate(tensors) if tensor.requires_grad]
+    ctx.save_for_backward(*tensors, *output[: len(TENSOR_FIELDS)])
+    ctx.mark_non_differentiable(*(output[FIELDS.index(name)] for name in _CONSTANT))
+
+
+def _backward(ctx: Any, given: list[Tensor]) -> tuple[Any, ...]:
+    saved, count = ctx.saved_tensors, len(ctx.names.split())
+    cotangents = [cotangent for name, cotangent in zip(FIELDS, given, strict=True) if name not in _CONSTANT]
+    found = _backward_operator(saved[:count], saved[count:], cotangents, ctx.wanted, ctx.names, ctx.settings)
+    by_place = dict(zip(ctx.wanted, found, strict=True))
+    return [by_place.get(place) for place in range(count)], None, None
+
+
+fit_operator.register_autograd(_backward, setup_context=_save)
+
+
+@torch.library.custom_op("torchlc::finite", mutates_args=())
+def finite(tensor: Tensor, name: str) -> Tensor:
+    """A copy of `tensor`, which is refused by its name if it holds NaN or infinity."""
+    check_finite(name, tensor)
+    return tensor.clone()
+
+
+finite.register_fake(lambda tensor, name: torch.empty_like(tensor))
+finite.register_autograd(lambda ctx, cotangent: (cotangent, None))
