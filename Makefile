@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Ahead of the tests, or each of their processes would compile every kernel.
 COMPILE := $(BIN)/python -c "import sys, torchlc; torchlc.compile_kernels(*sys.argv[1:])"
 
-.PHONY: demo test lint docs bench bench-layers accuracy prior gpu-check
+.PHONY: demo test lint docs bench bench-layers bench-heads accuracy prior gpu-check
 
 demo: $(VENV)/has-fast
 	$(BIN)/python examples/quickstart.py
@@ -25,6 +25,9 @@ bench: $(VENV)/has-bench $(VENV)/has-adelie $(VENV)/release-$(RELEASE)
 
 bench-layers: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.peers $(ARGS)
+
+bench-heads: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.heads $(ARGS)
 
 accuracy: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)

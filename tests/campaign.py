@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -134,6 +135,12 @@ def matches_differences(function, leaves, gradients):
     return abs(slope - (left + right) / 2) <= 2e-4 * abs(slope) + 2 * rounding
 
 
+def unique_outputs(fit, X, covariates):
+    prediction = fit.predict(X, covariates)
+    prediction = prediction.log_softmax(-1) if fit.kind == "multinomial" else prediction - prediction.mean()
+    return (prediction * normal(*prediction.shape).to(prediction)).sum() + fit.objective
+
+
 def run(seed, problem, oracle, judge, on_path, checks_gradient):
     """Solve on each engine. `judge` gives a fit's excess over the best objective, and whether it is wrong."""
     X, y, lam, model, description = problem
@@ -141,6 +148,9 @@ def run(seed, problem, oracle, judge, on_path, checks_gradient):
     trial = Trial(seed, description, [], 0.0, 0, False, X.dtype == torch.float32, len(engines) > 1, False)
     moves_y = isinstance(y, torch.Tensor) and model["loss"] not in CLASSIFICATION
     leaves = [value.clone().requires_grad_() for value in (X, tensor(lam), *[y] * moves_y)]
+    # Under a tree or groups, equal columns may share their coefficient in any way. Predictions are unique.
+    is_unique = "twins=0 " not in description or len(engines) > 1
+    outputs = summary if is_unique else partial(unique_outputs, X=X, covariates=model.get("covariates"))
     for engine in engines:
         solver = torchlc.DouglasRachford(engine=engine)
 
@@ -153,10 +163,10 @@ def run(seed, problem, oracle, judge, on_path, checks_gradient):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fits = fit_at(*leaves)
-            gradients = torch.autograd.grad(summary(fits[-1]), leaves, materialize_grads=True)
+            gradients = torch.autograd.grad(outputs(fits[-1]), leaves, materialize_grads=True)
             is_flagged, matches = any("backward" in str(warning.message) for warning in caught), None
             if checks_gradient and not trial.is_float32:
-                matches = matches_differences(lambda *data: summary(fit_at(*data)[-1]), leaves, gradients)
+                matches = matches_differences(lambda *data: outputs(fit_at(*data)[-1]), leaves, gradients)
         (excess, is_wrong), is_certified = judge(fits[-1], best), bool(fits.converged.all())
         is_finite = all(gradient.isfinite().all() for gradient in gradients)
         flags = (

@@ -141,7 +141,7 @@ def _is_missing(label: Any) -> bool:
 
 
 def without_junk(labels: Any, counted: Tensor, is_kept: Callable[[Any], bool]) -> Any:
-    """`labels` (n,), where a row that is not `counted`, and whose own label is not kept, has a counted one's."""
+    """`labels` (n,), with a counted row's label in each row that is neither `counted` nor kept."""
     items = np.asarray(values_of(labels) if isinstance(labels, Tensor) else labels, dtype=object).tolist()
     counts = values_of(counted) if counted.ndim else []
     if len(counts) != len(items) or all(counts) or not any(counts):

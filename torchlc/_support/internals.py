@@ -23,7 +23,7 @@ def is_transformed() -> bool:
 
 
 def autograd_inside_operator() -> Any:
-    """A context in which the body of a custom operator can use autograd, which its caller has switched off."""
+    """A context in which a custom operator's body can use autograd, which its caller switched off."""
     keys, excluded = torch._C.DispatchKey, torch._C._dispatch_tls_local_exclude_set()
     for key in (
         keys.AutogradFunctionality,

@@ -67,8 +67,9 @@ def captured_fit(
 
     def setting(owner: Any, name: str) -> Any:
         value = as_tensor(getattr(owner, name))
-        value = None if value is None else value.to(X.device)
-        return value.unsqueeze(-1) if name == "multiplier" else value
+        if value is None:
+            return None
+        return (value.unsqueeze(-1) if name == "multiplier" else value).to(X.device)
 
     one = torch.ones(X.shape[-1], dtype=torch.float64, device=X.device)
     levels = Levels.total(penalty._entrywise_levels(setting, one))

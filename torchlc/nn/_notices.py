@@ -12,8 +12,8 @@ _EMPTY = (
     "Pass lam_ratio=0.2, a share of each fit's own lambda_max, or any other share below 1."
 )
 _INTERPOLATES = (
-    "{count} of the {total} fits of this training batch interpolate their samples, with a scale of 0. They do "
-    "not change with lambda, so its gradient is 0 for them. Fix the scale: pass "
+    "{count} of the {total} fits of this training batch interpolate their samples, with a scale of 0. They "
+    "do not change with lambda, so its gradient is 0 for them. Fix the scale: pass "
     "loss=torchlc.LeastSquares(scale=1.0), or torchlc.Huber(scale=1.0), with about y's noise as the scale."
 )
 

@@ -32,16 +32,17 @@ _TIMES = ("time", "event", "start", "strata")
 
 def _solve(tensors: Sequence[Tensor], names: str, settings: str, start: Fit | None) -> tuple[Fit, Any]:
     """The fit in float64, and its method."""
-    given, chosen = dict(zip(names.split(), tensors, strict=True)), literal_eval(settings)
+    given: dict[str, Any] = dict(zip(names.split(), tensors, strict=True))
+    chosen = literal_eval(settings)
     of_loss = {name: given.pop(name) for name in ("rho", "scale") if name in given}
     kinds = (("l1", ByPart if chosen["by_part"] else L1), ("ridge", Ridge))
-    penalty = sum(kind(given.pop(name)) for name, kind in kinds if name in given)
+    summands = [kind(given.pop(name)) for name, kind in kinds if name in given]
     y = Survival(*(given.pop(name, None) for name in _TIMES)) if "time" in given else given.pop("y")
     method = read_method(DouglasRachford(**chosen["solver"]), on_failure=chosen["on_failure"])
     problem = read_problem(
         y=y,
         loss=_BY_NAME[chosen["loss"]](**of_loss, **chosen["of_loss"]),
-        penalty=penalty,
+        penalty=summands[0] if len(summands) == 1 else summands[0] + summands[1],
         constraints=given.pop("constraints", chosen["constraints"]),
         masks=method.on_failure == "mask",
         memory=method.solver.memory,

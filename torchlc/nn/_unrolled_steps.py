@@ -109,14 +109,15 @@ class RegressionProx:
     def empty_score(self) -> Tensor:
         """The scores of the model without parts. Huber's centre and scale are iterated for."""
         centre, scale = torch.zeros_like(self.unit), self.scale
-        for _ in range(0 if self.knee is None else _HUBER_ROUNDS):
+        if self.knee is None:
+            return -self.y / scale
+        for _ in range(_HUBER_ROUNDS):
             score = ((centre - self.y) / scale).clamp(-self.knee, self.knee)
             inliers = (self.weight * (score.abs() < self.knee)).sum(-1, keepdim=True).clamp_min(0.5)
             centre = centre - scale * (self.weight * score).sum(-1, keepdim=True) / inliers * self.is_centred
             if self.is_free:
                 scale = scale * root_or_one((self.weight * score.square()).sum(-1, keepdim=True)) ** 1.5
-        score = (centre - self.y) / scale
-        return score if self.knee is None else score.clamp(-self.knee, self.knee)
+        return ((centre - self.y) / scale).clamp(-self.knee, self.knee)
 
     def _score(self, residual: Tensor, step: Tensor) -> Tensor:
         score = residual / (self.scale + step)
@@ -147,11 +148,11 @@ class _Classes:
 
 
 class MultinomialProx(_Classes):
-    """One step from the last point on a diagonal bound of the Hessian, which has the exact prox's fixed points."""
+    """One step from the last point on a diagonal bound, which has the exact prox's fixed points."""
 
     def prox(self, v: Tensor, step: Tensor, last: Tensor) -> Tensor:
         shares = last.softmax(-2)
-        # The first term bounds the Hessian at the last point, and the second allows for its growth from there.
+        # The first term bounds the Hessian at the last point, and the second allows for its growth.
         curvature = 2 * shares * (1 - shares) * _LOCAL + (1 - _LOCAL) / 2
         return (v + step * (curvature * last - shares + self.y)) / (1 + step * curvature)
 

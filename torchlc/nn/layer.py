@@ -147,7 +147,7 @@ class LogContrastLayer(Versioned):
             "sample_weight": sample_weight,
         }
         loss, penalty = self.loss if loss is None else loss, self.penalty if penalty is None else penalty
-        model = {
+        model: dict[str, Any] = {
             "intercept": self.intercept,
             "standardize": self.standardize,
             "class_weight": self.class_weight,

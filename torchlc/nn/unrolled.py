@@ -47,8 +47,8 @@ class UnrolledLogContrast(Versioned):
 
     Args:
         lam: A positive number; 0.2 if neither it nor `lam_ratio` is given.
-        loss: "ls", "huber", "logistic", "multinomial", or their objects with plain numbers as settings. Labels
-            need ``Multinomial(K)``, since a static graph cannot count their classes.
+        loss: "ls", "huber", "logistic", "multinomial", or their objects with plain numbers as settings.
+            Labels need ``Multinomial(K)``, since a static graph cannot count their classes.
         lam_ratio: In place of `lam`, a share of each member's own `lambda_max`.
         weights: (..., p), the weight of each part in the L1 term. It may be a parameter. With `lam_ratio`
             they must be above 0.
@@ -127,8 +127,8 @@ class UnrolledLogContrast(Versioned):
         """X (..., n, p), y and `sample_weight` (..., n) give coef (..., p) and the intercept (...).
 
         For K classes y is integer labels (..., n) or probabilities (..., n, K), coef is (..., K, p), and the
-        intercept (..., K). The residual (...) is the last iteration's distance from a fixed point, relative to
-        the size of the standardised data. It is 0 at the solution. Under autocast the work is in float32.
+        intercept (..., K). The residual (...) is the last iteration's distance from a fixed point, relative
+        to the size of the standardised data. It is 0 at the solution. Under autocast the work is in float32.
         """
         if not isinstance(X, Tensor) or not X.is_floating_point() or not isinstance(y, Tensor):
             raise TypeError(
@@ -220,7 +220,7 @@ def _read_loss(loss: Loss) -> tuple[bool, float | None, float | None]:
     rho, scale = getattr(loss, "rho", None), getattr(loss, "scale", None)
     if (
         not isinstance(loss, LeastSquares | Huber | Logistic | Multinomial)
-        or loss._overrides()
+        or len(loss._overrides()) > 0
         or Tensor in map(type, (rho, scale))
         or list(loss.parameters())
     ):

@@ -66,7 +66,7 @@ class Levels(NamedTuple):
     @staticmethod
     def total(summands: "list[Levels]") -> "Levels":
         given = [[levels[kind] for levels in summands if levels[kind] is not None] for kind in range(3)]
-        return Levels(*[sum(levels[1:], levels[0]) if levels else None for levels in given])  # type: ignore[arg-type, type-var]
+        return Levels(*[sum(levels[1:], levels[0]) if levels else None for levels in given])  # type: ignore[type-var]
 
 
 class Term(Batched):

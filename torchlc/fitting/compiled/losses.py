@@ -49,7 +49,7 @@ class KernelLoss:
             prediction = torch.from_numpy(back.solution.prediction).mT
             each = loss._each_loss(prediction if prediction.shape[-1] > 1 else prediction[..., 0], y.detach())
             moved = (back.solution.score * back.adjoint.prediction).sum(1)
-            found["weight"] = moved + back.on_objective[:, 0] * each.numpy()
+            found["weight"] = moved + back.on_objective[:, 0] * each.nan_to_num().numpy()
         if "y" in wanted:
             found["y"] = self.response_gradient(back)
         return found
