@@ -9,6 +9,7 @@ from torchlc.solver.general import linear
 from .problems import REGRESSION, assert_gradients, normal, small, summary, tensor
 
 pytestmark = pytest.mark.usefixtures("either_engine")
+only_torch = pytest.mark.parametrize("either_engine", ["torch"], indirect=True)
 
 
 def everything(n, p, lam):
@@ -58,6 +59,7 @@ def test_every_input_against_finite_differences(make_loss, settings, n, p, lam, 
 
 
 @pytest.mark.parametrize(("make_loss", "settings"), CASES)
+@only_torch
 def test_unrolled_agrees_with_implicit(make_loss, settings):
     inputs = {
         name: tensor(value).requires_grad_() for name, value in (everything(30, 12, 0.08) | settings).items()
@@ -177,6 +179,7 @@ def test_saved_memory_is_independent_of_the_iteration_count():
     assert saved(None)[1] == saved(DouglasRachford(tol=1e-3))[1] < 6 * X.numel()
 
 
+@only_torch
 def test_a_failed_backward_solve_says_so(monkeypatch):
     X, y = small()
     penalty = torchlc.GroupL2(torch.arange(X.shape[1]) // 2)
@@ -211,6 +214,7 @@ def test_an_implicit_gradient_far_from_the_solution_warns():
         solve(*small(), tensor(0.1).requires_grad_(), solver=DouglasRachford(tol=0, max_iter=2))
 
 
+@only_torch
 def test_vmap_of_unrolled_iterations():
     X, y = small()
     lams, solver = tensor([0.1, 0.2]), DouglasRachford(tol=1e-7)

@@ -55,7 +55,7 @@ def test_a_model_with_no_free_coefficient_has_a_derivative_of_zero(loss, penalty
     assert fit.converged and not fit.coef.any() and gradient.abs().max() < 1e-12
 
 
-def test_a_huber_scale_that_is_one_of_many_has_a_finite_gradient():
+def test_a_huber_fit_without_inliers_has_a_finite_gradient():
     trial = run_trial(3002620)
     assert not trial.faults and trial.has_kernels, trial
 
@@ -76,7 +76,7 @@ def test_survival_times_that_are_all_tied_within_strata_have_a_lambda_max_of_zer
     assert torchlc.lambda_max(X, y, **model) == 0
     X.requires_grad_()
     with pytest.warns(torchlc.ConvergenceWarning):
-        fit = torchlc.solve(X, y, 1e-16, **model)
+        fit = torchlc.solve(X, y, 1e-16, **model, solver=torchlc.DouglasRachford(max_iter=300))
     assert torch.autograd.grad(fit.objective, X)[0].isfinite().all()
 
 

@@ -66,14 +66,16 @@ def test_evaluate_reports_failures_once_with_their_count_or_raises():
 @pytest.mark.parametrize(
     "procedure",
     [
-        lambda **model: torchlc.cross_validate(X, y, n_lams=8, **model),
-        lambda **model: torchlc.stability_selection(X, y, 10, rule="calibrated", **model),
-        lambda **model: torchlc.evaluate(X, y, torchlc.cross_validate, folds=2, n_permutations=1, **model),
+        lambda: torchlc.cross_validate(X, y, n_lams=8, solver=DouglasRachford(max_iter=3)),
+        lambda: torchlc.stability_selection(X, y, 20, lam=0.1, solver=DouglasRachford(max_iter=3)),
+        lambda: torchlc.evaluate(
+            X, y, torchlc.cross_validate, folds=2, n_permutations=1, solver=DouglasRachford(max_iter=3)
+        ),
     ],
 )
 def test_a_procedure_warns_once(procedure, monkeypatch):
     monkeypatch.setenv("TORCHLC_ENGINE", "torch")
-    messages = caught(lambda: procedure(solver=DouglasRachford(max_iter=3)))
+    messages = caught(procedure)
     assert sum("did not converge" in message for message in messages) == 1
 
 

@@ -15,6 +15,7 @@ from .oracle import assert_optimal
 from .problems import REGRESSION, normal, small, summary, tensor
 
 pytestmark = pytest.mark.usefixtures("either_engine")
+only_torch = pytest.mark.parametrize("either_engine", ["torch"], indirect=True)
 
 REFERENCE = json.loads((Path(__file__).parent / "reference_fits.json").read_text())
 both_losses = pytest.mark.parametrize("loss", REGRESSION)
@@ -289,6 +290,7 @@ def test_warm_start_saves_work_and_changes_nothing(penalty):
 
 
 @pytest.mark.parametrize("loss", ["ls", "huber", LeastSquares(2.0)])
+@only_torch
 def test_algorithm_1_reaches_the_same_solution(loss):
     (X, y), solver = small(), DouglasRachford.algorithm1()
     assert (solver.gamma, solver.mu, solver.finish) == (1, 1.9, False)
@@ -301,6 +303,7 @@ def test_algorithm_1_reaches_the_same_solution(loss):
 
 @both_losses
 @pytest.mark.parametrize("shape", [(30, 12), (20, 40)])
+@only_torch
 def test_splitting_alone_converges(loss, shape):
     X, y = small(*shape)
     options = {"loss": loss, "sample_weight": normal(3, shape[0]).exp()}

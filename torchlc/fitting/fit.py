@@ -31,7 +31,7 @@ from .hazard import log_cumulative_hazard
 from .printing import describe
 from .suspects import find_suspects
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -307,7 +307,7 @@ class Fit:
         if not isinstance(state, dict) or not {"version", "coef"} <= state.keys():
             raise ValueError("state is not a saved torchlc.Fit. Pass what Fit.state_dict or Fit.save wrote.")
         check_version("fit", state["version"], FORMAT_VERSION)
-        # Format 1 has none of these, format 2 lacks the last, and only Cox has a baseline.
+        # Format 1 has none of these. Only Cox has a baseline, and the last is optional in format 2.
         state = {"levels": None, "_baseline": None, "_scale_groups": None} | state
         values = {field.name: state[field.name] for field in fields(cls)}
         if values["preparation"] is not None:

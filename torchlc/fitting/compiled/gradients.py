@@ -214,7 +214,7 @@ def _pull_back(
     """The gradients from one backward solve, or None if it failed its check."""
     loss, p, is_top = KERNEL_LOSSES[type(saved.model.loss)], data.X.shape[2], solution is saved.results.empty
     launch.pull_back(loss.kind, data, solution, adjoint, is_top, saved.method.solver.memory)
-    if not adjoint.is_solved.all():
+    if not (adjoint.is_solved.all() and np.isfinite(adjoint.slope.sum())):
         return None
     coef, slope = solution.coef, solution.score * data.weight[:, None]
     change, on_residual = adjoint.coef + on_objective * coef, adjoint.slope + on_shift

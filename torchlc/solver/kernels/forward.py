@@ -10,7 +10,7 @@ from .losses import evaluate, total_loss
 from .member import begin, from_standard, load_member, to_standard, write_multiplier, write_solution
 from .records import FAILED, TIED, UNIQUE, Array, Request, Results, Work
 from .scale import set_level, settle
-from .system import DEPENDENT, factorise, refactorise, solve_factorised
+from .system import DEPENDENT, factorise, follow_knee, refactorise, solve_factorised
 from .vectors import clear, copy, largest
 
 # Coefficients below this, in standard units, are rounding noise on an exact zero.
@@ -122,6 +122,8 @@ def _lower_lambda(work: Work, lam: float) -> None:
 def _is_unique(work: Work) -> bool:
     """Whether the support is independent, with all that is on the edge of entering, and stays finite."""
     state, count = work.state, 0
+    if state.knee < math.inf and not follow_knee(work):
+        refactorise(work)
     for place in range(state.n_screened * (not state.is_wide)):
         variable = work.screened[place]
         pull = work.gradient[variable] + constrain(work, variable, work.multiplier)
@@ -134,7 +136,9 @@ def _is_unique(work: Work) -> bool:
         factorise(work, work.listed, 0, count, 0)
     is_unique, size = state.size == size + count, state.size
     for place in range(size * (not is_wide)):
-        is_unique &= work.root[place, place] ** 2 > DEPENDENT * work.diagonal[work.support[place]]
+        # A variable can also lack all curvature, as where Huber's loss has no inlier.
+        diagonal = max(work.diagonal[work.support[place]], _FLAT * state.stiffness)
+        is_unique &= work.root[place, place] ** 2 > DEPENDENT * diagonal
     if state.n_unpenalised <= (len(work.slope) - 1 or 1) * work.data.has_intercept:
         return is_unique
 
