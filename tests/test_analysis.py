@@ -15,6 +15,7 @@ import pytest
 import torchlc
 from torchlc.analysis import output
 from torchlc.command import main
+from torchlc.fitting import torch_engine
 
 RNG, IDS = np.random.default_rng(0), [f"s{index}" for index in range(90)]
 NAMES = ["=1+1", "<script>document.title='run'</script>", *(f"taxon {index}" for index in range(8))]
@@ -80,6 +81,12 @@ def test_each_outcome_goes_from_files_to_a_report_and_to_new_predictions(command
     command("predict", "output", "new.csv", "metadata.csv", "--output", "new-predictions.csv")
     predicted = pd.read_csv("new-predictions.csv", index_col=0).iloc[:, -1]
     assert list(predicted.index) == IDS[::-1] and predicted.corr(SIGNAL, method="spearman") > 0.9
+
+
+def test_the_command_runs_on_the_kernels(command, monkeypatch):
+    monkeypatch.setenv("TORCHLC_ENGINE", "auto")
+    monkeypatch.setattr(torch_engine, "fit", lambda *_: pytest.fail("The torch engine was called."))
+    analyse(command, "level", *FLAGS["level"])
 
 
 def test_noise_is_no_signal_and_a_failed_run_leaves_the_report_whole(command, monkeypatch):
