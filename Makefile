@@ -12,7 +12,7 @@ demo: $(VENV)/has-fast
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/has-dev
-	$(COMPILE) ls cox & $(COMPILE) logistic poisson multinomial && wait $$!
+	$(COMPILE) ls cox poisson & $(COMPILE) logistic multinomial group && wait $$!
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/has-dev

@@ -23,6 +23,7 @@ CASES = [
     ("5-way 5-shot, ridge", 8, 25, 5, "ridge"),
     ("5-way 5-shot, group", 8, 25, 5, "group"),
     ("20-way 5-shot, L1", 2, 100, 20, "l1"),
+    ("20-way 5-shot, group", 2, 100, 20, "group"),
 ]
 
 

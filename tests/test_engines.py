@@ -17,7 +17,7 @@ from .outcomes import OUTCOMES, draw_outcome
 from .problems import normal, small, summary, tensor
 
 KERNELS, TORCH = DouglasRachford(engine="compiled"), DouglasRachford(engine="torch")
-LOSSES = ["ls", "huber", "fixed ls", "fixed huber", "logistic", *OUTCOMES]
+LOSSES = ["ls", "huber", "fixed ls", "fixed huber", "logistic", *OUTCOMES, "group"]
 X, y = small(40, 15)
 
 
@@ -48,6 +48,7 @@ def draw(name, seed):
     def own(*shape):
         return (2, *shape) if rng.random() < 0.5 else shape
 
+    is_by_part, name = name == "group", name.replace("group", "multinomial")
     if name in OUTCOMES:
         model = draw_outcome(name, data.y, rng, n_times=12, late=seed % 2, n_strata=seed % 4 // 2 * 2)
         model["loss"] = Cox("breslow") if name == "cox" and seed > 3 else name
@@ -67,7 +68,9 @@ def draw(name, seed):
     weights, multiple = leaf(*own(p)), leaf(high=3)
     model |= {
         "X": (data.X + tensor(rng.normal(size=own(n, p)))).requires_grad_(),
-        "penalty": [L1(weights), L1(weights) + multiple * Ridge(leaf(p))][seed // 3 % 2],
+        "penalty": [L1(weights), L1(weights) + multiple * Ridge(leaf(p))][seed // 3 % 2]
+        if not is_by_part
+        else "group",
         "constraints": ["zero-sum", None, leaf(p, 2), np.eye(3)[np.arange(p) % 3]][seed % 4],
         "covariates": leaf(*own(n, 2)) if seed % 2 else None,
         "sample_weight": leaf(*own(n)) if name != "cox" else tensor(rng.uniform(0, 2, own(n))).round(),
@@ -75,7 +78,7 @@ def draw(name, seed):
         "intercept": bool(rng.random() < 0.7),
         "lam_ratio": leaf(2, low=0.1, high=0.6),
     }
-    owners = [model["penalty"], *[model["loss"]] * isinstance(model["loss"], torchlc.Loss)]
+    owners = [model[key] for key in ("penalty", "loss") if not isinstance(model[key], str)]
     values = [*model.values(), *(buffer for owner in owners for buffer in owner.buffers())]
     return model, [value for value in values if getattr(value, "requires_grad", False)]
 

@@ -1,5 +1,7 @@
 """Compiling the kernels ahead of their first use."""
 
+from typing import Any
+
 import torch
 
 from .._support.checks import check_choice
@@ -7,7 +9,7 @@ from ..losses import Survival
 from ..solver.options import DouglasRachford
 from .solve import solve
 
-_LOSSES = ("ls", "huber", "logistic", "multinomial", "poisson", "cox")
+_LOSSES = ("ls", "huber", "logistic", "multinomial", "poisson", "cox", "group")
 
 
 def compile_kernels(*losses: str) -> None:
@@ -17,6 +19,7 @@ def compile_kernels(*losses: str) -> None:
 
     Args:
         losses: Names such as "logistic"; by default all that have kernels. "ls" and "huber" share theirs.
+            "group" is the multinomial loss with that penalty.
     """
     for loss in losses:
         check_choice("losses", loss, _LOSSES)
@@ -26,5 +29,8 @@ def compile_kernels(*losses: str) -> None:
         responses = {"logistic": samples % 2, "cox": Survival(samples + 1, samples % 3 > 0)}
         for loss in losses or _LOSSES:
             y = responses.get(loss, samples % 3)
-            fit = solve(X, y, lam_ratio=0.5, loss=loss, solver=DouglasRachford(engine="compiled"))
+            model: dict[str, Any] = (
+                {"loss": "multinomial", "penalty": loss} if loss == "group" else {"loss": loss}
+            )
+            fit = solve(X, y, lam_ratio=0.5, solver=DouglasRachford(engine="compiled"), **model)
             fit.coef.square().sum().backward()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support.checks import plain
 from .._support.internals import is_transformed
+from .._support.memory import chunks
 from .._support.threads import threads_for
 from ..exceptions import DataWarning, SeparationError, warn
 from ..solver.critical import critical_lambda
@@ -19,6 +20,7 @@ from ..solver.ledger import Outcome
 from ..solver.options import DouglasRachford
 from ..solver.routes import minimise
 from .classes import Stacking
+from .pieces import fit_in_pieces
 from .problem import Fields, Method, Problem, Start
 from .readout import read_fields
 from .separation import escapes_penalty, may_be_separated, runs_away, separated
@@ -26,6 +28,8 @@ from .standard import Units, standard_form
 from .whitening import whiten
 
 _EXACT = DouglasRachford()
+# Of a stacked design, in a fit with its backward pass.
+_COPIES = 6
 
 
 def fit(problem: Problem, method: Method, start: Start | None = None) -> Fields:
@@ -39,6 +43,17 @@ def fit(problem: Problem, method: Method, start: Start | None = None) -> Fields:
 def _fit_classes(problem: Problem, method: Method, start: Start | None) -> Fields:
     if not problem.class_shape:
         return _fit(problem, method, None if start is None else _raw_point(problem, start))
+    # A user's own penalty may hold tensors that the pieces would not see.
+    if len(problem.X) > 1 and problem.penalty._is_entrywise and not (method.unrolls or is_transformed()):
+        bytes_each = _COPIES * 8 * problem.X[0].numel() * problem.class_shape[0] ** 2
+        if len(pieces := chunks(len(problem), bytes_each, method.solver.memory, problem.X.device)) > 1:
+            return fit_in_pieces(
+                lambda part, first: _fit_stacked(part, method, first), problem, start, pieces
+            )
+    return _fit_stacked(problem, method, start)
+
+
+def _fit_stacked(problem: Problem, method: Method, start: Start | None) -> Fields:
     stacking = Stacking.of(problem)
     return stacking.restore(
         _fit(stacking.problem, method, None if start is None else stacking.raw_point(start))

@@ -28,8 +28,9 @@ def _obstacle(problem: Problem, method: Method | None) -> str | None:
         return f"they do not cover the loss {type(problem.loss).__name__}"
     if not problem.penalty._is_entrywise:
         return "the penalty has groups, an operator or its own prox, and they cover L1 and a ridge"
-    if problem.class_shape and any(isinstance(part, ByPart) for part in components(problem.penalty)):
-        return 'penalty is "group", and they cover L1 and a ridge'
+    has_groups = any(isinstance(part, ByPart) for part in components(problem.penalty))
+    if problem.class_shape and has_groups and type(problem.penalty) is not ByPart:
+        return 'the "group" penalty is part of a sum or a multiple, and they cover it alone'
     if problem.groups.count > 1:
         return "scale_groups has several labels, and they fit one scale"
     if method is not None:

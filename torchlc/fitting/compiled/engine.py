@@ -27,7 +27,7 @@ class Solved:
         method.solver.check()
         self.method, self.levels = method, penalty_levels(problem)
         self.inputs = read_inputs(problem, self.levels)
-        self.model = Model(problem.loss, problem.intercept, problem.is_ratio)
+        self.model = Model.of(problem)
         self.data, lam = self.model.data(self.inputs), as_array(problem.lam).reshape(-1)
         request = Request(
             _chains(problem if start is None else None, lam),
@@ -42,7 +42,7 @@ class Solved:
             method.solver.tol,
             method.solver.max_iter,
         )
-        kind, n_classes = KERNEL_LOSSES[type(problem.loss)].kind, math.prod(problem.class_shape)
+        kind, n_classes = self.model.kind, math.prod(problem.class_shape)
         self.results = launch.fit(kind, self.data, n_classes, request, method.solver.memory)
         if problem.valid is not None:
             self.results.status[~problem.valid.numpy()] = FAILED

@@ -213,7 +213,7 @@ def _pull_back(
 ) -> dict[str, Array] | None:
     """The gradients from one backward solve, or None if it failed its check."""
     loss, p, is_top = KERNEL_LOSSES[type(saved.model.loss)], data.X.shape[2], solution is saved.results.empty
-    launch.pull_back(loss.kind, data, solution, adjoint, is_top, saved.method.solver.memory)
+    launch.pull_back(saved.model.kind, data, solution, adjoint, is_top, saved.method.solver.memory)
     if not (adjoint.is_solved.all() and np.isfinite(adjoint.slope.sum())):
         return None
     coef, slope = solution.coef, solution.score * data.weight[:, None]
@@ -231,7 +231,7 @@ def _pull_back(
         multipliers = (solution.multiplier, adjoint.multiplier)
         found["constraints"] = _outer_products((change, parts), multipliers, len(data.constraints))
     if saved.model.is_ratio or wanted & {"lam", "l1", "ridge"}:
-        by_l1 = (np.sign(saved.results.ray[..., :p] if is_top else parts) * change).sum(1)
+        by_l1 = (saved.model.directions(saved.results.ray[..., :p] if is_top else parts) * change).sum(1)
         by_ridge = (parts * (change - on_objective * parts / 2)).sum(1)
         found["lam"] = (data.l1 * by_l1 + data.ridge * by_ridge).sum(1, keepdims=True)
         found["l1"], found["ridge"] = solution.lam[:, None] * by_l1, solution.lam[:, None] * by_ridge

@@ -10,6 +10,8 @@ from torch import Tensor
 from ...data.compositions import column_deviations
 from ...losses import Loss
 from ...penalties import L1, Ridge
+from ...penalties.norms import ByPart
+from ...solver.kernels import records
 from ...solver.kernels.records import Array, Data
 from ...terms.base import Groups, Levels
 from ..problem import Layout, Problem
@@ -73,6 +75,23 @@ class Model:
     loss: Loss
     intercept: bool
     is_ratio: bool
+    is_by_part: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Model":
+        is_by_part = bool(problem.class_shape) and type(problem.penalty) is ByPart
+        return cls(problem.loss, problem.intercept, problem.is_ratio, is_by_part)
+
+    @property
+    def kind(self) -> type:
+        """The record that selects the kernels."""
+        return records.ByPart if self.is_by_part else KERNEL_LOSSES[type(self.loss)].kind
+
+    def directions(self, coef: Array) -> Array:
+        """The gradient of the penalty's norm at `coef` (B, K, p), and 0 where that is 0."""
+        if not self.is_by_part:
+            return np.sign(coef)
+        return coef / np.maximum(np.linalg.norm(coef, axis=1, keepdims=True), 1e-300)
 
     def data(self, inputs: Inputs) -> Data:
         (n, p), C = inputs.X.shape[1:], inputs.constraints
@@ -97,9 +116,8 @@ class Model:
 
     def problem(self, inputs: Inputs) -> Problem:
         """The same problem for the torch engine, as a function of `inputs`."""
-        parts = [
-            (kind(), level) for kind, level in ((L1, inputs.l1), (Ridge, inputs.ridge)) if level is not None
-        ]
+        kinds = ((ByPart if self.is_by_part else L1, inputs.l1), (Ridge, inputs.ridge))
+        parts = [(kind(), level) for kind, level in kinds if level is not None]
         named: list[tuple[Any, Any]] = [((part, "weights"), level) for part, level in parts]
         named += [((self.loss, name), getattr(inputs, name)) for name in ("rho", "scale")]
         settings = {key: tensor for key, tensor in named if tensor is not None}

@@ -33,14 +33,14 @@ def _pull_back(work: Work, solution: Solution, adjoint: Adjoint, is_top: bool, f
         state.interpolates = solution.scale[member] == 0
         clear(work.shift[0])
         add_scaled(work.shift[0], scale * state.interpolates, solution.score[member, 0], 0, len(work.weight))
-        _set_prescribed(work, adjoint.coef[member])
+        set_prescribed(work, adjoint.coef[member])
         to_standard(work, solution.coef[member])
         if begin(work, 0.0 if is_top else solution.lam[member], scale, is_top):
             adjoint.is_solved[member] = _solve_adjoint(work, adjoint, member)
 
 
 @kernel
-def _set_prescribed(work: Work, change: Array) -> None:
+def set_prescribed(work: Work, change: Array) -> None:
     """Keep the prescribed change in `ray`, and its predictions in `origin`."""
     centre, work.state.centre, count = work.state.centre, 0.0, 0
     to_standard(work, change)
@@ -116,13 +116,20 @@ def _solve_adjoint(work: Work, adjoint: Adjoint, member: int) -> bool:
         add_scaled(work.origin[0], -ratio, work.score[0], 0, n)
         adjoint.scale[member] = ratio * state.scale * state.spread
 
+    write_adjoint(work, adjoint, member)
+    return is_solved
+
+
+@kernel
+def write_adjoint(work: Work, adjoint: Adjoint, member: int) -> None:
+    """The change of x is in `ray`, of the predictions in `target`, and of the loss's input in `origin`."""
+    state, n = work.state, len(work.weight)
     hessian_times(work, work.origin, work.slope)
     from_standard(work, work.ray, 0.0, adjoint.coef[member])
     write_multiplier(work, work.multiplier, adjoint.multiplier[member])
     for k in range(len(work.slope)):
         add_scaled(adjoint.prediction[member, k], state.spread, work.target[k], 0, n)
         add_scaled(adjoint.slope[member, k], 1 / state.scale, work.slope[k], 0, n)
-    return is_solved
 
 
 @kernel

@@ -32,7 +32,7 @@ def fingerprint() -> str:
     processor = registry.cpu_target.target_context.codegen().magic_tuple()
     versions = (numba.__version__, llvmlite.__version__, np.__version__, sys.implementation.cache_tag)
     digest = hashlib.sha256(repr((versions, processor)).encode())
-    for file in sorted(_HERE.glob("*.py")):
+    for file in sorted(_HERE.rglob("*.py")):
         digest.update(file.read_bytes())
     return digest.hexdigest()[:16]
 

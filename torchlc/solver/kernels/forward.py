@@ -20,7 +20,7 @@ _FAR = 100.0
 # What stands in for a start's scale of 0.
 _WORKING_SCALE = 0.05
 # Unpenalised variables with less curvature than this are nearly collinear, or run off to infinity.
-_FLAT = 1e-6
+FLAT = 1e-6
 # A span of log-odds that is wide enough for the latter.
 _SATURATED = 8.0
 
@@ -137,7 +137,7 @@ def _is_unique(work: Work) -> bool:
     is_unique, size = state.size == size + count, state.size
     for place in range(size * (not is_wide)):
         # A variable can also lack all curvature, as where Huber's loss has no inlier.
-        diagonal = max(work.diagonal[work.support[place]], _FLAT * state.stiffness)
+        diagonal = max(work.diagonal[work.support[place]], FLAT * state.stiffness)
         is_unique &= work.root[place, place] ** 2 > DEPENDENT * diagonal
     if state.n_unpenalised <= (len(work.slope) - 1 or 1) * work.data.has_intercept:
         return is_unique
@@ -151,7 +151,7 @@ def _is_unique(work: Work) -> bool:
         state.is_wide, state.size = False, state.n_unpenalised if is_wide else size
         refactorise(work)
     for place in range(state.n_unpenalised):
-        is_unique &= work.root[place, place] ** 2 > _FLAT
+        is_unique &= work.root[place, place] ** 2 > FLAT
     if is_wide:
         state.is_wide, state.size = True, size
         refactorise(work)

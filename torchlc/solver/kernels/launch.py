@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ..._support.memory import chunks
-from .records import Adjoint, Data, Request, Results, Solution, largest_factor, workspace
+from .records import Adjoint, ByPart, Data, Request, Results, Solution, largest_factor, workspace
 
 # Work is counted in entries of the members' tables. Less than this is not worth a thread's start.
 _WORTH_A_THREAD = 100_000
@@ -45,11 +45,11 @@ def _entry_point(path: str, kind: type, arguments: tuple[Any, ...]) -> Callable[
         if kind not in _announced:
             _announced.add(kind)
             later = "once" if is_kept else "in every process, since no cache folder can be written"
-            loss = kind.__name__.lower()
+            loss = 'the "group" penalty' if kind is ByPart else kind.__name__.lower()
             print(f"torchlc: compiling the kernels for {loss}, {later}.", file=sys.stderr, flush=True)
 
     if (path, kind) not in _loaded:
-        module, name = path.split(".")
+        module, name = ("by_part." * (kind is ByPart) + path).rsplit(".", 1)
         with _loading:
             try:
                 from .cache import load_or_compile
@@ -76,7 +76,7 @@ def _run(
     memory: int | None,
 ) -> None:
     """Call a kernel on `count` chains of `length` members. No result depends on how they are shared out."""
-    (n, p), (room, may_be_wide) = data.X.shape[1:], largest_factor(data, n_classes)
+    (n, p), (room, may_be_wide) = data.X.shape[1:], largest_factor(data, kind, n_classes)
     room, stop = min(room, _LARGEST_FACTOR), np.zeros(1, np.bool_)
     first_work = workspace(data, kind, n_classes, room, may_be_wide, stop)
     function = _entry_point(path, kind, (first_work, *arguments, 0, 0))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .compiling import body_of, by_loss, kernel
 from .design import copy_rows, own
-from .records import Array, Logistic, Multinomial, Poisson, Regression, Work
+from .records import Array, ByPart, Logistic, Multinomial, Poisson, Regression, Work
 from .vectors import add_scaled, clear, copy, dot, exponentiate, select
 
 
@@ -205,7 +205,7 @@ def _poisson_loss(work: Work) -> float:
 # Multinomial: logsumexp(prediction) - y'prediction. `curvature` holds the frozen probabilities.
 
 
-@body_of(load_response, Multinomial)
+@body_of(load_response, Multinomial, ByPart)
 def _load_classes(work: Work, y: Array) -> bool:
     for k in range(len(work.y)):
         for i in range(len(y)):
@@ -216,7 +216,7 @@ def _load_classes(work: Work, y: Array) -> bool:
     return True
 
 
-@body_of(set_score, Multinomial)
+@body_of(set_score, Multinomial, ByPart)
 def _multinomial_score(work: Work) -> None:
     sums, n = work.loss.sums, np.uint64(len(work.weight))
     copy(sums, work.prediction[0], len(sums))
@@ -250,7 +250,7 @@ def _sum_over_classes(rows: Array, out: Array) -> None:
         add_scaled(out, 1.0, row, 0, len(out))
 
 
-@body_of(freeze_hessian, Multinomial)
+@body_of(freeze_hessian, Multinomial, ByPart)
 def _multinomial_hessian(work: Work) -> float:
     trace = 0.0
     for k in range(len(work.y)):
@@ -260,7 +260,7 @@ def _multinomial_hessian(work: Work) -> float:
     return trace / len(work.y)
 
 
-@body_of(hessian_times, Multinomial)
+@body_of(hessian_times, Multinomial, ByPart)
 def _multinomial_times(work: Work, direction: Array, out: Array) -> None:
     means, weight, n = work.loss.sums, work.weight, np.uint64(len(work.weight))
     clear(means)
@@ -274,7 +274,7 @@ def _multinomial_times(work: Work, direction: Array, out: Array) -> None:
             result[i] = weight[i] * shares[i] * (along[i] - means[i])
 
 
-@body_of(total_loss, Multinomial)
+@body_of(total_loss, Multinomial, ByPart)
 def _multinomial_loss(work: Work) -> float:
     total = 0.0
     for i in range(len(work.weight)):

@@ -122,6 +122,42 @@ class Multinomial(NamedTuple):
     sums: Array
 
 
+class ByPart(NamedTuple):
+    """The multinomial loss under the "group" penalty, with the workspace of the kernels in `by_part`."""
+
+    sums: Array
+    # By place in the list of columns.
+    column: Array
+    bound: Array  # the penalty's level
+    radius: Array
+    bend: Array  # the penalty's curvature across a part's direction
+    softness: Array  # the preconditioner's inverse there
+    along: Array
+    constraint: Array  # (count, d)
+    # By class and place.
+    x: Array
+    unit: Array  # each part's direction
+    ahead: Array
+    trial: Array
+    move: Array
+    residual: Array
+    descent: Array
+    search: Array
+    image: Array
+    pull: Array
+    # By multiplier, and one more.
+    matrix: Array
+    entries: Array
+    points: Array
+
+    @staticmethod
+    def blank(n: int, d: int, n_classes: int, n_constraints: int) -> "ByPart":
+        size = n_classes * n_constraints + 1
+        by_place = [np.empty(d, np.int64), *np.zeros((5, d)), np.zeros((n_constraints, d))]
+        by_multiplier = [np.zeros((size, size)), np.zeros(size), np.zeros((4, size))]
+        return ByPart(np.empty(n), *by_place, *np.zeros((10, n_classes, d)), *by_multiplier)
+
+
 class Cox(NamedTuple):
     """y has the columns `event`, `share`, `fraction`, `slot` and `last` of `CoxTerm` and its `RiskSets`."""
 
@@ -145,7 +181,7 @@ class Cox(NamedTuple):
         return Cox(share, fraction, slot, last, *floats, np.empty(2 * n))  # type: ignore[call-arg]
 
 
-LOSSES = (Regression, Logistic, Poisson, Multinomial, Cox)
+LOSSES = (Regression, Logistic, Poisson, Multinomial, ByPart, Cox)
 
 _COUNTS = (
     "member",
@@ -260,10 +296,12 @@ class Work(NamedTuple):
     pair_factors: Array
 
 
-def largest_factor(data: Data, n_classes: int) -> tuple[int, bool]:
+def largest_factor(data: Data, kind: type, n_classes: int) -> tuple[int, bool]:
     """The largest support that is factorised, and whether a larger one goes to conjugate gradients."""
     (n, p), q = data.X.shape[1:], data.covariates.shape[2]
     n_variables = n_classes * (p + q + 1)
+    if kind is ByPart:
+        return n_classes * (q + 1), False
     if not data.ridge.any():
         # More variables than rows and constraints are dependent; a swap needs a few places beyond that.
         return min(n_variables, n_classes * (n + data.constraints.shape[2]) + BLOCK), False
@@ -280,7 +318,10 @@ def workspace(data: Data, kind: type, n_classes: int, room: int, may_be_wide: bo
     longest = n_variables if may_be_wide else room
     state = np.zeros(1, STATE)[0]
     state["may_be_wide"] = may_be_wide
-    loss = Cox.blank(n) if kind is Cox else kind(np.empty(n))
+    if kind is ByPart:
+        loss: Any = ByPart.blank(n, d, n_classes, n_constraints)
+    else:
+        loss = Cox.blank(n) if kind is Cox else kind(np.empty(n))
     by_column = [*np.zeros((4, d)), np.empty(d, np.int64), np.zeros((n_constraints, d)), np.empty((d, n))]
     by_sample = [np.empty(n), *np.zeros((10, n_classes, n)), np.zeros((BLOCK, n_classes, n))]
     by_variable = [*np.zeros((12, n_variables)), *np.zeros((2, n_variables), np.bool_)]
