@@ -19,6 +19,7 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/has-bench $(VENV)/has-adelie $(VENV)/release-$(RELEASE)
 	$(BIN)/python -m benchmarks.speed --adelie $(VENV)/adelie/bin/python --baseline $(VENV)/release-$(RELEASE) $(ARGS)

@@ -4,11 +4,12 @@ python -m benchmarks.accuracy [--plot FILE] [--workers 2]
 """
 
 import argparse
+from collections import ChainMap
 
 import numpy as np
 
 from .classifiers import PEERS, run_peer
-from .tasks import SOURCES, TASKS, cached, in_parallel, load, score, splits
+from .tasks import SOURCE_OF, SOURCES, TASKS, cached, in_parallel, load, score, splits
 from .timing import hardware, print_row
 from .train_prior import (
     DESIGNS,
@@ -41,10 +42,12 @@ def run_prior(setting, source, is_raw=False):
         method = as_method(
             trained(choose_design(source), "".join(SOURCES).replace(source, "")), setting == "sparse"
         )
-        tables = {t: raw_tables(t)[0][0] if is_raw else load(t).X.numpy() for t in TASKS if t[0] == source}
-        return [
-            [score(method, X, load(t).y.numpy(), *split) for split in splits(t)] for t, X in tables.items()
-        ]
+        tables = {
+            t: raw_tables(t)[0][0] if is_raw else load(t).X.numpy() for t in TASKS if SOURCE_OF[t] == source
+        }
+        return {
+            t: [score(method, X, load(t).y.numpy(), *split) for split in splits(t)] for t, X in tables.items()
+        }
 
     return cached(f"prior-{setting}-{source}" + "-raw" * is_raw, compute)
 
@@ -54,12 +57,12 @@ def results(workers):
     score_designs(workers)
     rows = {name: (setting, False) for name, setting in PRIORS.items()}
     rows['`lam="prior"` on raw counts, with our zero replacement'] = ("accurate", True)
-    found = {
-        name: np.concatenate(
-            in_parallel(run_prior, [(setting, source, is_raw) for source in SOURCES], workers)
+    found = {}
+    for name, (setting, is_raw) in rows.items():
+        by_task = ChainMap(
+            *in_parallel(run_prior, [(setting, source, is_raw) for source in SOURCES], workers)
         )
-        for name, (setting, is_raw) in rows.items()
-    }
+        found[name] = np.array([by_task[task] for task in TASKS])
     return found | {
         name: np.array(in_parallel(run_peer, [(name, task) for task in TASKS], workers)) for name in PEERS
     }

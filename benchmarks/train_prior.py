@@ -19,7 +19,7 @@ import torchlc
 from torchlc.lightning import train_prior
 from torchlc.sklearn import LogContrastClassifier
 
-from .tasks import CACHE, SOURCES, TASKS, cached, in_parallel, load, score, splits, start_worker
+from .tasks import CACHE, SOURCE_OF, SOURCES, TASKS, cached, in_parallel, load, score, splits, start_worker
 
 DESIGNS = {
     "linear": {"n_hidden": 0, "uses_association": False},
@@ -55,7 +55,7 @@ def trained(design, sources):
     if not file.exists():
         logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
         warnings.filterwarnings("ignore", module="pytorch_lightning")
-        tasks = [task for task in TASKS if task[0] in sources]
+        tasks = [task for task in TASKS if SOURCE_OF[task] in sources]
         pairs = [pair for task in tasks for pair in 2 * [(load(task).X, load(task).y)] + raw_tables(task)]
         start = torchlc.PenaltyPrior(**DESIGNS[design])
         prior = train_prior([{"X": X, "y": y} for X, y in pairs], start)
@@ -89,7 +89,7 @@ def inner_scores(design, third):
     def compute():
         method, others = (
             as_method(trained(design, third)),
-            [t for t in TASKS if t[0] not in third],
+            [t for t in TASKS if SOURCE_OF[t] not in third],
         )
         return {
             t: np.mean([score(method, load(t).X.numpy(), load(t).y.numpy(), *s)[0] for s in splits(t, 3, 1)])
@@ -105,7 +105,9 @@ def choose_design(held_out=None):
 
     def merit(design):
         found = [inner_scores(design, third) for third in THIRDS if third != unseen]
-        return np.mean([auc for scores in found for task, auc in scores.items() if task[0] not in unseen])
+        return np.mean(
+            [auc for scores in found for task, auc in scores.items() if SOURCE_OF[task] not in unseen]
+        )
 
     return max(DESIGNS, key=merit)
 

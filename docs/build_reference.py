@@ -21,6 +21,14 @@ missing = [
 ]
 if missing:
     sys.exit(f"These public names have no docstring: {', '.join(missing)}")
+
+
+def with_inherited(kind):
+    """pdoc leaves out what a class inherits from one that is not public."""
+    return [member for member in kind.members.values() if member.taken_from[0].startswith("torchlc")]
+
+
+pdoc.doc.Class.own_members = property(with_inherited)
 pdoc.render.configure(docformat="google", show_source=False, search=False)
 pdoc.pdoc(
     "torchlc",
@@ -30,4 +38,8 @@ pdoc.pdoc(
     "!torchlc.nn",
     output_directory=(folder := Path("build/reference")),
 )
+page = (folder / "torchlc.html").read_text(encoding="utf-8")
+inherited = ("Inference.p_value", "CrossValidation.predict", "Fit.coef", "Analysis.to_frame")
+if lacking := [name for name in inherited if f'id="{name}"' not in page]:
+    sys.exit(f"The reference lacks inherited members: {', '.join(lacking)}")
 print(f"The reference is {folder / 'index.html'}")

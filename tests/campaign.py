@@ -149,7 +149,7 @@ def run(seed, problem, oracle, judge, on_path, checks_gradient):
     moves_y = isinstance(y, torch.Tensor) and model["loss"] not in CLASSIFICATION
     leaves = [value.clone().requires_grad_() for value in (X, tensor(lam), *[y] * moves_y)]
     # Under a tree or groups, equal columns may share their coefficient in any way. Predictions are unique.
-    is_unique = "twins=0 " not in description or len(engines) > 1
+    is_unique = "twins=0 " not in description or (len(engines) > 1 and model.get("penalty") != "group")
     outputs = summary if is_unique else partial(unique_outputs, X=X, covariates=model.get("covariates"))
     for engine in engines:
         solver = torchlc.DouglasRachford(engine=engine)

@@ -146,7 +146,7 @@ def test_clades_groups_and_what_is_left_out():
 
 def test_help_and_version_do_not_import_torch():
     script = (
-        "import sys, torchlc_command as c\ntry: c.main(['analyse', '-h'])\n"
+        "import sys, torchlc.command as c\ntry: c.main(['analyse', '-h'])\n"
         "finally: print('torch' in sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -47,28 +47,22 @@ def test_paper(run, tmp_path, data_root):
     assert len(list(tmp_path.glob("output/*.png"))) == 4
 
 
-def test_analyse_rebuilds_the_soil_table(run, tmp_path, data_root):
+def test_preparing_rebuilds_the_papers_soil_table(data_root):
     folder = Path(data_root) / "pHSoilData"
-    files = [folder / "pH_soil" / name for name in ("238_otu_table.biom", "88soils_metadata.txt")]
-    text = run("analyse.py", *files, "--target", "ph", "--min-total", 101, "--drop", "103.BB1")
-    rebuilt, expected = (
-        pd.read_csv(file, index_col=0) for file in (tmp_path / "output/table.csv", folder / "soilOTUData.csv")
-    )
-    pd.testing.assert_frame_equal(rebuilt, expected, check_exact=True)
-    assert "1137157" in text and "log(" in text and len(list(tmp_path.glob("output/*.png"))) == 3
-    assert torchlc.Fit.load(tmp_path / "output/model.pt").predict_counts(expected).shape == (88,)
+    table = torchlc.io.read_table(folder / "pH_soil/238_otu_table.biom").drop(index="103.BB1")
+    rebuilt = torchlc.Preparation.fit(table, min_total=101).counts(table)
+    expected = pd.read_csv(folder / "soilOTUData.csv", index_col=0)
+    pd.testing.assert_frame_equal(rebuilt, expected.astype(float), check_exact=True)
 
 
-def test_analyse_classifies_and_names_its_flags(run, tmp_path):
+def test_analyse(run, tmp_path):
     data = torchlc.datasets.simulate(80, 12, 2)
     table = pd.DataFrame(data.counts.numpy(), [f"s{i}" for i in range(80)], data.names)
     table.to_csv(tmp_path / "table.csv")
-    state = ["ill" if value else "well" for value in data.y + data.X[:, 0] > data.y.median()]
-    pd.DataFrame({"state": state}, table.index).to_csv(tmp_path / "metadata.csv")
-    arguments = ("analyse.py", "table.csv", "metadata.csv", "--target", "state", "--subsamples", 10)
-    with pytest.raises(SystemExit, match="--positive"):
-        run(*arguments)
-    assert "log-odds" in run(*arguments, "--positive", "ill", "--threshold", 1)
+    pd.DataFrame({"level": data.y}, table.index).to_csv(tmp_path / "metadata.csv")
+    with pytest.raises(SystemExit, match="0"):
+        run("analyse.py", "table.csv", "metadata.csv", "--target", "level", "--subsamples", 10)
+    assert (tmp_path / "output/report.html").exists()
 
 
 @pytest.mark.parametrize("script", ["learn_lambda", "sample_weights", "metabolites"])

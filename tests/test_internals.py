@@ -4,10 +4,13 @@ import pickle
 import re
 from pathlib import Path
 
+import pytest
 import torch
 from torch.autograd import forward_ad
 
 import torchlc
+from torchlc._compat.promotion import Promoting
+from torchlc._compat.sharding import Unsized, is_asked_by_fsdp
 from torchlc._support import internals
 from torchlc._support.threads import threads_for
 from torchlc.solver.dense import lu
@@ -22,7 +25,7 @@ def test_no_other_module_has_a_private_call():
         for file in Path(torchlc.__file__).parent.rglob("*.py")
         if private.search(file.read_text("utf-8"))
     ]
-    assert files == ["internals.py"]
+    assert sorted(files) == ["internals.py", "promotion.py", "sharding.py"]
 
 
 def test_transforms_are_seen_and_counted():
@@ -64,10 +67,10 @@ def test_small_work_takes_one_thread_and_gives_the_others_back():
 
 def test_the_special_tensors_are_plain_outside_their_one_case():
     empty, single = (
-        torch.empty(0).as_subclass(internals.Unsized),
-        torch.ones(2).as_subclass(internals.Promoting),
+        torch.empty(0).as_subclass(Unsized),
+        torch.ones(2).as_subclass(Promoting),
     )
-    assert empty.size() != (3,) and empty.shape == (0,) and not internals.is_asked_by_fsdp()
+    assert empty.size() != (3,) and empty.shape == (0,) and not is_asked_by_fsdp()
     assert (single @ torch.ones(2).double()).dtype == torch.float64 and type(single @ single) is torch.Tensor
     assert all(type(pickle.loads(pickle.dumps(tensor))) is torch.Tensor for tensor in (empty, single))
 
@@ -75,3 +78,18 @@ def test_the_special_tensors_are_plain_outside_their_one_case():
 def test_the_compiler_is_known_by_its_module():
     torch.compile(torch.sin, backend="eager")
     assert internals.has_loaded_compiler()
+
+
+def test_a_stored_optimiser_needs_its_parameter_to_stay_a_scalar():
+    """If this stops raising, a parameter of shape (1,) can replace the shim for FSDP."""
+
+    def step(parameter, state=None):
+        optimiser, parameter.grad = torch.optim.Adam([parameter]), torch.ones_like(parameter)
+        if state:
+            optimiser.load_state_dict(state)
+        optimiser.step()
+        return optimiser.state_dict()
+
+    stored = step(torchlc.LogContrastLayer(0.1, learn_lam=True).log_lam)
+    with pytest.raises(RuntimeError, match="broadcast shape"):
+        step(torch.nn.Parameter(torch.zeros(1)), stored)

@@ -4,13 +4,15 @@ import re
 import shutil
 import subprocess
 import sys
-import tomllib
 
 import pytest
+import torch
 
+import torchlc
 from torchlc._support.optional import require
 
 from .manual import ROOT, run_page
+from .problems import small
 
 EXTRAS = ["pandas", "matplotlib", "sklearn", "biom", "h5py", "openpyxl", "pytorch_lightning", "tqdm", "scipy"]
 EXTRAS += ["numba"]
@@ -44,7 +46,10 @@ def test_it_installs_and_runs_outside_the_checkout(tmp_path, origin):
         "print(torchlc.__file__, bool(torchlc.solve(data.X, data.y).converged))"
     )
     assert python(site, "-c", script).split() == [str(site / "torchlc" / "__init__.py"), "True"]
-    assert (site / "torchlc" / "py.typed").exists()
+    sources = {file.relative_to(source) for file in source.glob("torchlc/**/*.*")}
+    assert (
+        all((site / file).exists() for file in sources) and len(list(site.glob("torchlc*/__init__.py"))) == 1
+    )
 
 
 def test_the_core_needs_no_extra_and_names_a_missing_one(tmp_path):
@@ -89,7 +94,31 @@ def test_the_manual_runs_and_its_links_hold(page, tmp_path, monkeypatch, data_ro
     run_page(page)
 
 
-def test_every_folder_is_installed():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
-    folders = {".".join(file.parent.relative_to(ROOT).parts) for file in ROOT.glob("torchlc/**/__init__.py")}
-    assert folders == set(listed) - {"torchlc_command"}
+@pytest.mark.parametrize(
+    "imports",
+    [
+        "import torchlc; assert 'torch' not in sys.modules; import torch",
+        "import torchlc.io, torch",
+        "from torchlc.selection.paths import Path; import torch",
+    ],
+)
+def test_the_lazy_package_is_whole_once_torch_is_there(imports, tmp_path):
+    torch.save(torchlc.solve(*small()), tmp_path / "fit.pt")
+    script = f"""
+import sys
+{imports}
+print(torch.load("fit.pt", weights_only=True).kind, hasattr(torch.ops.torchlc, "fit"))
+package = sys.modules["torchlc"]
+print(package.selection.validation.cross_validate is package.cross_validate, "solve" in dir(package))
+"""
+    assert python(tmp_path, "-c", script).split() == ["regression", "True", "True", "True"]
+
+
+def test_every_exception_is_exported():
+    own = [name for name, kind in vars(torchlc.exceptions).items() if name.endswith(("Error", "Warning"))]
+    assert len(own) == 4 and set(own) <= set(torchlc.__all__)
+
+
+def test_no_file_tells_outcomes_apart_by_name():
+    by_name = re.compile(r'kind (==|!=|in|not in) \(?"(regression|logistic|hinge|multinomial|poisson|cox)"')
+    assert not [file.name for file in ROOT.glob("torchlc/**/*.py") if by_name.search(file.read_text("utf-8"))]

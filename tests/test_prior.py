@@ -10,6 +10,7 @@ from sklearn.metrics import roc_auc_score
 from torch.testing import assert_close
 
 import torchlc
+from benchmarks import tasks
 from torchlc import PenaltyPrior
 from torchlc.datasets import files
 from torchlc.lightning import train_prior
@@ -79,3 +80,9 @@ def test_the_benchmarks_checksums_are_those_of_its_files(data_root):
     assert len(names) == 42 and torchlc.datasets.load_benchmark("1b").X.shape == (128, 60)
     with pytest.raises(ValueError, match="task must be one of 1a"):
         torchlc.datasets.load_benchmark("0z")
+
+
+def test_no_two_sources_of_the_benchmark_share_a_sample(data_root):
+    across = {pair: count for pair, count in tasks.shared_samples().items() if pair[0][0] != pair[1][0]}
+    assert across.keys() == {("1a", "5a"), ("1a", "5b")} and sum(across.values()) == 288
+    assert all(tasks.SOURCE_OF[one] == tasks.SOURCE_OF[other] for one, other in across)

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 import torchlc
 from torchlc import CLR, LogContrastHead, LogContrastLayer
-from torchlc._moved import MOVED
+from torchlc._compat.paths import MOVED
 
 DATA = torchlc.datasets.simulate(40, 12, 4, outlier_share=0)
 COUNTS, X, y = DATA.counts.long(), DATA.X.float(), DATA.y.float()

@@ -4,6 +4,7 @@ import numbers
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import torch
 
 from ._support.checks import check_choice
 from ._support.frames import column_names, is_frame, row_names
@@ -11,10 +12,10 @@ from ._support.optional import require
 from .data.preparation import Preparation
 from .fitting.fit import Fit
 from .fitting.solve import solve
-from .losses import Multinomial, _as_loss
+from .losses import _BY_NAME, Logistic, Multinomial, _as_loss
 from .nn import PenaltyPrior
-from .selection.learning import learn_lambda
-from .selection.validation import cross_validate
+from .tuning.learning import learn_lambda
+from .tuning.validation import cross_validate
 
 if not TYPE_CHECKING:
     require("sklearn", "torchlc.sklearn")
@@ -28,7 +29,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["LogContrastClassifier", "LogContrastRegressor", "LogRatioTransformer"]
 
-_CLASSIFYING = ("logistic", "hinge", "multinomial")
 _PRIORS = ("prior", "sparse-prior")
 
 
@@ -84,7 +84,7 @@ class _LogContrastModel(BaseEstimator):
             self.selection_ = choose(design, y, **self._folds(X, y, groups), progress=False, **model)
             self.fit_: Fit = self.selection_.fit
         elif self._has_prior():
-            if _as_loss(loss)._kind != "logistic" or self.penalty != "l1" or self.standardize:
+            if not isinstance(_as_loss(loss), Logistic) or self.penalty != "l1" or self.standardize:
                 raise ValueError(
                     'A prior as lam sets the penalty of loss="logistic" itself. Leave out penalty and '
                     "standardize, or choose another lam."
@@ -157,9 +157,9 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """`groups` (n,) are labels, such as subjects, that folds must not split."""
-        if (kind := _as_loss(self.loss)._kind) == "cox":
+        if (outcome := _as_loss(self.loss)._outcome).has_times:
             raise ValueError(f"loss={self.loss!r} is for survival times. Use torchlc.cross_validate.")
-        if kind in _CLASSIFYING:
+        if outcome.is_classification:
             raise ValueError(f"loss={self.loss!r} classifies. Use LogContrastClassifier.")
         _refuse_other_order(X, y=y, sample_weight=sample_weight, groups=groups)
         design, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
@@ -171,7 +171,7 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
     def predict(self, X: Any) -> np.ndarray:
         """For ``loss="poisson"``, the expected count."""
         scores = self._linear(X)
-        return np.exp(scores) if self.fit_.kind == "poisson" else scores
+        return self.fit_.outcome.mean(torch.from_numpy(scores)).numpy()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -210,7 +210,7 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """`groups` (n,) are labels, such as subjects, that folds must not split."""
-        if (kind := _as_loss(self.loss)._kind) not in _CLASSIFYING:
+        if not (outcome := _as_loss(self.loss)._outcome).is_classification:
             raise ValueError(f"loss={self.loss!r} is for regression. Use LogContrastRegressor.")
         if self.lam == "theoretical":
             raise ValueError('lam="theoretical" holds for regression only. Pass a number, "cv" or "learned".')
@@ -225,7 +225,7 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
             )
         if len(self.classes_) < 2:
             raise ValueError("y has one class only. Classification needs samples of two.")
-        is_multinomial = len(self.classes_) > 2 or kind == "multinomial"
+        is_multinomial = len(self.classes_) > 2 or outcome.has_class_axis
         loss = Multinomial(len(self.classes_)) if is_multinomial else self.loss
         self._solve(X, design, codes.astype(np.float64), sample_weight, groups, loss)
         coef, intercept = np.atleast_2d(self.fit_.coef.numpy()), np.atleast_1d(self.fit_.intercept.numpy())
@@ -233,8 +233,8 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
         return self
 
     def _takes_many_classes(self) -> bool:
-        kind = self.loss if isinstance(self.loss, str) else getattr(self.loss, "_kind", None)
-        return kind in ("logistic", "multinomial") and not self._has_prior()
+        kind = _BY_NAME.get(self.loss) if isinstance(self.loss, str) else type(self.loss)
+        return kind is not None and issubclass(kind, Logistic | Multinomial) and not self._has_prior()
 
     def decision_function(self, X: Any) -> np.ndarray:
         return self._linear(X)
@@ -243,7 +243,7 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
         scores = self._linear(X)
         return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int)]
 
-    @available_if(lambda self: _as_loss(self.loss)._kind in ("logistic", "multinomial"))
+    @available_if(lambda self: _as_loss(self.loss)._outcome.has_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
         scores = self._linear(X)
         logits = scores if scores.ndim == 2 else scores[:, None] * [0, 1]

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .internals import Promoting, is_under_transform, values_of
+from .._compat.promotion import Promoting
+from .internals import is_under_transform, values_of
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:

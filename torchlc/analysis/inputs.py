@@ -170,11 +170,11 @@ def _code_outcome(inputs: Inputs, is_guessed: bool, positive: Any) -> None:
         )
     if is_guessed and (is_text or len(values) == 2):
         inputs.loss = _as_loss("logistic" if len(values) == 2 else "multinomial")
-    kind = inputs.loss._kind
-    if kind not in ("logistic", "hinge", "multinomial"):
+    outcome = inputs.loss._outcome
+    if not outcome.is_classification:
         if positive is not None and not is_text:
             raise ValueError(f"positive is for two classes, but y has {len(values)} values. Leave it out.")
-        if kind == "cox":
+        if outcome.has_times:
             raise ValueError("y has no events, which Cox's loss needs. Pass torchlc.Survival(time, event).")
         if not is_text and not np.isfinite(y.astype(float)).all():
             raise ValueError(
@@ -196,7 +196,7 @@ def _code_outcome(inputs: Inputs, is_guessed: bool, positive: Any) -> None:
         _refuse_stray_text(y)
     names = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
     sizes = [int((y == value).sum()) for value in values]
-    if len(values) > (_MOST_CLASSES if kind == "multinomial" else 2) or min(sizes) < 3:
+    if len(values) > (_MOST_CLASSES if outcome.has_class_axis else 2) or min(sizes) < 3:
         found = listing(f"{name}: {size}" for name, size in zip(names, sizes, strict=True))
         raise ValueError(
             f"y has {len(values)} classes, too many or too small for this loss ({found}). Merge or drop some."
@@ -208,7 +208,7 @@ def _code_outcome(inputs: Inputs, is_guessed: bool, positive: Any) -> None:
     ):
         values, names = values[::-1], names[::-1]
     inputs.y, inputs.classes = y.astype(object).map(values.index).astype(int), names
-    if kind == "multinomial":
+    if outcome.has_class_axis:
         inputs.loss = Multinomial(names)
 
 

@@ -5,14 +5,15 @@ import json
 import os
 import platform
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from ..command import with_flags
+from ..outcomes import Outcome
+from .findings import Findings
 from .report import render
-from .result import Analysis
 
 FORMAT_VERSION = 1
 
@@ -26,6 +27,7 @@ class Origin:
     dropped: dict[str, str] = field(default_factory=dict)
     lineages: dict[str, list[str]] = field(default_factory=dict)
     reading: dict[str, Any] = field(default_factory=dict)
+    reword: Callable[[str], str] = str
 
 
 def write_csv(frame: Any, file: Any) -> None:
@@ -40,17 +42,10 @@ def write_csv(frame: Any, file: Any) -> None:
     safe.to_csv(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 
 
-def prediction_frame(values: Any, ids: Any, kind: str, classes: list[str] | None) -> Any:
+def prediction_frame(values: Any, ids: Any, outcome: Outcome, classes: list[str] | None) -> Any:
     import pandas
 
-    if kind in ("logistic", "multinomial") and classes:
-        shares = (values if values.ndim == 2 else values[:, None] * values.new_tensor([0, 1])).softmax(1)
-        frame = pandas.DataFrame(shares.numpy(), ids, [f"probability of {name}" for name in classes])
-        frame.insert(0, "class", [classes[code] for code in shares.argmax(1).tolist()])
-    else:
-        name = {"cox": "risk score", "poisson": "rate", "hinge": "score"}.get(kind, "prediction")
-        frame = pandas.DataFrame({name: (values.exp() if kind == "poisson" else values).numpy()}, ids)
-    return frame.rename_axis("sample")
+    return pandas.DataFrame(outcome._columns(values, classes), ids).rename_axis("sample")
 
 
 def _versions() -> dict[str, str]:
@@ -60,7 +55,7 @@ def _versions() -> dict[str, str]:
     return {"torchlc": __version__, **others, "Python": platform.python_version()}
 
 
-def _as_json(result: Analysis, origin: Origin) -> dict[str, Any]:
+def _as_json(result: Findings, origin: Origin) -> dict[str, Any]:
     inputs = result._inputs
     return {
         "version": FORMAT_VERSION,
@@ -84,10 +79,7 @@ def _as_json(result: Analysis, origin: Origin) -> dict[str, Any]:
         "min_prevalence": result._min_prevalence,
         "dropped_samples": origin.dropped | result.dropped_samples,
         "dropped_parts": result.dropped_parts,
-        "warnings": [
-            with_flags(note) if origin.command else note
-            for note in dict.fromkeys(origin.notes + result.warnings)
-        ],
+        "warnings": [origin.reword(note) for note in dict.fromkeys(origin.notes + result.warnings)],
         "command": origin.command,
         "reading": origin.reading,
         "seed": result._seed,
@@ -95,12 +87,12 @@ def _as_json(result: Analysis, origin: Origin) -> dict[str, Any]:
     }
 
 
-def write_output(result: Analysis, folder: str | os.PathLike[str], origin: Origin | None = None) -> None:
+def write_output(result: Findings, folder: str | os.PathLike[str], origin: Origin | None = None) -> None:
     origin, folder, inputs = origin or Origin(), Path(folder).expanduser(), result._inputs
     facts = _as_json(result, origin)
     page = render(result, facts, origin.lineages)
     held_out = prediction_frame(
-        result.evaluation.out_of_fold, inputs.table.index, result.fit.kind, inputs.classes
+        result.evaluation.out_of_fold, inputs.table.index, result.fit.outcome, inputs.classes
     )
     tables = {
         "selected.csv": result.to_frame(),

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .._support.frames import as_pandas, row_names
+from .._support.progress import progress_bar
 from ..data.chemistry import is_chemistry
 from ..data.preparation import Preparation
 from ..designs.tree import Tree
@@ -14,17 +15,16 @@ from ..exceptions import noting, quiet
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from ..fitting.solve import solve
+from ..inference.debiasing import Inference, debias
 from ..penalties import L1
+from ..refitting.refit import refit
+from ..resampling.permutation import Permutations, null_tops
 from ..selection.clades import trac
-from ..selection.critical import critical_lambdas
 from ..selection.evaluation import evaluate
-from ..selection.inference import Inference, debias
-from ..selection.permutation import Permutations, null_tops
-from ..selection.refitting import refit
 from ..selection.stability import StabilitySelection, stability_selection
-from ..selection.study import progress_bar
+from .findings import LEVEL, N_PERMUTATIONS
 from .inputs import Inputs, read_inputs, warn_if_subjects_repeat
-from .result import LEVEL, N_PERMUTATIONS, Analysis
+from .result import Analysis
 
 # Beyond this, de-biasing would take longer than all the rest.
 _MOST_PARTS_FOR_INTERVALS = 600
@@ -178,7 +178,7 @@ def _signal_p_value(selection: StabilitySelection, seed: int) -> float:
     study, plan = selection._study, selection._plan
     assert plan is not None
     null = null_tops(study, *Permutations(study, plan.units, seed).draw(N_PERMUTATIONS))
-    return (int((null >= critical_lambdas(study) * (1 - 1e-9)).sum()) + 1) / (N_PERMUTATIONS + 1)
+    return (int((null >= study.critical_lambdas() * (1 - 1e-9)).sum()) + 1) / (N_PERMUTATIONS + 1)
 
 
 def _intervals(X: Any, inputs: Inputs, model: dict[str, Any], seed: int) -> tuple[Inference | None, str]:

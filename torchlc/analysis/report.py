@@ -10,21 +10,8 @@ from typing import Any
 from .. import plot
 from .._support.optional import require
 from ..data.taxonomy import short_names
-from .result import METRIC_NAMES, N_PERMUTATIONS, Analysis, by_reason
-
-_MODELS = {
-    "regression": "linear",
-    "logistic": "logistic",
-    "hinge": "large-margin",
-    "multinomial": "multinomial logistic",
-    "poisson": "Poisson",
-    "cox": "Cox proportional hazards",
-}
-_CAPTIONS = {
-    "regression": "Each sample's prediction against its observed value.",
-    "poisson": "Each sample's expected count against its observed one.",
-    "cox": "Kaplan-Meier curves of the samples with a low and a high predicted risk.",
-}
+from ..outcomes.scores import METRIC_NAMES
+from .findings import N_PERMUTATIONS, Findings, by_reason
 
 
 def _picture(draw: Callable[..., Any], result: Any, height: float, **options: Any) -> str:
@@ -51,7 +38,7 @@ def _described(name: str, members: list[str], lineages: dict[str, list[str]]) ->
     ) else f"{taxon} ({name})", detail
 
 
-def render(result: Analysis, facts: dict[str, Any], lineages: dict[str, list[str]]) -> str:
+def render(result: Findings, facts: dict[str, Any], lineages: dict[str, list[str]]) -> str:
     jinja, fit, selection = require("jinja2", "The report"), result.fit, result.selection
     rows = result.to_frame().reset_index().to_dict("records")
     for row, short in zip(rows, short_names(result.selected), strict=True):
@@ -70,11 +57,11 @@ def render(result: Analysis, facts: dict[str, Any], lineages: dict[str, list[str
         finding=result.finding([row["name"] for row in rows]),
         rows=rows,
         pictures=pictures,
-        kind=fit.kind,
-        model=_MODELS[fit.kind]
-        + " (Huber's loss)" * hasattr(result._inputs.loss, "rho") * (fit.kind == "regression"),
+        outcome=fit.outcome,
+        model=fit.outcome.model_name
+        + " (Huber's loss)" * hasattr(result._inputs.loss, "rho") * fit.outcome.has_residuals,
         metric=METRIC_NAMES[result.evaluation.metric],
-        caption=_CAPTIONS.get(fit.kind, "The ROC curve. The diagonal is chance."),
+        caption=fit.outcome.caption,
         n_permutations=N_PERMUTATIONS,
         has_groups="groups" in result._inputs.by_sample,
         has_clades=result._has_clades,

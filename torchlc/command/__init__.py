@@ -1,42 +1,16 @@
-"""The `torchlc` command.
-
-It is also installed as the package `torchlc_command`, so that `--help` need not wait for `import torch`.
-"""
+"""The `torchlc` command. Each action is a module, loaded after the flags are read, so that --help is fast."""
 
 import argparse
 import importlib
-import re
 import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 
 from .flags import parser
+from .wording import with_flags
 
-_AS_FLAGS = (
-    "samples|label|sheet|encoding|decimal|rank|positive|r_names|drop_unmatched|empty|id_column|parts"
-    "|strip_suffix|groups|ridge|drop_missing|loss|min_prevalence"
-)
-_PHRASES = {
-    "covariates=torchlc.log_depth(counts)": "--adjust-depth",
-    "Read it with id_column=": "Pass --metadata-id-column ",
-    "pass rank and taxonomy to torchlc.prepare": "pass --taxonomy too",
-    "Pass torchlc.Survival(time, event)": "Name their column with --event",
-    "pass event == 2": "subtract 1 in the file",
-    "Read metadata with read_metadata.": "",
-}
-
-
-def with_flags(message: object) -> str:
-    """The library's messages name its arguments; here they are flags."""
-
-    def flag(found: re.Match[str]) -> str:
-        return f"--{found[1].replace('_', '-')} {(found[2] or '').replace('True', '')}".strip()
-
-    text = str(message)
-    for in_python, in_shell in _PHRASES.items():
-        text = text.replace(in_python, in_shell)
-    return re.sub(rf"""\b({_AS_FLAGS})=(True|'[^']*'|"[^"]*"|[\d.]*\d)?""", flag, text)
+__all__ = ["main", "with_flags"]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -44,12 +18,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else list(map(str, arguments))
     given: argparse.Namespace = parser().parse_args(arguments)
     try:
-        commands = importlib.import_module("torchlc.analysis.commands")
+        action = importlib.import_module(f".{given.command}", __name__)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"Warning: {with_flags(message)}", file=sys.stderr
             )
-            getattr(commands, f"run_{given.command}")(given, shlex.join(["torchlc", *arguments]))
+            action.run(given, shlex.join(["torchlc", *arguments]))
     except KeyboardInterrupt:
         return 130
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:

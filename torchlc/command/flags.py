@@ -1,17 +1,11 @@
 """The command's flags."""
 
 import argparse
-from importlib import metadata
 from pathlib import Path
 
-_LOSSES = ("ls", "huber", "logistic", "multinomial", "poisson", "cox")
+from .. import __version__
 
-
-def _version() -> str:
-    try:
-        return metadata.version("torchlc")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
+_LOSSES = ("ls", "huber", "logistic", "squared-hinge", "huberized-hinge", "multinomial", "poisson", "cox")
 
 
 def _add_files(command: argparse.ArgumentParser) -> None:
@@ -88,7 +82,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         "torchlc", description="Find the taxa or components that matter for an outcome."
     )
-    top.add_argument("--version", action="version", version=f"torchlc {_version()}")
+    top.add_argument("--version", action="version", version=f"torchlc {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     purposes = {
         "analyse": "from a table and an outcome to a report",

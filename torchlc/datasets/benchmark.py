@@ -14,7 +14,8 @@ BENCHMARK_TASKS = tuple(
 def load_benchmark(task: str, root: Root = None) -> Dataset:
     """One of `BENCHMARK_TASKS`, by its name or its first two characters, such as "1a". y is 0 or 1.
 
-    Tasks whose names start with the same digit come from one source. The authors replaced the zeros.
+    Tasks whose names start with the same digit come from one source. So do 1a, 5a and 5b.
+    The authors replaced the zeros.
 
     Args:
         root: A folder that holds ``DeepCoDA/``; see `load_combo`.

@@ -199,7 +199,7 @@ def _read_scale_groups(labels: Any, loss: Any, design: Tensor) -> tuple[Groups, 
     if labels is None:
         return Groups(), None
     codes, levels = as_labels("scale_groups", labels, design.shape[-2])
-    if loss._kind != "regression" or loss._is_custom_smooth:
+    if not loss._has_scale:
         raise ValueError(
             f"scale_groups has no meaning for {type(loss).__name__}, which has no scale. Leave it out."
         )

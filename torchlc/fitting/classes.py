@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.memory import require_memory
 from ..data.compositions import column_deviations
-from ..losses.multinomial import class_weights
+from ..outcomes.classes import class_weights
 from ..penalties.base import Penalty, Scaling, Summand
 from ..solver.form import Point
 from ..terms.batched import join

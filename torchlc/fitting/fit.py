@@ -27,15 +27,15 @@ from .._support.optional import require
 from .._support.precision import without_autocast
 from ..data.compositions import warn_if_unlogged
 from ..data.preparation import Preparation
+from .fields import FitFields
 from .hazard import log_cumulative_hazard
 from .printing import describe
-from .suspects import find_suspects
 
 FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(FitFields):
     """One fit, or a batch (...) of them. Index it as you would a tensor of shape (...).
 
     Attributes:
@@ -52,70 +52,11 @@ class Fit:
         converged: (...), whether `residual` is within the solver's tolerance.
         residual: (...), the certificate: the scale-free violation of the KKT conditions.
         n_iter: (...), splitting iterations and finishing steps.
-        kind: "regression", "logistic", "hinge", "multinomial", "poisson" or "cox".
+        kind: That of its `outcome`: "regression", "logistic", "hinge", "multinomial", "poisson" or "cox".
         names: The parts' names, if X had any. Likewise `covariate_names`.
         preparation: The `Preparation` that made X, if one did. `predict_counts` applies it.
         levels: The names of the classes or the strata, if they had any.
     """
-
-    coef: Tensor
-    intercept: Tensor
-    covariate_coef: Tensor
-    scale: Tensor
-    outliers: Tensor
-    mean_shift: Tensor
-    score: Tensor
-    objective: Tensor
-    lam: Tensor
-    converged: Tensor
-    residual: Tensor
-    n_iter: Tensor
-    # The tied scales and the duals, for a warm start.
-    _restart: Tensor
-    kind: str = "regression"
-    names: list[str] | None = None
-    covariate_names: list[str] | None = None
-    preparation: Preparation | None = None
-    levels: list[Any] | None = None
-    # For Cox, (..., n, 3): each row's time, its stratum, and the log of its step in the cumulative hazard.
-    _baseline: Tensor | None = None
-    # Each sample's position in `scale`, if there are several.
-    _scale_groups: list[int] | None = None
-
-    @property
-    def class_names(self) -> list[Any] | None:
-        """For a multinomial fit: the classes, in the order of `coef`."""
-        return (self.levels or list(range(self.coef.shape[-2]))) if self.kind == "multinomial" else None
-
-    @property
-    def _sizes(self) -> Tensor:
-        """(..., p), each part's absolute coefficient, or its largest over the classes."""
-        return self.coef.abs().amax(-2) if self.kind == "multinomial" else self.coef.abs()
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.objective.shape
-
-    @property
-    def suspects(self) -> Tensor:
-        """The positions of those `outliers` that normal noise would not produce, the farthest first.
-
-        Huber's loss sets aside a third of clean samples too, so `outliers` alone accuses nobody.
-        """
-        if self.batch_shape:
-            raise ValueError(
-                f"This is a batch {tuple(self.batch_shape)} of fits. Index it to get one's suspects."
-            )
-        if self.kind != "regression":
-            return self.outliers.nonzero()[:, 0]
-        scale = self.scale.max() if self._scale_groups is None else self.scale[self._scale_groups]
-        residual = (self.mean_shift + self.score * scale).detach()
-        if self._scale_groups is not None:
-            # Each sample is judged by the noise of its own group. One without noise has no bound.
-            residual = residual / scale.detach().clamp_min(1e-9 * residual.abs().max())
-        return find_suspects(
-            residual, self.outliers, int(self.coef.count_nonzero()) + len(self.covariate_coef)
-        )
 
     def predict(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
         """``X_new b + intercept + Z a + offset``, differentiably.
@@ -126,7 +67,7 @@ class Fit:
         Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), or (..., m, K) for K classes. The
         leading dimensions broadcast against the fit's. DataFrames and Series are matched by name.
         """
-        if offset is not None and self.kind != "poisson":
+        if offset is not None and not self.outcome.has_offset:
             raise ValueError('offset is for a fit with loss="poisson". Leave it out.')
         if (
             is_captured()
@@ -139,7 +80,7 @@ class Fit:
 
     def _affine(self, X: Tensor, covariates: Tensor | None) -> Tensor:
         """`predict` without its checks of the values, which a graph of standard operators cannot hold."""
-        coef, q, has_classes = self.coef, self.covariate_coef.shape[-1], self.kind == "multinomial"
+        coef, q, has_classes = self.coef, self.covariate_coef.shape[-1], self.outcome.has_class_axis
         if covariates is None and q:
             raise ValueError(
                 f"covariates is missing, but the fit has {q}. Pass them with shape (..., m, {q})."
@@ -177,7 +118,7 @@ class Fit:
         warn_if_unlogged(torch.atleast_2d(design))
         if design.ndim == 1:
             extra = None if covariates is None else as_tensor("covariates", covariates)[..., None, :]
-            return self.predict(design[None], extra).select(-1 - (self.kind == "multinomial"), 0)
+            return self.predict(design[None], extra).select(-1 - self.outcome.has_class_axis, 0)
         intercept = self.intercept.unsqueeze(len(self.batch_shape))
         prediction = _apply("X_new", design, self.coef, self.converged) + intercept
         q = self.covariate_coef.shape[-1]
@@ -196,12 +137,11 @@ class Fit:
 
     def predict_proba(self, X_new: Any, covariates: Any = None) -> Tensor:
         """The probability (..., m) of class 1 for the logistic loss, or (..., m, K) for the multinomial."""
-        if self.kind not in ("logistic", "multinomial"):
+        if not self.outcome.has_probabilities:
             raise ValueError(
                 'Only a fit with loss="logistic" or "multinomial" has probabilities. Use predict.'
             )
-        prediction = self.predict(X_new, covariates)
-        return prediction.sigmoid() if self.kind == "logistic" else prediction.softmax(-1)
+        return self.outcome.mean(self.predict(X_new, covariates))
 
     def baseline_hazard(self, times: Any, stratum: Any = None) -> Tensor:
         """For Cox: the cumulative hazard (..., T) at `times` (T,), for a risk score of 0.
@@ -329,9 +269,6 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(vars(self.from_state_dict(state)))
-
-    def _labels(self) -> list[str]:
-        return self.names or [f"part {index}" for index in range(self.coef.shape[-1])]
 
     def to_frame(self) -> Any:
         """The coefficients as a DataFrame: a row for each part, and a column for each member or class."""

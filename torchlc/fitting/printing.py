@@ -1,19 +1,15 @@
 """A single fit as text."""
 
-from typing import TYPE_CHECKING
-
 from torch import Tensor
 
 from ..data.taxonomy import short_names
+from .fields import FitFields
 from .suspects import suspects_note
-
-if TYPE_CHECKING:
-    from .fit import Fit
 
 _LISTED = 20
 
 
-def describe(fit: "Fit") -> str:
+def describe(fit: FitFields) -> str:
     sizes, parts = fit._sizes, short_names(fit._labels())
     order = sizes.argsort(descending=True)[: int(sizes.count_nonzero())].tolist()
     head = f"{len(order)} of {len(sizes)} parts selected" if order else "No part is selected"
@@ -29,10 +25,10 @@ def describe(fit: "Fit") -> str:
     ]
     if fit.class_names:
         lines.append(_line(fit.intercept, "intercept"))
-    elif fit.kind != "cox":
+    elif not fit.outcome.has_times:
         scales = ", ".join(f"{value:.4g}" for value in fit.scale.reshape(-1).tolist())
         lines.append(
-            f"Intercept {float(fit.intercept):.4g}" + f", scale {scales}" * (fit.kind == "regression")
+            f"Intercept {float(fit.intercept):.4g}" + f", scale {scales}" * fit.outcome.has_residuals
         )
     return "\n".join([*lines, *suspects_note(fit.suspects)])
 

@@ -90,7 +90,7 @@ class Problem(Batched):
     @property
     def class_shape(self) -> tuple[int, ...]:
         """(K,) where each class has its own coefficients, and else ()."""
-        return (self.y.shape[-1],) if self.loss._kind == "multinomial" else ()
+        return (self.y.shape[-1],) if self.loss._outcome.has_class_axis else ()
 
     def lookup(self, owner: Component, name: str) -> Any:
         key = (owner, name)

@@ -149,10 +149,9 @@ def solve_problem(
         name: shaped(tensor, tensor.dtype if name == "_baseline" else dtype or layout.dtype)
         for name, tensor in fields.items()
     }
-    kind = problem.loss._kind
     return Fit(
         **tensors,
-        kind=kind,
+        kind=problem.loss._kind,
         names=layout.names,
         covariate_names=layout.covariate_names,
         preparation=preparation,

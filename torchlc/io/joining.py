@@ -10,7 +10,7 @@ from typing import Any
 from .._support.frames import as_pandas, check_frame, is_frame, listing, repeated, row_names
 from .._support.optional import require
 from ..exceptions import DataWarning, warn
-from .numerals import is_number
+from .text.numerals import is_number
 
 
 @dataclass(frozen=True, repr=False, eq=False)

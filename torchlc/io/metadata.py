@@ -8,12 +8,12 @@ import numpy as np
 from .._support.checks import check_choice
 from .._support.optional import require
 from ..exceptions import DataWarning, warn
-from . import containers
-from .grid import grid_of, read_grid
-from .layouts import lead_with_ids
-from .numerals import SENTINELS, is_number, proven_marks, to_number, usual_mark
-from .sheet import MISSING, SAMPLE_LABEL, read_sheet
+from .formats import containers
 from .source import FilePath, load
+from .text.grid import grid_of, read_grid
+from .text.layouts import lead_with_ids
+from .text.numerals import SENTINELS, is_number, proven_marks, to_number, usual_mark
+from .text.sheet import MISSING, SAMPLE_LABEL, read_sheet
 
 # Among text these can be real values, such as the treatment "none".
 _MISSING_NUMBER = re.compile(r"n/a|nan|null|none|unknown|unspecified|n\.?d\.?|n\.a\.|[-–.?]", re.IGNORECASE)

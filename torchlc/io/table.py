@@ -9,12 +9,12 @@ from .._support.checks import check_choice
 from .._support.frames import as_pandas, listing, repeated, row_names
 from .._support.optional import require
 from ..data.chemistry import is_chemistry
-from .annotations import leave_out_other_parts, leave_out_other_samples, leave_out_totals, note_units
-from .formats import Options, find_table
+from .cleaning.annotations import leave_out_other_parts, leave_out_other_samples, leave_out_totals, note_units
+from .cleaning.limits import EMPTY, fill_gaps
+from .cleaning.nesting import is_stacked, keep_one_level
+from .formats.finding import Options, find_table
 from .found import Found
 from .joining import r_name
-from .limits import EMPTY, fill_gaps
-from .nesting import is_stacked, keep_one_level
 from .source import FilePath, fault
 
 _NAME_OF_A_PART = re.compile(r"(sk|[a-z])__.*|D_\d+__.*|[ACGTN]{40,}")

@@ -17,16 +17,16 @@ from ..data.taxonomy import (
     parse_lineage,
 )
 from ..exceptions import DataWarning, warn
-from . import containers, profiles
-from .biom_files import read_biom
-from .decoding import decode
-from .formats import Options, find_table
-from .grid import Grid, Row, grid_of, read_grid
-from .layouts import lead_with_ids
-from .nesting import clade_labels, is_stacked
-from .numerals import is_number
-from .sheet import LINEAGE_LABEL, MISSING, PART_LABEL, check_unique, read_sheet
+from .cleaning.nesting import clade_labels, is_stacked
+from .formats import containers, profiles
+from .formats.biom import read_biom
+from .formats.finding import Options, find_table
 from .source import FilePath, fault, load
+from .text.decoding import decode
+from .text.grid import Grid, Row, grid_of, read_grid
+from .text.layouts import lead_with_ids
+from .text.numerals import is_number
+from .text.sheet import LINEAGE_LABEL, MISSING, PART_LABEL, check_unique, read_sheet
 
 _LINEAGE = re.compile(r"[a-z]__|D_\d+__|[^;]+;")
 

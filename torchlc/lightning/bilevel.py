@@ -97,7 +97,7 @@ class BilevelModule(pl.LightningModule):
             weight = weight * (converged[..., None] & counts)
         y = torch.where(_rows(weight > 0, query["y"]), query["y"], 0)
         check_finite("The query's y", y, 'Remove such samples, or give the layer on_failure="mask".')
-        loss = self._query_loss(prediction, y, weight, fit.kind) / weight.sum().clamp_min(
+        loss = self._query_loss(prediction, y, weight) / weight.sum().clamp_min(
             torch.finfo(weight.dtype).tiny
         )
         figures = {
@@ -114,18 +114,17 @@ class BilevelModule(pl.LightningModule):
         )
         return loss
 
-    def _query_loss(self, prediction: Tensor, y: Tensor, weight: Tensor, kind: str) -> Tensor:
+    def _query_loss(self, prediction: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         """Its weighted sum."""
         loss = self.layer.loss
-        y = y if kind in ("multinomial", "cox") else y.to(prediction.dtype)
+        y = y if loss._outcome.has_class_axis or loss._outcome.has_times else y.to(prediction.dtype)
         if self.metric is not None:
             return (self.metric(prediction, y) * weight).sum()
         if loss._couples_samples:
             sizes = weight.sum(-1, keepdim=True)
             shares = (weight + (sizes == 0)) / (weight + (sizes == 0)).sum(-1, keepdim=True)
             return (loss.total(prediction, y, shares) * sizes[..., 0]).sum()
-        is_squared = kind == "regression" and not loss._is_custom_smooth
-        return (((prediction - y).square() if is_squared else loss.value(prediction, y)) * weight).sum()
+        return (((prediction - y).square() if loss._has_scale else loss.value(prediction, y)) * weight).sum()
 
     def training_step(self, batch: Episode, batch_idx: int) -> Tensor:
         return self._step(batch, "train")

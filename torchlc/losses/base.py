@@ -1,17 +1,20 @@
 """The base class of losses."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from .._support.checks import check_choice, plain, reject
+from .._support.checks import check_choice, plain
 from .._support.component import Component, Lookup
+from ..outcomes import Count, Number, Outcome, TwoClasses
+from ..outcomes.base import Refusal
 from ..prox._scalar import nonzero_or_one, safe_sqrt
 from ..terms.base import Groups, Term
 from ..terms.custom import CustomLossTerm, CustomSmoothTerm, UserCode
+
+_OUTCOMES = {"number": Number(), "binary": TwoClasses(), "count": Count()}
 
 
 @dataclass
@@ -54,10 +57,6 @@ class Reader(Protocol):
     def aligned(self, name: str, value: Any) -> Any: ...
 
 
-# Takes the members (...) that have a fault, and its message with a place for which member it is.
-Refusal = Callable[[Tensor, str], None]
-
-
 @dataclass
 class Share:
     """The samples and scale groups that one loss covers; None for all."""
@@ -75,11 +74,11 @@ class Loss(Component):
     tensor attributes of the object receive gradients.
 
     Attributes:
-        outcome: What y is: "number", "binary" for labels 0 and 1, or "count". Folds and subsamples then keep
-            the classes' shares, and permutations move whole labels and counts, and not residuals.
+        outcome: What y is: "number", "binary" for labels 0 and 1, "count", or an `Outcome` of your own. It
+            decides how y is checked, stratified, permuted, scored and drawn.
     """
 
-    outcome = "number"
+    outcome: str | Outcome = "number"
     _is_robust = True
     _has_bounded_slope = False
     _splits_samples = False
@@ -111,13 +110,20 @@ class Loss(Component):
         raise NotImplementedError(f"{type(self).__name__} must define prox(v, y, step).")
 
     @property
-    def _kind(self) -> str:
-        check_choice("outcome", self.outcome, ("number", "binary", "count"))
-        return "hinge" if self.outcome == "binary" else "regression"
+    def _outcome(self) -> Outcome:
+        if isinstance(self.outcome, Outcome):
+            return self.outcome
+        check_choice("outcome", self.outcome, _OUTCOMES)
+        return _OUTCOMES[self.outcome]
 
     @property
-    def _usual_score(self) -> str:
-        return {"binary": "auc", "count": "loss"}.get(self.outcome, "r2")
+    def _kind(self) -> str:
+        return self._outcome.kind
+
+    @property
+    def _has_scale(self) -> bool:
+        """Whether its fits are judged by their residuals, and not by the loss itself."""
+        return self._outcome.has_residuals and not self._is_custom_smooth
 
     @property
     def _has_free_scale(self) -> bool:
@@ -166,38 +172,17 @@ class Loss(Component):
         """For a loss that ignores a shift: (B, n, 3), each row's time, stratum and log step in the hazard."""
         raise NotImplementedError
 
-    def _classes(self, y: Tensor) -> Tensor | None:
-        """The codes (..., n) whose shares folds and subsamples should keep."""
-        return y.long() if self.outcome == "binary" else None
-
     def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
         """y (..., n), with harmless values where a sample without weight has none that the loss can take."""
-        if self.outcome == "count":
-            is_negative = (weight > 0) & (y < 0)
-            shown = plain(y.expand_as(is_negative))
-            reject("y", shown, plain(is_negative), "has a negative count", "Pass counts of 0 or more.")
-        if self.outcome != "binary":
-            return y
-        counted, is_one = weight > 0, y == 1
-        is_other = counted & (y != is_one)
-        alone = (counted & is_one).any(-1) ^ (counted & ~is_one).any(-1)
-        if plain(is_other.any(-1) | alone).any():
-            remedy = "Code the two classes as 0 and 1; for -1 and 1, pass y > 0."
-            reject(
-                "y", plain(y.expand_as(is_other)), plain(is_other), "has a label other than 0 and 1", remedy
-            )
-            refuse(alone, "y has a single class{}. Classification needs samples of both.")
-        return is_one.to(y.dtype)
+        return self._outcome.checked(y, weight, refuse)
 
     def _balanced(self, y: Tensor, weight: Tensor) -> Tensor:
         """The weights, with the same total in every class."""
-        if self.outcome != "binary":
+        if (balanced := self._outcome._balanced(y, weight)) is None:
             raise ValueError(
                 f"class_weight has no meaning for {type(self).__name__}, which has no classes. Leave it out."
             )
-        ones = (weight * y).sum(-1, keepdim=True)
-        balanced = weight / nonzero_or_one(torch.where(y == 1, ones, 1 - ones))
-        return balanced / balanced.sum(-1, keepdim=True)
+        return balanced
 
     def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Each sample's variance, up to the scale, and y less its mean."""

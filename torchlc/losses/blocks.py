@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from .._support.checks import check_shape
 from .._support.component import Sizes, store
+from ..outcomes.base import Refusal
 from ..terms.base import Groups
-from .base import Loss, Refusal, Samples, Share
+from .base import Loss, Samples, Share
 
 
 class Blocks(Loss):
@@ -75,7 +76,7 @@ class Blocks(Loss):
 
     def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
         for loss in self._members():
-            if loss._kind != "regression":
+            if not loss._outcome.has_residuals:
                 return loss._units(y, weight, centred)
         return super()._units(y, weight, centred)
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._support.checks import as_float, plain, reject
 from .._support.component import Sizes, store
+from ..outcomes import Outcome, ProbableClasses, TwoClasses
 from ..terms.base import Term
 from ..terms.margins import HingeTerm, LogisticTerm
 from .base import Loss, Samples
@@ -12,7 +13,7 @@ from .base import Loss, Samples
 
 class MarginLoss(Loss):
     _is_built_in = True
-    outcome = "binary"
+    outcome: str | Outcome = TwoClasses()
 
     def _check_formula(self) -> None:
         """A subclass with a formula of its own is fitted by that, as a user's smooth loss."""
@@ -39,7 +40,7 @@ class MarginLoss(Loss):
 class Logistic(MarginLoss):
     """``l(m) = log(1 + exp(-m))``. Its fits have `Fit.predict_proba`."""
 
-    _kind = "logistic"
+    outcome = ProbableClasses()
 
     @property
     def _has_inference(self) -> bool:  # type: ignore[override]

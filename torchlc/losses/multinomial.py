@@ -10,10 +10,12 @@ from torch import Tensor
 from .._support.checks import as_labels, check_count, plain, reject, without_junk
 from .._support.frames import column_names, is_frame, listing
 from ..exceptions import DataWarning, is_quiet, warn
+from ..outcomes.base import Refusal
+from ..outcomes.classes import ManyClasses, class_weights
 from ..prox._scalar import nonzero_or_one
 from ..terms.base import Groups, Term
 from ..terms.likelihoods import MultinomialTerm
-from .base import Loss, Reader, Refusal, Samples
+from .base import Loss, Reader, Samples
 
 # Soft labels may miss a sum of 1 by this much, as they do in half precision.
 _SUM_TOLERANCE = 1e-2
@@ -30,8 +32,7 @@ class Multinomial(Loss):
     """
 
     _is_built_in = True
-    _kind = "multinomial"
-    _usual_score = "auc"
+    outcome = ManyClasses()
     _y_dims = 2
 
     def __init__(self, classes: int | Sequence[Any] | None = None) -> None:
@@ -91,9 +92,6 @@ class Multinomial(Loss):
         # Integers in a square are one-hot rows of one shot, unless they may be two ways to label two samples.
         return "float" in str(dtype) or read.n > 2 or y.ndim > read.n_lead + 1
 
-    def _classes(self, y: Tensor) -> Tensor:
-        return y.argmax(-1)
-
     def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
         total, count = y.sum(-1), y.shape[-1]
         is_odd = (y.amin(-1) < 0) | ((total - 1).abs() > _SUM_TOLERANCE)
@@ -119,10 +117,6 @@ class Multinomial(Loss):
             )
         warn("Some fits have no sample of a class, and give it a probability of 0.", DataWarning)
 
-    def _balanced(self, y: Tensor, weight: Tensor) -> Tensor:
-        balanced = weight * (y / nonzero_or_one(class_weights(y, weight)).unsqueeze(-2)).sum(-1)
-        return balanced / balanced.sum(-1, keepdim=True)
-
     def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
         return y.new_zeros(1, 1), y.new_ones(1, 1)
 
@@ -135,11 +129,6 @@ class Multinomial(Loss):
 
     def extra_repr(self) -> str:
         return f"classes={self.classes}"
-
-
-def class_weights(y: Tensor, weight: Tensor) -> Tensor:
-    """(..., K)."""
-    return (y * weight.unsqueeze(-1)).sum(-2)
 
 
 def _one_hot(labels: Tensor, codes: list[Any]) -> Tensor:

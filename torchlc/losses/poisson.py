@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.checks import plain, reject
+from .._support.checks import plain
 from ..exceptions import DataWarning, is_quiet, warn
+from ..outcomes import Rate
+from ..outcomes.base import Refusal
 from ..prox._scalar import nonzero_or_one
 from ..terms.base import Groups, Term
 from ..terms.likelihoods import PoissonTerm
-from .base import Loss, Reader, Refusal, Samples
+from .base import Loss, Reader, Samples
 
 _LARGEST_OFFSET = 50.0
 
@@ -22,7 +24,7 @@ class Poisson(Loss):
     """
 
     _is_built_in = True
-    _kind = "poisson"
+    outcome = Rate()
     _has_inference = True
     # A `Problem` holds each count with its offset.
     _y_dims = 2
@@ -44,14 +46,9 @@ class Poisson(Loss):
     def _as_arguments(self, y: Tensor) -> dict[str, Any]:
         return {"y": y[..., 0], "offset": y[..., 1]}
 
-    def _classes(self, y: Tensor) -> Tensor:
-        return (y[..., 0] > 0).long()
-
     def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
         counts, counted = y[..., 0], weight > 0
-        is_negative = counted & (counts < 0)
-        shown = plain(counts.expand_as(is_negative))
-        reject("y", shown, plain(is_negative), "has a negative count", "Pass counts of 0 or more.")
+        self._outcome.checked(counts, weight, refuse)
         offsets = plain(y[..., 1] * counted)
         if not is_quiet() and offsets.numel() and offsets.abs().max() > _LARGEST_OFFSET:
             warn(

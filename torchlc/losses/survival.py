@@ -9,9 +9,11 @@ from torch import Tensor
 
 from .._support.checks import as_labels, as_tensor, check_choice, plain, reject, without_junk
 from .._support.frames import is_frame, is_pandas
+from ..outcomes import Time
+from ..outcomes.base import Refusal
 from ..terms.base import Groups, Term
 from ..terms.cox import CoxTerm
-from .base import Loss, Reader, Refusal, Samples
+from .base import Loss, Reader, Samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +81,7 @@ class Cox(Loss):
     """
 
     _is_built_in = True
-    _kind = "cox"
-    _usual_score = "c-index"
+    outcome = Time()
     _has_inference = True
     _y_dims = 2
     _ignores_shift = True
@@ -106,9 +107,6 @@ class Cox(Loss):
         if len(shape) < 2 or shape[-2] != read.n or not 2 <= shape[-1] <= (2 if is_frame(y) else 4):
             raise TypeError(f"y has shape {tuple(shape)}, but Cox needs torchlc.Survival(time, event).")
         return read("y", y, n=read.n, columns=None), None
-
-    def _classes(self, y: Tensor) -> Tensor:
-        return (y[..., 1] == 1).long()
 
     def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
         counted, (time, event, *others) = weight > 0, y.detach().unbind(-1)

@@ -82,18 +82,17 @@ def captured_fit(
         given.update(offset=as_tensor(data["offset"]).expand(X.shape[-2]))
     tensors = {name: as_tensor(value) for name, value in given.items() if value is not None}
 
-    name, y_dims = _name_of(loss), 1
-    of_loss = {"ties": loss.ties} if name == "cox" else {}
-    if name == "cox":
-        y_dims = 2
-    if name == "multinomial":
+    outcome, y_dims, of_loss = loss._outcome, 1, {}
+    if outcome.has_times:
+        of_loss, y_dims = {"ties": loss.ties}, 2
+    if outcome.has_class_axis:
         of_loss, y_dims = {"classes": loss.classes}, 1 + _has_class_axis(y, X)
     of_solver = {}
     if solver is not None:
         keys = ("tol", "max_iter", "gamma", "mu", "finish", "scaled", "memory")
         of_solver = {**{key: getattr(solver, key) for key in keys}, "engine": solver._engine}
     settings = {
-        "loss": name,
+        "loss": _name_of(loss),
         "of_loss": of_loss,
         "y_dims": y_dims,
         "by_part": type(penalty) is ByPart,
@@ -111,9 +110,9 @@ def captured_fit(
     for index, value in enumerate([t for t in floats if t is not None and t.is_floating_point()]):
         dtype = value.dtype if index == 0 else torch.promote_types(dtype, value.dtype)
     fields = {key: t.to(dtype) if t.is_floating_point() else t for key, t in zip(FIELDS, found, strict=True)}
-    fields["_baseline"] = found[-1] if name == "cox" else None
-    names = loss.classes if name == "multinomial" and isinstance(loss.classes, list) else None
-    return Fit(**fields, kind=loss._kind, levels=names)
+    fields["_baseline"] = found[-1] if outcome.has_times else None
+    names = loss.classes if outcome.has_class_axis and isinstance(loss.classes, list) else None
+    return Fit(**fields, kind=outcome.kind, levels=names)
 
 
 def _has_class_axis(y: Tensor, X: Tensor) -> bool:

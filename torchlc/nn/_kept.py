@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.internals import Unsized
+from .._compat.sharding import Unsized
 from ..fitting.fit import FORMAT_VERSION, TENSOR_FIELDS, Fit
 
 # "text" holds the bytes of what is no tensor, as JSON. As floats they survive an average with themselves.

@@ -93,9 +93,10 @@ def _check_layout(fit: Fit, given: dict[str, Tensor], chosen: dict[str, Any]) ->
 @fit_operator.register_fake
 def _shapes(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
     given, chosen = dict(zip(names.split(), tensors, strict=True)), literal_eval(settings)
-    X, loss, batch, classes = given["X"], chosen["loss"], _batch_shape(given, chosen), ()
+    X, batch, classes = given["X"], _batch_shape(given, chosen), ()
+    outcome = _BY_NAME[chosen["loss"]]()._outcome
     (n, p), q = X.shape[-2:], given["covariates"].shape[-1] if "covariates" in given else 0
-    if loss == "multinomial":
+    if outcome.has_class_axis:
         count = given["y"].shape[-1] if chosen["y_dims"] == 2 else chosen["of_loss"]["classes"]
         count = len(count) if isinstance(count, list) else count
         classes = (torch.library.get_ctx().new_dynamic_size(min=2) if count is None else count,)  # type: ignore[assignment]
@@ -107,7 +108,7 @@ def _shapes(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor
         X.new_empty((*batch, *shapes.get(name, ())), dtype=dtypes.get(name, torch.float64))
         for name in TENSOR_FIELDS
     ]
-    return [*fields, X.new_empty((*batch, n, 3) if loss == "cox" else 0, dtype=torch.float64)]
+    return [*fields, X.new_empty((*batch, n, 3) if outcome.has_times else 0, dtype=torch.float64)]
 
 
 @torch.library.custom_op("torchlc::fit_backward", mutates_args=())

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._compat.sharding import is_asked_by_fsdp
 from .._support.checks import check_version
-from .._support.internals import is_asked_by_fsdp
 
 FORMAT_VERSION = 2
 

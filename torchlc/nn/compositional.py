@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._compat.promotion import Promoting
 from .._support.checks import (
     as_float,
     as_tensor,
@@ -17,7 +18,6 @@ from .._support.checks import (
 )
 from .._support.component import store
 from .._support.eager import is_captured
-from .._support.internals import Promoting
 from ..data.compositions import clr
 from ..prox import project_constraints
 from ._versioned import Versioned

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from .._support.optional import require
 from ..data.taxonomy import short_names
+from ..outcomes.pictures import short_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_LONGEST_NAME = 36
 
 
 def _axes(ax: "Axes | None", n_rows: int = 0, width: float = 6.4) -> "Axes":
@@ -30,15 +29,9 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
 
 
-def _short(name: str) -> str:
-    """Keep both ends of a long name: a lineage differs at its end, and a hash at its start."""
-    name = name if len(name) <= _LONGEST_NAME else f"{name[:10]}…{name[11 - _LONGEST_NAME :]}"
-    return name.replace("$", r"\$")
-
-
 def _name_rows(ax: "Axes", labels: list[str], rows: np.ndarray, if_empty: str) -> None:
     labels = short_names(labels)
-    ax.set_yticks(range(len(rows)), [_short(labels[row]) for row in rows], fontsize=8)
+    ax.set_yticks(range(len(rows)), [short_label(labels[row]) for row in rows], fontsize=8)
     ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
     if not len(rows):
         ax.text(0.5, 0.5, if_empty, ha="center", transform=ax.transAxes, backgroundcolor="white")

@@ -6,12 +6,13 @@ import numpy as np
 
 from ..data.taxonomy import short_names
 from ..fitting.fit import Fit
-from ..selection.inference import Inference
-from ..selection.paths import Path
-from ..selection.refitting import Refit
+from ..inference.debiasing import Inference
+from ..outcomes.pictures import short_label
+from ..refitting.refit import Refit
 from ..selection.stability import StabilitySelection
-from ..selection.validation import Chosen, CrossValidation
-from ._canvas import _array, _axes, _expect, _name_rows, _short
+from ..tuning.paths import Path
+from ..tuning.validation import Chosen, CrossValidation
+from ._canvas import _array, _axes, _expect, _name_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +39,7 @@ def coefficient_path(
     ax.plot(lams, coef[:, entered[n_named:]], color="0.8", linewidth=0.6)
     lines = ax.plot(lams, coef[:, entered[:n_named]])
     if lines:
-        names = [_short(labels[part]) for part in entered[:n_named]]
+        names = [short_label(labels[part]) for part in entered[:n_named]]
         ax.legend(lines, names, fontsize=7, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     ax.plot(lams, 0 * lams, color="black", linewidth=0.5)
     if mark is not None:
@@ -130,7 +131,7 @@ def _class_coefficients(fit: Fit, ax: "Axes | None", max_parts: int) -> "Axes":
     ax = _axes(ax, len(rows) * 2)
     for index, (name, values) in enumerate(zip(names, _array(fit.coef), strict=True)):
         places = np.arange(len(rows)) + 0.8 * ((index + 0.5) / len(names) - 0.5)
-        ax.barh(places, values[rows], 0.8 / len(names), label=_short(str(name)))
+        ax.barh(places, values[rows], 0.8 / len(names), label=short_label(str(name)))
     ax.axvline(0, color="black", linewidth=0.5)
     ax.set_xlabel("Coefficient")
     if len(rows):

@@ -1,1 +1,1 @@
-"""Choosing lambda and the support, refitting, and inference."""
+"""Choosing parts, clades and ratios, and scoring that choice on held-out samples."""

@@ -13,12 +13,13 @@ from ..data.taxonomy import lineages_of, short_names
 from ..designs.tree import Tree
 from ..exceptions import quiet
 from ..fitting.failures import reports_failures_once
-from .confounding import warn_if_depth_confounds
-from .formulas import Terms
-from .refitting import Refit, refit_study
-from .report import Report
+from ..fitting.fit import Fit
+from ..refitting.formulas import Terms
+from ..refitting.refit import Refit, refit_study
+from ..resampling.confounding import warn_if_depth_confounds
+from ..resampling.report import Report
+from ..resampling.study import Study
 from .stability import StabilitySelection, stability_selection
-from .study import Study
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,6 +39,11 @@ class Trac(Report):
     @property
     def selected_names(self) -> list[str]:
         return list(self.members)
+
+    @property
+    def fit(self) -> Fit:
+        """The `Fit` of `model`."""
+        return self.model.fit
 
     @property
     def formula(self) -> str:

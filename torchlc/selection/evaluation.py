@@ -12,16 +12,17 @@ from torch import Tensor
 
 from .._support.checks import check_count
 from .._support.frames import as_pandas, is_frame
+from .._support.progress import progress_bar
 from ..data.preparation import Preparation, as_table
 from ..exceptions import quiet
 from ..fitting.failures import reports_failures_once
-from .confounding import warn_if_depth_confounds
-from .folds import Folds
-from .metrics import Metric
-from .permutation import Permutations
-from .report import Report
+from ..outcomes.scores import METRIC_NAMES, Metric
+from ..resampling.confounding import warn_if_depth_confounds
+from ..resampling.folds import Folds
+from ..resampling.permutation import Permutations
+from ..resampling.report import Report
+from ..resampling.study import Study
 from .stability import stability_selection
-from .study import Study, progress_bar
 
 # The permutations stop when so many have done as well as the data (Besag and Clifford 1991).
 _ENOUGH_TIES = 5
@@ -58,7 +59,7 @@ class Evaluation(Report):
         return "fold", range(len(self.fold_scores)), {self.metric: self.fold_scores}
 
     def summary(self) -> str:
-        name = {"auc": "AUC", "r2": "R²", "c-index": "C-index"}.get(self.metric, self.metric)
+        name = METRIC_NAMES.get(self.metric, self.metric)
         lines = [
             f"Held-out {name} {self.score:.3g} ± {self.standard_error:.2g}, in {len(self.fold_scores)} folds"
         ]
@@ -114,7 +115,7 @@ def evaluate(
     study = Study(X if whole is None else whole.transform(X), y, model)
     # A part of the table can look like another unit.
     prepare = None if whole is None else {**(prepare or {}), "unit": whole.unit}
-    units, metric = study.units(groups), metric or study.loss._usual_score
+    units, metric = study.units(groups), metric or study.outcome.usual_metric
     warn_if_depth_confounds(study, units)
     by_sample = {key: study.model[key] for key in _BY_SAMPLE if study.model[key] is not None}
     by_sample |= {} if groups is None else {"groups": torch.as_tensor(units, device=study.X.device)}
@@ -125,7 +126,7 @@ def evaluate(
     def run(case: Study) -> tuple[Folds, Tensor, Tensor]:
         split = Folds(case, folds, groups, None, metric, seed)
         given = by_sample | ({"sample_weight": case.weight} if "sample_weight" in by_sample else {})
-        prediction = torch.full_like(case.y if study.kind == "multinomial" else case.weight, torch.nan)
+        prediction = torch.full_like(case.y if study.outcome.has_class_axis else case.weight, torch.nan)
         for train, test in zip(split.train > 0, split.test > 0, strict=True):
             X_train, X_test = _split(X, study, prepare, train, test)
             with quiet():
@@ -162,7 +163,7 @@ def evaluate(
         study.y.to(study.dtype),
         p_value if len(null) else math.nan,
         null.to(study.dtype),
-        study.kind,
+        study.outcome.kind,
         study.levels,
     )
 

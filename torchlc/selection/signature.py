@@ -12,12 +12,12 @@ from ..data.taxonomy import short_names
 from ..exceptions import SeparationError, quiet
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
-from .confounding import warn_if_depth_confounds
-from .folds import Folds
-from .formulas import LogRatio
-from .metrics import Metric
-from .study import Study
-from .validation import Chosen, cross_validate
+from ..outcomes.scores import Metric
+from ..refitting.formulas import LogRatio
+from ..resampling.confounding import warn_if_depth_confounds
+from ..resampling.folds import Folds
+from ..resampling.study import Study
+from ..tuning.validation import Chosen, cross_validate
 
 # For ratios that separate the classes.
 _SMALL_RIDGE = 0.01
@@ -87,7 +87,7 @@ def signature(
     check_count("max_ratios", max_ratios)
     check_choice("rule", rule, ("min", "1se"))
     study = Study(X, y, model, names)
-    if study.kind == "multinomial":
+    if study.outcome.has_class_axis:
         raise ValueError(
             "signature has one score, and so no model of several classes. Compare two at a time."
         )

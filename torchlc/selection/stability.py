@@ -15,12 +15,13 @@ from .._support.frames import listing
 from ..data.taxonomy import short_names
 from ..exceptions import DataWarning, is_quiet, warn
 from ..fitting.failures import reports_failures_once
+from ..fitting.fit import Fit
 from ..penalties.theory import has_theoretical_lambda, theoretical_lambda, warn_if_lambda_0_misleads
-from .confounding import warn_if_depth_confounds
-from .pruning import pruned
-from .refitting import Refit, refit_study, void_note, void_parts
-from .report import Report
-from .study import Study
+from ..refitting.pruning import pruned
+from ..refitting.refit import Refit, refit_study, void_note, void_parts
+from ..resampling.confounding import warn_if_depth_confounds
+from ..resampling.report import Report
+from ..resampling.study import Study
 from .subsampling import Plan, calibrated_lambda, half_samples
 
 
@@ -90,6 +91,11 @@ class StabilitySelection(Report):
         ridge in place of an error.
         """
         return self._refit if not ridge and rest is None else self._refit_with(ridge, rest)
+
+    @property
+    def fit(self) -> Fit:
+        """The model: that of `refit`."""
+        return self._refit.fit
 
     def predict(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
         """The predictions of `refit`."""

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..exceptions import ConvergenceError
 from ..fitting.failures import reports_failures_once
-from .critical import log_grid
-from .permutation import Permutations, null_tops
-from .study import Study
+from ..resampling.permutation import Permutations, null_tops
+from ..resampling.study import Study
+from ..tuning.critical import log_grid
 
 _ENTRY_BLOCK = 8
 # The calibrated lambda is this share of the median `lambda_max` of so many half-samples of noise.
@@ -53,7 +53,7 @@ def _null_half_samples(
     """Responses and weights (count * each, n): `each` half-samples of `count` permutations."""
     permutations, counted = Permutations(study, units, seed), (study.weight > 0).cpu().numpy()
     y, weight = permutations.draw(count)
-    if (classes := study.loss._classes(y)) is not None:
+    if (classes := study.outcome.strata(y)) is not None:
         halves = [_halves(counted, row, units, each, permutations.rng)[0] for row in classes.cpu().numpy()]
     else:
         halves = [_halves(counted, 0, units, count * each, permutations.rng)[0]]

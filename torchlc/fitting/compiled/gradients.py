@@ -36,11 +36,11 @@ class Saved:
 
     def outputs(self, p: int) -> tuple[Tensor, ...]:
         """Copies, so that nothing the caller does to a fit reaches its gradient."""
-        fitted, kind = self.results.fitted, self.model.loss._kind
+        fitted = self.results.fitted
         has_classes = fitted.coef.shape[1] > 1
         coef = fitted.coef if has_classes else fitted.coef[:, 0]
         score = fitted.score.transpose(0, 2, 1) if has_classes else fitted.score[:, 0]
-        scale = fitted.scale if kind == "regression" else np.ones_like(fitted.scale)
+        scale = fitted.scale if self.model.loss._has_scale else np.ones_like(fitted.scale)
         arrays = (coef[..., :p], coef[..., p:-1], coef[..., -1], scale[:, None], self.results.objective)
         return tuple(
             torch.from_numpy(values.copy()) for values in (*arrays, fitted.lam, self.mean_shift, score)

@@ -1,0 +1,149 @@
+"""From a file of any format to its numbers, as it lays them out."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._support.frames import listing, row_names
+from ...data.taxonomy import parse_lineage
+from ..cleaning.limits import fill_gaps
+from ..cleaning.nesting import is_stacked
+from ..found import Found
+from ..source import FilePath, Source, load
+from ..text.cells import describes_parts, from_sheet
+from ..text.decoding import decode
+from ..text.grid import Grid, grid_of, read_grid
+from ..text.layouts import lead_with_ids, widened
+from ..text.numerals import is_number
+from ..text.sheet import PART_LABEL, SAMPLE_LABEL, Sheet, check_unique, read_sheet
+from . import containers, mothur, profiles
+from .biom import read_biom
+
+# These name a rock's class or a host's species as often as a part's rank.
+_ALSO_ABOUT_SAMPLES = ("class", "order", "family", "species", "strain", "domain", "sequence")
+_WORDS = "(id|name|sample|subject|site|specimen|number|index|code|no|nr)s?"
+# A whole word, or "acid" and "andesite" would pass.
+_ID_WORD = re.compile(rf"|X|#.*|unnamed: 0|(.*[\W_]|.*(?-i:[a-z](?=[A-Z])))?({_WORDS})+\.?", re.IGNORECASE)
+_LINEAGE_COLUMN = re.compile(r"([kd]|D_0)__.*|Unassigned(;.*)?")
+_OF_PARTS = re.compile(
+    r"#? ?(pathway|gene family|function|taxonomy_id|classification|consensus_taxonomy)|#name", re.I
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Those of `read_table`."""
+
+    metadata: Any = None
+    parts: Sequence[str] | None = None
+    id_column: str | None = None
+    empty: str | float | None = None
+    label: str | float | None = None
+    sheet: str | int | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    # The columns of one sheet that a command uses as metadata.
+    not_parts: Sequence[str] = ()
+
+
+def find_table(path: FilePath, options: Options) -> Found:
+    if isinstance(path, str | Path) and (folder := Path(path).expanduser()).is_dir():
+        return profiles.from_folder(folder, lambda file: _one_profile(file, options))
+    source = load(path)
+    if source.kind in ("hdf5", "json"):
+        values, parts, samples, lineages = read_biom(source, options.encoding)
+        paths = dict(zip(parts, map(parse_lineage, lineages), strict=True))
+        return Found(source.name, values, parts, samples, "columns", "BIOM", True, lineages=paths)
+    if source.kind in containers.KINDS:
+        return _from_container(source, options)
+    if source.kind == "text" and profiles.is_kraken(text := decode(source, options.encoding)):
+        return profiles.from_kraken(source.name, text)
+    return _from_grid(read_grid(source, options.encoding, options.sheet), options)
+
+
+def _one_profile(file: Path, options: Options) -> Found:
+    try:
+        found = find_table(file, options)
+    except ValueError as error:
+        raise ValueError(f"{error} If that file is no report, move it out of the folder.") from error
+    if found.values.size:
+        fill_gaps(found, None)
+    return found
+
+
+def _from_container(source: Source, options: Options) -> Found:
+    held = containers.read_container(source, options.sheet)
+    table = held.table
+    if (
+        all(getattr(dtype, "kind", "O") in "iuf" for dtype in table.dtypes)
+        and type(table.index).__name__ != "RangeIndex"
+    ):
+        rows, columns = ([str(name) for name in ids] for ids in table.axes)
+        check_unique(source.name, "row", rows)
+        check_unique(source.name, "column", columns)
+        found = Found(
+            source.name, table.to_numpy(dtype=np.float64, na_value=np.nan, copy=True), rows, columns
+        )
+    else:
+        found = _from_grid(grid_of(source.name, table), options)
+    found.format, found.samples = held.format, held.samples or found.samples
+    return found
+
+
+def _from_grid(grid: Grid, options: Options) -> Found:
+    def read(sheet: Sheet, samples: str | None, format: str = "table", is_fixed: bool = False) -> Found:
+        found = from_sheet(sheet, options.decimal, options.parts or (), options.empty is not None)
+        found.samples, found.format, found.is_fixed = samples, format, is_fixed
+        return found
+
+    if mothur.is_shared(grid):
+        return read(mothur.shared_sheet(grid, options.label), "rows", "mothur", True)
+    sheet = read_sheet(grid)
+    if mothur.is_summary(sheet):
+        return read(mothur.summary_sheet(sheet), "columns", "mothur summary", True)
+    if (narrowed := profiles.abundance_columns(sheet)) is not None:
+        return read(narrowed[0], "columns", narrowed[1], True)
+    if (wide := widened(sheet)) is not None:
+        return read(wide, "rows", "long", True)
+    lead_with_ids(sheet, options.id_column, SAMPLE_LABEL, PART_LABEL)
+    corner, ids = sheet.header[0], sheet.ids()
+    if is_stacked(corner, ids):
+        return read(sheet, "columns", "MetaPhlAn", True)
+    if corner == "index" and any(map(_LINEAGE_COLUMN.fullmatch, sheet.header[1:2])):
+        others = _drop_behind_taxa(sheet)
+        found = read(sheet, "rows", "QIIME 2 bar plot")
+        if others:
+            found.say(f"{listing(others)} are taken as metadata, and left out.")
+        return found
+    found = read(sheet, _suggested_side(sheet))
+    is_named = options.id_column or any(
+        label.fullmatch(corner) for label in (PART_LABEL, _OF_PARTS, _ID_WORD)
+    )
+    if not is_named and all(map(is_number, ids)) and not set(ids) <= set(row_names(options.metadata) or ()):
+        found.say(
+            f"the first column, {corner!r}, is taken as the ids, though it holds numbers. If it is a "
+            "part or a sample, add a column of ids; if not, pass it as id_column=."
+        )
+    return found
+
+
+def _suggested_side(sheet: Sheet) -> str | None:
+    corner = sheet.header[0]
+    if SAMPLE_LABEL.fullmatch(corner) or corner.lower() == "specimen":
+        return "rows"
+    about = [sheet.header[k].lower() for k in range(1, len(sheet.header)) if describes_parts(sheet, k)]
+    is_described = len(about) > any(name in _ALSO_ABOUT_SAMPLES for name in about)
+    return "columns" if PART_LABEL.fullmatch(corner) or _OF_PARTS.fullmatch(corner) or is_described else None
+
+
+def _drop_behind_taxa(sheet: Sheet) -> list[str]:
+    """The CSV of a QIIME 2 bar plot has the samples' metadata behind the taxa."""
+    end = 1 + max(k for k, name in enumerate(sheet.header) if _LINEAGE_COLUMN.fullmatch(name))
+    others = sheet.header[end:]
+    for cells in (sheet.header, *(row.cells for row in sheet.rows)):
+        del cells[end:]
+    return others

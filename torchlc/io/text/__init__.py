@@ -1,0 +1,1 @@
+"""From bytes to a sheet of cells, and from cells to numbers."""

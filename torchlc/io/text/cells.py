@@ -1,0 +1,139 @@
+"""From a sheet's text to numbers, without the rows and columns that hold none."""
+
+import re
+from collections.abc import Collection
+from itertools import chain
+
+import numpy as np
+
+from ...data.taxonomy import RANKS, parse_lineage
+from ..found import Cell, Found
+from .numerals import is_number, proven_marks, to_number, usual_mark
+from .sheet import LINEAGE_LABEL, MISSING, Sheet
+
+ABOUT_PARTS = re.compile(
+    rf"{LINEAGE_LABEL.pattern}|{'|'.join(RANKS)}|domain|sequence|additional_species", re.IGNORECASE
+)
+_NUMERIC_ABOUT_PARTS = re.compile(r"(ncbi_|clade_)?tax(onomy)?_?id|confidence", re.IGNORECASE)
+_DECORATED = re.compile(r"(?:(?P<less>[<≤]=? ?)|(?P<more>[>≥]=? ?))?(?P<number>.*?)( ?%)?", re.DOTALL)
+_BELOW = re.compile(r"b\.?d\.?(l\.?)?|< ?(d\.?l\.?|l\.?o\.?[dq]\.?|mdl)|lod|tr\.?|trace", re.IGNORECASE)
+_NOT_DETECTED = re.compile(r"n\.? ?d\.?|not detected|[-–—]", re.IGNORECASE)
+_NOT_ANALYSED = re.compile(r"n/a|n\.a\.?|nan", re.IGNORECASE)
+_GROUPED = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+
+
+def _classify(cell: str, decimal: str | None) -> tuple[Cell, str | None]:
+    """The kind, and the numeral in it."""
+    if is_number(cell, decimal):
+        return Cell.NUMBER, cell
+    if (found := _DECORATED.fullmatch(cell)) and is_number(found["number"], decimal):
+        kind = Cell.BELOW_LIMIT if found["less"] else Cell.ABOVE_LIMIT if found["more"] else Cell.NUMBER
+        return kind, found["number"]
+    for pattern, kind in (
+        (MISSING, Cell.BLANK),
+        (_NOT_ANALYSED, Cell.BLANK),
+        (_BELOW, Cell.BELOW_LIMIT),
+        (_NOT_DETECTED, Cell.NOT_DETECTED),
+    ):
+        if pattern.fullmatch(cell):
+            return kind, None
+    return Cell.TEXT, None
+
+
+def describes_parts(sheet: Sheet, position: int) -> bool:
+    name = sheet.header[position]
+    if ABOUT_PARTS.fullmatch(name):
+        return not all(map(is_number, sheet.column(position)))
+    return bool(_NUMERIC_ABOUT_PARTS.fullmatch(name))
+
+
+def from_sheet(
+    sheet: Sheet, decimal: str | None, wanted: Collection[str] = (), keeps_blanks: bool = False
+) -> Found:
+    """Rows and columns of text are left out, unless they are `wanted`."""
+    ids, header = sheet.ids(), sheet.header
+    # Abundances repeat, so each spelling is looked at once.
+    cells = list(chain.from_iterable(row.cells[1:] for row in sheet.rows))
+    code_of = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+    codes = np.fromiter(map(code_of.__getitem__, cells), np.int64).reshape(len(ids), -1)
+    kinds, numerals = zip(*(_classify(cell, decimal) for cell in code_of), strict=True)
+
+    def locate(row: str, column: str) -> str:
+        line = sheet.rows[ids.index(row)]
+        held = f"has {cell!r}" if (cell := line.cells[header.index(column, 1)]) else "is empty"
+        return f"{sheet.grid.place(line)} ({row!r}) {held} in column {column!r}"
+
+    found = Found(
+        sheet.grid.name,
+        codes,
+        ids,
+        header[1:],
+        kinds=np.array(kinds, np.int8)[codes],
+        locate=locate,
+        units=sheet.units,
+        corner=header[0],
+    )
+    about = [position for position in range(1, len(header)) if describes_parts(sheet, position)]
+    found.leave_out(1, [header[position] for position in about], None)
+    _leave_out_text(found, wanted, keeps_blanks)
+    for position, name in enumerate(header[1:], 1):
+        if name not in found.columns and LINEAGE_LABEL.fullmatch(name):
+            found.lineages = dict(zip(ids, map(parse_lineage, sheet.column(position)), strict=True))
+        elif name.lower() == "rank" and name not in found.columns:
+            found.ranks = dict(zip(ids, sheet.column(position), strict=True))
+    used = {numeral: code for code in np.unique(found.values).tolist() if (numeral := numerals[code])}
+    mark = _decimal_mark(found, used, decimal, sheet.grid.delimiter)
+    found.values = np.array([to_number(text, mark) if text in used else np.nan for text in numerals])[
+        found.values
+    ]
+    return found
+
+
+def _leave_out_text(found: Found, wanted: Collection[str], keeps_blanks: bool) -> None:
+    def having(flags: np.ndarray, names: list[str]) -> list[str]:
+        return [name for name, flag in zip(names, flags, strict=True) if flag and name not in wanted]
+
+    def count(axis: int, *kinds: Cell) -> np.ndarray:
+        assert found.kinds is not None
+        return np.isin(found.kinds, kinds).sum(axis)
+
+    is_text = (count(1, Cell.NUMBER, Cell.BELOW_LIMIT, Cell.ABOVE_LIMIT) == 0) & (count(1, Cell.TEXT) > 1)
+    if is_text.any() and not is_text.all():
+        found.has_text_rows = True
+        found.leave_out(0, having(is_text, found.rows), "metadata, or other text")
+    is_dashes = count(0, Cell.NOT_DETECTED) == len(found.rows)
+    is_text = (count(0, Cell.TEXT) > count(0, Cell.NUMBER, Cell.BELOW_LIMIT, Cell.ABOVE_LIMIT)) | is_dashes
+    found.leave_out(1, having(is_text, found.columns), "text", "Read metadata with read_metadata.")
+    if not keeps_blanks and len(found.rows) > 1:
+        found.leave_out(1, having(count(0, Cell.BLANK) == len(found.rows), found.columns), "empty")
+
+
+def _decimal_mark(found: Found, numerals: dict[str, int], decimal: str | None, delimiter: str | None) -> str:
+    """`found.values` still holds the codes that `numerals` maps to."""
+
+    def refuse(numeral: str, cause: str) -> ValueError:
+        row, column = np.argwhere(found.values == numerals[numeral])[0]
+        assert found.locate is not None
+        return ValueError(f"{found.name}: {found.locate(found.rows[row], found.columns[column])}{cause}")
+
+    proven = {decimal: ""} if decimal else proven_marks(numerals)
+    if len(proven) > 1:
+        raise refuse(proven[","], f", but {proven['.']!r} elsewhere. Use one decimal mark throughout.")
+    mark = next(iter(proven), None) or usual_mark(numerals, delimiter)
+    if mark is None:
+        unclear = next(cell for cell in numerals if "," in cell or "." in cell)
+        raise refuse(unclear, ", which may hold decimals or thousands. Pass decimal='.' or decimal=','.")
+    pointed, whole = [cell for cell in numerals if "." in cell], [cell for cell in numerals if cell.isdigit()]
+    is_fixed_width = any(cell.endswith("0") for cell in pointed) or len(pointed) > 4
+    if (
+        not proven
+        and mark == "."
+        and is_fixed_width
+        and set(whole) - {"0"}
+        and all(map(_GROUPED.fullmatch, pointed))
+    ):
+        found.say(
+            f"the point of {pointed[0]!r} is read as decimal, but among integers it may group thousands. "
+            "If so, pass decimal=','; if not, decimal='.'."
+        )
+    return mark

@@ -1,0 +1,175 @@
+"""What every kind of outcome knows, and the kinds that are plain numbers."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.checks import plain, reject
+from .pictures import Predictions, scatter
+from .scores import Measure, squared_correlation, weighted_mean
+
+# Takes the members (...) that have a fault, and its message with a place for which member it is.
+Refusal = Callable[[Tensor, str], None]
+
+_BY_KIND: dict[str, "Outcome"] = {}
+
+
+class Outcome:
+    """A kind of response: its link, strata, permutations, metrics, plot and wording.
+
+    Subclass it with a `kind` of its own, and name an instance as the `outcome` of a `Loss`. The defaults suit
+    a number that is predicted through a link, so most subclasses need only `kind` and `mean`.
+
+    Attributes:
+        kind: The name under which a saved `Fit` finds its outcome again.
+        has_residuals: Whether ``y - prediction`` is noise that permutations may move between samples.
+            Otherwise whole responses move, between samples that the covariates predict alike.
+        metrics: The names that `measure` knows.
+        usual_metric: The one that `evaluate` and `analyse` report.
+        link_name: The left side of a formula.
+        model_name: The model's name in a report.
+        mean_name: The column of `mean` in a table of predictions.
+        caption: What stands under the picture of `draw`.
+    """
+
+    kind = "other"
+    has_residuals = False
+    metrics: tuple[str, ...] = ("mse", "mae", "r2")
+    usual_metric = "r2"
+    link_name = "prediction"
+    model_name = "generalised linear"
+    mean_name = "prediction"
+    caption = "Each sample's prediction against its observed value."
+
+    # What only the built-in kinds differ in.
+    is_classification = False
+    has_probabilities = False
+    has_class_axis = False
+    has_offset = False
+    has_times = False
+    # The samples that every training set must have: those of stratum 1.
+    informative = "samples of stratum 1"
+
+    def __init_subclass__(cls) -> None:
+        known = _BY_KIND.get(cls.kind)
+        if "kind" not in vars(cls) or (known and type(known).__module__.startswith(str(__package__))):
+            raise TypeError(
+                f"{cls.__name__} has the kind {cls.kind!r}, which is taken. Give it one of its own."
+            )
+        _BY_KIND[cls.kind] = cls()
+
+    def mean(self, prediction: Tensor) -> Tensor:
+        """The inverse link: what a prediction (...) expects of y."""
+        return prediction
+
+    def strata(self, y: Tensor) -> Tensor | None:
+        """The codes (..., n) from 0, whose shares folds and subsamples keep; or None."""
+        return None
+
+    def blocks(self, y: Tensor) -> Tensor | None:
+        """The codes (n,) from 0, between which permutations move no response; or None."""
+        return None
+
+    def checked(self, y: Tensor, weight: Tensor, refuse: Refusal) -> Tensor:
+        """y (..., n), after raising for values that it cannot have at a weight above 0."""
+        return y
+
+    def measure(self, metric: str, y: Tensor, weight: Tensor) -> Measure:
+        """One of `metrics` as an error, for a study with this y and these weights (n,)."""
+
+        def error(prediction: Tensor, y: Tensor) -> Tensor:
+            prediction, y = self._with_offset(prediction, y)
+            miss = self.mean(prediction) - y
+            return miss.abs() if metric == "mae" else miss.square()
+
+        if metric != "r2":
+            return Measure(metric, False, error)
+        self._refuse_constant(y, weight)
+        variance = weight @ (y - weight @ y).square()
+        return Measure(metric, True, lambda prediction, y: error(prediction, y) / variance)
+
+    def draw(self, ax: Any, found: Predictions) -> None:
+        """Show ``found.predicted`` beside ``found.observed`` on matplotlib axes."""
+        prediction, y = self._with_offset(torch.from_numpy(found.predicted), torch.from_numpy(found.observed))
+        scatter(ax, y.numpy(), self.mean(prediction).numpy(), found.is_suspect)
+
+    def direction(self, slope: Tensor, target: str, classes: Sequence[str] | None) -> str:
+        """In words, what a part's slope, () or (K,), says."""
+        return f"{'rises' if slope > 0 else 'falls'} with {target}"
+
+    def _with_offset(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The whole prediction and the bare response, from y as a `Problem` holds it."""
+        return prediction, y
+
+    def _balanced(self, y: Tensor, weight: Tensor) -> Tensor | None:
+        """The weights with the same total in every class, where there are classes."""
+        return None
+
+    def _scorable(self, y: Tensor, test: Tensor) -> tuple[Tensor, str] | None:
+        """Which folds (K,) a metric of whole folds can score, and what they have. None for all."""
+        return None
+
+    def _for_sklearn(self, prediction: Tensor, y: Tensor, wants: str) -> tuple[Tensor, Tensor] | None:
+        """Predictions as "values", "scores" or "probabilities", and the truth. None if there are no such."""
+        prediction, y = self._with_offset(prediction, y)
+        return (self.mean(prediction), y) if wants == "values" else None
+
+    def _figures(self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor) -> dict[str, float]:
+        """The in-sample fields of a `Refit`."""
+        return {"r2": squared_correlation(self.mean(prediction), y, weight)}
+
+    def _figures_line(self, figures: Mapping[str, Any]) -> str:
+        return f"In-sample R² {figures['r2']:.3f}"
+
+    def _columns(self, prediction: Tensor, classes: Sequence[str] | None) -> dict[str, Any]:
+        """Those of a table of predictions."""
+        return {self.mean_name: self.mean(prediction).numpy()}
+
+    def _observed_columns(self, y: Tensor, classes: Sequence[str] | None) -> dict[str, Any]:
+        return {"observed": y.numpy()}
+
+    @staticmethod
+    def _refuse_constant(y: Tensor, weight: Tensor) -> None:
+        if (y[weight > 0].diff(dim=0) == 0).all():
+            raise ValueError('y is constant, so it has no R². Pass metric="mse".')
+
+
+def outcome_of(kind: str) -> Outcome:
+    """That of a saved fit. Without the code of a user's own kind, predictions stay on the link's scale."""
+    return _BY_KIND.get(kind) or Outcome()
+
+
+class Number(Outcome):
+    """A measurement, predicted as it is."""
+
+    kind = "regression"
+    has_residuals = True
+    link_name = "y"
+    model_name = "linear"
+
+    def _figures(self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor) -> dict[str, float]:
+        return {
+            "r2": squared_correlation(prediction, y, weight),
+            "r2_inliers": squared_correlation(prediction, y, weight * ~outliers),
+            "mad_inliers": weighted_mean((prediction - y).abs(), weight * ~outliers),
+            "mad_outliers": weighted_mean((prediction - y).abs(), weight * outliers),
+        }
+
+    def _figures_line(self, figures: Mapping[str, Any]) -> str:
+        deviation = float((figures["predicted"] - figures["observed"]).abs().median())
+        return f"{super()._figures_line(figures)}; median absolute deviation {deviation:.3g}"
+
+
+class Count(Outcome):
+    """A count under a user's own loss, whose link is not known."""
+
+    kind = "count"
+    usual_metric = "loss"
+
+    def checked(self, y: Tensor, weight: Tensor, refuse: Refusal) -> Tensor:
+        is_negative = (weight > 0) & (y < 0)
+        shown = plain(y.expand_as(is_negative))
+        reject("y", shown, plain(is_negative), "has a negative count", "Pass counts of 0 or more.")
+        return y

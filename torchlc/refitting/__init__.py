@@ -1,0 +1,1 @@
+"""Unpenalised fits on a chosen support, written as log-ratios."""

@@ -1,0 +1,1 @@
+"""One study with one model, and the ways to draw from it again: folds, permutations and shards."""

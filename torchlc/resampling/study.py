@@ -1,0 +1,219 @@
+"""One data set with one model, to be solved for many weights and lambdas."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.checks import as_float, as_labels, check_finite, check_nonnegative
+from .._support.frames import align_rows
+from .._support.memory import chunks
+from .._support.progress import progress_bar
+from .._support.triangular import triangular_factor
+from ..data.preparation import Preparation
+from ..exceptions import quiet
+from ..fitting.arguments import read_problem
+from ..fitting.execution import critical_lambdas
+from ..fitting.failures import report_failures, tallied
+from ..fitting.fit import Fit
+from ..fitting.problem import Problem
+from ..fitting.solve import read_method, solve
+from ..losses import _as_loss
+from ..outcomes import Outcome
+from ..penalties import _as_penalty
+from .sharding import shard
+
+T = TypeVar("T")
+_PROBLEM = (
+    "covariates",
+    "offset",
+    "sample_weight",
+    "constraints",
+    "scale_groups",
+    "loss",
+    "penalty",
+    "intercept",
+    "standardize",
+    "class_weight",
+)
+_MODEL = (*_PROBLEM, "solver", "on_failure")
+
+
+class Study:
+    """Validated float64 data, and `model`, the keyword arguments of `solve` that go with it."""
+
+    # Format 1 has none.
+    levels: list[Any] | None = None
+
+    def __init__(self, X: Any, y: Any, model: dict[str, Any], names: Sequence[str] | None = None) -> None:
+        if unknown := [key for key in model if key not in _MODEL]:
+            raise TypeError(
+                f"{unknown[0]} is not an argument here. The model's arguments are {', '.join(_MODEL)}."
+            )
+        method = read_method(model.get("solver"), on_failure=model.get("on_failure", "warn"))
+        self.solver, self.on_failure = method.solver, method.on_failure
+        self.loss, self.penalty = _as_loss(model.get("loss", "ls")), _as_penalty(model.get("penalty", "l1"))
+        # Classes are balanced within each fit, so the study keeps the weights as they were given.
+        given = {key: model[key] for key in _PROBLEM if key in model and key != "class_weight"}
+        problem = read_problem(X, y, 1.0, **given).map(Tensor.detach)
+        data = problem.layout
+        if data.shape:
+            raise ValueError(
+                f"X, y and the model must make one problem, but they make a batch {data.shape}. "
+                "Pass one at a time."
+            )
+        self.X, self.y, self.weight = problem.X[0], problem.y[0], problem.weight[0]
+        self.covariates = None if problem.covariates is None else problem.covariates[0]
+        self.p, self.n = self.X.shape[1], int(self.weight.count_nonzero())
+        self.names = data.names if names is None else [str(name) for name in names]
+        if self.names is not None and len(self.names) != self.p:
+            raise ValueError(
+                f"names must have one entry for each of the {self.p} parts, but has {len(self.names)}."
+            )
+        self.dtype, self.sample_ids, self.covariate_names = data.dtype, data.sample_ids, data.covariate_names
+        self.preparation, self.levels = Preparation._behind(X), data.levels
+        codes = problem.groups.codes
+        if data.n_groups is not None:
+            codes = torch.zeros_like(self.weight, dtype=torch.long) if codes is None else codes[0]
+        self.model: dict[str, Any] = {
+            "loss": self.loss,
+            "penalty": self.penalty,
+            "constraints": problem.constraints[0]
+            if isinstance(problem.constraints, Tensor)
+            else problem.constraints,
+            "covariates": self.covariates,
+            "intercept": model.get("intercept", True),
+            "sample_weight": self.weight,
+            "scale_groups": codes,
+            "standardize": problem.standardize,
+            "class_weight": model.get("class_weight"),
+            "solver": self.solver,
+        }
+
+    @property
+    def labels(self) -> list[str]:
+        return self.names or [f"part {index}" for index in range(self.p)]
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.loss._outcome
+
+    @property
+    def classes(self) -> Tensor | None:
+        """(n,), the codes whose shares folds and subsamples keep: classes, events, or counts above 0."""
+        return self.outcome.strata(self.y)
+
+    def response(self, y: Tensor | None = None) -> dict[str, Any]:
+        """The arguments of `solve` for the study's own y, or for another in its layout."""
+        return self.loss._as_arguments(self.y if y is None else y)
+
+    @property
+    def constraint_matrix(self) -> Tensor:
+        """C (p, K), with unit columns."""
+        given = self.model["constraints"]
+        if not isinstance(given, Tensor):
+            return self.X.new_full((self.p, int(given is not None)), self.p**-0.5)
+        return torch.nn.functional.normalize(given.detach().double(), dim=0, eps=1e-300)
+
+    def free_dimensions(self, support: Tensor) -> Tensor:
+        """The support's size less the rank of C on it: (..., p) bool to (...)."""
+        rows = triangular_factor(self.constraint_matrix * support[..., None])
+        return support.sum(-1) - torch.linalg.matrix_rank(rows, rtol=1e-7)
+
+    def codes(self, name: str, labels: Any) -> np.ndarray:
+        """Labels of the samples as codes from 0, matched by id where both have ids."""
+        return as_labels(name, align_rows(name, labels, self.sample_ids), len(self.y))[0].numpy()
+
+    def units(self, groups: Any) -> np.ndarray:
+        """The code of each sample's independent unit: its group, or else itself."""
+        return np.arange(len(self.y)) if groups is None else self.codes("groups", groups)
+
+    def changed(self, **changes: Any) -> "Study":
+        """The same study with other entries in `model`, or with another y and `sample_weight`."""
+        other = copy.copy(self)
+        other.y = changes.pop("y", self.y)
+        other.model = self.model | changes
+        other.weight = other.model["sample_weight"] / other.model["sample_weight"].sum()
+        return other
+
+    def read_lams(self, lams: Any, name: str = "lams") -> Tensor:
+        values = torch.atleast_1d(as_float(name, lams).detach().to(self.X))
+        if values.ndim != 1 or not len(values):
+            raise ValueError(
+                f"{name} must be one or more numbers in a row, but has shape {tuple(values.shape)}."
+            )
+        check_finite(name, values)
+        check_nonnegative(name, values)
+        return values
+
+    def solve(self, lam: Any, **changes: Any) -> Fit:
+        """A float64 fit, whose failures are reported. The data has had its warning already."""
+        response = self.response(changes.pop("y", None))
+        # A mask would zero the members that fail, so the study applies its own `on_failure` afterwards.
+        with quiet(), tallied():
+            fit = solve(**{"X": self.X, "lam": lam, **response, **self.model, **changes})
+        self.report(fit.converged, fit.residual)
+        return fit
+
+    def problem(self, **changes: Any) -> Problem:
+        """The problem at lam = 1, or a batch of them."""
+        arguments = {key: value for key, value in self.model.items() if key != "solver"}
+        with quiet():
+            response = self.response(changes.pop("y", None))
+            return read_problem(**{"X": self.X, "lam": 1.0, **response, **arguments, **changes})
+
+    @torch.no_grad()
+    def critical_lambdas(self, precision: float = 1e-10, **changes: Any) -> Tensor:
+        """`lambda_max` (B,) of the batch that these changes to the arguments of `solve` make."""
+        tops, residual = critical_lambdas(self.problem(**changes), self.solver, precision)
+        self.report(residual <= max(self.solver.tol, 1e-10), residual)
+        return tops.squeeze(1)
+
+    def predict(self, fit: Fit) -> Tensor:
+        with quiet():
+            return fit.predict(self.X, self.covariates)
+
+    def report(self, converged: Tensor, residual: Tensor) -> None:
+        report_failures(converged, residual, self.solver, self.on_failure)
+
+    def named(self, fit: Fit) -> Fit:
+        """The fit as the user gets it: in their dtype, and with their names."""
+        extras: dict[str, Any] = {
+            "names": self.names,
+            "covariate_names": self.covariate_names,
+            "preparation": self.preparation,
+            "levels": self.levels,
+        }
+        return replace(fit.detach().to(self.dtype), **extras)
+
+    @torch.no_grad()
+    def fit(self, lam: Any, **changes: Any) -> Fit:
+        return self.named(self.solve(lam, **changes))
+
+    @torch.no_grad()
+    def sweep(
+        self,
+        count: int,
+        work: Callable[[slice], T],
+        *,
+        fits_each: int = 1,
+        progress: bool | None = None,
+        process_group: Any = None,
+    ) -> list[T]:
+        """Call `work` on slices of `count` tasks that keep to the memory budget, in order."""
+        # The solver bounds its own workspace. This is for the inputs and the results.
+        bytes_each = 8 * fits_each * 32 * (len(self.y) + self.p) * self.y[0].numel()
+
+        def run(own: range) -> list[T]:
+            results = []
+            with progress_bar(len(own) * fits_each, progress) as advance:
+                for piece in chunks(len(own), bytes_each, self.solver.memory, self.X.device):
+                    results.append(work(slice(own.start + piece.start, own.start + piece.stop)))
+                    advance((piece.stop - piece.start) * fits_each)
+            return results
+
+        return run(range(count)) if process_group is None else shard(count, run, process_group)

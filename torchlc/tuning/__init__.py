@@ -1,0 +1,1 @@
+"""Choosing lambda and other settings: `lambda_max`, paths, cross-validation and gradients."""

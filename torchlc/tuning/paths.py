@@ -1,0 +1,128 @@
+"""Regularisation paths, with their information criteria."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.checks import check_choice
+from ..exceptions import DataWarning, warn
+from ..fitting.failures import reports_failures_once
+from ..fitting.fit import Fit
+from ..resampling.report import Report
+from ..resampling.study import Study
+from .critical import grid_for
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Path(Report):
+    """Fits at L values of lambda.
+
+    Attributes:
+        lams: (L,).
+        fits: The batch (L,) of fits; `coef`, `scale` and `outliers` are its fields.
+        df: (L,), the support's size less the rank of C on it.
+        bic: (L,), ``log(RSS/n) + df log(n)/n``. For a likelihood, the first term is twice the mean loss.
+        gic: (L,), Lin's ``log(RSS/n) + df log(log n)/n log(max(p, n))``.
+        n_samples: n.
+    """
+
+    lams: Tensor
+    fits: Fit
+    df: Tensor
+    bic: Tensor
+    gic: Tensor
+    n_samples: int
+
+    @property
+    def fit(self) -> Fit:
+        """The models, as one batch: `fits`. `select` picks one."""
+        return self.fits
+
+    @property
+    def coef(self) -> Tensor:
+        return self.fits.coef
+
+    @property
+    def scale(self) -> Tensor:
+        return self.fits.scale
+
+    @property
+    def outliers(self) -> Tensor:
+        return self.fits.outliers
+
+    @property
+    def names(self) -> list[str] | None:
+        return self.fits.names
+
+    def select(self, criterion: str = "gic", max_df: int | None = None) -> Fit:
+        """The fit with the least "bic" or "gic" among those with at most `max_df` degrees of freedom.
+
+        The default is n/2, because both criteria fall without bound as a fit comes to interpolate.
+        """
+        check_choice("criterion", criterion, ("bic", "gic"))
+        limit = self.n_samples // 2 if max_df is None else max_df
+        allowed = ((self.df <= limit) & self.fits.converged).nonzero()[:, 0]
+        if not len(allowed):
+            raise ValueError(
+                f"max_df={limit} excludes every converged fit of this path. Raise it, or add larger lams."
+            )
+        best = allowed[getattr(self, criterion)[allowed].argmin()]
+        if not self.coef[best].any() and self.coef[allowed].any():
+            warn(
+                f"The {criterion.upper()} is least for the empty model, so no part is selected. It is "
+                "strict where signals are weak: compare cross_validate, or calibrated stability selection.",
+                DataWarning,
+            )
+        return self.fits[best]
+
+    def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
+        scales = self.scale.reshape(len(self.lams), -1).unbind(-1)
+        columns = {"parts": self.fits._sizes.count_nonzero(-1), "df": self.df}
+        columns |= {"scale" if len(scales) == 1 else f"scale {g}": scale for g, scale in enumerate(scales)}
+        columns |= {"outliers": self.outliers.sum(-1), "bic": self.bic, "gic": self.gic}
+        return "lam", self.lams.tolist(), columns | {"converged": self.fits.converged}
+
+    def summary(self) -> str:
+        count = len(self.lams)
+        head = f"Path of {count} lambdas, {int(self.fits.converged.sum())} of them certified"
+        rows = sorted({*range(0, count, max(1, count // 10)), count - 1})
+        keys = [key for key in self._table()[2] if key not in ("outliers", "converged")]
+        return "\n".join([head, *self._lines(rows, *keys)])
+
+
+@reports_failures_once
+def path(
+    X: Any,
+    y: Any,
+    lams: Any = None,
+    *,
+    n_lams: int = 40,
+    min_ratio: float = 0.01,
+    names: Sequence[str] | None = None,
+    progress: bool | None = None,
+    **model: Any,
+) -> Path:
+    """Fit X (n, p) to y (n,) at many values of lambda, as one batch. Every point is solved exactly.
+
+    Args:
+        lams: The values; by default `n_lams` on a log grid from `lambda_max` down to `min_ratio` of it.
+        names: The parts' names, if X is not a DataFrame.
+        progress: Whether to show a progress bar; by default on long work.
+        model: The keyword arguments of `solve`.
+    """
+    study = Study(X, y, model, names)
+    grid = grid_for(study, lams, n_lams, min_ratio)
+    fits = Fit._concatenate(study.sweep(len(grid), lambda piece: study.solve(grid[piece]), progress=progress))
+    prediction, n = study.predict(fits), study.n
+    if not study.loss._has_scale:
+        misfit = 2 * study.loss._mean_loss(prediction, study.y, study.weight).detach()
+    else:
+        misfit = ((prediction - study.y).square() @ study.weight).log()
+    df = study.free_dimensions(fits.coef != 0).reshape(len(grid), -1).sum(1)
+    prices = (math.log(n) / n, math.log(math.log(max(n, 3))) / n * math.log(max(study.p, n)))
+    bic, gic = (torch.add(misfit, df, alpha=price).to(study.dtype) for price in prices)
+    return Path(grid.to(study.dtype), study.named(fits), df, bic, gic, n)
