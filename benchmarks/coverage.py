@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 import torchlc
+from tests.changes import from_own_formula
 
 from .timing import print_row
 
@@ -52,6 +53,20 @@ def main() -> None:
             f"{share:.0%}",
             *(f"{torch.cat(kind).double().mean():.1%}" for kind in (active, other)),
         )
+    print()
+    print_row("Truth: the table's own signature", "Times", "Covered", "Answered", header=True)
+    for name, strength in (
+        ("mmuphin", 1),
+        ("hmp2", 1),
+        ("crohn", 1),
+        ("crohn", 3),
+        ("crohn", 7),
+        ("ravel", 1),
+    ):
+        covered, answered, asked = np.sum(
+            [from_own_formula(name, strength, seed) for seed in range(repeats // 3)], 0
+        )
+        print_row(name, strength, f"{covered / answered:.0%}" if answered else "", f"{answered / asked:.0%}")
 
 
 if __name__ == "__main__":

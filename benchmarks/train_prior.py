@@ -1,7 +1,7 @@
 """Trains the shipped prior on all sources, and writes it into the package: `make prior`.
 
-The design is the one that scores best on the inner splits. The tables are those of the benchmark, each also
-as raw counts and as filtered proportions with torchlc's own zero replacement.
+The designs score alike on the inner splits, so the smaller of the best two is shipped. The tables are those
+of the benchmark, each also as raw counts and as filtered proportions with torchlc's own zero replacement.
 """
 
 import argparse
@@ -118,7 +118,8 @@ def score_designs(workers):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", type=int, default=2)
-    score_designs(parser.parse_args().workers)
+    parser.parse_args()
     start_worker()
-    trained(choose_design(), "".join(SOURCES)).save(Path(torchlc.nn.__file__).with_name("prior.json"))
+    trained("linear with association", "".join(SOURCES)).save(
+        Path(torchlc.nn.__file__).with_name("prior.json")
+    )

@@ -81,13 +81,13 @@ class Case:
         y = signal + rng.normal(size=len(signal)) * signal.std() / np.sqrt(SIGNAL_TO_NOISE)
         return (studies.halves(y) if self.task == "classes" else y), sets
 
-    def select(self, y, seed, is_calibrated):
+    def select(self, y, seed, is_calibrated, **more):
         """The sets of parts that are selected. The other rule is the released one for the task."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", torchlc.DataWarning)
             if self.task != "trac":
                 rule = "calibrated" if is_calibrated else "first" if self.task == "classes" else "fixed"
-                found = torchlc.stability_selection(self.X, y, seed=seed, rule=rule, **self.model)
+                found = torchlc.stability_selection(self.X, y, seed=seed, rule=rule, **self.model, **more)
                 return [{part} for part in found.selected.tolist()]
             if is_calibrated:
                 found = torchlc.trac(self.X, y, self.tree, seed=seed, **self.model)
@@ -96,13 +96,15 @@ class Case:
             found = torchlc.stability_selection(self.tree.aggregate(self.X), y, seed=seed, **model)
             return [set(row.nonzero()[:, 0].tolist()) for row in self.tree.operator[found.selected]]
 
-    def from_noise(self, kind, seed, is_calibrated=True):
-        return len(self.select(self.noise(kind, np.random.default_rng([seed, 7])), seed, is_calibrated))
+    def from_noise(self, kind, seed, is_calibrated=True, **more):
+        return len(
+            self.select(self.noise(kind, np.random.default_rng([seed, 7])), seed, is_calibrated, **more)
+        )
 
-    def from_signal(self, seed, is_calibrated=True):
+    def from_signal(self, seed, is_calibrated=True, **more):
         """How many of the six were found, and how many others. A clade counts if most parts are shared."""
         y, sets = self.planted(np.random.default_rng([seed, 8]))
-        found = self.select(y, seed, is_calibrated)
+        found = self.select(y, seed, is_calibrated, **more)
         match = np.array([[2 * len(a & b) > len(a | b) for a in sets] for b in found]).reshape(-1, 6)
         return int(match.any(0).sum()), int((~match.any(1)).sum())
 

@@ -132,3 +132,39 @@ def mice():
     return RealStudy(
         frame(counts, counts.columns), torchlc.Survival(sheet["T1Dweek"].to_numpy(dtype=float), event), event
     )
+
+
+def read_quietly(reader, name, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torchlc.DataWarning)
+        return reader(root() / name, **options)
+
+
+@cache
+def mmuphin():
+    """Colorectal cancer. `groups` are the five cohorts."""
+    sheet = read_quietly(torchlc.io.read_metadata, "MMUPHin/CRC_meta.RData")
+    table = read_quietly(torchlc.io.read_table, "MMUPHin/CRC_abd.RData", metadata=sheet)
+    sheet = sheet.loc[table.index]
+    ill = (sheet["study_condition"] == "CRC").to_numpy(float)
+    return RealStudy(table, ill, ill, groups=sheet["studyID"].to_numpy())
+
+
+@cache
+def hmp2():
+    """Dysbiosis, which comes and goes within a subject."""
+    sheet = read_quietly(torchlc.io.read_metadata, "HMP2/HMP2_metadata.tsv")
+    table = read_quietly(torchlc.io.read_table, "HMP2/HMP2_taxonomy.tsv", metadata=sheet)
+    table = table[table.sum(axis=1) > 0]
+    sheet = sheet.loc[table.index]
+    is_dysbiotic = (sheet["dysbiosis_binary"] == "Yes").to_numpy(float)
+    return RealStudy(table, sheet["dysbiosis"].to_numpy(), is_dysbiotic, groups=sheet["subject"].to_numpy())
+
+
+@cache
+def atlas():
+    """Each adult's first sample. `groups` are the projects."""
+    sheet = read_quietly(torchlc.io.read_metadata, "atlas1006/atlas1006.rda").drop_duplicates("subject")
+    table = read_quietly(torchlc.io.read_table, "atlas1006/atlas1006.rda").loc[sheet.index]
+    age = sheet["age"].fillna(sheet["age"].median()).to_numpy(float)
+    return RealStudy(table, age, halves(age), groups=sheet["project"].astype(str).to_numpy())

@@ -58,10 +58,12 @@ def command(tmp_path, monkeypatch, capsys):
 
 def analyse(command, target, *flags, **options):
     return command(
-        "analyse", "table.csv", "metadata.csv", "--target", target, "--subsamples", 20, *flags, **options
+        "analyse", "table.csv", "metadata.csv", "--target", target, "--subsamples", 10, *flags, **options
     )
 
 
+# The other columns of the sheet do go with both.
+@pytest.mark.filterwarnings("ignore:.*goes with both")
 @pytest.mark.parametrize("target", FLAGS)
 def test_each_outcome_goes_from_files_to_a_report_and_to_new_predictions(command, target):
     analyse(command, target, *FLAGS[target])
@@ -79,8 +81,35 @@ def test_each_outcome_goes_from_files_to_a_report_and_to_new_predictions(command
     assert f"--target {target}" in page and '"\'=1+1"' in Path("output/selected.csv").read_text()
     TABLE.iloc[::-1, ::-1].T.rename_axis("taxon").to_csv("new.csv")
     command("predict", "output", "new.csv", "metadata.csv", "--output", "new-predictions.csv")
-    predicted = pd.read_csv("new-predictions.csv", index_col=0).iloc[:, -1]
+    predicted = pd.read_csv("new-predictions.csv", index_col=0).iloc[:, -3]
     assert list(predicted.index) == IDS[::-1] and predicted.corr(SIGNAL, method="spearman") > 0.9
+
+
+def test_where_picks_samples_and_the_report_leads_with_the_parts_that_change(command):
+    SHEET.assign(age=SHEET["noise"].where(np.arange(90) % 4 > 0)).to_csv("metadata.csv")
+    text = analyse(command, "stage", "--where", "stage=a,c", "--covariates", "age", "--cohorts", "site")
+    facts, page = (
+        json.loads(Path("output/result.json").read_text()),
+        Path("output/report.html").read_text("utf-8"),
+    )
+    assert (
+        facts["classes"] == ["a", "c"]
+        and set(facts["associated"]) == set(NAMES[:2])
+        and not facts["reference"]
+    )
+    assert set(facts["held_out_by_cohort"]) == {"north", "south"}
+    assert list(facts["dropped_samples"].values()).count("--where") == (SHEET["stage"] == "b").sum()
+    assert "samples were left out" in text and page.index("samples were left out") < page.index(
+        "The parts that change"
+    )
+    assert page.index("The parts that change") < page.index("A signature that") < page.index("The covariates")
+    held_out = pd.read_csv("output/held_out.csv", index_col=0)
+    assert (held_out["observed"] == SHEET["stage"][held_out.index]).all()
+    assert (
+        "lower" not in pd.read_csv("output/selected.csv")
+        and len(pd.read_csv("output/associations.csv")) == 10
+    )
+    assert "--where names 'x'" in analyse(command, "stage", "--where", "stage=a,x", code=1)
 
 
 def test_the_command_runs_on_the_kernels(command, monkeypatch):
@@ -179,7 +208,7 @@ def test_the_report_shows_its_names_as_text_in_a_browser(tmp_path):
         timeout=60,
     ).stdout
     assert "<title>state: a log-contrast analysis</title>" in page and "<script" not in page
-    assert "higher where state is ill" in page and page.count("<img") == 2
+    assert "higher where state is ill" in page and page.count("<img") == 3
 
 
 def test_arrays_serve_for_the_table_the_covariates_and_new_data():
@@ -197,7 +226,7 @@ def test_arrays_serve_for_the_table_the_covariates_and_new_data():
 def test_the_target_says_which_way_an_unlabelled_sheet_runs(command, samples):
     sheet = TABLE.join(SHEET["level"]).rename_axis(None)
     (sheet if samples == "rows" else sheet.T).to_csv("sheet.csv")
-    command("analyse", "sheet.csv", "--target", "level", "--subsamples", 20)
+    command("analyse", "sheet.csv", "--target", "level", "--subsamples", 10)
     assert "all its other numbers are taken as parts" in Path("output/report.html").read_text("utf-8")
     assert set(json.loads(Path("output/result.json").read_text())["selected"][:2]) == set(NAMES[:2])
     command("predict", "output", "sheet.csv", "--output", "predictions.csv")

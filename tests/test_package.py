@@ -116,7 +116,7 @@ print(package.selection.validation.cross_validate is package.cross_validate, "so
 
 def test_every_exception_is_exported():
     own = [name for name, kind in vars(torchlc.exceptions).items() if name.endswith(("Error", "Warning"))]
-    assert len(own) == 4 and set(own) <= set(torchlc.__all__)
+    assert len(own) == 5 and set(own) <= set(torchlc.__all__)
 
 
 def test_no_file_tells_outcomes_apart_by_name():

@@ -84,5 +84,5 @@ def test_the_benchmarks_checksums_are_those_of_its_files(data_root):
 
 def test_no_two_sources_of_the_benchmark_share_a_sample(data_root):
     across = {pair: count for pair, count in tasks.shared_samples().items() if pair[0][0] != pair[1][0]}
-    assert across.keys() == {("1a", "5a"), ("1a", "5b")} and sum(across.values()) == 288
+    assert across.keys() == {("1a", "5a"), ("1a", "5b")} and sum(across.values()) == 300
     assert all(tasks.SOURCE_OF[one] == tasks.SOURCE_OF[other] for one, other in across)

@@ -9,10 +9,11 @@ from .data.preparation import Preparation, prepare
 from .designs.constraints import group_constraints, rank_constraints
 from .designs.splines import SplineBasis
 from .designs.tree import Tree
-from .exceptions import ConvergenceError, ConvergenceWarning, DataWarning, SeparationError
+from .exceptions import ConvergenceError, ConvergenceWarning, DataWarning, SeparationError, UntestableError
 from .fitting.fit import Fit
 from .fitting.precompile import compile_kernels
 from .fitting.solve import solve
+from .inference.associations import Associations, associations
 from .inference.debiasing import Inference, debias
 from .losses import (
     Blocks,
@@ -44,6 +45,7 @@ from .tuning.validation import CrossValidation, cross_validate
 
 __all__ = [
     "Analysis",
+    "Associations",
     "Blocks",
     "CLR",
     "ConstrainedLinear",
@@ -84,7 +86,9 @@ __all__ = [
     "Trac",
     "Tree",
     "UnrolledLogContrast",
+    "UntestableError",
     "analyse",
+    "associations",
     "clr",
     "compile_kernels",
     "cross_validate",

@@ -14,6 +14,8 @@ _LIBRARY_FOLDERS = (os.path.dirname(__file__) + os.sep, os.path.dirname(torch.__
 # Not a filter of `warnings`: those are global, and threads would restore each other's.
 _QUIET = ContextVar("quiet", default=False)
 _UNWARNED = ContextVar("unwarned", default=False)
+_RESAMPLING = ContextVar("resampling", default=False)
+_HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
 _NOTES: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
 
 
@@ -33,12 +35,22 @@ class SeparationError(ValueError):
     """An unpenalised classifier has no unique finite fit."""
 
 
+class UntestableError(ValueError):
+    """y does not vary beyond the covariates, or only in one or two samples or groups."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the library the cause was found."""
     if _UNWARNED.get():
         return
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+        return
+    is_new = not any(message in notes for notes in _NOTES.get())
     for notes in _NOTES.get():
-        notes.append(message)
+        notes.extend([message] * (message not in notes))
+    if not is_new:
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
         frame, level = frame.f_back, level + 1
@@ -68,9 +80,26 @@ def is_quiet() -> bool:
     return _QUIET.get()
 
 
+def resampling() -> AbstractContextManager[None]:
+    """For fits of folds, half-samples and permutations, whose accidents say nothing about the user's data."""
+    return _setting(_RESAMPLING, True)
+
+
+def is_resampling() -> bool:
+    return _RESAMPLING.get()
+
+
+@contextmanager
+def held_back() -> Iterator[list[str]]:
+    """Keeps the text of warnings in place of giving them, for a trial that may be given up."""
+    held: list[str] = []
+    with _setting(_HELD, held):
+        yield held
+
+
 @contextmanager
 def noting() -> Iterator[list[str]]:
-    """Keeps the text of the warnings that are given meanwhile."""
+    """Keeps the text of the warnings that are given meanwhile, and gives each only once."""
     notes: list[str] = []
     with _setting(_NOTES, (*_NOTES.get(), notes)):
         yield notes

@@ -20,7 +20,7 @@ from .tuning.validation import cross_validate
 if not TYPE_CHECKING:
     require("sklearn", "torchlc.sklearn")
 
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin, is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.metaestimators import available_if
@@ -110,7 +110,9 @@ class _LogContrastModel(BaseEstimator):
             groups = None if groups is None else np.asarray(groups)
             return {"folds": self.cv, "groups": groups, "seed": self.random_state or 0}
         labels, uses = np.zeros(len(y), dtype=int), np.zeros(len(y), dtype=int)
-        for fold, (train, test) in enumerate(check_cv(self.cv).split(X, y, groups)):
+        for fold, (train, test) in enumerate(
+            check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups)
+        ):
             labels[test] = fold
             uses[test] += 1 + (len(train) + len(test) != len(y))
         if (uses != 1).any():
@@ -289,8 +291,21 @@ class LogRatioTransformer(TransformerMixin, BaseEstimator):
         return self.preparation_.transform(_as_frame(X, self.preparation_.source_parts)).to_numpy(copy=True)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The parts that are kept. `input_features` names the columns of an array that was fitted."""
         check_is_fitted(self)
-        return np.array(self.preparation_.parts, dtype=object)
+        rule = self.preparation_
+        if input_features is None:
+            return np.array(rule.parts, dtype=object)
+        given = list(map(str, input_features))
+        if len(given) != self.n_features_in_:
+            raise ValueError(
+                f"input_features should have length equal to the {self.n_features_in_} columns that were "
+                f"fitted, not {len(given)}."
+            )
+        if hasattr(self, "feature_names_in_") and given != rule.source_parts:
+            raise ValueError("input_features is not equal to feature_names_in_. Pass those, or None.")
+        renamed = dict(zip(rule.source_parts, given, strict=True)) if self.rank is None else {}
+        return np.array([renamed.get(name, name) for name in rule.parts], dtype=object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

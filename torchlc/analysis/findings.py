@@ -1,6 +1,6 @@
 """What `analyse` found, as numbers and in words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
@@ -13,25 +13,49 @@ from .._support.optional import require
 from ..data.preparation import Preparation
 from ..data.taxonomy import short_names
 from ..fitting.fit import Fit
+from ..inference.associations import Associations
 from ..inference.debiasing import Inference
 from ..outcomes.scores import METRIC_NAMES
 from ..refitting.refit import Refit
 from ..selection.evaluation import Evaluation
 from ..selection.stability import StabilitySelection
 from .inputs import Inputs
+from .training import Training
 
 LEVEL = 0.05
-N_PERMUTATIONS = 999
+REFERENCE = "a reference, with no change of its own shown"
+# Another seed, or a few more samples, could take a p-value in this range across the level.
+_BORDERLINE = (0.02, 0.1)
+_NAMED, _LISTED = 4, 10
+_LARGE_LOSS = 0.1
 
 
 def by_reason(dropped: dict[str, str]) -> dict[str, list[str]]:
-    return {
-        why: [name for name, own in dropped.items() if own == why] for why in dict.fromkeys(dropped.values())
-    }
+    names: dict[str, list[str]] = {}
+    for name, why in dropped.items():
+        names.setdefault(why, []).append(name)
+    return names
 
 
 def left_out(dropped: dict[str, str]) -> list[str]:
     return [f"Left out for {why}: {listing(names)}" for why, names in by_reason(dropped).items()]
+
+
+def large_loss(dropped: dict[str, str], n_kept: int) -> str:
+    """A sentence if many samples had to be left out, and else nothing."""
+    if len(dropped) < _LARGE_LOSS * (len(dropped) + n_kept):
+        return ""
+    reasons = "; ".join(f"{len(names):,} for {why}" for why, names in by_reason(dropped).items())
+    return f"{len(dropped):,} of {len(dropped) + n_kept:,} samples were left out: {reasons}."
+
+
+def rounded(value: float) -> str:
+    """Two decimals, and no sign on a zero."""
+    return f"{round(value, 2) + 0.0:.2f}"
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,19 +79,45 @@ class Findings:
     _min_prevalence: float
     _seed: int
     _has_clades: bool
+    # An analysis of version 0.1 has none of these.
+    associations: Associations | None = None
+    held_out_by_cohort: dict[str, float] | None = None
+    _why_untested: str = "This analysis was made before single parts were tested."
+    _model_name: str = "penalised"
+    _rank: str | int | None = None
+    _training: Training | None = None
+
+    @property
+    def associated(self) -> list[str]:
+        """The names of the parts that change with y, the most significant first."""
+        return [] if self.associations is None else self.associations.associated
 
     @property
     def selected(self) -> list[str]:
-        """The names, the most stable first."""
+        """The names of the signature, the most stable first."""
         frequency = dict(zip(self.selection._study.labels, self.selection.frequency.tolist(), strict=True))
         return sorted(self.members, key=lambda name: -frequency[name])
+
+    @property
+    def reference(self) -> list[str]:
+        """Those of `selected` that show no change of their own. They serve as the ratios' denominators."""
+        if self.associations is None:
+            return []
+        changing = set(self.associated)
+        return [name for name in self.selected if changing.isdisjoint(self.members[name])]
 
     @property
     def held_out(self) -> dict[str, float]:
         return {self.evaluation.metric: self.evaluation.score}
 
     @property
+    def is_borderline(self) -> bool:
+        """Whether another seed, or a few more samples, could change `has_signal`."""
+        return self.p_value <= _BORDERLINE[1] and (self.p_value >= _BORDERLINE[0] or not self.has_signal)
+
+    @property
     def uses_all_parts(self) -> bool:
+        """Whether `fit` chose among all parts, and is not the signature's."""
         return self.fit is not self.refit.fit
 
     @property
@@ -82,10 +132,6 @@ class Findings:
             rare, why if self._min_prevalence else "no amount in any sample"
         )
 
-    def predict(self, table: Any, covariates: Any = None) -> Tensor:
-        """`Fit.predict` for a raw table. Covariates have the columns that `analyse` was given."""
-        return self.fit.predict_counts(*self._inputs.as_trained(table, covariates))
-
     @cached_property
     def _slopes(self) -> Tensor:
         """(k,) or (K, k), for `selected`."""
@@ -93,59 +139,137 @@ class Findings:
         labels = self.selection._study.labels
         return source.coef[..., [labels.index(name) for name in self.selected]]
 
-    def to_frame(self) -> Any:
-        """A row for each of `selected`: its direction, stability, coefficient and any interval."""
+    def _signature_frame(self) -> Any:
         frame = require("pandas", "to_frame").DataFrame(index=self.selected).rename_axis("part")
-        frame["direction"] = [
-            self.fit.outcome.direction(slope, self._inputs.target, self._inputs.classes)
-            for slope in self._slopes.movedim(-1, 0)
-        ]
+        inputs, slopes = self._inputs, self._slopes.movedim(-1, 0)
+        directions = {
+            name: self.fit.outcome.direction(slope, inputs.target, inputs.classes)
+            for name, slope in zip(self.selected, slopes, strict=True)
+        }
+        if self.associations is not None:
+            directions |= dict(zip(self.associations.names, self.associations.directions, strict=True))
+        directions |= dict.fromkeys(self.reference, REFERENCE)
+        frame["direction"] = [directions[name] for name in self.selected]
         frame["stability"] = self.selection.to_frame()["frequency"].reindex(frame.index)
         if self._slopes.ndim == 1:
             frame["coefficient"] = self._slopes.tolist()
         if self._has_clades:
             frame["parts"] = [len(self.members[name]) for name in self.selected]
-        if self.inference is not None:
-            frame = frame.join(self.inference.to_frame()[["estimate", "lower", "upper", "q_value"]])
         return frame
 
-    def finding(self, names: Sequence[str] | None = None) -> str:
-        """In one sentence. `names` replaces those of `selected`."""
-        target, names = self._inputs.target, short_names(self.selected) if names is None else names
-        beyond = " beyond the covariates" * ("covariates" in self._inputs.by_sample)
-        figures = f"held-out {METRIC_NAMES[self.evaluation.metric]} {self.evaluation.score:.2f}"
-        if self.uses_all_parts:
-            figures += " with all parts" + f", {self.selected_alone:.2f} with these alone" * bool(names)
-        figures = f"({figures}, {self.baseline:.2f} with none; p = {self.p_value:.2g})"
-        if not self.has_signal:
-            return f"No signal: the parts do not predict {target}{beyond} {figures}."
-        if not names:
-            return (
-                f"The composition is related to {target}{beyond} {figures}, "
-                "but no part is stable enough to name."
-            )
-        shown = ", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
-        count = (
-            f"{len(names)} {'clades or parts' if self._has_clades else 'parts'} go with"
-            if len(names) > 1
-            else "One part goes with"
+    def _associations_frame(self) -> Any:
+        assert self.associations is not None
+        frame, changing = (
+            self.associations.to_frame().assign(direction=self.associations.directions),
+            set(self.associated),
         )
-        return f"{count} {target}{beyond}: {shown} {figures}."
+        frame["direction"] = frame["direction"].where(frame.index.isin(changing), "no change is shown")
+        frame["caution"] = [
+            self.associations.cautions.get(name, "none") if name in changing else "none"
+            for name in frame.index
+        ]
+        return frame.sort_values("p_value", kind="stable")
+
+    def to_frame(self) -> Any:
+        """A row for each of `selected`: its direction, its stability, and its coefficient in the signature.
+
+        With `inference`, the columns `estimate` to `q_value` follow. They are about a model of all parts, so
+        the interval is that of `estimate`, and not of `coefficient`.
+        """
+        frame = self._signature_frame()
+        if self.inference is None:
+            return frame
+        return frame.join(self.inference.to_frame()[["estimate", "lower", "upper", "q_value"]])
+
+    def finding(self, names: Sequence[str] | None = None) -> str:
+        """In a few sentences. `names` replaces those of `selected`."""
+        return self._finding({} if names is None else dict(zip(self.selected, names, strict=True)))
+
+    def _finding(self, shown: Mapping[str, str]) -> str:
+        def named(names: list[str]) -> str:
+            return _some(
+                [shown.get(name, short) for name, short in zip(names, short_names(names), strict=True)]
+            )
+
+        inputs, evaluation, n_parts = self._inputs, self.evaluation, len(self.preparation.parts)
+        adjusted = [word for word in ("covariates", "cohorts") if word in inputs.by_sample]
+        target = inputs.target + f", beyond the {' and '.join(adjusted)}" * bool(adjusted)
+        metric = METRIC_NAMES.get(evaluation.metric, evaluation.metric)
+        place = f"{metric} in a new cohort" if self.held_out_by_cohort else f"held-out {metric}"
+        score = f"{rounded(evaluation.score)} ± {max(evaluation.standard_error, 0.005):.2f}"
+        figures = (
+            f"({place} {score}, against {rounded(self.baseline)} without any part; p = {self.p_value:.2g})"
+        )
+        borderline = " That verdict is borderline: a few more samples could change it." * self.is_borderline
+        count, size = len(self.associated), len(self.selected)
+        if not (self.has_signal or count):
+            return (
+                f"No signal: no part is shown to change with {target}, and the parts do not predict it "
+                f"{figures}.{borderline}"
+            )
+
+        changes = f"No single part is shown to change with {target}."
+        if count:
+            changes = (
+                f"{count} of {n_parts} parts {'changes' if count == 1 else 'change'} with {target}: "
+                f"{named(self.associated)}."
+            )
+        elif self.associations is None:
+            changes = f"The composition is related to {target}."
+        if not self.has_signal:
+            predicts = f"Together, the parts are not shown to predict it {figures}."
+        elif self.uses_all_parts:
+            predicts = (
+                f"A model with {int(self.fit._sizes.count_nonzero())} of the {n_parts} parts predicts it "
+                f"{figures}."
+            )
+        elif size:
+            what = (
+                ("clade or part" if size == 1 else "clades or parts")
+                if self._has_clades
+                else "part" + "s" * (size > 1)
+            )
+            listed = f" ({named(self.selected)})" * (not count or self._has_clades)
+            predicts = f"A signature of {size} {what}{listed} predicts it {figures}."
+        else:
+            predicts = (
+                f"The composition is related to it, but no part is stable enough for a signature {figures}."
+            )
+        return f"{changes} {predicts}{borderline}"
 
     def summary(self) -> str:
-        lines, frame = [self.finding()], self.to_frame()
-        rows = zip(frame["stability"], short_names(self.selected), frame["direction"], strict=True)
-        lines += [f"  {stability:4.0%}  {name}: {direction}" for stability, name, direction in rows]
+        """The finding, the leading parts, the signature, and what was used."""
+        lines = [self.finding()]
+        if self.associated:
+            lines.append("The parts that change, with their q-values:")
+            frame = self._associations_frame().head(min(_LISTED, len(self.associated)))
+            for name, row in zip(short_names(list(frame.index)), frame.itertuples(), strict=True):
+                caution = f" ({row.caution})" * (row.caution != "none")
+                lines.append(f"  {row.q_value:8.2g}  {name}: {row.direction}{caution}")
+            lines += [f"  and {len(self.associated) - _LISTED} more"] * (len(self.associated) > _LISTED)
+        if self.selected:
+            frame = self._signature_frame()
+            rows = zip(frame["stability"], short_names(self.selected), frame["direction"], strict=True)
+            lines.append("The signature, with each member's stability:")
+            lines += [f"  {stability:4.0%}  {name}: {direction}" for stability, name, direction in rows]
+        if self.held_out_by_cohort:
+            scores = ", ".join(f"{name} {rounded(score)}" for name, score in self.held_out_by_cohort.items())
+            lines.append(f"Each cohort, by a model that never saw it: {scores}")
         kept, total = len(self.preparation.parts), len(self.preparation.source_parts)
         lines.append(
             f"{len(self._inputs.table)} samples; {kept} parts of {total} columns, "
             f"each in at least {100 * self._min_prevalence:g}% of them."
         )
+        lines += [f"{name} is taken as {how}." for name, how in self._inputs.taken.items()]
         return "\n".join([*lines, *left_out(self.dropped_samples)])
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        table = self.to_frame().to_html(float_format="{:.3g}".format, border=0) if self.selected else ""
-        return f"<p><b>{escape(self.finding())}</b></p>{table}"
+        frames = (
+            [self._associations_frame().head(min(_LISTED, len(self.associated)))] if self.associated else []
+        )
+        frames += [self._signature_frame()] if self.selected else []
+        tables = "".join(frame.to_html(float_format="{:.3g}".format, border=0) for frame in frames)
+        return f"<p><b>{escape(self.finding())}</b></p>{tables}"

@@ -2,9 +2,17 @@
 
 import os
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+from torch import Tensor
+
+from .._support.frames import as_pandas, is_frame, is_pandas
+from .._support.optional import require
+from ..io.columns import encode_new
 from .findings import Findings
 from .output import write_output
+from .prediction import Predictor
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -12,11 +20,14 @@ class Analysis(Findings):
     """What `analyse` found. Print it, or `save` its report.
 
     Attributes:
-        selection: The `StabilitySelection`.
+        associations: The `Associations`: how each part changes with y. None if y cannot be tested.
+        selection: The `StabilitySelection` of the signature.
         refit: The `Refit` on what was selected; without a signal, on no part.
-        fit: The `Fit` that predicts: the refit's, or a penalised one of all parts.
-        evaluation: The held-out `Evaluation` of the whole procedure behind `fit`.
-        selected_alone: The same score for `refit`.
+        fit: The `Fit` that predicts: the refit's, or a penalised one of all parts. It needs no cohort.
+        evaluation: The held-out `Evaluation` of the whole procedure behind `fit`. Its standard error is that
+            of drawing the samples again.
+        held_out_by_cohort: Each cohort's score, by a model that never saw it.
+        selected_alone: The same score as in `evaluation`, for `refit`.
         baseline: The same score without any part, from the covariates alone.
         p_value: Of the permutation test for "no log-ratio is related to y beyond the covariates".
         has_signal: Whether that is at most 0.05; or 0.005, if the parts predict no better than `baseline`.
@@ -25,6 +36,51 @@ class Analysis(Findings):
         warnings: The text of those that were given.
     """
 
+    def predict(
+        self, table: Any, covariates: Any = None, *, taxonomy: Any = None, fill_absent: bool = False
+    ) -> Tensor:
+        """`Fit.predict` for a raw table (m, p). It warns of samples that are unlike the training samples.
+
+        A sample that lacks what the model needs gets NaN.
+
+        Args:
+            covariates: With the columns that `analyse` was given.
+            taxonomy: For a model of a rank, the lineages of a table whose parts have other ids.
+            fill_absent: Take parts that the table does not list as 0.
+        """
+        return self._predictor().predict(*self._as_trained(table, covariates), taxonomy, fill_absent)[0]
+
+    def predict_frame(
+        self, table: Any, covariates: Any = None, *, taxonomy: Any = None, fill_absent: bool = False
+    ) -> Any:
+        """`predict` as a DataFrame on the outcome's own scale, with each sample's `flag` and its `reason`."""
+        return self._predictor().frame(*self._as_trained(table, covariates), taxonomy, fill_absent)
+
+    def _predictor(self) -> Predictor:
+        selected = [name for name, parts in self.members.items() if len(parts) == 1 and name in parts]
+        return Predictor(
+            self.fit, self._inputs.classes, selected, self.has_signal, self._rank, self._training
+        )
+
+    def _as_trained(self, table: Any, covariates: Any) -> tuple[Any, Any]:
+        """New data with the names and the coding of the old."""
+        pandas, inputs = require("pandas", "analyse"), self._inputs
+        table, covariates = as_pandas(table), as_pandas(covariates)
+        if not is_frame(table):
+            table = pandas.DataFrame(np.asarray(table), columns=inputs.columns)
+        if covariates is not None and not is_pandas(covariates):
+            covariates = pandas.DataFrame(
+                np.asarray(covariates).reshape(len(table), -1), table.index, list(inputs.levels)
+            )
+        if covariates is not None:
+            covariates = encode_new(pandas.DataFrame(covariates), inputs.levels)
+            if set(covariates.index) == set(table.index) and table.index.is_unique:
+                covariates = covariates.loc[table.index]
+        return table, covariates
+
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write report.html, result.json, model.pt and CSV tables. A failure leaves earlier ones whole."""
+        """Write report.html, result.json, model.pt and CSV tables.
+
+        It replaces only what an analysis wrote, and a failure leaves that whole.
+        """
         write_output(self, folder)

@@ -32,8 +32,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
             "Error:",
             f"{error.filename}: {error.strerror}"
             if isinstance(error, OSError) and is_file
-            else with_flags(error),
+            else with_flags(error) or _without_message(error),
             file=sys.stderr,
         )
         return 1
     return 0
+
+
+def _without_message(error: Exception) -> str:
+    return (
+        "The memory ran out. Filter the table, or sum it to a rank."
+        if isinstance(error, MemoryError)
+        else repr(error)
+    )

@@ -8,6 +8,13 @@ from .. import __version__
 _LOSSES = ("ls", "huber", "logistic", "squared-hinge", "huberized-hinge", "multinomial", "poisson", "cox")
 
 
+def _condition(text: str) -> tuple[str, list[str]]:
+    column, _, values = text.partition("=")
+    if not (column and values):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=A,B")
+    return column.strip(), [value.strip() for value in values.split(",")]
+
+
 def _add_files(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "table", metavar="TABLE", help="the counts or amounts: a file, or a folder of reports"
@@ -44,6 +51,27 @@ def _add_analysis(command: argparse.ArgumentParser) -> None:
     add("--covariates", nargs="+", default=[], metavar="COLUMN", help="what to adjust for")
     add("--adjust-depth", action="store_true", help="adjust for the log of each sample's total")
     add("--groups", metavar="COLUMN", help="the subjects, where they have several samples")
+    add(
+        "--cohorts",
+        metavar="COLUMN",
+        help="studies, sites or batches: adjusted for, and each held out in turn",
+    )
+    add(
+        "--categorical",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="take these as categories, as they are typed",
+    )
+    add(
+        "--numeric",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="take these as numbers, as they are typed",
+    )
     add("--positive", metavar="CLASS", help="of two classes, the cases")
     add("--event", metavar="COLUMN", help="for a survival time: 1 for an event, 0 for censoring")
     add("--start", metavar="COLUMN", help="with --event: the time of entry")
@@ -61,6 +89,14 @@ def _add_analysis(command: argparse.ArgumentParser) -> None:
         default=0.1,
         metavar="SHARE",
         help="keep parts in this share of the samples (default: 0.1)",
+    )
+    add(
+        "--where",
+        type=_condition,
+        action="append",
+        default=[],
+        metavar="COLUMN=A,B",
+        help="only these samples; it may be repeated",
     )
     add("--drop", nargs="+", default=[], metavar="SAMPLE")
     add("--drop-unmatched", action="store_true", help="leave out samples without metadata")
@@ -97,6 +133,9 @@ def parser() -> argparse.ArgumentParser:
         "--output", type=Path, metavar="FILE", help="the CSV to write, in place of the screen"
     )
     predict.add_argument("--fill-absent", action="store_true", help="take parts that the table lacks as 0")
+    predict.add_argument(
+        "--taxonomy", metavar="FILE", help="for a model of a rank: the lineages of the new table"
+    )
     for command in (analyse, predict, inspect):
         _add_files(command)
     _add_analysis(analyse)

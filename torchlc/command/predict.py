@@ -1,62 +1,93 @@
 """`torchlc predict`."""
 
-import json
+import shlex
 import sys
+import tempfile
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
 
-from .._support.checks import check_version
+from .. import io
 from .._support.frames import listing
-from ..analysis.output import FORMAT_VERSION, prediction_frame, write_csv
-from ..fitting.fit import Fit
-from ..io.joining import _encode, _with_text_ids
+from .._support.progress import stages
+from ..analysis.folder import FILES, is_same_file, read_folder
+from ..analysis.output import write_csv
+from ..analysis.prediction import Predictor
+from ..analysis.training import Training
+from ..io.columns import encode_new
+from ..io.found import Found
+from ..io.joining import with_text_ids
 from ..io.table import as_frame
-from .reading import DEPTH, depth, own_metadata, read_metadata, read_table
+from .flags import parser
+from .reading import DEPTH, depths, is_large, own_metadata, read_metadata, read_table
 
 
 def run(given: Namespace, command: str) -> None:
-    if given.output is not None and (given.output.is_dir() or not given.output.parent.is_dir()):
-        raise ValueError(f"--output must name a file in a folder that exists, not {given.output}.")
-    folder = given.model if given.model.is_dir() else given.model.parent
-    if not all((folder / name).is_file() for name in ("result.json", "model.pt")):
-        raise ValueError(
-            f"{given.model} has no result.json and model.pt. Name the --output of torchlc analyse."
+    folder = given.model.parent if given.model.is_file() else given.model
+    if given.output is not None:
+        _check_output(given, folder)
+    facts, fit = read_folder(folder)
+    training = Training(**facts["training"]) if facts.get("training") else None
+    selected = [name for name, parts in facts["members"].items() if parts == [name]]
+    model = Predictor(fit, facts["classes"], selected, facts["signal"], _rank(facts), training)
+
+    reading, metadata = facts["reading"], read_metadata(given)
+    given.empty = given.empty or reading.get("empty")
+    known = {*model.rule.source_parts, *model.rule.parts}
+    with stages(None, is_large(given.table)) as tell:
+        tell(f"reading {given.table}")
+        found = read_table(
+            given,
+            metadata,
+            None if given.taxonomy else given.rank or reading.get("rank"),
+            not_parts=reading.get("not_parts", ()),
+            known_parts=known,
+            limits=reading.get("limits") or {},
         )
-    facts, fit = (
-        json.loads((folder / "result.json").read_text(encoding="utf-8")),
-        Fit.load(folder / "model.pt"),
-    )
-    check_version("analysis", facts.get("version"), FORMAT_VERSION)
-    reading, levels, metadata = facts["reading"], facts["covariates"], read_metadata(given)
-    given.empty, given.parts = given.empty or reading.get("empty"), given.parts or reading.get("parts")
-    found = read_table(given, metadata, given.rank or reading.get("rank"), reading.get("not_parts", ()))
-    table = as_frame(found)
-    covariates, rule = None, fit.preparation
-    if levels:
-        if metadata is None:
-            metadata = own_metadata(given, found) if levels.keys() - {DEPTH} else table[[]]
-        metadata = _with_text_ids("metadata", metadata)
-        if alone := [sample for sample in table.index if sample not in metadata.index]:
-            raise ValueError(
-                f"The metadata has no row for {listing(alone)}, whose covariates the model needs."
-            )
-        metadata = metadata.loc[table.index]
-        covariates = _encode(metadata if DEPTH in metadata else metadata.join(depth(table)), levels)
-    assert rule is not None
-    lacking = [name for name in rule.source_parts if name not in table and name not in facts["dropped_parts"]]
-    if lacking and (not given.fill_absent or 2 * len(lacking) > len(rule.source_parts)):
-        raise ValueError(
-            f"{given.table} lacks {len(lacking)} of the model's parts: {listing(lacking)}. Check that it "
-            "names them alike. If a few are truly absent, pass --fill-absent."
-        )
-    values = fit.predict_counts(
-        table.reindex(columns=rule.source_parts, fill_value=0.0).fillna(
-            dict.fromkeys(facts["dropped_parts"], 0.0)
-        ),
-        covariates,
-    )
-    frame = prediction_frame(values, table.index, fit.outcome, facts["classes"])
+        table = as_frame(found)
+        taxonomy = io.read_taxonomy(given.taxonomy, encoding=given.encoding) if given.taxonomy else None
+        tell("predicting")
+        covariates = _covariates(given, facts["covariates"], metadata, found, table)
+        frame = model.frame(table, covariates, taxonomy, given.fill_absent)
     if given.output is None:
         return write_csv(frame, sys.stdout)
-    write_csv(frame, staged := given.output.with_name(f".{given.output.name}.part"))
-    staged.replace(given.output)
+    with tempfile.TemporaryDirectory(dir=given.output.parent, prefix=".") as staging:
+        write_csv(frame, staged := Path(staging, "predictions.csv"))
+        staged.replace(given.output)
     return None
+
+
+def _check_output(given: Namespace, folder: Path) -> None:
+    if given.output.is_dir() or not given.output.parent.is_dir():
+        raise ValueError(f"--output must name a file in a folder that exists, not {given.output}.")
+    inputs = [Path(name).expanduser() for name in (given.table, given.metadata, given.taxonomy) if name]
+    is_input = any(
+        is_same_file(given.output, file) or is_same_file(given.output.parent, file) for file in inputs
+    )
+    if is_input or (given.output.name in FILES and is_same_file(given.output.parent, folder)):
+        raise ValueError(
+            f"--output names {given.output}, which would overwrite or change an input. Name another file."
+        )
+
+
+def _rank(facts: dict[str, Any]) -> str | int | None:
+    """The rank to which the analysis summed its parts. Version 0.1 kept it only in the command."""
+    if "rank" in facts or not facts.get("command"):
+        return facts.get("rank")
+    flags = parser().parse_args(shlex.split(facts["command"])[1:])
+    return flags.rank if flags.taxonomy else None
+
+
+def _covariates(given: Namespace, levels: dict[str, Any], metadata: Any, found: Found, table: Any) -> Any:
+    if not levels:
+        return None
+    if metadata is None:
+        metadata = own_metadata(given, found) if levels.keys() - {DEPTH} else table[[]]
+    metadata = with_text_ids("metadata", metadata)
+    if alone := [sample for sample in table.index if sample not in metadata.index]:
+        raise ValueError(f"The metadata has no row for {listing(alone)}, whose covariates the model needs.")
+    metadata = metadata.loc[table.index]
+    # A sample without reads gets no prediction, whatever its depth is taken to be.
+    return encode_new(
+        metadata if DEPTH in metadata else metadata.join(depths(found, table)).fillna({DEPTH: 0.0}), levels
+    )

@@ -1,57 +1,57 @@
 """Reading the files that the flags name."""
 
 from argparse import Namespace
-from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import io
-from ..data.depth import log_depth
 from ..exceptions import unwarned
 from ..io.formats.finding import Options
 from ..io.found import Found
 from ..io.table import read_parts
 
 DEPTH = "log_depth"
+# A file of this size takes long enough to say so.
+_LARGE_FILE = 3_000_000
+
+
+def is_large(path: str) -> bool:
+    file = Path(path).expanduser()
+    return file.is_file() and file.stat().st_size > _LARGE_FILE
 
 
 def read_metadata(given: Namespace) -> Any:
+    if not given.metadata:
+        return None
     text = {"encoding": given.encoding, "decimal": given.decimal}
-    return given.metadata and io.read_metadata(
+    return io.read_metadata(
         given.metadata, id_column=given.metadata_id_column, sheet=given.metadata_sheet, **text
     )
 
 
-def read_table(given: Namespace, metadata: Any, rank: str | None, not_parts: Sequence[str] = ()) -> Found:
-    options = Options(
-        metadata,
-        given.parts,
-        given.id_column,
-        given.empty,
-        given.label,
-        given.sheet,
-        given.encoding,
-        given.decimal,
-    )
-    found = read_parts(given.table, given.samples, rank, replace(options, not_parts=not_parts))
+def read_table(given: Namespace, metadata: Any, rank: str | None, **more: Any) -> Found:
+    """`more` are the `Options` that no flag sets."""
+    flags = {
+        name: getattr(given, name)
+        for name in ("parts", "id_column", "empty", "label", "sheet", "encoding", "decimal")
+    }
+    found = read_parts(given.table, given.samples, rank, Options(metadata, **flags, **more))
     found.rows = [sample.removesuffix(given.strip_suffix) for sample in found.rows]
     return found
 
 
 def own_metadata(given: Namespace, found: Found) -> Any:
     """One file may hold the parts and the metadata. Its reading has said what there is to say."""
-    if found.format in ("BIOM", "Kraken", "Bracken", "mothur") or Path(given.table).is_dir():
+    if found.format in ("Kraken", "Bracken", "mothur") or Path(given.table).is_dir():
         raise ValueError(f"{given.table} holds no metadata. Name a METADATA file after it.")
-    options = {
-        "id_column": given.id_column,
-        "sheet": given.sheet,
-        "encoding": given.encoding,
-        "decimal": given.decimal,
-    }
+    options = {name: getattr(given, name) for name in ("id_column", "sheet", "encoding", "decimal")}
     with unwarned():
         return io.read_metadata(given.table, samples=str(found.samples), **options)
 
 
-def depth(table: Any) -> Any:
-    return log_depth(table[table.sum(axis=1) > 0].fillna(0))
+def depths(found: Found, table: Any) -> Any:
+    """The log of each sample's total, as a DataFrame. A sample that holds nothing has none."""
+    totals = table.sum(axis=1) + (0 if found.unlisted is None else table.index.map(found.unlisted))
+    return np.log(totals[totals > 0]).to_frame(DEPTH)

@@ -4,7 +4,7 @@ import re
 
 _AS_FLAGS = (
     "samples|label|sheet|encoding|decimal|rank|positive|r_names|drop_unmatched|empty|id_column|parts"
-    "|strip_suffix|groups|ridge|drop_missing|loss|min_prevalence"
+    "|strip_suffix|groups|ridge|drop_missing|loss|min_prevalence|cohorts|fill_absent|taxonomy"
 )
 _PHRASES = {
     "covariates=torchlc.log_depth(counts)": "--adjust-depth",
@@ -25,4 +25,5 @@ def with_flags(message: object) -> str:
     text = str(message)
     for in_python, in_shell in _PHRASES.items():
         text = text.replace(in_python, in_shell)
+    text = re.sub(r"\b(covariates|categorical|numeric)=\[(.*?['\"])\]", r"--\1 \2", text)
     return re.sub(rf"""\b({_AS_FLAGS})=(True|'[^']*'|"[^"]*"|[\d.]*\d)?""", flag, text)

@@ -28,10 +28,10 @@ from .._support.optional import require
 from .compositions import clr
 from .taxonomy import clades_at
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ATTRIBUTE = "torchlc.preparation"
 _SHARE_OF_LEAST = 0.65
-_WHOLE = {"proportions": 1.0, "percentages": 100.0}
+WHOLE = {"proportions": 1.0, "percentages": 100.0}
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +44,7 @@ class Preparation:
         parts: The columns of the result.
         unit: "counts", "proportions", "percentages" or "other".
         pseudocount: What a zero becomes, in that unit; or a list, with one for each part.
+        total: What every sample is scaled to before that, or None.
     """
 
     source_parts: list[str]
@@ -51,10 +52,12 @@ class Preparation:
     parts: list[str]
     unit: str
     pseudocount: float | list[float]
+    # Formats 1 and 2 have none.
+    total: float | None = None
 
     def counts(self, table: Any) -> Any:
         """The aggregated and filtered DataFrame, zeros included. Columns are matched by name."""
-        values, names = _read(table := as_pandas(table))
+        values, names = read_amounts(table := as_pandas(table))
         present = set(names)
         # Parts that were filtered out play no role, so new data need not have them.
         needed = [
@@ -69,36 +72,56 @@ class Preparation:
         order = order_of(
             "table", names, [self.source_parts[i] for i in needed], "parts as the training table", remedy
         )
-        summed = _sum_columns(values[:, order], np.array(self.target)[needed], len(self.parts))
-        counts = type(table)(summed, index=table.index, columns=self.parts)
+        target = np.full(len(names), -1)
+        target[order] = np.array(self.target)[needed]
+        summed = sum_columns(values, target, len(self.parts))
+        counts = type(table)(summed, index=table.index, columns=self.parts, copy=False)
         counts.attrs.update(table.attrs if row_names(table) is None else {})
         return counts
 
     def transform(self, table: Any) -> Any:
         """The centred log-ratios of a raw DataFrame, with the training table's parts and pseudocount."""
         counts = self.counts(table)
-        self._check_unit(_read(table)[0])
+        if self.total is None:
+            self._check_unit(read_amounts(table)[0])
         return self._marked(counts)
 
     def _log_ratios(self, table: Any) -> Any:
         """For samples of a table that was checked whole: one with none of the parts has ratios of 0."""
         counts = self.counts(table)
-        return self._marked(counts.add(counts.sum(axis=1) == 0, axis=0))
+        is_empty = ~counts.to_numpy().any(1)
+        return self._marked(counts.add(is_empty, axis=0) if is_empty.any() else counts)
 
     def _marked(self, counts: Any) -> Any:
-        ratios = clr(counts, self.pseudocount)
+        if self.total is None:
+            ratios = clr(counts, self.pseudocount)
+        else:
+            ratios = type(counts)(self._scaled_ratios(counts), counts.index, counts.columns, copy=False)
         ratios.attrs.update(counts.attrs)
         ratios.attrs[_ATTRIBUTE] = _Origin(self, np.sort(_fingerprints(ratios.to_numpy())))
         return ratios
+
+    def _scaled_ratios(self, counts: Any) -> np.ndarray:
+        totals = counts.to_numpy().sum(1, keepdims=True)
+        if not totals.all():
+            raise ValueError(
+                f"table has none of the parts in sample {listing(counts.index[totals[:, 0] == 0])}. Remove "
+                "it."
+            )
+        logs = np.multiply(counts.to_numpy(), self.total / totals, order="C")
+        np.copyto(logs, self.pseudocount, where=logs == 0)
+        np.log(logs, out=logs)
+        logs -= logs.mean(1, keepdims=True)
+        return logs
 
     def _check_unit(self, values: np.ndarray) -> None:
         found, totals = _find_unit(values), values.sum(1)
         largest = totals.max(initial=0)
         if found == "other" and np.allclose(totals, 1e6, rtol=1e-3):
             found = "parts per million"
-        too_large = self.unit in _WHOLE and largest > 1.05 * _WHOLE[self.unit]
+        too_large = self.unit in WHOLE and largest > 1.05 * WHOLE[self.unit]
         too_small = found == "proportions" and self.unit in ("counts", "percentages")
-        is_swamped = found in _WHOLE and np.min(self.pseudocount) > np.median(values[values > 0])
+        is_swamped = found in WHOLE and np.min(self.pseudocount) > np.median(values[values > 0])
         is_rescaled = self.unit == "counts" and found in ("percentages", "parts per million")
         if too_large or too_small or is_rescaled or (is_swamped and self.unit == "other"):
             made_for = "larger values" if self.unit == "other" else self.unit
@@ -112,7 +135,9 @@ class Preparation:
         origin = X.attrs.get(_ATTRIBUTE) if is_frame(X) else None
         if origin is None or sorted(origin.rule.parts) != sorted(names := column_names(X) or []):
             return None
-        values = as_float("X", X).double().numpy()[:, order_of("X", names, origin.rule.parts, "parts", "")]
+        values = as_float("X", X).double().numpy()
+        if names != origin.rule.parts:
+            values = values[:, order_of("X", names, origin.rule.parts, "parts", "")]
         found, known = _fingerprints(values), origin.fingerprints
         # The slack lets a cast to float32 pass.
         slack = 1e-7 * np.abs(values).sum(1)
@@ -145,6 +170,7 @@ class Preparation:
         rank: str | int | None = None,
         unit: str | None = None,
         pseudocount: float | str | None = None,
+        same_total: bool = False,
     ) -> "Preparation":
         """Learn the rule from a DataFrame of samples by parts: aggregate, filter, then replace zeros.
 
@@ -156,18 +182,20 @@ class Preparation:
             unit: "counts", "proportions", "percentages" or "other"; found from the values by default.
             pseudocount: By default 0.5 for counts, and otherwise half the smallest positive value.
                 "by-part" takes 0.65 of each part's own, for columns with different units.
+            same_total: Scale each sample of counts or shares to the median total before zeros are replaced.
+                Its log-ratios then do not depend on its depth or its unit.
         """
-        values, names = _read(table)
+        values, names = read_amounts(table)
         if not isinstance(min_prevalence, numbers.Real) or not 0 <= min_prevalence <= 1:
             raise ValueError(f"min_prevalence must be a share from 0 to 1, not {min_prevalence!r}.")
         if (taxonomy is None) != (rank is None):
             raise ValueError("taxonomy and rank go together. Pass both to aggregate, or neither.")
         unit = _find_unit(values) if unit is None else unit
-        check_choice("unit", unit, ("counts", *_WHOLE, "other"))
+        check_choice("unit", unit, ("counts", *WHOLE, "other"))
         labels = names if rank is None else clades_at(taxonomy, rank, names)
         position = {label: index for index, label in enumerate(dict.fromkeys(labels))}
         codes = np.array([position[label] for label in labels])
-        summed = _sum_columns(values, codes, len(position))
+        summed = sum_columns(values, codes, len(position))
         totals = summed.sum(0)
         kept = ((summed > 0).mean(0) >= min_prevalence) & (totals >= min_total) & (totals > 0)
         if kept.sum() < 2:
@@ -176,15 +204,18 @@ class Preparation:
                 f"{len(kept)} parts, and a log-ratio needs two. Lower them."
             )
         if pseudocount is None:
-            positive = summed[:, kept][summed[:, kept] > 0]
-            pseudocount = 0.5 if unit == "counts" else positive.min() / 2
+            pseudocount = (
+                0.5 if unit == "counts" else summed.min(initial=np.inf, where=kept & (summed > 0)) / 2
+            )
         target = np.where(kept, kept.cumsum() - 1, -1)[codes]
         parts = [label for label, index in position.items() if kept[index]]
         if isinstance(pseudocount, str):
             check_choice("pseudocount", pseudocount, ["by-part"])
             least = np.where(summed > 0, summed, np.inf).min(0)[kept]
             return cls(names, target.tolist(), parts, "other", (_SHARE_OF_LEAST * least).tolist())
-        return cls(names, target.tolist(), parts, unit, float(pseudocount))
+        sizes = summed @ kept
+        total = float(np.median(sizes[sizes > 0])) if same_total and unit != "other" else None
+        return cls(names, target.tolist(), parts, unit, float(pseudocount), total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +242,7 @@ def prepare(table: Any, **options: Any) -> Any:
     return Preparation.fit(table, **options).transform(table)
 
 
-def _read(table: Any) -> tuple[np.ndarray, list[str]]:
+def read_amounts(table: Any) -> tuple[np.ndarray, list[str]]:
     if not is_frame(table := as_pandas(table)):
         raise TypeError(
             f"table must be a DataFrame of samples by parts, not {type(table).__name__}. For arrays use clr."
@@ -225,10 +256,16 @@ def _read(table: Any) -> tuple[np.ndarray, list[str]]:
     return values.numpy(), names
 
 
-def _sum_columns(values: np.ndarray, target: np.ndarray, count: int) -> np.ndarray:
-    summed = np.zeros((count, len(values)))
-    np.add.at(summed, target[target >= 0], values.T[target >= 0])
-    return summed.T
+def sum_columns(values: np.ndarray, target: np.ndarray, count: int) -> np.ndarray:
+    kept = np.flatnonzero(target >= 0)
+    kept = kept[target[kept].argsort(kind="stable")]
+    places, starts = np.unique(target[kept], return_index=True)
+    if len(kept) == len(places) == count:
+        return values.T[kept].T if values.flags.f_contiguous else values.take(kept, 1)
+    summed = np.zeros((len(values), count))
+    if len(kept):
+        summed[:, places] = np.add.reduceat(values.take(kept, 1), starts, 1)
+    return summed
 
 
 def _find_unit(values: np.ndarray) -> str:
@@ -236,7 +273,7 @@ def _find_unit(values: np.ndarray) -> str:
     if (values == values.round()).all():
         return "counts"
     # Filtered tables sum to less than the whole, so only the top is tested closely.
-    for unit, whole in _WHOLE.items():
+    for unit, whole in WHOLE.items():
         if 0.5 * whole <= totals.max() <= 1.02 * whole:
             return unit
     return "other"

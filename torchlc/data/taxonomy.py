@@ -46,7 +46,7 @@ def parse_lineage(lineage: Any) -> Lineage:
 def _parse_names(lineage: tuple[str, ...]) -> Lineage:
     names: list[str | None] = []
     for item in lineage:
-        text = _CONFIDENCE.sub("", item.strip().strip("\"'").strip())
+        text = _CONFIDENCE.sub("", item.strip().strip("\"'").strip()).replace('"', "").strip()
         if not names and text.lower() in _ABOVE_KINGDOMS:
             continue
         prefix = _PREFIX.match(text)

@@ -4,8 +4,10 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -217,11 +219,11 @@ class Tree:
         cls, members: list[list[int]], leaves: list[str], inner: list[str], parts: list[str] | None
     ) -> "Tree":
         p = len(leaves)
-        pairs = [(leaf, leaf) for leaf in range(p)]
-        pairs += [(row, leaf) for row, below in enumerate(members, p) for leaf in below]
-        operator = indicator(
-            torch.tensor(pairs, dtype=torch.long, device="cpu").view(-1, 2).T, (p + len(members), p)
-        )
+        sizes = [1] * p + list(map(len, members))
+        entries = np.empty((2, sum(sizes)), np.int64)
+        entries[0] = np.repeat(np.arange(len(sizes)), sizes)
+        entries[1] = np.fromiter(chain(range(p), *members), np.int64, sum(sizes))
+        operator = indicator(torch.from_numpy(entries), (len(sizes), p))
         taken = set(leaves)
         return cls(operator, leaves + [f"{name} (clade)" if name in taken else name for name in inner], parts)
 

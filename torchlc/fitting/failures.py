@@ -10,7 +10,7 @@ from typing import ParamSpec, TypeVar
 from torch import Tensor
 
 from .._support.checks import plain
-from ..exceptions import ConvergenceError, ConvergenceWarning, warn
+from ..exceptions import ConvergenceError, ConvergenceWarning, noting, warn
 from ..solver.options import DouglasRachford
 
 P = ParamSpec("P")
@@ -96,7 +96,7 @@ def reports_failures_once(procedure: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
         if _PROCEDURE.get() is not None:
             return procedure(*arguments, **options)
-        with tallied() as tally:
+        with tallied() as tally, noting():
             result = procedure(*arguments, **options)
         if tally.n_failed:
             warn(tally.message(), ConvergenceWarning)

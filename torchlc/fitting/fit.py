@@ -260,8 +260,18 @@ class Fit(FitFields):
     @classmethod
     def load(cls, path: str | os.PathLike[str], map_location: Any = None) -> "Fit":
         """Read what `save` wrote. No code in the file is run."""
-        state = torch.load(path, map_location=map_location, weights_only=True)
-        return state if isinstance(state, cls) else cls.from_state_dict(state)
+        try:
+            state = torch.load(path, map_location=map_location, weights_only=True)
+            return state if isinstance(state, cls) else cls.from_state_dict(state)
+        except (FileNotFoundError, PermissionError, IsADirectoryError):
+            raise
+        except Exception as error:
+            if isinstance(error, ValueError) and "torchlc" in str(error):
+                raise ValueError(f"{path}: {error}") from error
+            cause = str(error).partition("\n")[0].partition(". ")[0][:120] or type(error).__name__
+            raise ValueError(
+                f"{path} is damaged, or is no saved fit ({cause}). Restore it, or fit again."
+            ) from error
 
     # Pickles and copies hold the versioned state, and so work on a fit that is part of a graph.
     def __getstate__(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from .._support.checks import plain
 from .._support.internals import is_transformed
 from .._support.memory import chunks
 from .._support.threads import threads_for
-from ..exceptions import DataWarning, SeparationError, warn
+from ..exceptions import DataWarning, SeparationError, is_resampling, warn
 from ..solver.critical import critical_lambda
 from ..solver.derivatives.implicit import attach_derivatives, wants_derivatives
 from ..solver.form import Form, Point, has_run_off
@@ -159,10 +159,10 @@ def _unless_separated(form: Form, point: Point, keep: Tensor, masks: bool, has_c
                 "Pass lam > 0."
             )
         keep = keep & ~separable
-    if escapes_penalty(form, point, has_covariates):
+    if not is_resampling() and escapes_penalty(form, point, has_covariates):
         warn(
             "The covariates or the unpenalised parts separate the classes in y, for some samples or all, "
-            "so their coefficients have no finite value. Ignore their size, or merge or drop those terms.",
+            "so their coefficients have no finite value. Ignore their size; the other coefficients hold.",
             DataWarning,
         )
     return keep
@@ -177,10 +177,10 @@ def _unless_unbounded(form: Form, point: Point, keep: Tensor, masks: bool) -> Te
             "lam is 0 and the likelihood has no finite optimum: some combination of the columns predicts y "
             "perfectly, for some samples or all. Pass lam > 0."
         )
-    if (escapes & ~is_unpenalised).any():
+    if not is_resampling() and (escapes & ~is_unpenalised).any():
         warn(
             "The covariates or the unpenalised parts predict y perfectly, for some samples or all, so their "
-            "coefficients have no finite value. Ignore their size, or merge or drop those terms.",
+            "coefficients have no finite value. Ignore their size; the other coefficients hold.",
             DataWarning,
         )
     return keep & ~is_unpenalised

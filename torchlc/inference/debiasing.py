@@ -18,12 +18,16 @@ from ..resampling.permutation import Permutations, null_tops
 from ..resampling.report import Report
 from ..resampling.study import Study
 from .inverse import approximate_inverse
-from .linearised import Linearised
-from .tails import Tail, normal_tail, quantile, residual_tail, student_tail
+from .linearised import Linearised, projector_of
+from .relaxing import nearly_separates, relaxed, suits_relaxing
+from .tails import Tail, adjusted, normal_tail, quantile, residual_tail, student_tail
 
 _NULL_DRAWS = 200
 _LEAST_GROUPS = 3
 _NO_INFORMATION = "the data hold no information about it"
+_SEPARATED = (
+    "the parts all but separate the classes, which leaves too few doubtful samples to tell their sizes"
+)
 _FEW_GROUPS = f"fewer than {_LEAST_GROUPS} independent samples or groups carry its estimate"
 
 
@@ -80,10 +84,7 @@ class Inference(_Estimates):
     @property
     def q_value(self) -> Tensor:
         """(p,), the p-values as Benjamini and Hochberg adjust them, among those that are not NaN."""
-        tested = self.p_value.isfinite().nonzero()[:, 0]
-        ordered, order = self.p_value[tested].sort(descending=True)
-        ranks = torch.arange(len(tested), 0, -1, device=tested.device)
-        return self.p_value.index_copy(0, tested[order], (ordered * len(tested) / ranks).cummin(0).values)
+        return adjusted(self.p_value)
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         return "part", self.fit._labels(), {"coef": self.fit.coef, **self._columns(), "q_value": self.q_value}
@@ -131,7 +132,8 @@ def debias(
         estimate = b + M Z'(y - fitted)/n        covariance = s² M S M'/n
 
     s² is the residual sum of squares over its degrees of freedom, and sample weights act as precisions. For
-    a likelihood, s is 1, and the rows are scaled by the root of its curvature.
+    a likelihood, s is 1, and the rows are scaled by the root of its curvature. At the default lam with L1, b
+    is then refitted without a penalty on the parts that entered, and M corrects only what those leave.
 
     Args:
         lam: By default lambda_0. With `groups`, where the model has none, or where the columns vary so much
@@ -155,17 +157,21 @@ def debias(
     require_memory(8 * p * p, study.X.device, f"De-biasing {p:,} parts", "Filter the parts.")
     warn_if_depth_confounds(study, units)
     has_lambda_0 = groups is None and has_theoretical_lambda(study.loss, study.penalty)
+    is_relaxed = lam is None and suits_relaxing(study)
     if lam is None and (not has_lambda_0 or study.problem().spread_against_lambda_0() > 1):
         lam = _null_median(study, units, seed)
-    fit = study.solve(lam)
+    penalised = study.solve(lam)
+    fit, directions = penalised, study.X.new_zeros(p, 0)
+    if is_relaxed:
+        fit, directions = relaxed(study, penalised, projector_of(study))
 
     counted, weight = study.weight > 0, study.problem().weight[0]
     linear = Linearised.of(study, fit, weight)
-    dof = n - linear.n_free - int(study.free_dimensions(fit.coef != 0))
+    dof = n - linear.n_free - (directions.shape[1] or int(study.free_dimensions(fit.coef != 0)))
     if dof <= 0:
         raise ValueError("The fit at this lam leaves no degrees of freedom to estimate the noise. Raise lam.")
     rows, gammas = approximate_inverse(study, linear.Z, linear.projector, gamma, progress)
-    influence, own_columns, is_informed = linear.influence(rows)
+    influence, own_columns, is_informed = linear.influence(rows, directions)
     residual, has_scale = linear.residual, not study.loss._has_value
     noise = math.sqrt(float(residual @ residual) / dof) if has_scale else 1.0
     change = influence @ residual
@@ -187,16 +193,20 @@ def debias(
         covariance, has_groups = noise**2 * influence @ influence.T, is_informed
         tail = residual_tail(influence[:, counted], residual[counted])
 
-    error = covariance.diagonal().sqrt().masked_fill(~(is_informed & has_groups), torch.nan)
+    is_separated = is_relaxed and nearly_separates(study, fit, directions.shape[1])
+    error = covariance.diagonal().sqrt().masked_fill(~(is_informed & has_groups) | is_separated, torch.nan)
     columns = [column.to(study.dtype) for column in _intervals(estimate, error, tail, level)]
     labels = study.covariate_names or [f"covariate {index}" for index in range(len(estimate) - p)]
     a, b, c, d, e = (column[p:] for column in columns)
     covariates = CovariateEstimates(a, b, c, d, e, labels) if labels else None
     untested = error[:p].isnan().nonzero()[:, 0].tolist()
     reasons = {study.labels[j]: _FEW_GROUPS if is_informed[j] else _NO_INFORMATION for j in untested}
+    reasons = dict.fromkeys(reasons, _SEPARATED) if is_separated else reasons
     a, b, c, d, e = (column[:p] for column in columns)
     covariance, gammas = covariance[:p, :p].to(study.dtype), gammas.to(study.dtype)
-    return Inference(a, b, c, d, e, covariance, gammas, noise, level, study.named(fit), covariates, reasons)
+    return Inference(
+        a, b, c, d, e, covariance, gammas, noise, level, study.named(penalised), covariates, reasons
+    )
 
 
 def _null_median(study: Study, units: np.ndarray, seed: int) -> float:

@@ -8,14 +8,17 @@ from ..losses import Cox
 from ..resampling.study import Study
 
 
+def projector_of(study: Study) -> Tensor:
+    """(p, p), onto ``C'b = 0``."""
+    C = study.constraint_matrix
+    return torch.eye(study.p, dtype=C.dtype, device=C.device) - C @ torch.linalg.pinv(C, rtol=1e-7)
+
+
 class Linearised:
     """`residual` (m,) on Z (m, p), which is the parts' columns less the free ones. Z'Z / n is the Hessian."""
 
     def __init__(self, study: Study, parts: Tensor, free: Tensor, residual: Tensor) -> None:
-        C = study.constraint_matrix
-        self.projector = torch.eye(study.p, dtype=C.dtype, device=C.device) - C @ torch.linalg.pinv(
-            C, rtol=1e-7
-        )
+        self.projector = projector_of(study)
         self.free, self.parts, self.residual = free, parts @ self.projector, residual
         sizes = free.norm(dim=0).clamp_min(1e-300)
         self.solver = torch.linalg.pinv(free / sizes, rtol=1e-10) / sizes[:, None]
@@ -37,10 +40,14 @@ class Linearised:
         root = mass.sqrt()
         return Linearised(study, root[:, None] * X, root[:, None] * covariates, root * shortfall / variance)
 
-    def influence(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def influence(self, rows: Tensor, directions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For the parts and then the covariates: the map (p + q, m) from residuals to corrections, their own
-        columns (m, p + q), and whether the data inform them."""
+        columns (m, p + q), and whether the data inform them. `directions` (p, k) were fitted freely."""
         of_parts = self.projector @ rows @ self.Z.T / self.n
+        if directions.shape[1]:
+            # Along those the estimate is that of least squares, and M corrects only what they leave.
+            fitted = self.Z @ directions
+            of_parts = of_parts + (directions - of_parts @ fitted) @ torch.linalg.pinv(fitted, rtol=1e-10)
         # The covariates take up what the parts' correction leaves.
         of_covariates = self.solver - (self.solver @ self.parts) @ of_parts
         # Where M's own row is 0 nothing was de-biased, and an interval would claim too much.

@@ -1,7 +1,8 @@
-"""The null distributions of de-biased estimates over their standard errors."""
+"""The null distributions of estimates over their standard errors, and q-values."""
 
 import math
 from collections.abc import Callable
+from functools import cache
 from statistics import NormalDist
 
 import numpy as np
@@ -20,9 +21,14 @@ def normal_tail(z: Tensor) -> Tensor:
     return torch.special.erfc(z / math.sqrt(2))
 
 
+@cache
+def _legendre() -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(200)
+
+
 def student_tail(df: Tensor) -> Tail:
     """With ``t = sqrt(df) cot(a)``, the density of the angle a is proportional to ``sin(a)^(df - 1)``."""
-    nodes, weights = (df.new_tensor(values) for values in np.polynomial.legendre.leggauss(200))
+    nodes, weights = (df.new_tensor(values) for values in _legendre())
     constant = 2 * (torch.lgamma((df + 1) / 2) - torch.lgamma(df / 2)).exp() / math.sqrt(math.pi)
 
     def tail(z: Tensor) -> Tensor:
@@ -102,3 +108,11 @@ def quantile(tail: Tail, level: float, like: Tensor) -> Tensor:
         is_short = tail(middle.exp()) > level
         low, high = torch.where(is_short, middle, low), torch.where(is_short, high, middle)
     return high.exp()
+
+
+def adjusted(p_value: Tensor) -> Tensor:
+    """The q-values of Benjamini and Hochberg, among the p-values that are not NaN."""
+    tested = p_value.isfinite().nonzero()[:, 0]
+    ordered, order = p_value[tested].sort(descending=True)
+    ranks = torch.arange(len(tested), 0, -1, device=tested.device)
+    return p_value.index_copy(0, tested[order], (ordered * len(tested) / ranks).cummin(0).values)

@@ -3,11 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
 from .._support.frames import listing
 from ..exceptions import DataWarning, warn
+
+_WORTH_FILTERING = 5_000_000
 
 
 class Cell(IntEnum):
@@ -26,10 +29,14 @@ class Found:
 
     `locate` words a cell's place and content, from the row's and the column's names. `lineages` and `ranks`
     are those that the file gives its parts, by name. `corner` is the label above the ids.
+
+    `is_plain` says that the file has no lineages beyond `lineages`. `values` may be a sparse array until
+    `make_dense`. That leaves out the `rare` parts, and keeps each sample's sum of them in `unlisted`.
+    `limits` are the detection limits that were used, by part.
     """
 
     name: str
-    values: np.ndarray
+    values: Any
     rows: list[str]
     columns: list[str]
     samples: str | None = None
@@ -42,6 +49,28 @@ class Found:
     corner: str = ""
     has_text_rows: bool = False
     units: list[str] = field(default_factory=list)
+    is_plain: bool = False
+    rare: list[str] = field(default_factory=list)
+    unlisted: dict[str, float] | None = None
+    limits: dict[str, float] = field(default_factory=dict)
+
+    def make_dense(self, is_rare: Callable[[list[str], np.ndarray], np.ndarray] | None = None) -> None:
+        """`is_rare` tells, from the samples in the rows and the count that have each part, which to leave
+        out."""
+        if isinstance(self.values, np.ndarray):
+            return
+        values = self.values.tocsc()
+        if (
+            is_rare is not None
+            and values.shape[0] * values.shape[1] > _WORTH_FILTERING
+            and values.data.min(initial=0) >= 0
+        ):
+            flags = is_rare(self.rows, np.diff(values.indptr))
+            self.rare = [name for name, flag in zip(self.columns, flags, strict=True) if flag]
+            self.columns = [name for name, flag in zip(self.columns, flags, strict=True) if not flag]
+            self.unlisted = dict(zip(self.rows, values @ flags.astype(float), strict=True))
+            values = values[:, np.flatnonzero(~flags)]
+        self.values = values.toarray()
 
     def transposed(self) -> "Found":
         locate, kinds = self.locate, None if self.kinds is None else self.kinds.T

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
 
-from .._support.frames import as_pandas, check_frame, is_frame, listing, repeated, row_names
-from .._support.optional import require
+from .._support.frames import as_pandas, is_frame, listing, repeated, row_names
 from ..exceptions import DataWarning, warn
-from .text.numerals import is_number
+from .coding import encode, is_numeric, levels_of, refuse_stray_text
+from .columns import warn_of_doubts
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,7 +35,7 @@ class Joined:
 
     def encode(self, metadata: Any) -> Any:
         """`covariates` for the rows of other metadata, with the same columns, for prediction."""
-        return _encode(_with_text_ids("metadata", metadata), self.levels)
+        return encode(with_text_ids("metadata", metadata), self.levels)
 
     def __repr__(self) -> str:
         lines = [
@@ -83,9 +83,9 @@ def join(
         required: Other columns that the analysis needs, such as the events or the subjects.
     """
     names = [covariates] if isinstance(covariates, str) else list(covariates)
-    table, metadata = _with_text_ids("table", table), _with_text_ids("metadata", metadata)
-    _check_columns(metadata, target, [*names, *(name for name in required if name not in names)])
-    table = _with_text_ids("table", table.rename(index=lambda sample: sample.removesuffix(strip_suffix)))
+    table, metadata = with_text_ids("table", table), with_text_ids("metadata", metadata)
+    check_columns(metadata, target, [*names, *(name for name in required if name not in names)])
+    table = with_text_ids("table", table.rename(index=lambda sample: sample.removesuffix(strip_suffix)))
     metadata = _by_run(metadata, table)
     if r_names:
         original = dict(zip(map(r_name, metadata.index), metadata.index, strict=True))
@@ -107,12 +107,14 @@ def join(
             )
         dropped |= dict.fromkeys(lacking, f"no value of {column!r}")
         metadata = metadata.drop(index=lacking)
-    levels = {name: _levels(metadata[name]) for name in names}
+    for name in names if labels else (target, *names):
+        warn_of_doubts(metadata[name], name == target)
+    levels = {name: levels_of(metadata[name]) for name in names}
     parts = _parts_only(table.loc[metadata.index], metadata, [target, *names, *required])
     return Joined(
         parts,
         metadata[target] if labels else _response(metadata[target], positive),
-        _encode(metadata, levels),
+        encode(metadata, levels),
         metadata,
         dropped,
         levels,
@@ -126,7 +128,7 @@ def _by_run(metadata: Any, table: Any) -> Any:
         and not table.index.isin(metadata.index).any()
         and table.index.isin(metadata["Run"]).any()
     ):
-        return _with_text_ids("metadata", metadata.set_index("Run", drop=False).rename_axis(None))
+        return with_text_ids("metadata", metadata.set_index("Run", drop=False).rename_axis(None))
     return metadata
 
 
@@ -146,7 +148,7 @@ def _parts_only(table: Any, metadata: Any, modelled: list[str]) -> Any:
     return table
 
 
-def _with_text_ids(name: str, frame: Any) -> Any:
+def with_text_ids(name: str, frame: Any) -> Any:
     if not is_frame(frame := as_pandas(frame)):
         raise TypeError(
             f"{name} must be a DataFrame, not {type(frame).__name__}. Read it with io.read_{name}."
@@ -159,7 +161,7 @@ def _with_text_ids(name: str, frame: Any) -> Any:
     return frame.set_axis(ids)
 
 
-def _check_columns(metadata: Any, target: str, covariates: list[str]) -> None:
+def check_columns(metadata: Any, target: str, covariates: list[str]) -> None:
     known = {str(column).lower(): column for column in metadata.columns}
     for column in (target, *covariates):
         if column not in metadata.columns:
@@ -223,79 +225,19 @@ def _as_number(sample: str) -> str:
     return repr(float(sample)) if re.fullmatch(r"\d+(\.\d+)?([eE]\+?\d+)?", sample) else sample
 
 
-def _is_numeric(column: Any) -> bool:
-    return str(column.dtype) != "category" and column.infer_objects().dtype.kind in "biuf"
-
-
-def _refuse_stray_text(column: Any) -> None:
-    """Numbers with a few words among them are a damaged measurement, not categories."""
-    cells = column.astype(str)
-    is_text = ~cells.map(is_number)
-    if str(column.dtype) == "category" or 2 * is_text.sum() >= len(cells):
-        return
-    if is_text.any():
-        raise ValueError(
-            f"metadata has text among the numbers of {column.name!r}: {listing(cells[is_text])} for sample "
-            f"{listing(cells.index[is_text])}. Write numbers there, or leave the cells empty."
-        )
-    if cells.str.contains("[.,]").any():
-        raise ValueError(
-            f"metadata has numbers in {column.name!r} whose decimal mark is unclear: "
-            f"{listing(cells.unique())}. Use one mark throughout, and pass it to read_metadata as decimal=."
-        )
-
-
 def _response(column: Any, positive: Any) -> Any:
-    if positive is None and _is_numeric(column):
+    if positive is None and is_numeric(column):
         return column.astype(float)
     levels = sorted(set(column), key=str)
     if len(levels) != 2 or positive is None:
-        _refuse_stray_text(column)
+        refuse_stray_text(column)
         remedy = "Name the class to code as 1 with positive=, and classify." if len(levels) == 2 else ""
         raise ValueError(
             f"target {column.name!r} holds {len(levels)} categories ({listing(levels)}), which cannot be "
             f"regressed on. {remedy or 'Choose a column of numbers, or pass labels=True to classify.'}"
         )
-    spelling = _as_number if _is_numeric(column) else str
+    spelling = _as_number if is_numeric(column) else str
     chosen = [level for level in levels if spelling(str(level)) == spelling(str(positive))]
     if not chosen:
         raise ValueError(f"positive must be one of {listing(levels)}, not {positive!r}.")
     return (column == chosen[0]).astype(float)
-
-
-def _levels(column: Any) -> list[str] | None:
-    if _is_numeric(column):
-        return None
-    _refuse_stray_text(column)
-    if column.nunique() > max(2, len(column) // 2):
-        raise ValueError(
-            f"covariates names {column.name!r}, which has {column.nunique()} categories in {len(column)} "
-            "samples. Choose a column of numbers, or one with fewer categories."
-        )
-    levels = sorted(set(column.astype(str)))
-    if str(column.dtype) != "category" and all(map(is_number, levels)):
-        warn(
-            f"metadata has codes such as {levels[0]!r} in {column.name!r}, which are taken as categories. "
-            "Convert the column with astype(float) or astype('category').",
-            DataWarning,
-        )
-    return levels
-
-
-def _encode(metadata: Any, levels: dict[str, list[str] | None]) -> Any:
-    columns = {}
-    for name, known in levels.items():
-        if name not in metadata.columns:
-            raise ValueError(f"metadata has no column {name!r}, which is a covariate. Add it.")
-        column = metadata[name]
-        check_frame("metadata", column if known is None else column.isna().map({False: 0.0}))
-        if known is None:
-            columns[name] = column.astype(float)
-            continue
-        if unseen := sorted(set(column.astype(str)) - set(known)):
-            raise ValueError(
-                f"metadata has {listing(unseen)} in {name!r}, and the model knows only {listing(known)}. "
-                "Leave those samples out."
-            )
-        columns |= {f"{name}={level}": (column.astype(str) == level).astype(float) for level in known[1:]}
-    return require("pandas", "join").DataFrame(columns, metadata.index) if levels else None

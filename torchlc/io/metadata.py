@@ -9,14 +9,17 @@ from .._support.checks import check_choice
 from .._support.optional import require
 from ..exceptions import DataWarning, warn
 from .formats import containers
+from .formats.biom import read_sample_metadata
 from .source import FilePath, load
 from .text.grid import grid_of, read_grid
 from .text.layouts import lead_with_ids
-from .text.numerals import SENTINELS, is_number, proven_marks, to_number, usual_mark
-from .text.sheet import MISSING, SAMPLE_LABEL, read_sheet
+from .text.numerals import NO_NUMBER, SENTINELS, is_number, proven_marks, to_number, usual_mark
+from .text.sheet import MISSING, SAMPLE_LABEL, Sheet, is_id_label, read_sheet
 
-# Among text these can be real values, such as the treatment "none".
-_MISSING_NUMBER = re.compile(r"n/a|nan|null|none|unknown|unspecified|n\.?d\.?|n\.a\.|[-–.?]", re.IGNORECASE)
+_NO_TEXT = re.compile(r"n/a|n\.a\.", re.IGNORECASE)
+# Beside these, NA is North America.
+_CONTINENTS = {"AF", "AN", "AS", "EU", "OC", "SA"}
+_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median", re.IGNORECASE)
 
 
 def read_metadata(
@@ -31,8 +34,8 @@ def read_metadata(
     """A sheet with a row for each sample, as a DataFrame indexed by ids that are text.
 
     A column of numbers becomes float64, one that ``#q2:types`` calls categorical a category, and any
-    other stays text. Empty cells, NA, QIIME's words for a missing value and -9999 become NaN. From an R or
-    AnnData file, it is what that holds about the samples of its table.
+    other stays text. Empty cells, NA, QIIME's words for a missing value and -9999 become NaN. From an R, BIOM
+    or AnnData file, it is what that holds about the samples of its table.
 
     Args:
         samples: "columns" for a PCL file, whose rows hold the metadata.
@@ -44,18 +47,24 @@ def read_metadata(
         check_choice("decimal", decimal, (".", ","))
     check_choice("samples", samples, ("rows", "columns"))
     source = load(path)
-    if source.kind in containers.KINDS:
+    if source.kind in ("hdf5", "json"):
+        grid, decimal, samples = grid_of(source.name, read_sample_metadata(source, encoding)), ".", "rows"
+    elif source.kind in containers.KINDS:
         held = containers.read_container(source, sheet)
         if held.metadata is not held.table and id_column is None:
             return held.metadata
         grid, decimal = grid_of(source.name, held.metadata), "."
     else:
-        grid = read_grid(source, encoding, sheet)
+        grid = read_grid(source, encoding, sheet, fills_merged=True)
     found = read_sheet(grid, is_metadata=samples == "rows")
-    found = found if samples == "rows" else found.transposed()
+    found = _with_row_name(found) if samples == "rows" else found.transposed()
     lead_with_ids(found, id_column, SAMPLE_LABEL)
+    _leave_out_other_rows(found)
     types = [kind.lower() for kind in found.directives.get("#q2:types", [""] * len(found.header))]
-    columns = {position: found.column(position) for position in range(1, len(found.header))}
+    columns = {
+        position: _without_percent(found.column(position), decimal)
+        for position in range(1, len(found.header))
+    }
     numeric = {
         position: numbers
         for position, cells in columns.items()
@@ -86,13 +95,77 @@ def read_metadata(
         elif types[position] == "categorical":
             values = pandas.Categorical([None if c != "NA" and MISSING.fullmatch(c) else c for c in cells])
         else:
-            values = [None if MISSING.fullmatch(cell) else cell for cell in cells]
+            values = _as_text(source.name, found.header[position], cells)
         frame[found.header[position] or "row"] = values
     return pandas.DataFrame(frame, index=found.ids())
 
 
+def _with_row_name(sheet: Sheet) -> Sheet:
+    """Ids over one row of numbers are a file of labels, as SIAMCAT's are. Any other sheet stays as it is."""
+    cells = sheet.rows[0].cells
+    if (
+        len(sheet.rows) > 1
+        or len(cells) < 4
+        or not sheet.header[0]
+        or is_id_label(sheet.header[0])
+        or not all(map(is_number, cells))
+    ):
+        return sheet
+    warn(
+        f"{sheet.grid.name}: its one row is taken as the column 'label', with a sample in each column.",
+        DataWarning,
+    )
+    row = sheet.rows[0]._replace(cells=["label", *cells])
+    return Sheet(sheet.grid, ["sample", *sheet.header], [row], {}).transposed()
+
+
+def _leave_out_other_rows(sheet: Sheet) -> None:
+    ids = sheet.column(0)
+    # One sample may be called NA. Several cannot.
+    nameless = [
+        row
+        for row in sheet.rows
+        if not row.cells[0] or (MISSING.fullmatch(row.cells[0]) and ids.count(row.cells[0]) > 1)
+    ]
+    summaries = [row for row in sheet.rows if _SUMMARY.fullmatch(row.cells[0])]
+    if 2 * len(nameless) > len(ids):
+        return
+    for rows, why in ((nameless, "no id"), (summaries, "a summary and no sample")):
+        if rows:
+            places = ", ".join(sheet.grid.place(row) for row in rows[:8]) + " and more" * (len(rows) > 8)
+            warn(f"{sheet.grid.name}: left out for holding {why}: {places}.", DataWarning)
+    unwanted = set(map(id, nameless + summaries))
+    sheet.rows = [row for row in sheet.rows if id(row) not in unwanted]
+
+
+def _without_percent(cells: list[str], decimal: str | None) -> list[str]:
+    """If all its numbers have the sign. A bare 0.2 among them could mean 20%."""
+    bare = [cell.removesuffix("%").rstrip() for cell in cells]
+    is_mixed = any(is_number(cell, decimal) and set(cell) - set("0.,") for cell in cells)
+    return bare if not is_mixed and all(_may_be_numeric(cell, decimal) for cell in bare) else cells
+
+
+def _as_text(file: str, name: str, cells: list[str]) -> list[str | None]:
+    others = {cell for cell in cells if not MISSING.fullmatch(cell)}
+    keeps_na = bool(others) and others <= _CONTINENTS
+    if (
+        "NA" in cells
+        and not keeps_na
+        and len(others) > 2
+        and all(re.fullmatch("[A-Z]{2}", cell) for cell in others)
+    ):
+        warn(
+            f"{file}: 'NA' in {name!r} is taken as missing. If it is a code like the others, rename it.",
+            DataWarning,
+        )
+    missing = {cell for cell in cells if MISSING.fullmatch(cell) or _NO_TEXT.fullmatch(cell)}
+    if keeps_na:
+        missing.discard("NA")
+    return [None if cell in missing else " ".join(cell.replace("\u200b", "").split()) for cell in cells]
+
+
 def _may_be_numeric(cell: str, decimal: str | None) -> bool:
-    return bool(is_number(cell, decimal) or MISSING.fullmatch(cell) or _MISSING_NUMBER.fullmatch(cell))
+    return bool(is_number(cell, decimal) or MISSING.fullmatch(cell) or NO_NUMBER.fullmatch(cell))
 
 
 def _numerals(cells: list[str], decimal: str | None) -> set[str] | None:

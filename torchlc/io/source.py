@@ -18,10 +18,17 @@ MAX_BYTES = 2**31
 
 FilePath = str | os.PathLike[str]
 _ARTIFACT_MEMBER = re.compile(r"[^/]+/data/(feature-table\.biom|taxonomy\.tsv)")
+_TREE_MEMBER = re.compile(r"[^/]+/data/tree\.nwk")
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
 _BINARY = {
     b"\xd0\xcf\x11\xe0": "xls",
     b"X\n\x00\x00": "r",
+    b"A\n2\n": "r",
+    b"A\n3\n": "r",
+    b"A\r\n2\r\n": "r",
+    b"A\r\n3\r\n": "r",
+    b"RDA2\n": "r",
+    b"RDA3\n": "r",
     b"RDX2\n": "r",
     b"RDX3\n": "r",
     b"PAR1\x15": "parquet",
@@ -55,14 +62,16 @@ def check_bytes(name: str, count: int) -> None:
         )
 
 
-def load(path: FilePath) -> Source:
+def load(path: FilePath, wants_tree: bool = False) -> Source:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {type(path).__name__}.")
     file, name = Path(path).expanduser(), str(path)
     if file.is_dir():
         raise fault(name, "is a folder. Only read_table and read_taxonomy take one, of reports. Name a file.")
     check_bytes(name, file.stat().st_size)
-    data = file.read_bytes()
+    with file.open("rb") as stream:
+        check_cells(name, file.stat().st_size // 4 * _check_r_header(name, stream.peek(256)))
+        data = stream.read()
     try:
         for magic, codec in _PACKED.items():
             data = _unpack(name, data, codec) if data.startswith(magic) else data
@@ -71,7 +80,7 @@ def load(path: FilePath) -> Source:
                 if "xl/workbook.xml" in archive.namelist():
                     check_bytes(name, sum(member.file_size for member in archive.infolist()))
                     return Source(name, data, "xlsx")
-                data = _only_table(name, archive)
+                data = _only_member(name, archive, wants_tree)
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError) as error:
         raise fault(name, f"cannot be unpacked ({error}). It may be cut short; copy it again.") from error
     for magic, kind in _BINARY.items():
@@ -85,19 +94,35 @@ def load(path: FilePath) -> Source:
     return Source(name, data, "json" if re.match(rb'\s*\{\s*["}]', head) else "text")
 
 
+def _check_r_header(name: str, head: bytes) -> bool:
+    """Whether it is that of R's binary format. A matrix states its size there, and is refused by that."""
+    if not head.startswith((b"X\n\0\0", b"RDX")):
+        return False
+    if head.startswith(b"X"):
+        # Three version numbers, and from version 3 on the name of an encoding.
+        start = 14 + (4 + int.from_bytes(head[14:18]) if head[5:6] == b"\3" else 0)
+        if head[start + 3 : start + 4] in (b"\x0a", b"\x0d", b"\x0e"):
+            check_cells(name, int.from_bytes(head[start + 4 : start + 8]))
+    return True
+
+
 def _unpack(name: str, data: bytes, codec: Any) -> bytes:
     # A stream's own claim of its size cannot be trusted, so measure it before keeping any of it.
     with codec.open(io.BytesIO(data)) as stream:
+        is_r = _check_r_header(name, stream.read(256))
         while stream.read(2**22):
             check_bytes(name, stream.tell())
+            # R takes at least four bytes for a number.
+            check_cells(name, stream.tell() // 4 * is_r)
         size = stream.tell()
         stream.seek(0)
         return stream.read(size)
 
 
-def _only_table(name: str, archive: zipfile.ZipFile) -> bytes:
+def _only_member(name: str, archive: zipfile.ZipFile, wants_tree: bool) -> bytes:
     files = [item for item in archive.infolist() if not item.is_dir() and "__MACOSX" not in item.filename]
-    found = [item for item in files if _ARTIFACT_MEMBER.fullmatch(item.filename)] or files
+    member, what = (_TREE_MEMBER, "tree") if wants_tree else (_ARTIFACT_MEMBER, "table")
+    found = [item for item in files if member.fullmatch(item.filename)] or files
     if len(found) == 1:
         check_bytes(name, found[0].file_size)
         with archive.open(found[0]) as stream:
@@ -108,7 +133,7 @@ def _only_table(name: str, archive: zipfile.ZipFile) -> bytes:
                 kind = re.search(r"^type: *(.*)", stream.read(4096).decode(errors="replace"), re.MULTILINE)
             raise fault(
                 name,
-                f"is a QIIME 2 artifact of type {kind[1] if kind else 'unknown'}, with no table in it. "
-                "Pass a FeatureTable or a FeatureData[Taxonomy].",
+                f"is a QIIME 2 artifact of type {kind[1] if kind else 'unknown'}, with no {what} in it. "
+                f"Pass {'a Phylogeny' if wants_tree else 'a FeatureTable or a FeatureData[Taxonomy]'}.",
             )
     raise fault(name, f"is a zip of {len(files)} files, and neither xlsx nor .qza. Unpack the one to read.")

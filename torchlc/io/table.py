@@ -73,11 +73,14 @@ def read_parts(path: FilePath, samples: str | None, rank: str | int | None, opti
     found.samples = _orientation(found, samples, options)
     were_rows = found.samples == "rows"
     found = found if were_rows else found.transposed()
+    # A table that stacks ranks must be whole for that to be seen.
+    may_stack = rank is not None or _has_lineage_ids(found)
+    found.make_dense(None if may_stack or options.parts else options.is_rare)
     found.leave_out(1, [name for name in options.not_parts if name in found.columns], None)
     leave_out_other_samples(found, were_rows)
     if options.parts is None:
         leave_out_totals(found, (0, 1))
-        leave_out_other_parts(found, were_rows)
+        leave_out_other_parts(found, were_rows, options.known_parts)
         is_profile = found.format in ("MetaPhlAn", "Kraken") or is_stacked("", found.columns)
         keep_one_level(found, rank, is_profile)
     else:
@@ -87,9 +90,13 @@ def read_parts(path: FilePath, samples: str | None, rank: str | int | None, opti
         if unknown := [name for name in options.parts if name not in found.columns]:
             raise fault(found.name, f"has no parts {listing(unknown)}. It has {listing(found.columns)}.")
         found.keep(1, options.parts)
-    fill_gaps(found, None if options.empty is None else str(options.empty))
+    fill_gaps(found, None if options.empty is None else str(options.empty), options.limits)
     note_units(found)
     return found
+
+
+def _has_lineage_ids(found: Found) -> bool:
+    return any(";" in name or "|" in name for name in found.columns)
 
 
 def _checked(options: Options) -> Options:
@@ -113,6 +120,11 @@ def _orientation(found: Found, samples: str | None, options: Options) -> str:
         )
     if samples or found.is_fixed:
         return samples or str(found.samples)
+    across = {"rows": found.columns, "columns": found.rows}
+    if axis := _only_axis(
+        across, lambda names: 2 * len(set(names).intersection(options.known_parts)) > len(names)
+    ):
+        return axis
     metadata = options.metadata
     runs = list(map(str, metadata["Run"])) if metadata is not None and "Run" in metadata else []
     known = {r_name(sample) for sample in (*(row_names(metadata) or ()), *runs)}
@@ -123,12 +135,11 @@ def _orientation(found: Found, samples: str | None, options: Options) -> str:
     # A label such as "OTU" is sure. "Sample" also stands over lineages, and over oxides in rows.
     if found.samples == "columns" and options.parts is None:
         return "columns"
-    opposite = {"rows": found.columns, "columns": found.rows}
-    if axis := _only_axis(opposite, lambda names: _are_parts(names, options.parts, found.samples is None)):
+    if axis := _only_axis(across, lambda names: _are_parts(names, options.parts, found.samples is None)):
         return axis
     if found.samples is None:
         # A response in the same sheet stands among the parts.
-        if axis := _only_axis(opposite, set(options.not_parts).intersection):
+        if axis := _only_axis(across, set(options.not_parts).intersection):
             return axis
         raise fault(
             found.name,

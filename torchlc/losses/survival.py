@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._support.checks import as_labels, as_tensor, check_choice, plain, reject, without_junk
 from .._support.frames import is_frame, is_pandas
+from ..data.events import as_events
 from ..outcomes import Time
 from ..outcomes.base import Refusal
 from ..terms.base import Groups, Term
@@ -24,7 +25,7 @@ class Survival:
 
     Attributes:
         time: When the row ends, by an event or by censoring; 0 or more.
-        event: 1 or True for an event, and 0 for censoring.
+        event: 1 for an event, and 0 for censoring; or words such as yes and no, or dead and alive.
         start: When the row comes at risk, for late entry. A subject whose parts change has several rows.
         strata: Labels; each stratum has a baseline hazard of its own. Those of a batch are integers from 0.
     """
@@ -57,7 +58,7 @@ class Survival:
             strata = codes.tolist()
         elif strata is None and self.start is not None:
             strata = [0] * len(self)
-        given = {"time": self.time, "event": self.event, "strata": strata, "start": self.start}
+        given = {"time": self.time, "event": as_events(self.event), "strata": strata, "start": self.start}
         columns = [
             read(name, value, n=read.n) if read else as_tensor(name, value)
             for name, value in given.items()

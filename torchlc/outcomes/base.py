@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -130,6 +131,24 @@ class Outcome:
     def _observed_columns(self, y: Tensor, classes: Sequence[str] | None) -> dict[str, Any]:
         return {"observed": y.numpy()}
 
+    def _regressors(self, y: Tensor, null_residuals: Callable[[], Tensor]) -> Tensor:
+        """(n, k): the numbers on which `associations` regresses a part, one at a time."""
+        return y[:, None]
+
+    def _effect_meaning(self, target: str, classes: Sequence[str] | None) -> str:
+        return f"the natural log of the fold change for one unit more of {target}"
+
+    def _change(self, effect: Tensor, regressor: int, target: str, classes: Sequence[str] | None) -> str:
+        return self.direction(effect, target, classes)
+
+    def _draw_part(self, ax: Any, y: Tensor, values: np.ndarray, classes: Sequence[str] | None) -> None:
+        """One part's abundance against the outcome."""
+        ax.scatter(self._regressors(y, lambda: y)[:, 0].numpy(), values, s=5, alpha=0.5)
+
+    def _at_own_level(self, prediction: Tensor, y: Tensor) -> Tensor:
+        """A new cohort's predictions at that cohort's level of y, for a metric that depends on the level."""
+        return prediction
+
     @staticmethod
     def _refuse_constant(y: Tensor, weight: Tensor) -> None:
         if (y[weight > 0].diff(dim=0) == 0).all():
@@ -148,6 +167,9 @@ class Number(Outcome):
     has_residuals = True
     link_name = "y"
     model_name = "linear"
+
+    def _at_own_level(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return prediction + (y - prediction).mean()
 
     def _figures(self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor) -> dict[str, float]:
         return {

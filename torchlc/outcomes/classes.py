@@ -1,7 +1,7 @@
 """Outcomes that are classes."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.checks import plain, reject
 from ..prox._scalar import nonzero_or_one
 from .base import Outcome, Refusal
-from .pictures import Predictions, roc_curves, scores_by_class
+from .pictures import Predictions, roc_curves, scores_by_class, strips
 from .scores import Measure, auc, weighted_mean
 
 
@@ -93,6 +93,13 @@ class TwoClasses(Outcome):
     def _observed_columns(self, y: Tensor, classes: Sequence[str] | None) -> dict[str, Any]:
         return {"observed": [classes[code] if classes else code for code in self.strata(y).tolist()]}
 
+    def _effect_meaning(self, target: str, classes: Sequence[str] | None) -> str:
+        controls, cases = classes or "01"
+        return f"the natural log of the fold change from {controls} to {cases}"
+
+    def _draw_part(self, ax: Any, y: Tensor, values: np.ndarray, classes: Sequence[str] | None) -> None:
+        strips(ax, self.strata(y).numpy(), values, classes or "01")
+
 
 class ProbableClasses(TwoClasses):
     """Labels 0 and 1, with the log-odds of class 1."""
@@ -146,6 +153,18 @@ class ManyClasses(ProbableClasses):
     def direction(self, slope: Tensor, target: str, classes: Sequence[str] | None) -> str:
         names = classes or range(len(slope))
         return f"highest in {names[int(slope.argmax())]}, lowest in {names[int(slope.argmin())]}"
+
+    def _regressors(self, y: Tensor, null_residuals: Callable[[], Tensor]) -> Tensor:
+        return y
+
+    def _effect_meaning(self, target: str, classes: Sequence[str] | None) -> str:
+        return (
+            "the natural log of the fold change from the other classes to the one that differs most clearly"
+        )
+
+    def _change(self, effect: Tensor, regressor: int, target: str, classes: Sequence[str] | None) -> str:
+        name = classes[regressor] if classes else regressor
+        return f"{'higher' if effect > 0 else 'lower'} in {name} than in the others"
 
     def _for_sklearn(self, prediction: Tensor, y: Tensor, wants: str) -> tuple[Tensor, Tensor]:
         return self._predicted_classes(prediction) if wants == "values" else self.mean(

@@ -1,5 +1,6 @@
 """Predictions beside what was observed, on matplotlib axes that the caller has made."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +42,18 @@ def scatter(ax: Any, observed: np.ndarray, predicted: np.ndarray, is_suspect: np
     ax.set(xlabel="Observed", ylabel="Predicted")
 
 
+def strips(ax: Any, codes: np.ndarray, values: np.ndarray, names: Sequence[str]) -> None:
+    """A column of points for each class, with a bar at its median."""
+    present = np.unique(codes)
+    for place, code in enumerate(present):
+        own = values[codes == code]
+        ax.scatter(place + jitter(len(own)), own, s=4, alpha=0.45, color=f"C{place % 10}")
+        ax.hlines(np.median(own), place - 0.38, place + 0.38, color="black", linewidth=1.2)
+    labels = [f"{short_label(str(names[code]))}\nn = {(codes == code).sum()}" for code in present]
+    is_crowded = len(present) * max(len(str(name)) for name in names) > 36
+    ax.set_xticks(range(len(present)), labels, rotation=90 * is_crowded)
+
+
 def roc_curves(ax: Any, curves: list[tuple[np.ndarray, np.ndarray, str]]) -> None:
     """Each curve is given by who is positive, the scores, and a name."""
     for is_positive, score, name in curves:
@@ -55,7 +68,7 @@ def roc_curves(ax: Any, curves: list[tuple[np.ndarray, np.ndarray, str]]) -> Non
 def scores_by_class(ax: Any, is_positive: np.ndarray, score: np.ndarray, names: list[str]) -> None:
     inset = ax.inset_axes((0.5, 0.09, 0.47, 0.32))
     for label, side in enumerate((~is_positive, is_positive)):
-        inset.scatter(score[side], label + jitter(side.sum()), s=4, alpha=0.6, color=f"C{1 - label}")
+        inset.scatter(score[side], label + jitter(side.sum()), s=4, alpha=0.6, color=f"C{label}")
         name = f"{short_label(names[label])} (n = {side.sum()})"
         inset.text(0.02, label + 0.36, name, fontsize=7, transform=inset.get_yaxis_transform())
     inset.set(yticks=[], ylim=(-0.4, 1.65))

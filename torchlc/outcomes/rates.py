@@ -1,6 +1,6 @@
 """Counts of events over an exposure."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -60,3 +60,14 @@ class Rate(Count):
 
     def _observed_columns(self, y: Tensor, classes: Sequence[str] | None) -> dict[str, Any]:
         return {"observed": y[:, 0].numpy()} | ({"offset": y[:, 1].numpy()} if y[:, 1].any() else {})
+
+    def _regressors(self, y: Tensor, null_residuals: Callable[[], Tensor]) -> Tensor:
+        # A floor in proportion to the exposure keeps a count of 0 from standing for its exposure.
+        rates = y[:, :1] / y[:, 1:].exp()
+        return (rates + 0.5 / y[:, 1].median().exp()).log()
+
+    def _effect_meaning(self, target: str, classes: Sequence[str] | None) -> str:
+        return f"the natural log of the fold change for one unit more in the log rate of {target}"
+
+    def _at_own_level(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return prediction + y[:, 0].sum().clamp_min(0.5).log() - (prediction + y[:, 1]).logsumexp(0)

@@ -1,13 +1,14 @@
 """Times to an event."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .base import Outcome
-from .pictures import Predictions, survival_by_risk
+from .pictures import Predictions, strips, survival_by_risk
 from .scores import Measure, c_index
 
 
@@ -53,3 +54,16 @@ class Time(Outcome):
 
     def _observed_columns(self, y: Tensor, classes: Sequence[str] | None) -> dict[str, Any]:
         return {"observed": y[:, 0].numpy(), "event": y[:, 1].long().numpy()}
+
+    def _regressors(self, y: Tensor, null_residuals: Callable[[], Tensor]) -> Tensor:
+        """The martingale residuals, which make the test that of Cox's score."""
+        return null_residuals()[:, None]
+
+    def _effect_meaning(self, target: str, classes: Sequence[str] | None) -> str:
+        return "the natural log of the fold change for one event more than the follow-up would lead to expect"
+
+    def _draw_part(self, ax: Any, y: Tensor, values: np.ndarray, classes: Sequence[str] | None) -> None:
+        is_event = y[:, 1] == 1
+        is_late = y[:, 0] > y[is_event, 0].median()
+        codes = torch.where(is_event, is_late.long(), 2)
+        strips(ax, codes.numpy(), values, ["early event", "late event", "censored"])

@@ -57,10 +57,7 @@ def _trends(study: Study) -> Tensor:
     """(n, k): y itself, or where that is no single number, the empty model's residuals."""
     if study.y.ndim == 1:
         return study.y[:, None]
-    empty = study.solve(
-        1.0, X=torch.zeros_like(study.X[:, :1]), penalty="l1", constraints=None, covariates=None
-    )
-    return -empty.score.detach().reshape(len(study.y), -1)
+    return study.null_residuals(covariates=None).reshape(len(study.y), -1)
 
 
 def _residuals(values: Tensor, columns: Tensor) -> Tensor:

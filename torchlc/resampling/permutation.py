@@ -5,12 +5,16 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_count
+from ..data.compositions import column_deviations
 from .study import Study
 
 # Units are exchanged with about this many that are like them, where not all are alike.
 _STRATUM_SIZE = 8
 # A quantile of a few hundred draws has an error far above this.
 _PRECISION = 1e-3
+# From this size on, one product for all responses is several times as fast as a pass over X for each.
+_LARGE = 50_000
+_RIDGE = 1e-5
 
 
 class Permutations:
@@ -18,10 +22,11 @@ class Permutations:
 
     Each sample gets the response and the weight of a donor. In regression the empty model's prediction
     stays and only its residual moves (Freedman and Lane 1983). Other outcomes move between units with a
-    like prediction. A unit is a sample or a whole group, and stays within its scale group or stratum.
+    like prediction. A unit is a sample or a whole group, and stays within its scale group, stratum and
+    cohort.
     """
 
-    def __init__(self, study: Study, units: np.ndarray, seed: int) -> None:
+    def __init__(self, study: Study, units: np.ndarray, seed: int, cohorts: np.ndarray | None = None) -> None:
         check_count("seed", seed, 0)
         # The subsamples and the folds use the bare seed.
         self.study, self.rng = study, np.random.default_rng((seed, 1))
@@ -42,6 +47,8 @@ class Permutations:
             strata = study.model["scale_groups"].cpu().numpy()[self.rows][first]
         if (blocks := study.outcome.blocks(study.y)) is not None:
             strata = blocks.cpu().numpy()[self.rows][first]
+        if cohorts is not None:
+            strata = strata * (cohorts.max() + 1) + cohorts[self.rows][first]
         if not moves_residuals:
             strata = _subdivide(strata, np.bincount(self.unit, expected) / self.sizes)
         if (residual != residual[first][self.unit]).any() or np.ptp(weight) > 0:
@@ -110,13 +117,56 @@ def _empty_prediction(study: Study) -> Tensor:
     return prediction * (prediction != prediction[0]).any()
 
 
-def null_tops(study: Study, y: Tensor, weight: Tensor, progress: bool | None = False) -> Tensor:
+def null_tops(
+    study: Study, y: Tensor, weight: Tensor, precision: float = _PRECISION, progress: bool | None = False
+) -> Tensor:
     """`lambda_max` (B,) for responses and weights (B, n)."""
     if (weight == weight[:1]).all():
         weight = weight[:1]
+    is_large = study.X.numel() > _LARGE
 
     def work(piece: slice) -> Tensor:
         own = weight[piece] if len(weight) > 1 else weight
-        return study.critical_lambdas(_PRECISION, y=y[piece], sample_weight=own)
+        if is_large and _has_pairs(study):
+            return _tops_by_product(study, y[piece], own)
+        return study.critical_lambdas(precision, y=y[piece], sample_weight=own)
 
     return torch.cat(study.sweep(len(y), work, progress=progress))
+
+
+def _has_pairs(study: Study) -> bool:
+    """Whether the first step out of the empty model is a ratio of two parts, whichever they are."""
+    model = study.model
+    has_zero_sum = isinstance(model["constraints"], str)
+    return (
+        study.has_plain_l1
+        and has_zero_sum
+        and model["scale_groups"] is None
+        and model["class_weight"] is None
+    )
+
+
+def _tops_by_product(study: Study, y: Tensor, weight: Tensor) -> Tensor:
+    """The largest ``(g_i - g_j) / (sd_i + sd_j)`` for the empty model's gradient g, by Dinkelbach's
+    method."""
+    weight = weight / weight.sum(-1, keepdim=True)
+    if study.covariates is None or study.outcome.has_residuals:
+        residuals = study.null_residuals(y=y, sample_weight=weight)
+    else:
+        # In a half-sample some category is likely to separate the classes, and a ridge keeps that fit quick.
+        alone = {"X": study.covariates, "covariates": None, "constraints": None, "standardize": True}
+        residuals = -study.solve(_RIDGE, penalty="ridge", y=y, sample_weight=weight, **alone).score
+    residuals = residuals.reshape(*y.shape[:2], -1)
+    gradient = (residuals * weight[..., None]).mT @ study.X
+    sizes = torch.ones_like(gradient[:1, :1])
+    if study.model["standardize"]:
+        sizes = column_deviations(study.X[None], weight)[:, None]
+    sizes, top = sizes.expand_as(gradient), torch.zeros_like(gradient[..., :1])
+    while True:
+        up, down = (gradient - top * sizes).argmax(-1, True), (gradient + top * sizes).argmin(-1, True)
+        ratio = (gradient.gather(-1, up) - gradient.gather(-1, down)) / (
+            sizes.gather(-1, up) + sizes.gather(-1, down)
+        )
+        if not (ratio > top).any():
+            return top.amax((1, 2))
+        top = top.maximum(ratio)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ from .._support.memory import chunks
 from .._support.progress import progress_bar
 from .._support.triangular import triangular_factor
 from ..data.preparation import Preparation
-from ..exceptions import quiet
+from ..exceptions import quiet, resampling
 from ..fitting.arguments import read_problem
 from ..fitting.execution import critical_lambdas
 from ..fitting.failures import report_failures, tallied
@@ -24,7 +25,7 @@ from ..fitting.problem import Problem
 from ..fitting.solve import read_method, solve
 from ..losses import _as_loss
 from ..outcomes import Outcome
-from ..penalties import _as_penalty
+from ..penalties import L1, _as_penalty
 from .sharding import shard
 
 T = TypeVar("T")
@@ -103,6 +104,11 @@ class Study:
         return self.loss._outcome
 
     @property
+    def has_plain_l1(self) -> bool:
+        """Whether the penalty is L1 with no weights and no operator."""
+        return type(self.penalty) is L1 and self.penalty._is_plain_l1 and self.penalty.weights is None
+
+    @property
     def classes(self) -> Tensor | None:
         """(n,), the codes whose shares folds and subsamples keep: classes, events, or counts above 0."""
         return self.outcome.strata(self.y)
@@ -152,9 +158,10 @@ class Study:
 
     def solve(self, lam: Any, **changes: Any) -> Fit:
         """A float64 fit, whose failures are reported. The data has had its warning already."""
+        is_resampled = "y" in changes or "sample_weight" in changes
         response = self.response(changes.pop("y", None))
         # A mask would zero the members that fail, so the study applies its own `on_failure` afterwards.
-        with quiet(), tallied():
+        with quiet(), tallied(), resampling() if is_resampled else nullcontext():
             fit = solve(**{"X": self.X, "lam": lam, **response, **self.model, **changes})
         self.report(fit.converged, fit.residual)
         return fit
@@ -172,6 +179,17 @@ class Study:
         tops, residual = critical_lambdas(self.problem(**changes), self.solver, precision)
         self.report(residual <= max(self.solver.tol, 1e-10), residual)
         return tops.squeeze(1)
+
+    @torch.no_grad()
+    def null_residuals(self, **changes: Any) -> Tensor:
+        """(n,) or (n, K): y less what the covariates alone expect, which is minus that fit's score."""
+        no_parts = {
+            "X": torch.zeros_like(self.X[:, :1]),
+            "penalty": "l1",
+            "constraints": None,
+            "standardize": False,
+        }
+        return -self.solve(1.0, **no_parts, **changes).score
 
     def predict(self, fit: Fit) -> Tensor:
         with quiet():

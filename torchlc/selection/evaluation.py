@@ -14,7 +14,7 @@ from .._support.checks import check_count
 from .._support.frames import as_pandas, is_frame
 from .._support.progress import progress_bar
 from ..data.preparation import Preparation, as_table
-from ..exceptions import quiet
+from ..exceptions import quiet, resampling
 from ..fitting.failures import reports_failures_once
 from ..outcomes.scores import METRIC_NAMES, Metric
 from ..resampling.confounding import warn_if_depth_confounds
@@ -61,7 +61,8 @@ class Evaluation(Report):
     def summary(self) -> str:
         name = METRIC_NAMES.get(self.metric, self.metric)
         lines = [
-            f"Held-out {name} {self.score:.3g} ± {self.standard_error:.2g}, in {len(self.fold_scores)} folds"
+            f"Held-out {name} {self.score + 0.0:.3g} ± {self.standard_error:.2g}, in "
+            f"{len(self.fold_scores)} folds"
         ]
         if count := len(self.null_scores):
             verdict = "The parts carry a signal" if self.p_value <= 0.05 else "No signal is shown"
@@ -129,7 +130,7 @@ def evaluate(
         prediction = torch.full_like(case.y if study.outcome.has_class_axis else case.weight, torch.nan)
         for train, test in zip(split.train > 0, split.test > 0, strict=True):
             X_train, X_test = _split(X, study, prepare, train, test)
-            with quiet():
+            with quiet(), resampling():
                 data = case.response(case.y[train]) | {key: value[train] for key, value in given.items()}
                 fitted = fit(X_train, data.pop("y"), **shared, **data)
                 found = fitted.predict(X_test, None if study.covariates is None else study.covariates[test])

@@ -56,7 +56,7 @@ def null_lambda(
     count = max(500, math.ceil(25 / level)) if n_permutations is None else n_permutations
     check_count("n_permutations", count, math.ceil(1 / level - 1e-9) - 1 or 1)
     study = Study(X, y, model)
-    tops = null_tops(study, *Permutations(study, study.units(groups), seed).draw(count), progress)
+    tops = null_tops(study, *Permutations(study, study.units(groups), seed).draw(count), progress=progress)
     # The observed response counts as one more draw, which makes the level exact.
     rank = math.ceil((1 - level) * (count + 1) - 1e-9)
     return tops.sort().values[max(rank, 1) - 1].to(study.dtype)

@@ -1,7 +1,7 @@
 """Numbers in a table that are plainly no abundance: totals, means, coordinates and the like."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from string import ascii_uppercase
 from typing import Any
@@ -78,7 +78,10 @@ def leave_out_other_samples(found: Found, were_rows: bool) -> None:
         )
 
 
-def leave_out_other_parts(found: Found, were_rows: bool) -> None:
+def leave_out_other_parts(found: Found, were_rows: bool, known: Collection[str] = ()) -> None:
+    """A table for a trained model needs no guess: its parts are `known`, and the model ignores all others."""
+    if not set(known).isdisjoint(found.columns):
+        return
     found.leave_out(1, _leading_metadata(found, were_rows), "taken as metadata", _TO_KEEP)
     own_word = _REST_BY_CORNER.get(found.corner.lstrip("#").lower())
     rest = [name for name in found.columns if _NOT_ASSIGNED.fullmatch(name) or name == own_word]

@@ -1,6 +1,7 @@
 """Cells that hold no plain amount: blanks, and values under a detection limit."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -19,8 +20,11 @@ LIMIT_ROW = re.compile(
 _ABOUT_EMPTY = "Pass empty='zero' if that means absent, 'limit' if below the detection limit, or 'missing'."
 
 
-def fill_gaps(found: Found, empty: str | None) -> None:
-    """`found` has its samples in rows. Afterwards all its values are 0 or more, or NaN for missing."""
+def fill_gaps(found: Found, empty: str | None, trained: Mapping[str, float] | None = None) -> None:
+    """`found` has its samples in rows. Afterwards all its values are 0 or more, or NaN for missing.
+
+    With the limits of a `trained` model, no cell depends on the other samples.
+    """
     limits = np.full(len(found.columns), np.nan)
     for name in [name for name in found.rows if LIMIT_ROW.fullmatch(name)]:
         limits = np.abs(found.values[found.rows.index(name)])
@@ -31,7 +35,10 @@ def fill_gaps(found: Found, empty: str | None) -> None:
     if 0 <= values.min() <= values.max() < np.inf and (found.kinds is None or not found.kinds.any()):
         return
     kinds = np.isnan(values) * Cell.BLANK if found.kinds is None else found.kinds
-    is_sentinel, has_limits = np.isin(values, SENTINELS), empty == "limit" or is_chemistry(found.columns)
+    is_sentinel, has_limits = (
+        np.isin(values, SENTINELS),
+        empty == "limit" or bool(trained) or is_chemistry(found.columns),
+    )
     is_negative, is_blank = (values < 0) & ~is_sentinel, kinds == Cell.BLANK
     _refuse(found, kinds == Cell.TEXT, ", where a number must be. Mend it, or name the parts with parts=.")
     _refuse(found, np.isinf(values), ". Abundances must be finite.", by_value=True)
@@ -57,14 +64,24 @@ def fill_gaps(found: Found, empty: str | None) -> None:
     is_gap = ~is_below & (np.isnan(values) | is_sentinel)
     found.values = np.where(is_gap, 0.0 if empty == "zero" else np.nan, values)
     if is_below.any():
-        _replace(found, is_below, limits)
+        _replace(found, is_below, limits, trained)
 
 
-def _replace(found: Found, is_below: np.ndarray, limits: np.ndarray) -> None:
-    """A cell without a limit of its own takes its part's: the stated one, or the column's least."""
+def _replace(
+    found: Found, is_below: np.ndarray, limits: np.ndarray, trained: Mapping[str, float] | None
+) -> None:
+    """A cell without a limit of its own takes its part's: the stated one, or the column's least.
+
+    For a trained model it is that of training. Where that had none, the cell is 0, for the model's own rule.
+    """
     sizes = np.abs(found.values)
     least = np.where(sizes > 0, sizes, np.inf).min(0)
-    own = np.where(sizes > 0, sizes, np.where(limits > 0, limits, least))
+    if trained is not None:
+        least = np.array([trained.get(name, 0.0) for name in found.columns])
+    limits = np.where(limits > 0, limits, least)
+    is_used = is_below.any(0) & np.isfinite(limits)
+    found.limits = {found.columns[part]: float(limits[part]) for part in np.flatnonzero(is_used)}
+    own = np.where(sizes > 0, sizes, limits)
     found.values = np.where(is_below, _SHARE_OF_LIMIT * own, found.values)
     names = np.array(found.columns, dtype=object)
     found.say(

@@ -14,9 +14,9 @@ from ..text.sheet import LINEAGE_LABEL, check_unique
 
 
 class Biom(NamedTuple):
-    """`values` is parts by samples. A part without a lineage has None."""
+    """`values` is parts by samples, dense or sparse. A part without a lineage has None."""
 
-    values: np.ndarray
+    values: Any
     parts: list[str]
     samples: list[str]
     lineages: list[Any]
@@ -64,16 +64,18 @@ def _from_json(source: Source, encoding: str | None) -> Biom:
         if list(values.shape) != shape:
             raise ValueError(f"its shape is {shape}, but its data has {list(values.shape)}")
     else:
-        triples, values = values.reshape(len(values), 3), np.zeros(shape)
+        triples = values.reshape(len(values), 3)
         index = triples[:, :2]
         if (outside := ~((index >= 0) & (index < shape) & (index == index.round())).all(1)).any():
             raise ValueError(f"the entry {entries[outside.argmax()]} is outside its shape {shape}")
-        np.add.at(values, tuple(index.astype(np.int64).T), triples[:, 2])
+        places = tuple(index.astype(np.int64).T)
+        values = require("scipy.sparse", "Reading BIOM").csr_array((triples[:, 2], places), shape=shape)
     return Biom(values, parts, samples, [_lineage(row.get("metadata")) for row in rows])
 
 
 def _from_hdf5(source: Source) -> Biom:
-    h5py, biom = require("h5py", "Reading BIOM"), require("biom", "Reading BIOM")
+    # biom-format's own reader drops the empty ranks of a lineage, which moves the lower ones up.
+    h5py, sparse = require("h5py", "Reading BIOM"), require("scipy.sparse", "Reading BIOM")
     with h5py.File(io.BytesIO(source.data)) as file:
         shape = [int(size) for size in file.attrs["shape"]]
         check_cells(source.name, math.prod(shape))
@@ -81,8 +83,7 @@ def _from_hdf5(source: Source) -> Biom:
         file.visititems(lambda _, item: sizes.append(min(getattr(item, "nbytes", 0), 2 * MAX_BYTES)))
         check_bytes(source.name, sum(sizes))
         parts, samples = (
-            [item.decode() if isinstance(item, bytes) else str(item) for item in file[f"{axis}/ids"][:]]
-            for axis in ("observation", "sample")
+            list(map(str, _decoded(file[f"{axis}/ids"][:]))) for axis in ("observation", "sample")
         )
         _check_ids(source.name, shape, parts, samples)
         if not (parts and samples):
@@ -92,6 +93,41 @@ def _from_hdf5(source: Source) -> Biom:
         is_ordered = starts[0] == 0 and (starts[1:] >= starts[:-1]).all() and starts[-1] == len(indices)
         if not is_ordered or ((indices < 0) | (indices >= shape[1])).any():
             raise ValueError(f"its matrix has entries outside its shape {shape}")
-        table = biom.Table.from_hdf5(file, axis="observation")
-    metadata = table.metadata(axis="observation") or [None] * len(parts)
-    return Biom(table.matrix_data.toarray(), parts, samples, [_lineage(entry) for entry in metadata])
+        amounts = file["observation/matrix/data"][:].astype(np.float64)
+        values = sparse.csr_array((amounts, indices, starts), shape=shape)
+        stored = _lineage(file.get("observation/metadata", {}))
+        lineages: list[Any] = [None] * len(parts) if stored is None else _decoded(stored[:])
+    if len(lineages) != len(parts):
+        raise ValueError(f"it has {len(lineages)} lineages for {len(parts)} parts")
+    # A lineage may be stored whole, as the one entry of its row.
+    whole = [isinstance(own, list) and ";" in "".join(own[:1]) and not any(own[1:]) for own in lineages]
+    return Biom(
+        values, parts, samples, [own[0] if flag else own for own, flag in zip(lineages, whole, strict=True)]
+    )
+
+
+def _decoded(values: Any) -> Any:
+    if isinstance(values, np.ndarray | list):
+        return [_decoded(item) for item in (values.tolist() if isinstance(values, np.ndarray) else values)]
+    return values.decode() if isinstance(values, bytes) else values
+
+
+def read_sample_metadata(source: Source, encoding: str | None) -> Any:
+    """What the file holds about its samples, as a DataFrame."""
+    pandas, samples = require("pandas", "Reading BIOM"), read_biom(source, encoding).samples
+    if source.kind == "json":
+        entries = json.loads(decode(source, encoding), parse_float=str)["columns"]
+        frame = pandas.DataFrame([entry.get("metadata") or {} for entry in entries], samples, dtype=object)
+    else:
+        with require("h5py", "Reading BIOM").File(io.BytesIO(source.data)) as file:
+            stored = file.get("sample/metadata", {}).items()
+            # The format writes a slash in a name like this.
+            columns = {
+                name.replace("@@SLASH@@", "/"): _decoded(own[:])
+                for name, own in stored
+                if own.shape == (len(samples),)
+            }
+        frame = pandas.DataFrame(columns, samples, dtype=object)
+    if not frame.shape[1]:
+        raise fault(source.name, "is a BIOM table that holds no metadata. Name a METADATA file too.")
+    return frame.rename_axis("sample")

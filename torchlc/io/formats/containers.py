@@ -1,6 +1,7 @@
 """Files that hold typed tables: R's, Parquet and AnnData."""
 
 import io
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -41,13 +42,19 @@ def read_container(source: Source, sheet: str | int | None) -> Container:
             size = require("pyarrow.parquet", "Reading Parquet").read_metadata(io.BytesIO(source.data))
             check_cells(source.name, size.num_rows * size.num_columns)
             frame = pandas.read_parquet(io.BytesIO(source.data))
+            if frame.index.name is not None:
+                # pandas stores ids that count up as a range. With a name, they are ids all the same.
+                frame.index = pandas.Index(list(frame.index), name=frame.index.name)
             return Container(what, frame, None, frame, frame)
         else:
             with require("h5py", "Reading AnnData").File(io.BytesIO(source.data)) as file:
+                check_cells(
+                    source.name,
+                    math.prod(map(int, file["X"].attrs.get("shape", getattr(file["X"], "shape", ())))),
+                )
                 data = library.AnnData(
                     **{key: library.io.read_elem(file[key]) for key in ("X", "obs", "var")}
                 )
-            check_cells(source.name, data.n_obs * data.n_vars)
             return Container(what, as_pandas(data), "rows", data.obs, data.var)
     except Exception as error:
         if str(error).startswith(source.name) or isinstance(error, ImportError):

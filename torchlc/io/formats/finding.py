@@ -1,7 +1,7 @@
 """From a file of any format to its numbers, as it lays them out."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from ..text.grid import Grid, grid_of, read_grid
 from ..text.layouts import lead_with_ids, widened
 from ..text.numerals import is_number
 from ..text.sheet import PART_LABEL, SAMPLE_LABEL, Sheet, check_unique, read_sheet
-from . import containers, mothur, profiles
+from . import containers, mothur, plain, profiles
 from .biom import read_biom
 
 # These name a rock's class or a host's species as often as a part's rank.
@@ -48,6 +48,11 @@ class Options:
     decimal: str | None = None
     # The columns of one sheet that a command uses as metadata.
     not_parts: Sequence[str] = ()
+    # For `Found.make_dense`.
+    is_rare: Callable[[list[str], np.ndarray], np.ndarray] | None = None
+    # The parts and the detection limits of the table on which a model was trained.
+    known_parts: Collection[str] = ()
+    limits: Mapping[str, float] | None = None
 
 
 def find_table(path: FilePath, options: Options) -> Found:
@@ -60,6 +65,11 @@ def find_table(path: FilePath, options: Options) -> Found:
         return Found(source.name, values, parts, samples, "columns", "BIOM", True, lineages=paths)
     if source.kind in containers.KINDS:
         return _from_container(source, options)
+    is_large = source.kind == "text" and len(source.data) > plain.LEAST_BYTES and options.sheet is None
+    if is_large and (
+        found := plain.read_plain(source, options.encoding, lambda grid: _from_grid(grid, options))
+    ):
+        return found
     if source.kind == "text" and profiles.is_kraken(text := decode(source, options.encoding)):
         return profiles.from_kraken(source.name, text)
     return _from_grid(read_grid(source, options.encoding, options.sheet), options)
@@ -70,6 +80,7 @@ def _one_profile(file: Path, options: Options) -> Found:
         found = find_table(file, options)
     except ValueError as error:
         raise ValueError(f"{error} If that file is no report, move it out of the folder.") from error
+    found.make_dense()
     if found.values.size:
         fill_gaps(found, None)
     return found
@@ -102,7 +113,7 @@ def _from_grid(grid: Grid, options: Options) -> Found:
 
     if mothur.is_shared(grid):
         return read(mothur.shared_sheet(grid, options.label), "rows", "mothur", True)
-    sheet = read_sheet(grid)
+    sheet = read_sheet(profiles.with_header(grid))
     if mothur.is_summary(sheet):
         return read(mothur.summary_sheet(sheet), "columns", "mothur summary", True)
     if (narrowed := profiles.abundance_columns(sheet)) is not None:
@@ -120,6 +131,8 @@ def _from_grid(grid: Grid, options: Options) -> Found:
             found.say(f"{listing(others)} are taken as metadata, and left out.")
         return found
     found = read(sheet, _suggested_side(sheet))
+    has_lineages = any(";" in name or "__" in name for name in (*ids, *sheet.header))
+    found.is_plain = len(found.columns) == len(sheet.header) - 1 and not has_lineages
     is_named = options.id_column or any(
         label.fullmatch(corner) for label in (PART_LABEL, _OF_PARTS, _ID_WORD)
     )

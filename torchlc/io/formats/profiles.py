@@ -8,13 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from ..._support.frames import listing, repeated
+from ...data.taxonomy import NAMED_RANK
 from ..found import Found
 from ..source import check_cells, fault
-from ..text.grid import Row
-from ..text.sheet import Sheet
+from ..text.grid import Grid, Row
+from ..text.numerals import is_number
+from ..text.sheet import LINEAGE_LABEL, Sheet, is_id_label
 
 _KRAKEN_LINE = re.compile(
     r" *[\d.]+\t(?P<reads>\d+)\t(?:\d+\t){1,3}(?P<code>[URDKPCOFGS-]\d*)\t\d+\t(?P<indent> *)(?P<name>.*?)\s*"
+)
+_HEADER_WORD = re.compile(
+    rf"{NAMED_RANK.pattern}|{LINEAGE_LABEL.pattern}|name|part|element|oxide|index", re.I
 )
 _SINGLE = {"relative_abundance": "MetaPhlAn", "new_est_reads": "Bracken"}
 
@@ -89,3 +94,20 @@ def from_folder(folder: Path, read: Callable[[Path], Found]) -> Found:
     for column, found in enumerate(profiles):
         values[[position[name] for name in found.rows], column] = found.values[:, 0]
     return Found(str(folder), values, list(position), samples, "columns", formats.pop(), True)
+
+
+def with_header(grid: Grid) -> Grid:
+    """One sample's profile may be names and numbers with no header. The file then names the sample."""
+    rows = [row for row in grid.rows if not row.cells[0].startswith("#")]
+    has_header = any(len(row.cells) == 2 for row in grid.rows if row.cells[0].startswith("#"))
+    if (
+        has_header
+        or len(rows) < 2
+        or not all(len(row.cells) == 2 and is_number(row.cells[1]) for row in rows)
+    ):
+        return grid
+    corner = rows[0].cells[0]
+    # A sample may be named by a number, under a label or an empty corner.
+    if not corner or is_id_label(corner) or _HEADER_WORD.fullmatch(corner) or is_number(corner):
+        return grid
+    return Grid(grid.name, [Row(0, ["taxon", _stem(grid.name)], 2), *grid.rows], grid.delimiter)

@@ -43,7 +43,7 @@ def _classify(cell: str, decimal: str | None) -> tuple[Cell, str | None]:
 def describes_parts(sheet: Sheet, position: int) -> bool:
     name = sheet.header[position]
     if ABOUT_PARTS.fullmatch(name):
-        return not all(map(is_number, sheet.column(position)))
+        return name.lower() == "strain" or not all(map(is_number, sheet.column(position)))
     return bool(_NUMERIC_ABOUT_PARTS.fullmatch(name))
 
 

@@ -5,6 +5,7 @@ import datetime
 import io
 import re
 import warnings
+import zipfile
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
@@ -17,6 +18,8 @@ from .decoding import decode
 from .numerals import is_number
 
 _SAMPLE_LINES = 60
+# What a spreadsheet would run. Our own files put an apostrophe before it, and before what already has one.
+FORMULA = re.compile(r"'* *[=+\-@\t\r]")
 
 
 class Row(NamedTuple):
@@ -42,7 +45,10 @@ class Grid:
         return fault(self.name, f"{self.place(row)} {message}")
 
 
-def read_grid(source: Source, encoding: str | None, sheet: str | int | None) -> Grid:
+def read_grid(
+    source: Source, encoding: str | None, sheet: str | int | None, fills_merged: bool = False
+) -> Grid:
+    """With `fills_merged`, a cell that spans rows of a workbook stands in each of them."""
     if source.kind in ("hdf5", "json"):
         raise fault(
             source.name, "is BIOM or JSON, not a sheet of rows. Read a feature table with read_table."
@@ -52,7 +58,7 @@ def read_grid(source: Source, encoding: str | None, sheet: str | int | None) -> 
     if source.kind == "text":
         grid = _from_text(source, encoding)
     else:
-        grid = (_from_workbook if source.kind == "xlsx" else _from_old_workbook)(source, sheet)
+        grid = (_from_workbook if source.kind == "xlsx" else _from_old_workbook)(source, sheet, fills_merged)
     if not grid.rows:
         raise fault(source.name, "is empty.")
     return grid
@@ -85,7 +91,13 @@ def _from_text(source: Source, encoding: str | None) -> Grid:
             line = reader.line_num + 1
     except csv.Error as error:
         raise fault(source.name, f"line {line} is broken ({error}). Check its quotes.") from None
+    if re.search(r"'[ =+\-@]", text):
+        rows = [row._replace(cells=list(map(unguarded, row.cells))) for row in rows]
     return Grid(source.name, [row for row in rows if row.cells], delimiter)
+
+
+def unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and FORMULA.match(cell) and not cell.endswith("'") else cell
 
 
 def _find_delimiter(text: str) -> str:
@@ -112,7 +124,7 @@ def _find_delimiter(text: str) -> str:
     return max("\t;, ", key=merit)
 
 
-def _from_workbook(source: Source, sheet: str | int | None) -> Grid:
+def _from_workbook(source: Source, sheet: str | int | None, fills_merged: bool) -> Grid:
     openpyxl, sheets, cells = require("openpyxl", "Reading xlsx"), {}, 0
     with warnings.catch_warnings():
         # It warns of styles and extensions that it skips.
@@ -122,18 +134,47 @@ def _from_workbook(source: Source, sheet: str | int | None) -> Grid:
             titles = [page.title for page in book.worksheets]
             for position, page in enumerate(book.worksheets):
                 if sheet in (page.title, position) or (sheet is None and page.sheet_state == "visible"):
+                    merged = _survey(source, page._worksheet_path)
                     # The size that a sheet declares is often wrong.
                     page.reset_dimensions()
                     rows = []
                     for line, row in enumerate(page.iter_rows(), 1):
                         check_cells(source.name, cells := cells + len(row))
                         rows.append(_row(line, [_shown(cell) for cell in row]))
+                    _fill_down(rows, merged * fills_merged)
                     sheets[page.title] = [row for row in rows if row.cells]
         except Exception as error:
             if str(error).startswith(source.name):
                 raise
             raise fault(source.name, f"is a damaged workbook ({error}). Save it again.") from error
     return _only_sheet(source.name, sheets, titles)
+
+
+def _survey(source: Source, path: str) -> list[tuple[int, int, int]]:
+    """Refuse a sheet of too many cells before it is parsed. Returns its merged cells, as `_fill_down` takes
+    them.
+
+    openpyxl gives those only when it holds the whole sheet.
+    """
+    utils, count, merged, tail = require("openpyxl.utils", "Reading xlsx"), 0, set(), b""
+    with zipfile.ZipFile(io.BytesIO(source.data)) as archive, archive.open(path) as stream:
+        while block := stream.read(2**22):
+            count += block.count(b"<c ") + block.count(b"<c>")
+            check_cells(source.name, count)
+            merged.update(re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', tail + block))
+            tail = block[-64:]
+    boxes = [utils.range_boundaries(span.decode()) for span in sorted(merged)]
+    return [(top - 1, bottom, left - 1) for left, top, _, bottom in boxes]
+
+
+def _fill_down(rows: list[Row], merged: list[tuple[int, int, int]]) -> None:
+    """Each merged cell is its first row, the row after its last, and its column, all from 0."""
+    for first, stop, column in merged:
+        if first < len(rows) and column < len(rows[first].cells):
+            for row in rows[first + 1 : stop]:
+                if row.cells:
+                    row.cells.extend([""] * (column + 1 - len(row.cells)))
+                    row.cells[column] = rows[first].cells[column]
 
 
 def _only_sheet(name: str, sheets: dict[str, list[Row]], titles: list[str]) -> Grid:
@@ -147,10 +188,12 @@ def _only_sheet(name: str, sheets: dict[str, list[Row]], titles: list[str]) -> G
     return Grid(name, filled[0] if filled else [], None)
 
 
-def _from_old_workbook(source: Source, sheet: str | int | None) -> Grid:
+def _from_old_workbook(source: Source, sheet: str | int | None, fills_merged: bool) -> Grid:
     xlrd, sheets = require("xlrd", "Reading xls"), {}
     try:
-        book = xlrd.open_workbook(file_contents=source.data, logfile=io.StringIO())
+        book = xlrd.open_workbook(
+            file_contents=source.data, logfile=io.StringIO(), formatting_info=fills_merged
+        )
     except Exception as error:
         raise fault(
             source.name, f"is an old or encrypted Excel file that cannot be read ({error}). Save it as xlsx."
@@ -158,6 +201,7 @@ def _from_old_workbook(source: Source, sheet: str | int | None) -> Grid:
     for position, page in enumerate(book.sheets()):
         if sheet in (page.name, position) or (sheet is None and not page.visibility):
             rows = [_row(line + 1, list(map(as_text, page.row_values(line)))) for line in range(page.nrows)]
+            _fill_down(rows, [(first, stop, column) for first, stop, column, _ in page.merged_cells])
             sheets[page.name] = [row for row in rows if row.cells]
     return _only_sheet(source.name, sheets, book.sheet_names())
 

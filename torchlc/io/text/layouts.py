@@ -33,8 +33,14 @@ def lead_with_ids(sheet: Sheet, id_column: str | None, *labels: re.Pattern[str])
     if not repeated(sheet.column(0)) or is_id_label(corner):
         return None
     texts = [k for k in range(1, len(sheet.header)) if not any(map(is_number, sheet.column(k)))]
-    n_ranks = (
-        next(k for k in range(1, len(sheet.header) + 1) if k not in texts or k >= n_ranks) if n_ranks else 0
+    # A strain may be named by a number. A column of nothing else holds a sample.
+    n_ranks = next(
+        (
+            k
+            for k in range(1, n_ranks)
+            if all(map(is_number, sheet.column(k))) and sheet.header[k].lower() != "strain"
+        ),
+        n_ranks,
     )
     lineages = [";".join(row.cells[:n_ranks]).rstrip(";") for row in sheet.rows]
     if n_ranks > 1 and not repeated(lineages):

@@ -5,6 +5,13 @@ from collections.abc import Iterable
 
 # Codes for a missing value.
 SENTINELS = (-999.0, -9999.0, -99999.0)
+# Among numbers these mean a missing value. Among text some are real values, such as the treatment "none".
+NO_NUMBER = re.compile(
+    r"n/?a|nan|null|none|unk(nown)?|unspecified|missing|no data|n\.?d\.?|n\.a\.?|-+|[–—.?]"
+    r"|not[ _](known|reported|available|recorded|measured|determined|specified|applicable|collected|provided)"
+    r"|#(div/0|value|num|ref)!",
+    re.IGNORECASE,
+)
 _SPACERS = " \u00a0\u202f\u2009'’"
 
 

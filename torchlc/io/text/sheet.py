@@ -96,7 +96,7 @@ def read_sheet(grid: Grid, *, is_metadata: bool = False) -> Sheet:
     for row in rows[position + 1 :]:
         if row.cells[0].startswith("#q2:"):
             directives[row.cells[0]] = row.cells + [""] * len(head.cells)
-        elif not body and _holds_units(row):
+        elif not body and _holds_units(row, is_metadata):
             units = [cell.strip("()[]") for cell in row.cells[1:] if UNIT.fullmatch(cell.strip("()[]"))]
         elif (
             row.cells[0][:1] != "#"
@@ -121,14 +121,25 @@ def read_sheet(grid: Grid, *, is_metadata: bool = False) -> Sheet:
             raise grid.fault(head, f"gives column {position + 1} no name. Name or remove it.")
         for cells in (header, *directives.values(), *(row.cells for row in body)):
             del cells[position]
+    if is_metadata:
+        _number_repeats(header)
     check_unique(grid.name, "column", header[1:])
     return Sheet(grid, header, body, directives, units)
 
 
-def _holds_units(row: Row) -> bool:
+def _number_repeats(header: list[str]) -> None:
+    """None keeps the bare name, so a column that is used must be chosen."""
+    for name in repeated(cell for cell in header[1:] if not is_number(cell)):
+        places = [position for position, cell in enumerate(header) if position and cell == name]
+        for number, position in enumerate(places, 1):
+            header[position] = f"{name} ({number})"
+
+
+def _holds_units(row: Row, is_metadata: bool) -> bool:
     cells = [cell.strip("()[]") for cell in row.cells[1:] if cell]
     is_unnamed = row.cells[0].lower().strip("()[]") in ("", "unit", "units", "-")
-    return is_unnamed and not any(map(is_number, cells)) and any(map(UNIT.fullmatch, cells))
+    # Metadata can be in any unit.
+    return is_unnamed and not any(map(is_number, cells)) and (is_metadata or any(map(UNIT.fullmatch, cells)))
 
 
 def _without_margin(rows: list[Row]) -> list[Row]:

@@ -1,0 +1,149 @@
+"""Which parts change: the right values on made-up tables, and a slice of the calibration on real ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import torchlc
+from torchlc import associations
+from torchlc.inference import reference
+from torchlc.inference.contrasts import Contrast
+
+from . import changes, studies
+
+N, P = 120, 20
+IS_CASE = np.arange(N) % 2
+
+
+def table_with(log_factors, seed=0, depth=50_000):
+    """The first parts are multiplied by these (n, k), in absolute amount."""
+    rng, log_factors = np.random.default_rng(seed), np.asarray(log_factors, float).reshape(N, -1)
+    logs = np.linspace(2, -1, P) + rng.normal(0, 0.4, (N, P))
+    logs[:, : log_factors.shape[1]] += log_factors
+    counts = rng.multinomial(depth, np.exp(logs) / np.exp(logs).sum(1, keepdims=True))
+    return pd.DataFrame(counts, [f"s{row}" for row in range(N)], [f"t{part}" for part in range(P)])
+
+
+def test_effects_are_those_of_the_absolute_amounts_though_all_shares_move():
+    table = table_with(np.outer(IS_CASE, [2.0, 1.0, -1.0]))
+    found = associations(table.assign(rare=[1] + [0] * (N - 1)), np.where(IS_CASE, "ill", "well"))
+    frame = found.to_frame()
+    assert list(frame) == ["effect", "lower", "upper", "p_value", "q_value", "prevalence", "abundance"]
+    assert found.associated[0] == "t0" and set(found.associated) == {"t0", "t1", "t2"}
+    assert (frame["lower"][:3] < [2, 1, -1]).all() and (frame["upper"][:3] > [2, 1, -1]).all()
+    assert frame["q_value"][:P].to_numpy() == pytest.approx(
+        stats.false_discovery_control(frame["p_value"][:P])
+    )
+    assert frame.loc["rare", :"q_value"].isna().all() and "from well to ill" in str(found)
+    shares = associations(table.div(table.sum(axis=1), axis=0), IS_CASE)
+    assert shares.effect.numpy() == pytest.approx(frame["effect"][:P], abs=0.02)
+
+
+@pytest.mark.parametrize("kind", ["number", "classes", "count", "time"])
+def test_every_kind_of_outcome(kind):
+    rng = np.random.default_rng(1)
+    level = rng.normal(size=N)
+    exposure = rng.uniform(1, 10, N)
+    y, options = {
+        "number": (level, {}),
+        "classes": (np.where(level > 0.5, "c", rng.choice(["a", "b"], N)), {}),
+        "count": (rng.poisson(exposure * np.exp(level)), {"loss": "poisson", "offset": np.log(exposure)}),
+        "time": (torchlc.Survival(rng.exponential(np.exp(-1.5 * level)), rng.random(N) < 0.8), {}),
+    }[kind]
+    found = associations(table_with(level), y, **options)
+    assert found.associated == ["t0"] and found.effect[0] > 0
+    assert kind != "classes" or found.directions[0] == "higher in c than in the others"
+
+
+def test_a_covariate_takes_what_is_its_own():
+    site = np.where(np.random.default_rng(2).random(N) < 0.2 + 0.6 * IS_CASE, "north", "south")
+    table = table_with(site == "north")
+    assert associations(table, IS_CASE).associated == ["t0"]
+    assert associations(table, IS_CASE, pd.Series(site, table.index)[::-1]).associated == []
+    with pytest.raises(torchlc.UntestableError, match="does not vary beyond the covariates"):
+        associations(table, IS_CASE, IS_CASE)
+
+
+def test_pairs_get_the_paired_t_test_and_single_samples_the_robust_error():
+    import statsmodels.api as sm
+
+    values = np.random.default_rng(3).normal(size=(N, 4)) * (1 + np.arange(N)[:, None] ** 2 / 2000)
+    paired = Contrast(1.0 * IS_CASE, np.zeros((N, 0)), np.arange(N) // 2)
+    slope, error = paired.slopes(values)
+    assert slope / error == pytest.approx(stats.ttest_rel(values[1::2], values[::2]).statistic)
+    assert paired.is_within and paired.df == pytest.approx(N / 2 - 1)
+    x, other = np.arange(N) ** 3.0, np.sin(np.arange(N))[:, None]
+    expected = sm.OLS(values[:, 0], np.c_[x, other, np.ones(N)]).fit(cov_type="HC2")
+    slope, error = Contrast(x, other, np.arange(N)).slopes(values)
+    assert (slope[0], error[0]) == pytest.approx((expected.params[0], expected.bse[0]))
+
+
+def test_thinning_is_the_binomial_mean():
+    counts, floors = np.array([[0.0, 1, 7, 40, 300]]), np.full(5, 1e-3)
+    found = reference._thinned_logs(counts, np.array([0.3]), np.array([1000.0]), floors)
+    exact = [stats.binom.expect(lambda k: np.log(k / 300 + 1e-3), (int(count), 0.3)) for count in counts[0]]
+    assert found[0] == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_finding_on_a_few_reads_says_so():
+    table = table_with(0 * IS_CASE).assign(faint=np.random.default_rng(4).poisson(0.05 + 1.5 * IS_CASE))
+    assert "faint rests on a few reads" in str(associations(table, IS_CASE))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"table": -table_with(IS_CASE)}, "negative"),
+        ({"y": IS_CASE[1:]}, "an entry for each"),
+        ({"y": np.where(IS_CASE, np.nan, np.arange(N))}, "y is missing"),
+        ({"y": 0 * IS_CASE}, "the same for every sample"),
+        ({"level": 95}, "level must lie"),
+        ({"positive": "ill"}, "positive must be one of"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises(ValueError, match=message):
+        associations(**{"table": table_with(IS_CASE), "y": IS_CASE} | change)
+
+
+@pytest.mark.parametrize("name", changes.TABLES)
+def test_a_slice_of_the_calibration(name, data_root):
+    for count in (5, 20):
+        runs = [changes.from_signal(name, count, way, seed) for way in changes.WAYS for seed in range(4)]
+        true, false, true_by_median, _ = np.sum(runs, 0)
+        assert false <= 0.1 * (true + false) and true >= true_by_median
+    assert sum(changes.from_noise(name, kind, 0) > 0 for kind in changes.NULLS) <= 1
+    count, has_warned = changes.from_depth(name, 0)
+    assert count <= 1 and has_warned
+
+
+def test_pairs_have_the_power_of_a_paired_test(data_root):
+    true, _, true_by_t_test, _ = np.sum([changes.from_pairs("atlas", seed) for seed in range(6)], 0)
+    assert true >= true_by_t_test > 0
+
+
+def test_intervals_hold_under_a_strong_signal_or_are_withheld(data_root):
+    covered, answered, asked = np.sum([changes.from_own_formula("hmp2", 1, seed) for seed in range(3)], 0)
+    assert covered >= 0.9 * answered and answered == asked
+    assert changes.from_own_formula("crohn", 7, 0)[1] == 0
+
+
+def test_the_test_for_any_signal_keeps_its_power_beside_a_covariate_within_subjects(data_root):
+    level, power = (
+        np.mean([changes.signal_with_visits("ls", s, seed) <= 0.05 for seed in range(20)]) for s in (0, 0.5)
+    )
+    assert level <= 0.15 and power >= 0.85
+
+
+def test_colorectal_cancer_in_five_cohorts(data_root):
+    study = studies.mmuphin()
+    result = torchlc.analyse(
+        study.counts, study.labels, cohorts=study.groups, n_subsamples=20, progress=False
+    )
+    assert all(
+        genus in " ".join(result.associated[:5])
+        for genus in ("Fusobacterium", "Parvimonas", "Peptostreptococcus")
+    )
+    assert len(result.held_out_by_cohort) == 5 and np.mean(list(result.held_out_by_cohort.values())) >= 0.8
+    assert 40 < len(result.associated) < 80 and result.predict(study.counts).shape == (551,)

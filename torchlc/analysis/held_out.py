@@ -1,0 +1,176 @@
+"""Scoring the whole procedure, from the filter on, on samples that had no part in it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.preparation import Preparation
+from ..exceptions import quiet, resampling
+from ..resampling.folds import Folds
+from ..resampling.metrics import choose_measure
+from ..resampling.study import Study
+from ..selection.evaluation import Evaluation
+from .inputs import Inputs
+from .models import NONE, STABLE, candidates, for_new_cohorts, with_cohorts
+
+_MOST_COHORT_FOLDS = 10
+# From so many units on, fewer folds serve: a smaller share of them trains nearly as good a model.
+_FOLDS_FROM = {0: 5, 2000: 3, 5000: 2}
+# In a small study the folds decide much of a score, so they are drawn again until so many units were scored.
+_ENOUGH_UNITS, _MOST_REPEATS = 300, 4
+_DRAWS, _DRAWS_OF_MANY_PAIRS = 100, 25
+
+
+@dataclass
+class Scores:
+    """One model's. `draws` are its errors in bootstrap samples, which are the same for all models."""
+
+    evaluation: Evaluation
+    error: float
+    draws: np.ndarray
+    by_cohort: dict[str, float]
+
+    def beats(self, other: "Scores") -> bool:
+        """By a standard error of their difference."""
+        return self.error < other.error - float(np.nanstd(self.draws - other.draws))
+
+
+class HeldOut:
+    """The folds of a study. With cohorts, they are whole cohorts, if two of them can be scored."""
+
+    def __init__(self, inputs: Inputs, study: Study, seed: int) -> None:
+        self.inputs, self.study, self.seed, self.metric = inputs, study, seed, study.outcome.usual_metric
+        groups = inputs.by_sample.get("groups")
+        self.units, self.cohorts = study.units(groups), {}
+        if (cohorts := inputs.by_sample.get("cohorts")) is not None:
+            rows = {
+                name: torch.from_numpy((cohorts == name).to_numpy().nonzero()[0])
+                for name in sorted(set(cohorts))
+            }
+            probe = study.y if study.outcome.has_class_axis else study.weight
+            scorable = {
+                name: own
+                for name, own in rows.items()
+                if math.isfinite(self._error(probe, own, study.weight))
+            }
+            self.cohorts = scorable if len(scorable) > 1 else {}
+        if self.cohorts:
+            labels = study.codes("cohorts", cohorts) % _MOST_COHORT_FOLDS
+            self.splits = [torch.from_numpy(labels)]
+        else:
+            count = min(math.ceil(_ENOUGH_UNITS / (self.units.max() + 1)), _MOST_REPEATS)
+            n_folds = min(folds for least, folds in _FOLDS_FROM.items() if self.units.max() >= least)
+            self.folds = [Folds(study, n_folds, groups, None, self.metric, seed + k) for k in range(count)]
+            self.splits = [folds.labels for folds in self.folds]
+
+    def scores(
+        self, prepare: dict[str, Any], select: Callable[..., Any], tell: Callable[[str], None]
+    ) -> dict[str, Scores]:
+        """Those of every candidate."""
+        predictions: dict[str, Tensor] = {}
+        tests = [(k, labels == label) for k, labels in enumerate(self.splits) for label in labels.unique()]
+        for number, (repeat, test) in enumerate(tests, 1):
+            tell(f"scoring held-out fold {number} of {len(tests)}")
+            with quiet(), resampling():
+                found = self._predict(test.numpy(), prepare, select)
+            for name, values in found.items():
+                shape = (len(self.splits), len(test), *values.shape[1:])
+                predictions.setdefault(name, values.new_zeros(shape))[repeat, test] = values
+        weights = self._bootstrap_weights()
+        return {name: self._scored(values, weights) for name, values in predictions.items()}
+
+    def _predict(
+        self, test: np.ndarray, prepare: dict[str, Any], select: Callable[..., Any]
+    ) -> dict[str, Tensor]:
+        inputs, train = self.inputs, ~test
+        if self.cohorts:
+            # A subject may have samples in several cohorts.
+            train = (
+                ~np.isin(self.units, self.units[test])
+                if len(set(self.units[test]) - set(self.units[train]))
+                else train
+            )
+        rule = Preparation.fit(table := inputs.table[train], **prepare)
+        X, X_new = rule._log_ratios(table), rule._log_ratios(inputs.table[test])
+        own = {name: values[train] for name, values in inputs.by_sample.items()}
+        groups, cohorts, covariates = own.pop("groups", None), own.pop("cohorts", None), own.get("covariates")
+        model = own | {"loss": inputs.loss, "covariates": with_cohorts(covariates, cohorts)}
+        found = select(X, inputs.y[train], groups=groups, **model)
+        new = None if covariates is None else inputs.by_sample["covariates"][test]
+        fits = {name: way() for name, way in candidates(found, X, inputs.y[train], **model).items()}
+        return {
+            name: for_new_cohorts(fit, covariates).predict(X_new, new).detach() for name, fit in fits.items()
+        }
+
+    def _error(self, prediction: Tensor, rows: Tensor, weight: Tensor) -> float:
+        """That of these samples alone, or NaN where they have none, as with one class."""
+        y, weight, prediction = self.study.y[rows], weight[rows] / weight[rows].sum(), prediction[rows]
+        if not (weight > 0).any() or (y[weight > 0] == y[weight > 0][0]).all():
+            return math.nan
+        measure = choose_measure(self.study.changed(y=y, sample_weight=weight), self.metric)
+        if len(rows) < len(self.study.y):
+            prediction = self.study.outcome._at_own_level(prediction, y)
+        if measure.of_each is not None:
+            return float(measure.of_each(prediction, y) @ weight)
+        assert measure.of_fold is not None
+        return float(measure.of_fold(prediction, y, weight))
+
+    def _bootstrap_weights(self) -> Tensor:
+        """(draws, n). Whole subjects are drawn."""
+        count, rng = self.units.max() + 1, np.random.default_rng((self.seed, 2))
+        n_draws = _DRAWS_OF_MANY_PAIRS if self.study.outcome.has_times and len(self.units) > 500 else _DRAWS
+        return torch.from_numpy(
+            rng.multinomial(count, np.full(count, 1 / count), n_draws)[:, self.units]
+        ).double()
+
+    def _scored(self, predictions: Tensor, weights: Tensor) -> Scores:
+        study, first = self.study, predictions[0]
+        blocks = list(self.cohorts.values()) or [torch.arange(len(first))]
+        by_block = np.array([[self._error(first, rows, weight) for rows in blocks] for weight in weights])
+        errors = np.array([self._error(first, rows, study.weight) for rows in blocks])
+        draws = np.where(np.isnan(by_block), errors, by_block).mean(1)
+        if self.cohorts:
+            error, spread = errors.mean(), max(draws.std(), errors.std(ddof=1) / len(errors) ** 0.5)
+            fold_errors = torch.from_numpy(errors)
+        else:
+            pairs = zip(self.folds, predictions, strict=True)
+            pooled = [
+                folds.pooled(folds.errors(own.expand(len(folds.test), *own.shape), study.y))
+                for folds, own in pairs
+            ]
+            error, spread, fold_errors = (
+                np.mean([float(each[0]) for each in pooled]),
+                draws.std(),
+                pooled[0][2],
+            )
+        is_score = choose_measure(study, self.metric).is_score
+
+        def score(error: Any) -> Any:
+            return 1 - error if is_score else error
+
+        evaluation = Evaluation(
+            metric=self.metric,
+            score=float(score(error)),
+            standard_error=float(spread),
+            fold_scores=score(fold_errors),
+            folds=self.splits[0],
+            out_of_fold=first,
+            observed=study.y,
+            p_value=math.nan,
+            null_scores=first.new_zeros(0),
+            _kind=study.outcome.kind,
+            _levels=self.inputs.classes or study.levels,
+        )
+        by_cohort = {name: float(score(error)) for name, error in zip(self.cohorts, errors, strict=False)}
+        return Scores(evaluation, float(error), draws, by_cohort)
+
+
+def choose(scores: dict[str, Scores]) -> str:
+    """The stable parts, unless the best model of all parts is clearly better."""
+    wide = min((name for name in scores if name not in (STABLE, NONE)), key=lambda name: scores[name].error)
+    return wide if scores[wide].beats(scores[STABLE]) else STABLE

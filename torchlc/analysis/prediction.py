@@ -1,0 +1,189 @@
+"""Applying the model of an analysis to a new table, and saying where that cannot be trusted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.frames import listing, repeated
+from .._support.optional import require
+from ..data.preparation import WHOLE, Preparation, sum_columns
+from ..data.taxonomy import clades_at, lineages_of, short_names
+from ..exceptions import DataWarning, quiet, warn
+from ..fitting.fit import Fit
+from .training import Training
+
+# A table with so few samples may list only the parts that they hold.
+_FEW_SAMPLES = 3
+_LISTED_SAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """`selected` are the parts of the signature. `training` is None for the output of version 0.1."""
+
+    fit: Fit
+    classes: list[str] | None
+    selected: list[str]
+    has_signal: bool
+    rank: str | int | None
+    training: Training | None
+
+    @property
+    def rule(self) -> Preparation:
+        assert self.fit.preparation is not None
+        return self.fit.preparation
+
+    def frame(self, table: Any, covariates: Any, taxonomy: Any, fill_absent: bool) -> Any:
+        """The predictions on the outcome's own scale, each with its flag and the reason."""
+        table = self._with_samples_in_rows(table)
+        values, reasons = self.predict(table, covariates, taxonomy, fill_absent)
+        pandas, is_void = (
+            require("pandas", "Predicting"),
+            values.reshape(len(values), -1)[:, 0].isnan().numpy(),
+        )
+        frame = pandas.DataFrame(self.fit.outcome._columns(values, self.classes), table.index)
+        frame.loc[is_void] = np.nan
+        frame["flag"] = ["outside" if own else "ok" for own in reasons]
+        frame["reason"] = ["; ".join(own) or "none" for own in reasons]
+        return frame.rename_axis("sample")
+
+    def predict(
+        self, table: Any, covariates: Any, taxonomy: Any, fill_absent: bool
+    ) -> tuple[Tensor, list[list[str]]]:
+        """As `Fit.predict`, with NaN where there is none, and each sample's reasons for doubt."""
+        table = self._with_samples_in_rows(table)
+        amounts, absent = self._amounts(table, taxonomy, fill_absent)
+        reasons = [[f"{listing(absent)} of the signature is taken as 0"] if absent else [] for _ in amounts]
+        is_void = self._fill_gaps(amounts, reasons)
+        for row in np.flatnonzero(amounts.sum(1) == 0):
+            reasons[row].append("it has none of the model's parts")
+        is_void |= amounts.sum(1) == 0
+        amounts[is_void] = 1.0
+        with quiet():
+            X = self.rule._marked(type(table)(amounts, table.index, self.rule.parts))
+            values = self.fit.predict(X, covariates)
+        if self.training is not None:
+            found = self.training.reasons(self.fit, amounts, X.to_numpy(), values.numpy(), covariates)
+            reasons = [
+                own + more * (not void) for own, more, void in zip(reasons, found, is_void, strict=True)
+            ]
+        values[torch.from_numpy(is_void)] = torch.nan
+        self._warn(table.index, reasons)
+        return values, reasons
+
+    def _with_samples_in_rows(self, table: Any) -> Any:
+        known = {*self.rule.source_parts, *self.rule.parts}
+        across, down = (len(known.intersection(map(str, ids))) for ids in (table.columns, table.index))
+        table = (table.T if down > max(across, len(table) / 2) and not across else table).rename(columns=str)
+        if twice := repeated(table.columns):
+            raise ValueError(f"table has more than one column named {listing(twice)}. Sum or rename them.")
+        return table
+
+    def _amounts(self, table: Any, taxonomy: Any, fill_absent: bool) -> tuple[np.ndarray, list[str]]:
+        """Those (m, p) of the model's parts, with NaN for a gap; and the parts of the signature that are
+        absent."""
+        rule, names = self.rule, list(table.columns)
+        place = dict(zip(rule.source_parts, rule.target, strict=True))
+        by_clade = {name: index for index, name in enumerate(rule.parts)}
+        if taxonomy is not None:
+            if self.rank is None:
+                raise ValueError(
+                    "taxonomy is for a model that sums its parts to a rank, and this one does not. Leave "
+                    "it out."
+                )
+            names, place, fill_absent = _clades(taxonomy, self.rank, names, rule.parts), by_clade, True
+        elif len(by_clade.keys() & set(names)) > len({name for name in names if place.get(name, -1) >= 0}):
+            place = by_clade
+        target = np.array([place.get(name, -1) for name in names])
+        is_known = np.array([name in place for name in names])
+        used = table.iloc[:, target >= 0].astype(float)
+        if (used < 0).any(axis=None) or np.isinf(used).any(axis=None):
+            raise ValueError(
+                "table has negative or infinite values. Pass raw counts, proportions or concentrations."
+            )
+        amounts = sum_columns(used.to_numpy(), target[target >= 0], len(rule.parts))
+
+        numbers = table.select_dtypes("number")
+        totals = np.nansum(numbers.to_numpy(float), 1)
+        wanted, present = [name for name, index in place.items() if index >= 0], set(names)
+        if lacking := [name for name in wanted if name not in present]:
+            unknown = numbers.loc[:, numbers.columns.isin(table.columns[~is_known])].sum().sum()
+            is_sparse = len(table) <= _FEW_SAMPLES and unknown <= totals.sum() / 2
+            _check_lacking(lacking, len(wanted), fill_absent, is_sparse, self.rank)
+        if rule.total is None:
+            amounts = self._in_own_unit(amounts, totals)
+        is_there = np.bincount(target[target >= 0], minlength=len(rule.parts)) > 0
+        return amounts, short_names([name for name in self.selected if not is_there[by_clade[name]]])
+
+    def _in_own_unit(self, amounts: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """For a rule whose pseudocount is fixed. Counts lose nothing by becoming its proportions."""
+        if (whole := WHOLE.get(self.rule.unit)) is not None:
+            return amounts * np.where(totals > 1.05 * whole, whole / np.maximum(totals, 1e-300), 1.0)[:, None]
+        if self.rule.unit == "counts":
+            self.rule._check_unit(np.c_[np.nan_to_num(amounts), totals - np.nansum(amounts, 1)])
+        return amounts
+
+    def _fill_gaps(self, amounts: np.ndarray, reasons: list[list[str]]) -> np.ndarray:
+        """A part outside the signature gets its usual level. Returns the samples that cannot be predicted."""
+        is_void, parts = np.zeros(len(amounts), bool), np.array(self.rule.parts, dtype=object)
+        is_needed = np.isin(parts, self.selected)
+        for row in np.flatnonzero(np.isnan(amounts).any(1)):
+            is_gap, is_seen = np.isnan(amounts[row]), amounts[row] > 0
+            names = listing(short_names(list(parts[is_gap])))
+            if self.training is None or (is_gap & is_needed).any() or is_gap.sum() > is_seen.sum():
+                is_void[row], amounts[row] = True, 1.0
+                reasons[row].append(f"it has no value of {names}, which the model needs")
+                continue
+            typical = np.array(self.training.typical)
+            size = np.median(np.log(amounts[row, is_seen]) - typical[is_seen])
+            amounts[row, is_gap] = np.exp(typical[is_gap] + size)
+            reasons[row].append(f"it has no value of {names}, which is taken at its usual level")
+        return is_void
+
+    def _warn(self, ids: Any, reasons: list[list[str]]) -> None:
+        if not self.has_signal:
+            warn("The analysis found no signal, so its predictions ignore the table's parts.", DataWarning)
+        if self.training is None:
+            warn(
+                "This model was saved without a record of its training samples, so a new sample at another "
+                "depth "
+                "or in another unit is not noticed. Run the analysis again to get one.",
+                DataWarning,
+            )
+        flagged = [
+            f"{str(sample)!r}: {'; '.join(own)}" for sample, own in zip(ids, reasons, strict=True) if own
+        ]
+        if flagged:
+            shown = ". ".join(flagged[:_LISTED_SAMPLES]) + ". And more" * (len(flagged) > _LISTED_SAMPLES)
+            warn(
+                f"{len(flagged)} of {len(ids)} predictions cannot be trusted as they stand. {shown}.",
+                DataWarning,
+            )
+
+
+def _clades(taxonomy: Any, rank: str | int, parts: list[str], known: list[str]) -> list[str]:
+    """Each part's clade under the model's name for it. Where clades had one name, that has their ancestors
+    too."""
+    names, is_known = clades_at(taxonomy, rank, parts), set(known).__contains__
+    for place, lineage in enumerate(lineages_of(taxonomy, parts)):
+        prefix = "unclassified " * names[place].startswith("unclassified ")
+        named, own = [item for item in lineage if item], names[place].removeprefix(prefix).split(";")[-1]
+        path = named[: len(named) - named[::-1].index(own)] if own in named else []
+        spellings = [prefix + ";".join(path[start:]) for start in range(len(path))]
+        names[place] = next(filter(is_known, spellings), names[place])
+    return names
+
+
+def _check_lacking(lacking: list[str], count: int, may_fill: bool, is_sparse: bool, rank: Any) -> None:
+    """`is_sparse` says that the table is a few samples whose reads are in parts that the model knows."""
+    start = f"table lacks {len(lacking)} of the model's {count} parts: {listing(short_names(lacking))}."
+    if 2 * len(lacking) > count and not is_sparse:
+        clades = " If they have other ids, pass their lineages as taxonomy=." * (rank is not None)
+        raise ValueError(f"{start} That is too many to be absent. Check that it names them alike.{clades}")
+    if not may_fill:
+        raise ValueError(
+            f"{start} Check that it names them alike. If they are truly absent, pass fill_absent=True."
+        )

@@ -1,0 +1,65 @@
+"""The test for any signal: is some log-ratio related to y, beyond the covariates?"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inference.contrasts import orthonormal, sum_by
+from ..resampling.permutation import Permutations, null_tops
+from ..resampling.study import Study
+
+_LARGE = 5_000_000
+
+
+def n_permutations(study: Study) -> int:
+    """Fewer in a large study. They still reach a p-value of 0.005."""
+    return 199 if study.X.numel() > _LARGE else 999
+
+
+def varies_within(covariates: Tensor | None, units: np.ndarray) -> bool:
+    if covariates is None:
+        return False
+    first = np.unique(units, return_index=True)[1]
+    return bool((covariates != covariates[first[units]]).any())
+
+
+@torch.no_grad()
+def signal_p_value(study: Study, units: np.ndarray, cohorts: np.ndarray | None, seed: int) -> float:
+    """It compares the largest standardised score of a part, `lambda_max`, with that of permutations."""
+    if varies_within(study.covariates, units):
+        observed, null = _flipped_scores(study, units, seed)
+    else:
+        y, weight = Permutations(study, units, seed, cohorts).draw(n_permutations(study))
+        tops = null_tops(study, torch.cat([study.y[None], y]), torch.cat([study.weight[None], weight]), 1e-10)
+        observed, null = tops[0].numpy(), tops[1:].numpy()
+    return (int((null >= observed * (1 - 1e-9)).sum()) + 1) / (len(null) + 1)
+
+
+def _flipped_scores(study: Study, units: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Moving y between samples would break its link to a covariate that varies within subjects. So each
+    subject's score under the covariates alone keeps its size, and gets a random sign."""
+    assert study.covariates is not None
+    residuals = study.null_residuals().reshape(len(units), -1).numpy()
+    free, X = np.c_[np.ones(len(units)), study.covariates], study.X.numpy()
+    signs = np.random.default_rng((seed, 3)).choice([-1.0, 1.0], (n_permutations(study) + 1, units.max() + 1))
+    signs[0], largest = 1.0, np.zeros(len(signs))
+    for residual, variance in zip(residuals.T, _variances(study, residuals).T, strict=True):
+        # The covariates were fitted, so only what they leave of a part carries a score of its own.
+        root = np.sqrt(variance.clip(1e-6 * variance.mean()))[:, None]
+        basis = orthonormal(root * free)
+        scores = sum_by(units, (X - basis @ (basis.T @ (root * X)) / root) * residual[:, None])
+        scores /= np.maximum(np.linalg.norm(scores, axis=0), 1e-12 * np.abs(scores).max() + 1e-300)
+        largest = np.maximum(largest, np.abs(signs @ scores).max(1))
+    return largest[0], largest[1:]
+
+
+def _variances(study: Study, residuals: np.ndarray) -> np.ndarray:
+    """Each sample's under the covariates alone, up to a factor."""
+    if study.outcome.has_residuals or (strata := study.classes) is None:
+        return np.ones_like(residuals)
+    y = study.y.reshape(len(residuals), -1).numpy()
+    if study.outcome.is_classification:
+        expected = (y - residuals).clip(0, 1)
+        return expected * (1 - expected)
+    events = strata.numpy()[:, None] if study.outcome.has_times else y[:, :1]
+    return (events - residuals).clip(0)

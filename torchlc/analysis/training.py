@@ -1,0 +1,99 @@
+"""What the training samples looked like, and whether a new one lies outside that."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..data.taxonomy import short_names
+from ..exceptions import quiet
+from ..fitting.fit import Fit
+
+# A value is outside when it is beyond the training range by this share of that range.
+_MARGIN = 0.5
+# A part must also be off by this factor, and a total by that one.
+_PART_FACTOR, _TOTAL_FACTOR = 3.0, 3.0
+# A part matters if its excess moves the prediction by this share of the predictions' range.
+_MATTERS = 0.05
+
+
+@dataclass(frozen=True)
+class Training:
+    """Plain lists, for JSON. Pairs are the least and the largest value.
+
+    Attributes:
+        totals: The reads in the model's parts; None unless it was trained on counts.
+        typical: Each part's mean log-ratio. `low` and `high` bound its deviation from that.
+    """
+
+    totals: list[float] | None
+    typical: list[float]
+    low: list[float]
+    high: list[float]
+    predictions: list[float]
+    covariates: dict[str, list[float]]
+
+    @classmethod
+    def of(cls, fit: Fit, table: Any, X: Any, covariates: Any) -> "Training":
+        assert fit.preparation is not None
+        totals, typical = fit.preparation.counts(table).sum(axis=1), X.to_numpy().mean(0).round(4)
+        deviations = _deviations(X.to_numpy(), typical)
+        with quiet():
+            predictions = fit.predict(X, covariates).numpy()
+        return cls(
+            _range(totals) if fit.preparation.unit == "counts" else None,
+            typical.tolist(),
+            deviations.min(0).round(3).tolist(),
+            deviations.max(0).round(3).tolist(),
+            _range(predictions),
+            {} if covariates is None else {str(name): _range(column) for name, column in covariates.items()},
+        )
+
+    def reasons(
+        self, fit: Fit, amounts: np.ndarray, X: np.ndarray, predictions: np.ndarray, covariates: Any
+    ) -> list[list[str]]:
+        """For each new sample, why it is unlike the training samples. Each row is judged alone."""
+        found: list[list[str]] = [[] for _ in X]
+        if self.totals is not None:
+            (least, most), totals = self.totals, amounts.sum(1)
+            is_odd = (totals < least / _TOTAL_FACTOR) | (totals > most * _TOTAL_FACTOR)
+            for row in np.flatnonzero(is_odd & (amounts == amounts.round()).all(1)):
+                found[row].append(
+                    f"its total is {totals[row]:,.0f} reads, where training had {least:,.0f} to {most:,.0f}"
+                )
+
+        low, high, names = np.array(self.low), np.array(self.high), short_names(fit._labels())
+        deviations = _deviations(X, np.array(self.typical))
+        excess = np.maximum(low - deviations, deviations - high)
+        effect = excess * fit._sizes.numpy()
+        is_odd = excess > np.maximum(_MARGIN * (high - low), np.log(_PART_FACTOR))
+        is_odd &= effect > _MATTERS * np.ptp(self.predictions)
+        for row in np.flatnonzero(is_odd.any(1)):
+            part = np.where(is_odd[row], effect[row], 0).argmax()
+            factor = float(f"{np.exp(abs(deviations[row, part])):.2g}")
+            side = "above" if deviations[row, part] > 0 else "below"
+            found[row].append(f"{names[part]} is about {factor:,g} times {side} its usual level in training")
+
+        for name, bounds in self.covariates.items():
+            values = covariates.rename(columns=str)[name].to_numpy()
+            for row in np.flatnonzero(_is_outside(values, bounds)):
+                found[row].append(
+                    f"{name} is {values[row]:.4g}, where training had {bounds[0]:.4g} to {bounds[1]:.4g}"
+                )
+        for row in np.flatnonzero(_is_outside(predictions, self.predictions).reshape(len(X), -1).any(1)):
+            found[row] = found[row] or ["its prediction is far beyond those of all training samples"]
+        return found
+
+
+def _deviations(X: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Against the sample's median part, which one part in another unit does not move."""
+    return X - typical - np.median(X - typical, 1, keepdims=True)
+
+
+def _range(values: Any) -> list[float]:
+    return [float(np.min(values)), float(np.max(values))]
+
+
+def _is_outside(values: np.ndarray, bounds: list[float]) -> np.ndarray:
+    margin = _MARGIN * (bounds[1] - bounds[0]) + 1e-9 * max(map(abs, bounds))
+    return (values < bounds[0] - margin) | (values > bounds[1] + margin)

@@ -1,0 +1,95 @@
+"""The slopes of many columns on one regressor, beside covariates, with errors that allow for subjects."""
+
+import numpy as np
+
+# The contrast within subjects is used where it has this share of the regressor's variance, in so many of
+# them.
+_LEAST_WITHIN = 0.1
+_LEAST_SUBJECTS = 5
+# The correlation of a subject's samples that the weights assume. It decides efficiency, and not validity.
+_CORRELATION = 0.5
+_ROUNDING = 1e-9
+_BLOCK = 2**17
+
+
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """A basis of their span."""
+    sizes = np.linalg.norm(columns, axis=0)
+    left, values, _ = np.linalg.svd(columns / np.where(sizes > 0, sizes, 1), full_matrices=False)
+    return left[:, values > _ROUNDING]
+
+
+def sum_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The sums of the rows of `values` for each code, all of which occur."""
+    order = codes.argsort(kind="stable")
+    if codes.max() + 1 == len(codes):
+        return values[order]
+    return np.add.reduceat(values[order], np.flatnonzero(np.diff(codes[order], prepend=-1)))
+
+
+class Contrast:
+    """Least squares on x (n,), an intercept and covariates (n, q). `units` (n,) are codes from 0.
+
+    Attributes:
+        is_within: Whether each subject is compared with itself.
+        is_testable: Whether x varies beyond the covariates, in enough units.
+        df: Satterthwaite's degrees of freedom.
+    """
+
+    def __init__(self, x: np.ndarray, covariates: np.ndarray, units: np.ndarray) -> None:
+        self.units, self.sizes = units, np.bincount(units)
+        x, covariates = x - x.mean(), covariates - covariates.mean(0)
+        within = sum_by(units, self._within(x[:, None])[:, 0] ** 2)
+        n_varied = np.count_nonzero(within > _ROUNDING * within.max())
+        self.is_within = bool(within.sum() >= _LEAST_WITHIN * (x @ x) and n_varied >= _LEAST_SUBJECTS)
+        self.root = (
+            np.ones(len(x)) if self.is_within else (1 + _CORRELATION * (self.sizes[units] - 1)) ** -0.5
+        )
+        given = np.column_stack([np.ones(len(x)), covariates])
+        free = self._transformed(given)
+        # What is fixed within subjects leaves only rounding.
+        basis = orthonormal(free[:, np.linalg.norm(free, axis=0) > _ROUNDING * np.linalg.norm(given, axis=0)])
+        own = self._transformed(x[:, None])[:, 0]
+        own = own - basis @ (basis.T @ own)
+        self.is_testable = bool(own @ own > _ROUNDING * (x @ x))
+        if not self.is_testable:
+            return
+        self.influence = own / (own @ own)
+        self.basis = np.column_stack([basis, own / np.linalg.norm(own)])
+        self.n_residual = len(x) - self.basis.shape[1] - len(self.sizes) * self.is_within
+        information = sum_by(units, own**2)
+        absorbed = (sum_by(units, self.basis * own[:, None]) ** 2).sum(1)
+        # A unit's residuals are too small by its leverage (Bell and McCaffrey 2002).
+        self.inflation = 1 / (1 - absorbed / np.maximum(information, 1e-300)).clip(0.05)
+        self.df = min(information.sum() ** 2 / (information**2).sum() - 1, self.n_residual)
+        self.is_testable = bool(
+            self.n_residual >= 1 and np.count_nonzero(information > _ROUNDING * information.max()) > 2
+        )
+        self.df = max(self.df, 1.0)
+
+    def _within(self, values: np.ndarray) -> np.ndarray:
+        return values - (sum_by(self.units, values) / self.sizes[:, None])[self.units]
+
+    def _transformed(self, values: np.ndarray) -> np.ndarray:
+        return self._within(values) if self.is_within else values * self.root[:, None]
+
+    def _residuals(self, values: np.ndarray) -> np.ndarray:
+        values = self._transformed(values)
+        return values - self.basis @ (self.basis.T @ values)
+
+    def contributions(self, values: np.ndarray) -> np.ndarray:
+        """(units, k): each one's share in the error of each column's slope."""
+        return sum_by(self.units, self.influence[:, None] * self._residuals(values))
+
+    def slopes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those (k,) of the columns of `values` (n, k), and their standard errors."""
+        if values.size > _BLOCK and values.shape[1] > 1:
+            # Blocks that stay in the cache are several times as fast.
+            halves = [self.slopes(half) for half in np.array_split(values, 2, 1)]
+            return np.concatenate([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
+        residuals = self._residuals(values)
+        robust = self.inflation @ sum_by(self.units, self.influence[:, None] * residuals) ** 2
+        # Where a small class lacks a part altogether, the robust variance sees no noise in that class.
+        variance = np.einsum("ij,ij->j", residuals, residuals) / self.n_residual
+        pooled = variance * (self.influence @ self.influence)
+        return self.influence @ self._transformed(values), np.sqrt(np.maximum(robust, pooled)) + 1e-12
