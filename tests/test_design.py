@@ -98,8 +98,9 @@ def test_half_samples_do_not_warn_of_separation():
     )
 
 
+@pytest.mark.parametrize("has_covariates", [False, True])
 @pytest.mark.parametrize("loss", ["huber", "logistic", "multinomial", "cox"])
-def test_the_tops_of_a_large_study_are_those_of_the_solver(loss):
+def test_the_tops_of_a_large_study_are_those_of_the_solver(loss, has_covariates):
     level = RNG.normal(size=N)
     y = {
         "huber": level,
@@ -107,7 +108,11 @@ def test_the_tops_of_a_large_study_are_those_of_the_solver(loss):
         "multinomial": BATCH % 3,
         "cox": torchlc.Survival(np.exp(level), IS_CASE),
     }[loss]
-    model = {"loss": loss, "covariates": RNG.normal(size=(N, 2)), "standardize": True}
+    model = {
+        "loss": loss,
+        "covariates": RNG.normal(size=(N, 2)) if has_covariates else None,
+        "standardize": True,
+    }
     study = Study(torchlc.prepare(BY_BATCH), y, model)
     responses, weights = permutation.Permutations(study, np.arange(N), 0).draw(3)
     weights = weights * (weights.new_tensor(RNG.random((3, N))) < 0.6)

@@ -21,6 +21,8 @@ from .models import NONE, STABLE, candidates, for_new_cohorts, with_cohorts
 _MOST_COHORT_FOLDS = 10
 # From so many units on, fewer folds serve: a smaller share of them trains nearly as good a model.
 _FOLDS_FROM = {0: 5, 2000: 3, 5000: 2}
+# So many cells take too long for five folds, let alone for repeats.
+_VERY_LARGE = 5_000_000
 # In a small study the folds decide much of a score, so they are drawn again until so many units were scored.
 _ENOUGH_UNITS, _MOST_REPEATS = 300, 4
 _DRAWS, _DRAWS_OF_MANY_PAIRS = 100, 25
@@ -65,6 +67,8 @@ class HeldOut:
         else:
             count = min(math.ceil(_ENOUGH_UNITS / (self.units.max() + 1)), _MOST_REPEATS)
             n_folds = min(folds for least, folds in _FOLDS_FROM.items() if self.units.max() >= least)
+            if study.X.numel() > _VERY_LARGE:
+                count, n_folds = 1, min(n_folds, 3)
             self.folds = [Folds(study, n_folds, groups, None, self.metric, seed + k) for k in range(count)]
             self.splits = [folds.labels for folds in self.folds]
 

@@ -43,7 +43,8 @@ def write_csv(frame: Any, file: Any) -> None:
     def as_text(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
 
-    safe = frame.map(as_text).rename(index=as_text, columns=as_text)
+    safe = frame.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(as_text))
+    safe = safe.rename(index=as_text, columns=as_text)
     safe.to_csv(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 
 

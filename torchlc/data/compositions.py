@@ -10,7 +10,7 @@ from .._support.eager import eager
 from .._support.frames import as_pandas, check_frame, is_frame, listing, row_names
 from ..exceptions import DataWarning, is_quiet, warn
 
-_BLOCK = 2**20
+_BLOCK = 2**18
 
 
 @eager
@@ -84,20 +84,20 @@ def column_deviations(X: Tensor, weight: Tensor) -> Tensor:
     """
     is_shared = len(X) < len(weight)
     centre = (weight.mean(0, keepdim=True) if is_shared else weight).unsqueeze(1).detach() @ X.detach()
-    mean = square = X.new_zeros(())
-    # In blocks of rows, since fresh memory of a large table's size costs more than the arithmetic.
-    n_rows = (
-        X.shape[1]
-        if torch.compiler.is_compiling() or X.device.type != "cpu"
-        else max(1, _BLOCK // max(1, X[:, 0].numel()))
-    )
-    for rows, shares in zip(X.split(n_rows, 1), weight.split(n_rows, 1), strict=True):
-        centred = rows - centre
-        first, second = (
-            shares @ t[0] if is_shared else (shares.unsqueeze(1) @ t)[:, 0]
-            for t in (centred, centred.square())
+    # In blocks of columns, since fresh memory of a large table's size costs more than the arithmetic.
+    is_blocked = X.device.type == "cpu" and not torch.compiler.is_compiling() and X.numel() > _BLOCK
+    width, moments = max(16, _BLOCK // X[..., 0].numel()) if is_blocked else X.shape[2], []
+    for columns, middle in zip(X.split(width, 2), centre.split(width, 2), strict=True):
+        centred = columns - middle
+        moments.append(
+            [
+                weight @ t[0] if is_shared else (weight.unsqueeze(1) @ t)[:, 0]
+                for t in (centred, centred.square())
+            ]
         )
-        mean, square = mean + first, square + second
+    mean, square = (
+        torch.cat(blocks, -1) if is_blocked else blocks[0] for blocks in zip(*moments, strict=True)
+    )
     variance = square - mean.square()
     varies = variance > 1e-13 * square + 1e-26 * centre[:, 0].square()
     largest = (variance * varies).amax(-1, keepdim=True)

@@ -62,7 +62,8 @@ def read_newick(
 def _spans(tree: Vertices, wanted: dict[int, int]) -> dict[tuple[int, int], str]:
     """A clade's leaves lie in a row. Each row, as its start and its size, with the label of its lowest
     vertex."""
-    sizes, spans, start = [0] * len(tree.parents), {}, len(wanted)
+    sizes, start = [0] * len(tree.parents), len(wanted)
+    spans: dict[tuple[int, int], str] = {}
     for vertex in reversed(range(len(sizes))):
         sizes[vertex] += vertex in wanted
         start -= vertex in wanted

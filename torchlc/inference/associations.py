@@ -166,7 +166,9 @@ def associations(
     whole = torch.full((len(columns), len(names)), torch.nan, dtype=torch.float64)
     whole[:, torch.from_numpy(is_tested)] = columns
     directions = [""] * len(names)
-    for part, effect, code in zip(np.flatnonzero(is_tested), columns[0], clearest.tolist(), strict=True):
+    for part, effect, code in zip(
+        np.flatnonzero(is_tested), columns[0].numpy(), clearest.tolist(), strict=True
+    ):
         directions[part] = study.outcome._change(effect, code, target, classes)
     effect, lower, upper, p_value = whole
     tested_names = [names[part] for part in np.flatnonzero(is_tested)]

@@ -1,6 +1,7 @@
 """What a column of metadata holds, as labs type it: numbers, categories, or events."""
 
 import re
+import unicodedata
 from collections import Counter
 from typing import Any
 
@@ -71,7 +72,7 @@ def _tidy(column: Any) -> Any:
     """As text, without the spaces that nobody can see."""
 
     def tidied(value: Any) -> str:
-        return " ".join(re.sub("[\u200b\ufeff]", "", as_name(value)).split())
+        return " ".join(re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", as_name(value))).split())
 
     return column.astype(object).map(tidied, na_action="ignore").astype(object)
 
@@ -137,6 +138,9 @@ def as_categories(column: Any) -> Any:
         )
         usual = {name: names[0] for names in alike for name in names}
         cells = cells.map(lambda cell: usual.get(cell, cell)).astype(object)
+    sizes = cells.value_counts()
+    if (sizes == 1).any() and sizes.median() >= _LEAST_PER_LEVEL:
+        _say(column, f"is {listing(sizes.index[sizes == 1])} in one sample only. Check its spelling.")
     return cells.astype("category") if str(column.dtype) == "category" else cells
 
 

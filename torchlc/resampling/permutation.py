@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._support.checks import check_count
 from ..data.compositions import column_deviations
+from ..losses import Logistic, Multinomial
 from .study import Study
 
 # Units are exchanged with about this many that are like them, where not all are alike.
@@ -123,15 +124,15 @@ def null_tops(
     """`lambda_max` (B,) for responses and weights (B, n)."""
     if (weight == weight[:1]).all():
         weight = weight[:1]
-    is_large = study.X.numel() > _LARGE
+    by_product = study.X.numel() > _LARGE and _has_pairs(study)
 
     def work(piece: slice) -> Tensor:
         own = weight[piece] if len(weight) > 1 else weight
-        if is_large and _has_pairs(study):
+        if by_product:
             return _tops_by_product(study, y[piece], own)
         return study.critical_lambdas(precision, y=y[piece], sample_weight=own)
 
-    return torch.cat(study.sweep(len(y), work, progress=progress))
+    return torch.cat(study.sweep(len(y), work, n_vectors=6 if by_product else 32, progress=progress))
 
 
 def _has_pairs(study: Study) -> bool:
@@ -150,7 +151,10 @@ def _tops_by_product(study: Study, y: Tensor, weight: Tensor) -> Tensor:
     """The largest ``(g_i - g_j) / (sd_i + sd_j)`` for the empty model's gradient g, by Dinkelbach's
     method."""
     weight = weight / weight.sum(-1, keepdim=True)
-    if study.covariates is None or study.outcome.has_residuals:
+    if study.covariates is None and study.model["intercept"] and type(study.loss) in (Logistic, Multinomial):
+        # The empty model predicts the classes' shares.
+        residuals = y.reshape(*y.shape[:2], -1) - weight[:, None] @ y.reshape(*y.shape[:2], -1)
+    elif study.covariates is None or study.outcome.has_residuals:
         residuals = study.null_residuals(y=y, sample_weight=weight)
     else:
         # In a half-sample some category is likely to separate the classes, and a ridge keeps that fit quick.

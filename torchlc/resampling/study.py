@@ -219,12 +219,16 @@ class Study:
         work: Callable[[slice], T],
         *,
         fits_each: int = 1,
+        n_vectors: int = 32,
         progress: bool | None = None,
         process_group: Any = None,
     ) -> list[T]:
-        """Call `work` on slices of `count` tasks that keep to the memory budget, in order."""
+        """Call `work` on slices of `count` tasks that keep to the memory budget, in order.
+
+        A fit is taken to hold `n_vectors` vectors of the samples and of the parts.
+        """
         # The solver bounds its own workspace. This is for the inputs and the results.
-        bytes_each = 8 * fits_each * 32 * (len(self.y) + self.p) * self.y[0].numel()
+        bytes_each = 8 * fits_each * n_vectors * (len(self.y) + self.p) * self.y[0].numel()
 
         def run(own: range) -> list[T]:
             results = []
