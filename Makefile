@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Ahead of the tests, or each of their processes would compile every kernel.
 COMPILE := $(BIN)/python -c "import sys, torchlc; torchlc.compile_kernels(*sys.argv[1:])"
 
-.PHONY: demo test lint docs bench bench-layers bench-heads accuracy prior gpu-check
+.PHONY: demo test lint docs bench bench-layers bench-heads calibration accuracy prior gpu-check
 
 demo: $(VENV)/has-fast
 	$(BIN)/python examples/quickstart.py
@@ -29,6 +29,11 @@ bench-layers: $(VENV)/has-bench
 
 bench-heads: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.heads $(ARGS)
+
+calibration: $(VENV)/has-dev
+	$(BIN)/python -m benchmarks.associations
+	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.coverage
 
 accuracy: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
