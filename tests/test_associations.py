@@ -149,3 +149,26 @@ def test_colorectal_cancer_in_five_cohorts(data_root):
     )
     assert len(result.held_out_by_cohort) == 5 and np.mean(list(result.held_out_by_cohort.values())) >= 0.8
     assert 40 < len(result.associated) < 80 and result.predict(study.counts).shape == (551,)
+
+
+def visits(drift, log_hazard):
+    """Follow-up with a row for each visit. t0 drifts with time, and t1 acts on the hazard."""
+    rng = np.random.default_rng(0)
+    own = rng.normal(0, 0.7, (80, 10))
+    time = rng.exponential(4 * np.exp(-log_hazard * own[:, 1]))
+    subject, start = np.nonzero(np.arange(6) < time[:, None])
+    logs = own[subject] + rng.normal(0, 0.3, (len(start), 10))
+    logs[:, 0] += drift * start
+    y = torchlc.Survival(np.minimum(time[subject], start + 1), time[subject] <= start + 1, start)
+    return pd.DataFrame(rng.poisson(200 * np.exp(logs))).add_prefix("t"), y, subject
+
+
+def test_a_last_visit_is_not_compared_with_the_earlier_ones():
+    table, y, subject = visits(0.3, 1.5)
+    assert associations(table, y, groups=subject).associated == ["t1"]
+
+
+def test_a_table_without_ids_takes_all_else_by_position():
+    table, rng = table_with(IS_CASE), np.random.default_rng(0)
+    age, y = pd.Series(rng.normal(size=N), table.index), torchlc.Survival(2.0 - IS_CASE, rng.random(N) < 0.8)
+    assert associations(table.to_numpy(), y, age).effect.equal(associations(table, y, age).effect)

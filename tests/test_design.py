@@ -8,12 +8,14 @@ import pytest
 
 import torchlc
 from torchlc.analysis import design
+from torchlc.analysis.held_out import HeldOut
 from torchlc.analysis.inputs import read_inputs
+from torchlc.analysis.signal import signal_p_value
 from torchlc.exceptions import noting
 from torchlc.resampling import permutation
 from torchlc.resampling.study import Study
 
-from .test_associations import IS_CASE, N, table_with
+from .test_associations import IS_CASE, N, table_with, visits
 
 RNG = np.random.default_rng(5)
 BATCH = np.arange(N) // 30
@@ -118,3 +120,33 @@ def test_the_tops_of_a_large_study_are_those_of_the_solver(loss, has_covariates)
     weights = weights * (weights.new_tensor(RNG.random((3, N))) < 0.6)
     expected = study.critical_lambdas(y=responses, sample_weight=weights)
     assert permutation._tops_by_product(study, responses, weights) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(("log_hazard", "has_signal"), [(1.5, True), (0, False)])
+def test_the_signal_test_sees_a_hazard_among_visits(log_hazard, has_signal):
+    table, y, subject = visits(0.3, log_hazard)
+    study = Study(torchlc.prepare(table), y, {"loss": "cox", "standardize": True})
+    assert (signal_p_value(study, subject, None, 0) <= 0.05) == has_signal
+
+
+@pytest.mark.parametrize("n", [N, N - 1])
+def test_subjects_in_several_cohorts_never_train_their_own_model(n):
+    subject, rng = np.arange(n) // 2, np.random.default_rng(0)
+    inputs = read_inputs(
+        BY_BATCH[:n], rng.normal(size=N)[subject], None, None, (), (), groups=subject, cohorts=IS_CASE[:n]
+    )
+    held_out = HeldOut(inputs, Study(torchlc.prepare(inputs.table), inputs.y, {}), 0)
+    assert not held_out.cohorts
+    assert (pd.Series(held_out.splits[0]).groupby(subject).nunique() == 1).all()
+
+
+def test_cohorts_and_subjects_are_read_as_typed_by_hand():
+    site = pd.Series(np.resize(["Oslo", "oslo", "Rome"], N), BY_BATCH.index, name="site")
+    subject = pd.Series(np.resize(["unknown", "Abc", "abc"], N), BY_BATCH.index, name="subject")
+    with pytest.warns(torchlc.DataWarning, match="spellings|'unknown' in 40"):
+        inputs = read_inputs(BY_BATCH, IS_CASE, None, None, (), (), groups=subject, cohorts=site)
+    assert len(inputs.table) == 80
+    assert (inputs.taken["site"], inputs.taken["subject"]) == ("2 cohorts", "2 subjects")
+    inputs = read_inputs(BY_BATCH, np.where(IS_CASE, "+", "-"), None, None, ["site"], (), cohorts=site)
+    assert inputs.taken["site"] == "3 cohorts" and set(inputs.classes) == {"+", "-"}
+    assert not said(BY_BATCH, IS_CASE, lists=[[1]] * N)

@@ -3,7 +3,9 @@
 import json
 import pickle
 import shutil
+from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from torch.testing import assert_close
 import torchlc
 from torchlc.analysis import folder, output
 from torchlc.command import main
+from torchlc.command.analyse import _is_wanted
 
 RNG = np.random.default_rng(0)
 IDS = pd.Index([f"-{row}C" for row in range(70)], name="sample")
@@ -118,3 +121,25 @@ def test_what_the_last_release_wrote_still_predicts(tmp_path, monkeypatch):
     assert_close(old.predict(pd.read_csv("table.csv", index_col=0)), predictions)
     old.save(".")
     assert old.selected[0] in str(old) and old.selected[0] in Path("report.html").read_text("utf-8")
+
+
+def test_absent_parts_are_flagged_by_their_effect_though_outside_the_signature(analysis):
+    model = replace(analysis._predictor(), selected=[])
+    lacking = TABLE.drop(columns=["asv0", "asv1"])
+    with pytest.warns(torchlc.DataWarning, match="absent parts such as"):
+        assert (model.frame(lacking, None, None, True)["flag"] == "outside").mean() > 0.8
+
+
+def test_a_gap_in_a_covariate_voids_its_own_sample_alone():
+    age = np.random.default_rng(1).normal(size=len(Y))
+    analysis = torchlc.analyse(TABLE, Y + age, age, n_subsamples=10)
+    with pytest.warns(torchlc.DataWarning, match="no value of a covariate"):
+        found = analysis.predict(TABLE[:3].T, [np.nan, *age[1:3]])
+    assert found[0].isnan()
+    assert_close(found[1:], analysis.predict(TABLE, age)[1:3])
+
+
+def test_where_keeps_every_spelling_of_a_value():
+    given = Namespace(where=[("dx", ["case"])])
+    with pytest.warns(torchlc.DataWarning, match="spelt 'CASE'"):
+        assert list(_is_wanted(given, pd.DataFrame({"dx": ["case", "CASE", "well", None]}))) == [1, 1, 0, 0]

@@ -1,6 +1,7 @@
 """What the metadata shows of a study's design: subjects that repeat, batches, and cages."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -122,6 +123,8 @@ def warn_of_unused(metadata: Any, inputs: Inputs, study: Study) -> None:
     repeats, batches = [], []
     for name, column in sheet.items():
         known = column.notna().to_numpy()
+        if not all(isinstance(cell, Hashable) for cell in column):
+            continue
         if str(name) in inputs.taken or known.mean() < 0.7 or column.nunique() < 2:
             continue
         values, beside, y = column[known], free[rows][known], regressors[known]

@@ -43,7 +43,8 @@ class Scores:
 
 
 class HeldOut:
-    """The folds of a study. With cohorts, they are whole cohorts, if two of them can be scored."""
+    """The folds of a study. With cohorts, they are whole cohorts, if two of them can be scored and most
+    subjects lie in one."""
 
     def __init__(self, inputs: Inputs, study: Study, seed: int) -> None:
         self.inputs, self.study, self.seed, self.metric = inputs, study, seed, study.outcome.usual_metric
@@ -60,9 +61,11 @@ class HeldOut:
                 for name, own in rows.items()
                 if math.isfinite(self._error(probe, own, study.weight))
             }
-            self.cohorts = scorable if len(scorable) > 1 else {}
-        if self.cohorts:
             labels = study.codes("cohorts", cohorts) % _MOST_COHORT_FOLDS
+            tests = [labels == label for label in np.unique(labels)]
+            are_apart = all(2 * self._training_rows(test).sum() >= (~test).sum() for test in tests)
+            self.cohorts = scorable if len(scorable) > 1 and are_apart else {}
+        if self.cohorts:
             self.splits = [torch.from_numpy(labels)]
         else:
             count = min(math.ceil(_ENOUGH_UNITS / (self.units.max() + 1)), _MOST_REPEATS)
@@ -88,17 +91,14 @@ class HeldOut:
         weights = self._bootstrap_weights()
         return {name: self._scored(values, weights) for name, values in predictions.items()}
 
+    def _training_rows(self, test: np.ndarray) -> np.ndarray:
+        """A subject may have samples in several cohorts, and none of them may train its own model."""
+        return ~np.isin(self.units, self.units[test])
+
     def _predict(
         self, test: np.ndarray, prepare: dict[str, Any], select: Callable[..., Any]
     ) -> dict[str, Tensor]:
-        inputs, train = self.inputs, ~test
-        if self.cohorts:
-            # A subject may have samples in several cohorts.
-            train = (
-                ~np.isin(self.units, self.units[test])
-                if len(set(self.units[test]) - set(self.units[train]))
-                else train
-            )
+        inputs, train = self.inputs, self._training_rows(test)
         rule = Preparation.fit(table := inputs.table[train], **prepare)
         X, X_new = rule._log_ratios(table), rule._log_ratios(inputs.table[test])
         own = {name: values[train] for name, values in inputs.by_sample.items()}

@@ -11,7 +11,7 @@ from .._support.optional import require
 from ..data.events import as_events
 from ..exceptions import DataWarning, warn
 from ..io.coding import as_name, class_codes, encode, is_numeric, levels_of, refuse_stray_text
-from ..io.columns import described, interpret
+from ..io.columns import as_categories, as_labels, described, interpret
 from ..losses import Loss, Multinomial, Survival, _as_loss
 
 # A sample with less than this share of the median count has failed, and is nearly all zeros.
@@ -152,7 +152,9 @@ def _interpret_columns(
     inputs: Inputs, has_loss: bool, categorical: Sequence[str], numeric: Sequence[str]
 ) -> None:
     covariates = inputs.by_sample.get("covariates")
+    labels = {role: inputs.by_sample[role] for role in ("groups", "cohorts") if role in inputs.by_sample}
     used = [inputs.target, *map(str, () if covariates is None else covariates.columns)]
+    used += [str(column.name) for column in labels.values()]
     settled = dict.fromkeys(categorical, "categorical") | dict.fromkeys(numeric, "numeric")
     if both := set(categorical) & set(numeric):
         raise ValueError(f"categorical and numeric both name {listing(both)}. Choose one.")
@@ -161,6 +163,10 @@ def _interpret_columns(
             f"categorical or numeric names {listing(unused)}, which is neither the target nor a covariate. "
             f"Those are {listing(used)}."
         )
+    for role, column in labels.items():
+        if str(column.name) not in settled and not is_numeric(column):
+            # Two subjects' ids may differ in nothing but case.
+            inputs.by_sample[role] = as_labels(column) if role == "groups" else as_categories(column)
     if isinstance(inputs.y, Survival):
         time = interpret(inputs.y.time, True, "numeric")
         inputs.y = Survival(time, inputs.y.event, inputs.y.start, inputs.y.strata)

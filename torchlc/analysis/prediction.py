@@ -38,7 +38,7 @@ class Predictor:
 
     def frame(self, table: Any, covariates: Any, taxonomy: Any, fill_absent: bool) -> Any:
         """The predictions on the outcome's own scale, each with its flag and the reason."""
-        table = self._with_samples_in_rows(table)
+        table = self.with_samples_in_rows(table)
         values, reasons = self.predict(table, covariates, taxonomy, fill_absent)
         pandas, is_void = (
             require("pandas", "Predicting"),
@@ -54,27 +54,36 @@ class Predictor:
         self, table: Any, covariates: Any, taxonomy: Any, fill_absent: bool
     ) -> tuple[Tensor, list[list[str]]]:
         """As `Fit.predict`, with NaN where there is none, and each sample's reasons for doubt."""
-        table = self._with_samples_in_rows(table)
-        amounts, absent = self._amounts(table, taxonomy, fill_absent)
+        table = self.with_samples_in_rows(table)
+        amounts, is_absent = self._amounts(table, taxonomy, fill_absent)
+        is_selected = np.isin(self.rule.parts, self.selected)
+        absent = short_names([self.rule.parts[part] for part in np.flatnonzero(is_absent & is_selected)])
         reasons = [[f"{listing(absent)} of the signature is taken as 0"] if absent else [] for _ in amounts]
         is_void = self._fill_gaps(amounts, reasons)
         for row in np.flatnonzero(amounts.sum(1) == 0):
             reasons[row].append("it has none of the model's parts")
         is_void |= amounts.sum(1) == 0
+        if covariates is not None and len(covariates) == len(table):
+            has_gap = covariates.isna().any(axis=1).to_numpy()
+            for row in np.flatnonzero(has_gap):
+                reasons[row].append("it has no value of a covariate")
+            is_void, covariates = is_void | has_gap, covariates.fillna(0.0)
         amounts[is_void] = 1.0
         with quiet():
             X = self.rule._marked(type(table)(amounts, table.index, self.rule.parts))
             values = self.fit.predict(X, covariates)
         if self.training is not None:
             found = self.training.reasons(self.fit, amounts, X.to_numpy(), values.numpy(), covariates)
+            missed = self.training.missed(self.fit, X.to_numpy(), is_absent & ~is_selected)
             reasons = [
-                own + more * (not void) for own, more, void in zip(reasons, found, is_void, strict=True)
+                own + (lack + more) * (not void)
+                for own, lack, more, void in zip(reasons, missed, found, is_void, strict=True)
             ]
         values[torch.from_numpy(is_void)] = torch.nan
         self._warn(table.index, reasons)
         return values, reasons
 
-    def _with_samples_in_rows(self, table: Any) -> Any:
+    def with_samples_in_rows(self, table: Any) -> Any:
         known = {*self.rule.source_parts, *self.rule.parts}
         across, down = (len(known.intersection(map(str, ids))) for ids in (table.columns, table.index))
         table = (table.T if down > max(across, len(table) / 2) and not across else table).rename(columns=str)
@@ -82,9 +91,8 @@ class Predictor:
             raise ValueError(f"table has more than one column named {listing(twice)}. Sum or rename them.")
         return table
 
-    def _amounts(self, table: Any, taxonomy: Any, fill_absent: bool) -> tuple[np.ndarray, list[str]]:
-        """Those (m, p) of the model's parts, with NaN for a gap; and the parts of the signature that are
-        absent."""
+    def _amounts(self, table: Any, taxonomy: Any, fill_absent: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Those (m, p) of the model's parts, with NaN for a gap; and which parts (p,) the table lacks."""
         rule, names = self.rule, list(table.columns)
         place = dict(zip(rule.source_parts, rule.target, strict=True))
         by_clade = {name: index for index, name in enumerate(rule.parts)}
@@ -115,8 +123,7 @@ class Predictor:
             _check_lacking(lacking, len(wanted), fill_absent, is_sparse, self.rank)
         if rule.total is None:
             amounts = self._in_own_unit(amounts, totals)
-        is_there = np.bincount(target[target >= 0], minlength=len(rule.parts)) > 0
-        return amounts, short_names([name for name in self.selected if not is_there[by_clade[name]]])
+        return amounts, np.bincount(target[target >= 0], minlength=len(rule.parts)) == 0
 
     def _in_own_unit(self, amounts: np.ndarray, totals: np.ndarray) -> np.ndarray:
         """For a rule whose pseudocount is fixed. Counts lose nothing by becoming its proportions."""

@@ -13,7 +13,7 @@ from .._support.progress import stages
 from ..data.chemistry import is_chemistry
 from ..data.preparation import Preparation
 from ..designs.tree import Tree
-from ..exceptions import UntestableError, noting, quiet
+from ..exceptions import DataWarning, UntestableError, noting, quiet, warn
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from ..inference.associations import Associations, associations
@@ -136,6 +136,12 @@ def analyse(
             fit = models.candidates(found, X, inputs.y, **model)[chosen]() if is_wide else refit.fit
             inference, why_not = (
                 _intervals(X, inputs, model, seed) if has_signal else (None, "there is no signal")
+            )
+        if cohorts is not None and not scores[chosen].by_cohort:
+            warn(
+                "The cohorts are adjusted for, but cannot be held out whole: most subjects are in several, "
+                "or y varies in only one. So the score is for new samples of these cohorts.",
+                DataWarning,
             )
 
     back = order.argsort()

@@ -68,6 +68,7 @@ class Analysis(Findings):
         table, covariates = as_pandas(table), as_pandas(covariates)
         if not is_frame(table):
             table = pandas.DataFrame(np.asarray(table), columns=inputs.columns)
+        table = self._predictor().with_samples_in_rows(table)
         if covariates is not None and not is_pandas(covariates):
             covariates = pandas.DataFrame(
                 np.asarray(covariates).reshape(len(table), -1), table.index, list(inputs.levels)

@@ -16,17 +16,18 @@ def n_permutations(study: Study) -> int:
     return 199 if study.X.numel() > _LARGE else 999
 
 
-def varies_within(covariates: Tensor | None, units: np.ndarray) -> bool:
-    if covariates is None:
+def _varies_within(values: Tensor | None, units: np.ndarray) -> bool:
+    if values is None:
         return False
     first = np.unique(units, return_index=True)[1]
-    return bool((covariates != covariates[first[units]]).any())
+    return bool((values != values[first[units]]).any())
 
 
 @torch.no_grad()
 def signal_p_value(study: Study, units: np.ndarray, cohorts: np.ndarray | None, seed: int) -> float:
     """It compares the largest standardised score of a part, `lambda_max`, with that of permutations."""
-    if varies_within(study.covariates, units):
+    has_visits = study.outcome.has_times and _varies_within(study.y, units)
+    if has_visits or _varies_within(study.covariates, units):
         observed, null = _flipped_scores(study, units, seed)
     else:
         y, weight = Permutations(study, units, seed, cohorts).draw(n_permutations(study))
@@ -36,11 +37,15 @@ def signal_p_value(study: Study, units: np.ndarray, cohorts: np.ndarray | None, 
 
 
 def _flipped_scores(study: Study, units: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Moving y between samples would break its link to a covariate that varies within subjects. So each
-    subject's score under the covariates alone keeps its size, and gets a random sign."""
-    assert study.covariates is not None
+    """Each subject's score under the covariates alone keeps its size, and gets a random sign.
+
+    Moving y between subjects would break its link to a covariate that varies within them. And follow-up could
+    only move to a subject with as many visits, which is to say with the same outcome.
+    """
     residuals = study.null_residuals().reshape(len(units), -1).numpy()
-    free, X = np.c_[np.ones(len(units)), study.covariates], study.X.numpy()
+    free, X = np.ones((len(units), 1)), study.X.numpy()
+    if study.covariates is not None:
+        free = np.c_[free, study.covariates]
     signs = np.random.default_rng((seed, 3)).choice([-1.0, 1.0], (n_permutations(study) + 1, units.max() + 1))
     signs[0], largest = 1.0, np.zeros(len(signs))
     for residual, variance in zip(residuals.T, _variances(study, residuals).T, strict=True):

@@ -84,6 +84,20 @@ class Training:
             found[row] = found[row] or ["its prediction is far beyond those of all training samples"]
         return found
 
+    def missed(self, fit: Fit, X: np.ndarray, is_absent: np.ndarray) -> list[list[str]]:
+        """A reason for each sample whose prediction would differ if the absent parts had their usual
+        level."""
+        shortfall = -_deviations(X, np.array(self.typical)).clip(max=0) * is_absent
+        shifts = shortfall @ np.atleast_2d(fit.coef.numpy()).T
+        matters = np.abs(shifts).max(1) > _MATTERS * np.ptp(self.predictions)
+        names, leading = short_names(fit._labels()), (shortfall * fit._sizes.numpy()).argmax(1)
+        return [
+            [f"absent parts such as {names[part]!r} are taken as 0, which moves its prediction"]
+            if does
+            else []
+            for part, does in zip(leading, matters, strict=True)
+        ]
+
 
 def _deviations(X: np.ndarray, typical: np.ndarray) -> np.ndarray:
     """Against the sample's median part, which one part in another unit does not move."""

@@ -15,8 +15,9 @@ from ..analysis.folder import check_folder
 from ..analysis.output import Origin, write_output
 from ..analysis.procedure import analyse
 from ..designs.tree import Tree
-from ..exceptions import noting, unwarned
+from ..exceptions import DataWarning, held_back, noting, unwarned, warn
 from ..io.coding import as_name
+from ..io.columns import as_categories
 from ..io.found import Found
 from ..io.joining import check_columns
 from ..io.table import as_frame
@@ -114,10 +115,20 @@ def _is_wanted(given: Namespace, metadata: Any) -> Any:
         )
         if unknown := [value for value in values if value not in known]:
             raise ValueError(f"--where names {listing(unknown)}, but {name!r} has {listing(sorted(known))}.")
+        values = _with_other_spellings(cells, values)
         is_wanted &= cells.isin(values).to_numpy()
     if not is_wanted.any():
         raise ValueError("No sample meets every --where. To allow several values, write COLUMN=A,B.")
     return is_wanted
+
+
+def _with_other_spellings(cells: Any, values: list[str]) -> list[str]:
+    with held_back():
+        categories = as_categories(cells)
+    is_alike = categories.isin(categories[cells.isin(values)].dropna())
+    if others := sorted(set(cells[is_alike]) - set(values)):
+        warn(f"--where also keeps the samples whose {cells.name} is spelt {listing(others)}.", DataWarning)
+    return [*values, *others]
 
 
 def _as_number(text: str) -> str:

@@ -120,7 +120,8 @@ def associations(
         y: Numbers, labels of classes, counts with ``loss="poisson"``, or a `Survival`. Of several classes,
             each is compared with the others, and a part gets its clearest one, with Bonferroni's correction.
         covariates: (n, q), numbers or categories.
-        groups: (n,) labels, such as subjects. Where y varies within them, each is compared with itself.
+        groups: (n,) labels, such as subjects. Where y varies within them, each is compared with itself,
+            unless y is a `Survival`.
         loss: Says what y is. By default text and two values are classes.
         offset: (n,), for counts.
         positive: Of two classes, the one that a positive effect is for.
@@ -152,7 +153,8 @@ def associations(
     regressors = study.outcome._regressors(study.y, study.null_residuals).numpy().T
     found, fits = [], []
     for x in regressors:
-        if not (contrast := Contrast(x, free, units)).is_testable:
+        contrast = Contrast(x, free, units, is_pooled=study.outcome.has_times)
+        if not contrast.is_testable:
             raise UntestableError(
                 "y does not vary beyond the covariates, or only in one or two samples or groups, so no part "
                 "can be tested. Leave out a covariate that determines y."
@@ -195,8 +197,9 @@ def _read_study(
     n: int, ids: list[str] | None, y: Any, covariates: Any, loss: Any, offset: Any, positive: Any
 ) -> tuple[Study, list[str] | None, str]:
     """The study without its parts, the names of y's classes, and y's own."""
-    frame = as_table(np.zeros((n, 1)))
-    frame, pandas_frame = frame.set_axis(ids) if ids else frame, type(frame)
+    blank = as_table(np.zeros((n, 1)))
+    # Without ids, everything goes by position.
+    frame, pandas_frame = blank.set_axis(ids) if ids else blank.to_numpy(), type(blank)
     if (covariates := as_pandas(covariates)) is not None:
         given = covariates if is_pandas(covariates) else np.asarray(covariates)
         sheet = pandas_frame(given).infer_objects()

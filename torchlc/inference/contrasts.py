@@ -2,8 +2,7 @@
 
 import numpy as np
 
-# The contrast within subjects is used where it has this share of the regressor's variance, in so many of
-# them.
+# The contrast within subjects is used where it has this share of the regressor's variance, in so many.
 _LEAST_WITHIN = 0.1
 _LEAST_SUBJECTS = 5
 # The correlation of a subject's samples that the weights assume. It decides efficiency, and not validity.
@@ -30,21 +29,26 @@ def sum_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
 class Contrast:
     """Least squares on x (n,), an intercept and covariates (n, q). `units` (n,) are codes from 0.
 
+    With `is_pooled` all rows count alike, whatever their unit. Follow-up needs that: a subject's event is
+    always in its last row, and the count of its rows is all but its outcome.
+
     Attributes:
         is_within: Whether each subject is compared with itself.
         is_testable: Whether x varies beyond the covariates, in enough units.
         df: Satterthwaite's degrees of freedom.
     """
 
-    def __init__(self, x: np.ndarray, covariates: np.ndarray, units: np.ndarray) -> None:
+    def __init__(
+        self, x: np.ndarray, covariates: np.ndarray, units: np.ndarray, is_pooled: bool = False
+    ) -> None:
         self.units, self.sizes = units, np.bincount(units)
         x, covariates = x - x.mean(), covariates - covariates.mean(0)
         within = sum_by(units, self._within(x[:, None])[:, 0] ** 2)
         n_varied = np.count_nonzero(within > _ROUNDING * within.max())
-        self.is_within = bool(within.sum() >= _LEAST_WITHIN * (x @ x) and n_varied >= _LEAST_SUBJECTS)
-        self.root = (
-            np.ones(len(x)) if self.is_within else (1 + _CORRELATION * (self.sizes[units] - 1)) ** -0.5
-        )
+        varies = within.sum() >= _LEAST_WITHIN * (x @ x) and n_varied >= _LEAST_SUBJECTS
+        self.is_within = bool(varies and not is_pooled)
+        correlation = 0.0 if self.is_within or is_pooled else _CORRELATION
+        self.root = (1 + correlation * (self.sizes[units] - 1)) ** -0.5
         given = np.column_stack([np.ones(len(x)), covariates])
         free = self._transformed(given)
         # What is fixed within subjects leaves only rounding.

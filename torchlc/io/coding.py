@@ -65,9 +65,11 @@ def encode(metadata: Any, levels: dict[str, list[str] | None]) -> Any:
             columns[name] = column.astype(float)
             continue
         if unseen := sorted(set(column.astype(object).map(as_name)) - set(known)):
+            are_amounts = all(level.lstrip("-").isdigit() for level in known)
+            remedy = f", or analyse again with numeric=[{name!r}] if these are amounts" * are_amounts
             raise ValueError(
                 f"metadata has {listing(unseen)} in {name!r}, and the model knows only {listing(known)}. "
-                "Leave those samples out."
+                f"Leave those samples out{remedy}."
             )
         columns |= {
             f"{name}={level}": (column.astype(object).map(as_name) == level).astype(float)

@@ -112,17 +112,27 @@ def _as_numbers(column: Any, is_target: bool, settled: str | None) -> Any:
     return cells.map(numbers).astype(float)
 
 
-def as_categories(column: Any) -> Any:
-    """Text with one spelling for each category, and NaN for words such as "unknown"."""
-    cells, remedy = _tidy(column), f"categorical=[{str(column.name)!r}]"
-    if words := [cell for cell in cells.dropna().unique() if _NO_CATEGORY.fullmatch(cell)]:
+def as_labels(column: Any) -> Any:
+    """Text with NaN for words such as "unknown"."""
+    cells = _tidy(column)
+    distinct = cells.dropna().unique()
+    words = [cell for cell in distinct if _NO_CATEGORY.fullmatch(cell)]
+    if any(set(cell) == {"+"} for cell in distinct):
+        # Beside a plus, a dash is a negative result.
+        words = [cell for cell in words if cell.strip("-–—")]
+    if words:
         count = int(cells.isin(words).sum())
         _say(
             column,
             f"is {listing(words)} in {count} of the samples, which is taken as missing. If it is a class, "
-            f"pass {remedy}.",
+            f"pass categorical=[{str(column.name)!r}].",
         )
-        cells = cells.where(~cells.isin(words))
+    return cells.where(~cells.isin(words))
+
+
+def as_categories(column: Any) -> Any:
+    """`as_labels`, with one spelling for each category."""
+    cells, remedy = as_labels(column), f"categorical=[{str(column.name)!r}]"
     spellings: dict[str, list[str]] = {}
     for cell, _ in sorted(Counter(cells.dropna()).items(), key=lambda item: (-item[1], item[0])):
         spellings.setdefault(cell.casefold(), []).append(cell)
@@ -183,7 +193,10 @@ def described(column: Any) -> str:
 
 
 def encode_new(metadata: Any, levels: dict[str, list[str] | None]) -> Any:
-    """`encode` for new samples, whose columns may be typed in other ways than those of training."""
+    """`encode` for new samples, whose columns may be typed in other ways than those of training.
+
+    A sample with a gap gets a row of NaN.
+    """
     columns = {}
     for name, known in levels.items():
         if name not in metadata.columns:
@@ -195,7 +208,9 @@ def encode_new(metadata: Any, levels: dict[str, list[str] | None]) -> Any:
         alike = {_spelling(level): level for level in known}
         matched = cells.map(lambda cell, alike=alike: alike.get(_spelling(cell), cell), na_action="ignore")
         columns[name] = cells.where(cells.isin(known), matched)
-    return encode(type(metadata)(columns, metadata.index), levels)
+    sheet = type(metadata)(columns, metadata.index).reset_index(drop=True)
+    encoded = encode(sheet.dropna(), levels)
+    return None if encoded is None else encoded.reindex(sheet.index).set_axis(metadata.index)
 
 
 def _spelling(name: str) -> str:
