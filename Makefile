@@ -6,14 +6,17 @@ BIN := $(VENV)/bin
 # Ahead of the tests, or each of their processes would compile every kernel.
 COMPILE := $(BIN)/python -c "import sys, torchlc; torchlc.compile_kernels(*sys.argv[1:])"
 
-.PHONY: demo test lint docs bench bench-layers bench-heads calibration accuracy prior gpu-check
+.PHONY: demo test test-slow lint docs bench bench-layers bench-heads calibration accuracy prior gpu-check
 
 demo: $(VENV)/has-fast
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/has-dev
 	$(COMPILE) ls cox poisson & $(COMPILE) logistic multinomial group && wait $$!
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/has-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

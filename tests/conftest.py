@@ -1,6 +1,7 @@
 import gc
 import os
 import socket
+import sys
 
 # The workers of pytest-xdist share the cores. NumPy's BLAS reads this when it is loaded.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -34,6 +35,13 @@ def no_network():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(socket, "getaddrinfo", only_this_machine)
         yield
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(params=["auto", "torch"])

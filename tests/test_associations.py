@@ -172,3 +172,12 @@ def test_a_table_without_ids_takes_all_else_by_position():
     table, rng = table_with(IS_CASE), np.random.default_rng(0)
     age, y = pd.Series(rng.normal(size=N), table.index), torchlc.Survival(2.0 - IS_CASE, rng.random(N) < 0.8)
     assert associations(table.to_numpy(), y, age).effect.equal(associations(table, y, age).effect)
+
+
+def test_a_block_that_chance_could_have_shifted_is_told_of_though_not_named():
+    rng = np.random.default_rng(0)
+    community = rng.normal(size=N)
+    community += (0.5 - community[1::2].mean() + community[::2].mean()) * IS_CASE
+    logs = np.outer(community, np.resize([1, -1], 40)) + rng.normal(0, 0.3, (N, 40))
+    with pytest.warns(torchlc.DataWarning, match="as a block, led by"):
+        assert not associations(np.exp(logs), IS_CASE).associated

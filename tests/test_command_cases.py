@@ -29,7 +29,7 @@ ANALYSES = {
 PREDICTIONS = {
     "bdl-depends-on-batch": ("below the detection limit", 0),
     "counts-to-proportions": ("", 0),
-    "failed-sample": ("'n01': its total is 2 reads", 1),
+    "failed-sample": ("'n01': its total is 2, where", 1),
     "fill-selected-part": ("'Alphia' of the signature is taken as 0", 6),
     "gap-in-unused-part": ("'TiO2'", 1),
     "genus-table": ("", 0),

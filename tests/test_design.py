@@ -150,3 +150,20 @@ def test_cohorts_and_subjects_are_read_as_typed_by_hand():
     inputs = read_inputs(BY_BATCH, np.where(IS_CASE, "+", "-"), None, None, ["site"], (), cohorts=site)
     assert inputs.taken["site"] == "3 cohorts" and set(inputs.classes) == {"+", "-"}
     assert not said(BY_BATCH, IS_CASE, lists=[[1]] * N)
+
+
+def test_subjects_numbered_by_class_and_unequal_cohorts_are_no_copies_of_the_outcome():
+    subject = np.arange(N) // 5
+    (note,) = said(table_with(RNG.normal(0, 0.8, (24, 20))[subject]), subject < 12, number=subject)
+    assert "groups='number'" in note
+    site = np.repeat(list("abcd"), [42, 18, 30, 30])
+    table = table_with(RNG.normal(0, 0.8, (4, 20))[np.unique(site, return_inverse=True)[1]])
+    (note,) = said(table, np.arange(N) < 60, site=site)
+    assert "'site' determines" in note
+
+
+def test_a_cohort_with_one_case_is_not_scored():
+    y = np.where(BATCH == 3, np.arange(N) == N - 1, IS_CASE)
+    inputs = read_inputs(BY_BATCH, y, None, None, (), (), cohorts=BATCH * 5)
+    study = Study(torchlc.prepare(inputs.table), inputs.y, {"loss": "logistic"})
+    assert list(HeldOut(inputs, study, 0).cohorts) == ["0", "5", "10"]

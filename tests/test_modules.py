@@ -139,6 +139,7 @@ def test_a_network_of_log_contrasts_trains_and_stays_constrained(constraints):
     )
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_1000_steps():
     layer = LogContrastLayer(0.2, learn_lam=True)
     optimiser, warm, counts = torch.optim.SGD(layer.parameters(), 1e-3), None, []

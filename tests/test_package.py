@@ -26,6 +26,7 @@ def python(folder, *arguments):
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.slow
 def test_it_installs_and_runs_outside_the_checkout(tmp_path, origin):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "torchlc", source / "torchlc", ignore=shutil.ignore_patterns("__pycache__"))

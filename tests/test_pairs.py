@@ -45,5 +45,6 @@ def test_seeded(loss, name, n, p):
     check(data, loss, name, [0.3, 0.06, 0.005], covariates=normal(n, 1), sample_weight=torch.arange(n) % 5)
 
 
+@pytest.mark.slow
 def test_combo(loss, name, combo):
     check(combo, loss, name, [0.2, 0.06 if loss in REGRESSION else 0.03, 0.01], covariates=combo.covariates)

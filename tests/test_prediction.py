@@ -143,3 +143,10 @@ def test_where_keeps_every_spelling_of_a_value():
     given = Namespace(where=[("dx", ["case"])])
     with pytest.warns(torchlc.DataWarning, match="spelt 'CASE'"):
         assert list(_is_wanted(given, pd.DataFrame({"dx": ["case", "CASE", "well", None]}))) == [1, 1, 0, 0]
+
+
+def test_a_few_reads_are_flagged_also_as_proportions(analysis):
+    counts = TABLE[:1] * 0
+    counts[["asv0", "asv4"]] = 1, 2
+    with pytest.warns(torchlc.DataWarning, match="its total is 3,"):
+        assert analysis.predict_frame(counts / 3)["flag"].item() == "outside"

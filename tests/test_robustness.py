@@ -15,12 +15,14 @@ def test_a_slice_of_the_campaign(seed):
 
 
 @pytest.mark.parametrize("seed", [559, 2798])
+@pytest.mark.slow
 def test_rounding_does_not_drive_the_newton_step_to_nothing(seed):
     trial = run_trial(seed)
     assert not trial.faults and trial.n_iter < 1000, trial
 
 
 @pytest.mark.parametrize("seed", [1017, 2193])
+@pytest.mark.slow
 def test_nearly_equal_columns_are_told_apart(seed):
     trial = run_trial(seed)
     assert not trial.faults, trial
@@ -32,6 +34,7 @@ def test_duplicate_columns_do_not_make_the_newton_matrix_singular():
 
 
 @pytest.mark.parametrize("seed", [5102, 38422])
+@pytest.mark.slow
 def test_the_newton_finish_does_not_circle_at_a_scale_near_zero(seed):
     trial = run_trial(seed)
     assert not trial.faults, trial
@@ -61,6 +64,7 @@ def test_a_huber_fit_without_inliers_has_a_finite_gradient():
 
 
 @pytest.mark.parametrize("seed", [0, 101, 303, 808])
+@pytest.mark.slow
 def test_problems_of_over_600_parts_and_their_gradients(seed):
     trial = run_trial(seed, is_wide=True, checks_gradient=True)
     assert not trial.faults, trial

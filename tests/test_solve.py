@@ -304,6 +304,7 @@ def test_algorithm_1_reaches_the_same_solution(loss):
 @both_losses
 @pytest.mark.parametrize("shape", [(30, 12), (20, 40)])
 @only_torch
+@pytest.mark.slow
 def test_splitting_alone_converges(loss, shape):
     X, y = small(*shape)
     options = {"loss": loss, "sample_weight": normal(3, shape[0]).exp()}

@@ -81,6 +81,7 @@ ROUTES = {
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_the_budget_bounds_the_workspace(route):
     loss, n, p, model = ROUTES[route]
     X, budget = normal(10, n, p), 2_000_000

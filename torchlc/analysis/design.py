@@ -20,7 +20,7 @@ _CLEAR, _MATTERS = 3.5, 0.01
 _AXES, _MOST_SAMPLES, _MOST_PARTS = 20, 1500, 500
 # A column that explains this share of the composition holds subjects, however many samples each has.
 _ALIKE, _VERY_ALIKE, _SMALL_GROUP = 0.1, 0.35, 6
-_COPY, _USUAL = 0.9, 0.6
+_COPY, _USUAL, _MORE_THAN_A_COPY = 0.9, 0.6, 0.05
 # Such a name says that repeats are subjects, even where their samples happen to be unlike.
 _SUBJECT = re.compile(r"(host_?)?(subject|patient|participant|individual|donor)[ _.]?(id|no|number)?", re.I)
 
@@ -41,9 +41,8 @@ def check_groups(inputs: Inputs) -> None:
 def _too_few(name: str, count: int, target: str) -> str:
     return (
         f"{name!r} determines {target}, so its {count} values are the independent units, and not the "
-        "samples. "
-        f"An analysis of the samples shows how those {count} differ, but cannot tell {target} from {name}. "
-        f"torchlc.associations, with them as its groups, tests each part between the {count}."
+        f"samples. An analysis of the samples shows how those {count} differ, but cannot tell {target} from "
+        f"{name}. torchlc.associations, with them as its groups, tests each part between the {count}."
     )
 
 
@@ -130,11 +129,13 @@ def warn_of_unused(metadata: Any, inputs: Inputs, study: Study) -> None:
         values, beside, y = column[known], free[rows][known], regressors[known]
         codes = np.unique(values.astype(str), return_inverse=True)[1]
         n_levels, is_number = codes.max() + 1, is_numeric(values)
-        if _is_copy(values, codes, response[known], inputs.classes is not None):
-            continue
         is_whole = not is_number or (values == values.round()).all()
-        if is_whole and n_levels <= 0.9 * len(codes):
-            with_parts = _Link.of(axes[known], np.c_[beside, y], codes, True)
+        is_label = is_whole and n_levels <= 0.9 * len(codes)
+        with_parts = _Link.of(axes[known], np.c_[beside, y], codes, True) if is_label else _Link(0.0, 0.0)
+        adds_much = with_parts.z > _CLEAR and with_parts.share > _MORE_THAN_A_COPY
+        if _is_copy(values, codes, response[known], inputs.classes is not None, adds_much):
+            continue
+        if is_label:
             with_y = _Link.of(y, beside, codes, True)
             is_fixed = _is_fixed_within(response[known], codes) and with_y.z > _CLEAR
             is_small = len(codes) <= _SMALL_GROUP * n_levels
@@ -176,8 +177,13 @@ def _principal_axes(X: np.ndarray) -> np.ndarray:
     return X @ np.linalg.svd(X[:: len(X) // _MOST_SAMPLES + 1], full_matrices=False)[2][:_AXES].T
 
 
-def _is_copy(values: Any, codes: np.ndarray, response: np.ndarray, has_classes: bool) -> bool:
-    """Whether a column restates the outcome: in other words, in stages, in bins, or as what was binned."""
+def _is_copy(
+    values: Any, codes: np.ndarray, response: np.ndarray, has_classes: bool, adds_much: bool
+) -> bool:
+    """Whether a column restates the outcome: in other words, in stages, in bins, or as what was binned.
+
+    `adds_much` says that its values differ in their parts beyond the outcome, as subjects and cohorts do.
+    """
     if (
         is_numeric(values)
         and abs(np.corrcoef(values.rank(), values.to_frame().assign(y=response)["y"].rank())[0, 1]) > _COPY
@@ -185,14 +191,15 @@ def _is_copy(values: Any, codes: np.ndarray, response: np.ndarray, has_classes: 
         return True
     if has_classes:
         classes = np.unique(response, return_inverse=True)[1]
-        if is_numeric(values) and values.nunique() > 12 and _lie_apart(values.to_numpy(float), classes):
+        is_scale = is_numeric(values) and values.nunique() > 12 and not adds_much
+        if is_scale and _lie_apart(values.to_numpy(float), classes):
             return True
         table = np.zeros((codes.max() + 1, classes.max() + 1))
         np.add.at(table, (codes, classes), 1)
         chance = table.sum(0).max()
         tells_class = table.max(1).sum() - chance >= _COPY * (len(codes) - chance)
         # Cages come several to a class, and in like sizes. In a copy some class has one usual value.
-        has_one_value = (table.max(0) > _USUAL * table.sum(0)).any()
+        has_one_value = (table.max(0) > (_COPY if adds_much else _USUAL) * table.sum(0)).any()
         follows_class = table.max(0).sum() - table.sum(1).max() >= _COPY * (len(codes) - table.sum(1).max())
         return bool((tells_class and has_one_value) or follows_class)
     return _lie_apart(response, codes) and not _is_fixed_within(response, codes)
@@ -201,7 +208,7 @@ def _is_copy(values: Any, codes: np.ndarray, response: np.ndarray, has_classes: 
 def _lie_apart(values: np.ndarray, codes: np.ndarray) -> bool:
     """Whether each code covers a range of the values that is its own."""
     in_order = codes[np.lexsort((codes, values))]
-    return bool(np.count_nonzero(np.diff(in_order)) <= codes.max() + (1 - _COPY) / 4 * len(codes))
+    return bool(np.count_nonzero(np.diff(in_order)) <= codes.max() + (1 - _COPY) / 4 * len(np.unique(values)))
 
 
 def _warn_of_repeats(count: int, name: str, inputs: Inputs) -> None:
@@ -209,8 +216,7 @@ def _warn_of_repeats(count: int, name: str, inputs: Inputs) -> None:
         return warn(_too_few(name, count, inputs.target), DataWarning)
     return warn(
         f"{name!r} has {count} values in {len(inputs.table)} samples, so subjects seem to repeat. Their "
-        "samples "
-        f"are not independent, and noise can then pass for a signal. Pass groups={name!r}.",
+        f"samples are not independent, and noise can then pass for a signal. Pass groups={name!r}.",
         DataWarning,
     )
 
@@ -220,7 +226,7 @@ def _warn_of_batch(count: int, name: str, is_trait: bool, target: str) -> None:
     if not is_trait:
         remedy = (
             f"If its {count} values are studies, sites or batches, pass cohorts={name!r}; else make it a "
-            "covariate."
+            f"covariate, unless it is a consequence of {target}."
         )
     warn(
         f"{name!r} goes with both {target} and the parts, so it may be what the findings reflect. {remedy}",

@@ -203,8 +203,9 @@ class Findings:
         borderline = " That verdict is borderline: a few more samples could change it." * self.is_borderline
         count, size = len(self.associated), len(self.selected)
         if not (self.has_signal or count):
+            predict = "add nothing to predicting it" if "covariates" in adjusted else "do not predict it"
             return (
-                f"No signal: no part is shown to change with {target}, and the parts do not predict it "
+                f"No signal: no part is shown to change with {target}, and the parts {predict} "
                 f"{figures}.{borderline}"
             )
 
@@ -253,11 +254,12 @@ class Findings:
             lines.append("The signature, with each member's stability:")
             lines += [f"  {stability:4.0%}  {name}: {direction}" for stability, name, direction in rows]
         if self.held_out_by_cohort:
-            scores = ", ".join(f"{name} {rounded(score)}" for name, score in self.held_out_by_cohort.items())
-            lines.append(f"Each cohort, by a model that never saw it: {scores}")
+            scores = "; ".join(f"{name}: {rounded(score)}" for name, score in self.held_out_by_cohort.items())
+            lines.append(f"The cohorts that can be scored, each by a model that never saw it. {scores}")
         kept, total = len(self.preparation.parts), len(self.preparation.source_parts)
         lines.append(
-            f"{len(self._inputs.table)} samples; {kept} parts of {total} columns, "
+            f"{len(self._inputs.table)} samples; {kept} parts {'summed from' if self._rank else 'of'} "
+            f"{total} columns, "
             f"each in at least {100 * self._min_prevalence:g}% of them."
         )
         lines += [f"{name} is taken as {how}." for name, how in self._inputs.taken.items()]

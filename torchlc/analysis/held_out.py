@@ -19,6 +19,8 @@ from .inputs import Inputs
 from .models import NONE, STABLE, candidates, for_new_cohorts, with_cohorts
 
 _MOST_COHORT_FOLDS = 10
+# A cohort is scored if so many of its samples differ from its usual outcome. One case gives an AUC of 0 or 1.
+_LEAST_UNLIKE = 3
 # From so many units on, fewer folds serve: a smaller share of them trains nearly as good a model.
 _FOLDS_FROM = {0: 5, 2000: 3, 5000: 2}
 # So many cells take too long for five folds, let alone for repeats.
@@ -53,13 +55,13 @@ class HeldOut:
         if (cohorts := inputs.by_sample.get("cohorts")) is not None:
             rows = {
                 name: torch.from_numpy((cohorts == name).to_numpy().nonzero()[0])
-                for name in sorted(set(cohorts))
+                for name in sorted(set(cohorts), key=lambda name: (len(name) * name.isdigit(), name))
             }
             probe = study.y if study.outcome.has_class_axis else study.weight
             scorable = {
                 name: own
                 for name, own in rows.items()
-                if math.isfinite(self._error(probe, own, study.weight))
+                if _varies_enough(study.y[own]) and math.isfinite(self._error(probe, own, study.weight))
             }
             labels = study.codes("cohorts", cohorts) % _MOST_COHORT_FOLDS
             tests = [labels == label for label in np.unique(labels)]
@@ -172,6 +174,10 @@ class HeldOut:
         )
         by_cohort = {name: float(score(error)) for name, error in zip(self.cohorts, errors, strict=False)}
         return Scores(evaluation, float(error), draws, by_cohort)
+
+
+def _varies_enough(y: Tensor) -> bool:
+    return len(y) - int(y.unique(dim=0, return_counts=True)[1].max()) >= _LEAST_UNLIKE
 
 
 def choose(scores: dict[str, Scores]) -> str:

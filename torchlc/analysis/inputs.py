@@ -246,8 +246,7 @@ def _code_outcome(inputs: Inputs, is_guessed: bool, positive: Any, is_settled_as
     if is_guessed and len(values) <= 5 and not is_settled_as_numbers:
         warn(
             f"y has only the values {listing(map(as_name, values))}, which are taken as amounts. For "
-            "classes, pass "
-            f"categorical=[{inputs.target!r}]; to confirm, numeric=[{inputs.target!r}].",
+            f"classes, pass categorical=[{inputs.target!r}]; to confirm, numeric=[{inputs.target!r}].",
             DataWarning,
         )
     inputs.taken[inputs.target] = f"the outcome, with {described(y)}"

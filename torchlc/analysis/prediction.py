@@ -156,15 +156,16 @@ class Predictor:
         if self.training is None:
             warn(
                 "This model was saved without a record of its training samples, so a new sample at another "
-                "depth "
-                "or in another unit is not noticed. Run the analysis again to get one.",
+                "depth or in another unit is not noticed. Run the analysis again to get one.",
                 DataWarning,
             )
         flagged = [
             f"{str(sample)!r}: {'; '.join(own)}" for sample, own in zip(ids, reasons, strict=True) if own
         ]
         if flagged:
-            shown = ". ".join(flagged[:_LISTED_SAMPLES]) + ". And more" * (len(flagged) > _LISTED_SAMPLES)
+            shown = ". ".join(flagged[:_LISTED_SAMPLES]) + ". The others have a reason too" * (
+                len(flagged) > _LISTED_SAMPLES
+            )
             warn(
                 f"{len(flagged)} of {len(ids)} predictions cannot be trusted as they stand. {shown}.",
                 DataWarning,

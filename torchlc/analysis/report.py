@@ -147,6 +147,7 @@ def render(
         n_used=int(result.fit._sizes.count_nonzero()),
         has_prior=result._model_name == PRIOR,
         n_permutations=n_permutations(result.selection._study),
+        n_units=inputs.by_sample["groups"].nunique() if "groups" in inputs.by_sample else len(inputs.table),
         has_groups="groups" in inputs.by_sample,
         has_cohorts="cohorts" in inputs.by_sample,
         dropped={"samples": by_reason(facts["dropped_samples"]), "parts": by_reason(facts["dropped_parts"])},

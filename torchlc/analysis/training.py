@@ -55,11 +55,11 @@ class Training:
         """For each new sample, why it is unlike the training samples. Each row is judged alone."""
         found: list[list[str]] = [[] for _ in X]
         if self.totals is not None:
-            (least, most), totals = self.totals, amounts.sum(1)
+            (least, most), totals = self.totals, _reads(amounts)
             is_odd = (totals < least / _TOTAL_FACTOR) | (totals > most * _TOTAL_FACTOR)
-            for row in np.flatnonzero(is_odd & (amounts == amounts.round()).all(1)):
+            for row in np.flatnonzero(is_odd):
                 found[row].append(
-                    f"its total is {totals[row]:,.0f} reads, where training had {least:,.0f} to {most:,.0f}"
+                    f"its total is {totals[row]:,.0f}, where training had {least:,.0f} to {most:,.0f} reads"
                 )
 
         low, high, names = np.array(self.low), np.array(self.high), short_names(fit._labels())
@@ -97,6 +97,14 @@ class Training:
             else []
             for part, does in zip(leading, matters, strict=True)
         ]
+
+
+def _reads(amounts: np.ndarray) -> np.ndarray:
+    """Each sample's: as counted, or behind proportions whose least entry is one read; and else NaN."""
+    multiples = amounts / np.where(amounts > 0, amounts, np.inf).min(1, keepdims=True)
+    are_whole = (np.abs(multiples - multiples.round()) < 1e-2).all(1) & (amounts == 0).any(1)
+    behind = np.where(are_whole, multiples.sum(1), np.nan)
+    return np.where((amounts == amounts.round()).all(1), amounts.sum(1), behind)
 
 
 def _deviations(X: np.ndarray, typical: np.ndarray) -> np.ndarray:

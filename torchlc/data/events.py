@@ -23,8 +23,7 @@ def as_events(event: Any) -> Any:
     if unknown := sorted(w for w in words.values() if not (_EVENT.fullmatch(w) or _CENSORED.fullmatch(w))):
         raise ValueError(
             f"event holds {listing(unknown)}, which says neither event nor censoring. Write 1 for an event, "
-            "and "
-            "0 for censoring."
+            "and 0 for censoring."
         )
     codes = {cell: float(bool(_EVENT.fullmatch(word))) for cell, word in words.items()}
     if is_pandas(event):

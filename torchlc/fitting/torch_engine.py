@@ -161,7 +161,7 @@ def _unless_separated(form: Form, point: Point, keep: Tensor, masks: bool, has_c
         keep = keep & ~separable
     if not is_resampling() and escapes_penalty(form, point, has_covariates):
         warn(
-            "The covariates or the unpenalised parts separate the classes in y, for some samples or all, "
+            "Covariates, cohorts or unpenalised parts separate the classes in y, for some samples or all, "
             "so their coefficients have no finite value. Ignore their size; the other coefficients hold.",
             DataWarning,
         )

@@ -3,14 +3,14 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.frames import align_rows, as_pandas, is_frame, is_pandas, row_names
+from .._support.frames import align_rows, as_pandas, is_frame, is_pandas, listing, row_names
 from ..data.preparation import as_table, read_amounts
 from ..data.taxonomy import short_names
 from ..exceptions import DataWarning, UntestableError, is_quiet, quiet, warn
@@ -164,7 +164,8 @@ def associations(
     if counts is not None and not is_quiet():
         _warn_of_depth(found, regressors)
 
-    columns, clearest = _tests(found, [fit.df for fit in fits], level)
+    dfs = [fit.df for fit in fits]
+    columns, clearest = _tests(found, dfs, level)
     whole = torch.full((len(columns), len(names)), torch.nan, dtype=torch.float64)
     whole[:, torch.from_numpy(is_tested)] = columns
     directions = [""] * len(names)
@@ -174,6 +175,8 @@ def associations(
         directions[part] = study.outcome._change(effect, code, target, classes)
     effect, lower, upper, p_value = whole
     tested_names = [names[part] for part in np.flatnonzero(is_tested)]
+    if not is_quiet() and not (adjusted(columns[3]) < 1 - level).any():
+        _warn_of_joint_shift(found, dfs, level, tested_names)
     is_relative = np.array([own.is_relative for own in found])[clearest, np.arange(len(clearest))]
     cautions = {name: _RELATIVE for name, flag in zip(tested_names, is_relative, strict=True) if flag}
     return Associations(
@@ -263,6 +266,19 @@ def _tests(found: list[Changes], dfs: list[float], level: float) -> tuple[Tensor
     return chosen, clearest
 
 
+def _warn_of_joint_shift(found: list[Changes], dfs: list[float], level: float, names: list[str]) -> None:
+    """Where no part is named only because the tilt was taken off, "no change" would say too much."""
+    tilted = [replace(own, effect=own.tilted[0], error=own.tilted[1]) for own in found]
+    p_value = _tests(tilted, dfs, level)[0][3]
+    if count := int((adjusted(p_value) < 1 - level).sum()):
+        leading = short_names([names[part] for part in p_value.argsort()[:count].tolist()])
+        warn(
+            f"Parts that move together shift with y as a block, led by {listing(leading)}. A chance excess "
+            "of one community type could do that, so none is named on its own. More samples would tell.",
+            DataWarning,
+        )
+
+
 def _warn_of_depth(found: list[Changes], regressors: np.ndarray) -> None:
     factor = 1.0
     for own, x in zip(found, regressors, strict=True):
@@ -273,10 +289,8 @@ def _warn_of_depth(found: list[Changes], regressors: np.ndarray) -> None:
     if factor > _DEPTH_FACTOR:
         warn(
             f"y follows the samples' sequencing depth, which differs by a factor of {factor:.1f}. The test "
-            "of "
-            "each part allows for that. But depth decides which counts are 0, so a model can predict from "
-            "that "
-            "alone. To adjust it, pass covariates=torchlc.log_depth(counts).",
+            "of each part allows for that. But depth decides which counts are 0, so a model can predict "
+            "from that alone. To adjust it, pass covariates=torchlc.log_depth(counts).",
             DataWarning,
         )
 

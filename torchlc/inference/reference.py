@@ -20,13 +20,15 @@ _LEAST_KEPT, _NEARLY_ALL = 0.05, 0.97
 @dataclass
 class Changes:
     """`effect` and `error` (p,) are in natural logs. `is_relative` marks parts whose own share does not go
-    their effect's way. `depth_slope` is that of the log of the samples' totals."""
+    their effect's way. `depth_slope` is that of the log of the samples' totals. `tilted` is the effect and
+    its error before chance's tilt is taken off."""
 
     effect: np.ndarray
     error: np.ndarray
     is_relative: np.ndarray
     depth_slope: float
     depth_error: float
+    tilted: tuple[np.ndarray, np.ndarray]
 
 
 def changes(table: np.ndarray, are_counts: bool, x: np.ndarray, contrast: Contrast) -> Changes:
@@ -64,9 +66,10 @@ def changes(table: np.ndarray, are_counts: bool, x: np.ndarray, contrast: Contra
     weight = follows @ is_reference - follows * is_reference
     ratios = logs * (1 / follows + is_reference / weight)
     ratios -= np.outer(logs @ is_reference, 1 / weight)
-    effect, error = without_chance_tilt(*contrast.slopes(ratios), contrast.contributions(ratios))
+    tilted = contrast.slopes(ratios)
+    effect, error = without_chance_tilt(*tilted, contrast.contributions(ratios))
     is_relative = np.sign(effect) * share_slope < share_error
-    return Changes(effect, error, is_relative, float(depth_slope), float(depth_error))
+    return Changes(effect, error, is_relative, float(depth_slope), float(depth_error), tilted)
 
 
 def _floors(shares: np.ndarray, prevalence: np.ndarray, least: float) -> np.ndarray:

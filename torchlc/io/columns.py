@@ -54,8 +54,7 @@ def interpret(column: Any, is_target: bool, settled: str | None = None) -> Any:
         _say(
             column,
             f"has only the whole values {listing(map(as_name, np.unique(column.dropna())))}, so it is taken "
-            "as "
-            f"categories. To fit one slope, pass numeric=[{name!r}]; to confirm, categorical=[{name!r}].",
+            f"as categories. To fit one slope, pass numeric=[{name!r}]; to confirm, categorical=[{name!r}].",
         )
         return _tidy(column).astype("category")
     return column
@@ -165,10 +164,9 @@ def without_codes(column: Any) -> Any:
     if is_code.any():
         _say(
             column,
-            f"is {listing(map(as_name, column[is_code].unique()))} for {listing(column.index[is_code])}, and "
-            f"otherwise {low:g} to {high:g}. That is taken as a code for a missing value. If it was "
-            "measured, "
-            f"pass numeric=[{str(column.name)!r}].",
+            f"is {listing(map(as_name, column[is_code].unique()))} for {listing(column.index[is_code])}, "
+            f"and otherwise {low:g} to {high:g}. That is taken as a code for a missing value. If it was "
+            f"measured, pass numeric=[{str(column.name)!r}].",
         )
     column = column.where(~is_code)
     low, high = column.quantile([0.05, 0.95])
