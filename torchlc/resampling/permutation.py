@@ -161,7 +161,9 @@ def _tops_by_product(study: Study, y: Tensor, weight: Tensor) -> Tensor:
         alone = {"X": study.covariates, "covariates": None, "constraints": None, "standardize": True}
         residuals = -study.solve(_RIDGE, penalty="ridge", y=y, sample_weight=weight, **alone).score
     residuals = residuals.reshape(*y.shape[:2], -1)
-    gradient = (residuals * weight[..., None]).mT @ study.X
+    # As one matrix, since torch would take a pass over X for each response.
+    scores = (residuals * weight[..., None]).mT.flatten(0, 1)
+    gradient = (scores @ study.X).unflatten(0, (len(y), -1))
     sizes = torch.ones_like(gradient[:1, :1])
     if study.model["standardize"]:
         sizes = column_deviations(study.X[None], weight)[:, None]
