@@ -153,6 +153,17 @@ def test_members_that_tie_or_fail_go_to_the_torch_engine_and_keep_their_places()
     assert found.coef[1, top].item() == pytest.approx(found.coef[1, -1].item())
 
 
+@pytest.mark.parametrize("ratio", [1e5, 1e7])
+def test_classes_of_very_unequal_weight_are_certified(ratio):
+    X = normal(50, 6)
+    y = (X[:, 0] - X[:, 1] + normal(50, seed=1) > 0).double()
+    model = {"loss": "logistic", "sample_weight": y + ratio * (1 - y)}
+    lams = torchlc.lambda_max(X, y, **model) * tensor([0.9, 0.3, 0.01])
+    fits = [solve(X, y, lams, solver=solver, **model) for solver in (KERNELS, TORCH)]
+    assert all(fit.converged.all() and (fit.n_iter < 200).all() for fit in fits)
+    assert_close(fits[0].coef, fits[1].coef, rtol=0, atol=1e-8)
+
+
 def test_a_warm_start_passes_between_the_engines():
     for first, second in ((KERNELS, TORCH), (TORCH, KERNELS)):
         model = {"loss": "huber", "penalty": L1() + Ridge()}

@@ -230,7 +230,8 @@ def test_iterations_never_synchronise(name, monkeypatch):
     assert synchronises(recorder.operations[-1])
 
 
-def test_linear_algebra_is_what_cuda_offers_alike():
+def test_linear_algebra_is_what_cuda_offers_alike(monkeypatch):
+    monkeypatch.setenv("TORCHLC_ENGINE", "torch")
     # Not lstsq: on CUDA it assumes full rank.
     allowed = (
         "cholesky_ex",
@@ -242,6 +243,7 @@ def test_linear_algebra_is_what_cuda_offers_alike():
         "svd",
         "qr",
         "vector_norm",
+        "vecdot",
         "check_errors",
         "matrix_rank",
         "pinv",

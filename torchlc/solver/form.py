@@ -125,7 +125,10 @@ def residual(form: Form, point: Point) -> Tensor:
     errors = [form.gradient(point.duals)]
     for block, rows, dual in zip(form.blocks, form.rows(point.x), point.duals, strict=True):
         error = block.term.dual(block.term.pushed(rows, step, dual), step) - dual
-        errors.append(error if block.term.mass is None else error * (block.term.mass > 0))
+        if block.term.mass is not None:
+            # A sample of little weight may have a dual far above `size`, whose rounding alone would fail.
+            error = error * (block.term.mass > 0) * size / size.maximum(dual.abs().clamp_max(1))
+        errors.append(error)
     worst = torch.cat(errors, -1).abs().amax(-1, keepdim=True) / size
     return worst.squeeze(-1).nan_to_num(torch.inf, torch.inf)
 
