@@ -2,6 +2,7 @@ import gc
 import os
 import socket
 import sys
+from collections import Counter
 
 # The workers of pytest-xdist share the cores. NumPy's BLAS reads this when it is loaded.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -15,6 +16,17 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
 # For the tests that install the package.
 os.environ["PIP_NO_INDEX"] = "1"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        if item.get_closest_marker("sweep"):
+            # An odd stride, so that the cases that stay take turns between the two engines.
+            if seen[item.function] % 5:
+                item.add_marker("slow")
+            seen[item.function] += 1
 
 
 def pytest_collection_finish():

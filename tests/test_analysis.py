@@ -65,6 +65,7 @@ def analyse(command, target, *flags, **options):
 # The other columns of the sheet do go with both.
 @pytest.mark.filterwarnings("ignore:.*goes with both")
 @pytest.mark.parametrize("target", FLAGS)
+@pytest.mark.sweep
 def test_each_outcome_goes_from_files_to_a_report_and_to_new_predictions(command, target):
     analyse(command, target, *FLAGS[target])
     facts, page = (
@@ -182,6 +183,7 @@ def test_help_and_version_do_not_import_torch():
     assert "--target" in done.stdout and done.stdout.endswith("False\n")
 
 
+@pytest.mark.slow
 def test_the_report_shows_its_names_as_text_in_a_browser(tmp_path):
     if not (browser := shutil.which("chromium")):
         (pytest.fail if os.environ.get("TORCHLC_REQUIRE_DATA") else pytest.skip)(
@@ -223,6 +225,7 @@ def test_arrays_serve_for_the_table_the_covariates_and_new_data():
 
 @pytest.mark.filterwarnings("default:.*all its other numbers are taken as parts")
 @pytest.mark.parametrize("samples", ["rows", "columns"])
+@pytest.mark.slow
 def test_the_target_says_which_way_an_unlabelled_sheet_runs(command, samples):
     sheet = TABLE.join(SHEET["level"]).rename_axis(None)
     (sheet if samples == "rows" else sheet.T).to_csv("sheet.csv")

@@ -108,6 +108,7 @@ def test_bad_input(change, message):
 
 
 @pytest.mark.parametrize("name", changes.TABLES)
+@pytest.mark.sweep
 def test_a_slice_of_the_calibration(name, data_root):
     runs = [
         [changes.from_signal(name, count, way, seed) for way in changes.WAYS for seed in range(4)]
@@ -138,6 +139,7 @@ def test_the_test_for_any_signal_keeps_its_power_beside_a_covariate_within_subje
     assert level <= 0.15 and power >= 0.85
 
 
+@pytest.mark.slow
 def test_colorectal_cancer_in_five_cohorts(data_root):
     study = studies.mmuphin()
     result = torchlc.analyse(

@@ -125,6 +125,7 @@ def test_failure_is_flagged_with_one_warning():
 
 @pytest.mark.parametrize("backward", ["implicit", "unroll"])
 @pytest.mark.parametrize("name", ["X", "y", "covariates", "sample_weight"])
+@pytest.mark.sweep
 def test_a_mask_isolates_bad_members(name, backward):
     data = {
         "X": X + normal(3, 30, 12),

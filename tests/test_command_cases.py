@@ -76,6 +76,7 @@ def run(data_root, trained, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.sweep
 def test_an_analysis(name, run):
     (code, said), (message, facts) = run(name, "--subsamples", 20), ANALYSES[name]
     found = json.loads(Path("output/result.json").read_text())
@@ -84,6 +85,7 @@ def test_an_analysis(name, run):
 
 
 @pytest.mark.parametrize("name", PREDICTIONS)
+@pytest.mark.sweep
 def test_a_prediction(name, run):
     (code, said), (message, n_flagged) = run(f"predict-{name}", "--output", "all.csv"), PREDICTIONS[name]
     found = pd.read_csv("all.csv", index_col=0)

@@ -55,6 +55,7 @@ def test_a_single_fit_equals_its_place_in_a_batch():
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.sweep
 def test_plain_gradients_equal_those_that_keep_a_graph(batch):
     for seed in range(30):
         inputs, model = draw(seed, batch)

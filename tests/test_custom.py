@@ -43,6 +43,7 @@ class Norm(torchlc.Penalty):
 
 @pytest.mark.parametrize("tau", [0.2, 0.5, 0.9])
 @pytest.mark.parametrize("penalty", [torchlc.L1(), torchlc.L1() + torchlc.Ridge()])
+@pytest.mark.sweep
 def test_the_quantile_loss_of_the_docs(tau, penalty):
     options = {"loss": Quantile(tau), "penalty": penalty}
     lams, weights = [0.003, 0.05, 0.2], torch.arange(120).view(3, 40) % 7

@@ -72,6 +72,7 @@ def test_cohorts_are_adjusted_for_and_each_is_held_out():
     assert (BATCH[donors.long()] == BATCH).all() and (donors != study.y).any()
 
 
+@pytest.mark.slow
 def test_the_order_of_the_samples_changes_nothing_and_references_are_called_so():
     table = table_with(np.outer(IS_CASE, [0.9]))
     y, order = pd.Series(IS_CASE, table.index), RNG.permutation(N)

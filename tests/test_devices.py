@@ -35,6 +35,7 @@ class Operators(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("name", STOPS)
+@pytest.mark.sweep
 def test_every_function_keeps_to_its_device_and_to_operators_that_suit_cuda(name):
     with Operators() as seen:
         expected = visit(name, "cpu")

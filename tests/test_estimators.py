@@ -63,6 +63,7 @@ def test_one_scale_reaches_zero_alone(loss):
 
 @pytest.mark.parametrize("loss", ["ls", "huber", Blocks([Huber(), LeastSquares(), Huber(0.8, scale=2.0)])])
 @pytest.mark.parametrize("lam", [0.01, 0.1])
+@pytest.mark.sweep
 def test_scale_groups_and_blocks(loss, lam):
     weights = normal(2, 40).div(2).exp()
     options = {"loss": loss, "scale_groups": GROUPS}
@@ -84,6 +85,7 @@ def test_a_fixed_scale_for_each_group():
 
 @pytest.mark.parametrize("ties", [[[1.0], [2.0], [0.5]], [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]]])
 @pytest.mark.parametrize("lam", [0.01, 0.2])
+@pytest.mark.sweep
 def test_tied_scales(ties, lam):
     losses = [Huber(), LeastSquares(), Huber(2.0)]
     b, b0, shift = cp.Variable(12), cp.Variable(), cp.Variable(40)

@@ -41,6 +41,7 @@ def test_quickstart(run, data_root):
     )
 
 
+@pytest.mark.slow
 def test_paper(run, tmp_path, data_root):
     text = run("paper.py", "--subsamples", 50)
     assert text.count("7 of the 7 agree") == 4 and "| 0.88 | 0.880 |" in text
@@ -55,6 +56,7 @@ def test_preparing_rebuilds_the_papers_soil_table(data_root):
     pd.testing.assert_frame_equal(rebuilt, expected.astype(float), check_exact=True)
 
 
+@pytest.mark.slow
 def test_analyse(run, tmp_path):
     data = torchlc.datasets.simulate(80, 12, 2)
     table = pd.DataFrame(data.counts.numpy(), [f"s{i}" for i in range(80)], data.names)
@@ -66,10 +68,12 @@ def test_analyse(run, tmp_path):
 
 
 @pytest.mark.parametrize("script", ["learn_lambda", "sample_weights", "metabolites"])
+@pytest.mark.slow
 def test_learning_examples(run, data_root, script):
     assert re.search(r"\| \d+\.\d{3} \| [-+]\d+\.\d{3} ± \d", run(f"{script}.py", "--quick"))
 
 
+@pytest.mark.slow
 def test_the_examples_on_real_outcomes(run, data_root):
     assert run("outcomes.py", "--quick").count("Held-out") == 4
     assert float(re.search(r"Mean AUC (\S+),", run("network.py", "--quick"))[1]) > 75

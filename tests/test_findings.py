@@ -21,6 +21,7 @@ SLICE = [("yachida", "regression"), ("crohn", "classes"), ("ecam", "regression")
 
 
 @pytest.mark.parametrize(("table", "task"), SLICE)
+@pytest.mark.sweep
 def test_a_slice_of_the_calibration(data_root, table, task):
     case = Case(table, task)
     assert np.mean([case.from_noise(kind, 0) for kind in NOISES]) <= 1
@@ -31,6 +32,7 @@ def test_a_slice_of_the_calibration(data_root, table, task):
 @pytest.mark.parametrize(
     ("table", "task"), [("crohn", "classes"), ("ecam", "regression"), ("ravel", "regression")]
 )
+@pytest.mark.slow
 def test_a_slice_of_the_null_inference(data_root, table, task):
     level, hits, _ = np.mean(
         [Case(table, task).null_inference(NOISES[seed % 3], seed) for seed in range(12)], 0

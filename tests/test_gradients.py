@@ -54,6 +54,7 @@ CASES = [
 @pytest.mark.parametrize(("make_loss", "settings"), CASES)
 @pytest.mark.parametrize(("n", "p", "lam"), [(30, 12, 0.08), (20, 35, 0.3), (14, 35, 0.01)])
 @pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.sweep
 def test_every_input_against_finite_differences(make_loss, settings, n, p, lam, intercept):
     assert_gradients(model(make_loss, intercept=intercept), everything(n, p, lam) | settings)
 

@@ -67,12 +67,14 @@ def compiled(module, backend="aot_eager"):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sweep
 def test_a_head_compiles_whole(name, either_engine):
     head, y, data = case(name)
     found, expected = (output_and_gradients(call, head, y, data) for call in (compiled(head), head))
     assert_close(found, expected, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_under_inductor():
     head, y, data = case("classes")
     found, expected = (output_and_gradients(f, head, y, data) for f in (compiled(head, "inductor"), head))
@@ -89,6 +91,7 @@ def test_a_compiled_layer_returns_the_whole_fit():
 
 @pytest.mark.parametrize("name", ["ls", "logistic", "classes"])
 @pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.sweep
 def test_a_head_exports_with_a_dynamic_batch(name, strict):
     (head, y, _), batch = case(name), {0: torch.export.Dim("batch")}
     program = torch.export.export(head, (QUERY, X, y), dynamic_shapes=(batch,) * 3, strict=strict)
@@ -107,6 +110,7 @@ class Calls(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("name", ["settings", "classes", "cox"])
+@pytest.mark.sweep
 def test_opcheck(name, either_engine, monkeypatch):
     for module in ("layer", "head"):
         monkeypatch.setattr(f"torchlc.nn.{module}.is_captured", lambda: True)
@@ -124,6 +128,7 @@ def test_opcheck(name, either_engine, monkeypatch):
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.sweep
 def test_the_backward_pass_takes_no_step(wide, either_engine, monkeypatch):
     support, solve, steps = (normal(3, 24, 80) if wide else X).clone().requires_grad_(), _operator._solve, []
     monkeypatch.setattr(

@@ -135,6 +135,7 @@ print(load_or_compile(square, "test", (np.ones(3),), lambda is_kept: print("comp
 """
 
 
+@pytest.mark.slow
 def test_the_cache_is_shared_survives_damage_and_a_read_only_install_and_sees_an_edit(tmp_path):
     shutil.copytree(ROOT / "torchlc", tmp_path / "torchlc", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "script.py").write_text(CACHED)

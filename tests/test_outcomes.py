@@ -30,6 +30,7 @@ def assert_optimal(fit, X, lam, **model):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.sweep
 def test_a_slice_of_the_campaign(seed):
     trial = run_outcome_trial(seed)
     assert not trial.faults, trial

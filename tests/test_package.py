@@ -53,6 +53,7 @@ def test_it_installs_and_runs_outside_the_checkout(tmp_path, origin):
     )
 
 
+@pytest.mark.slow
 def test_the_core_needs_no_extra_and_names_a_missing_one(tmp_path):
     script = f"""
 import sys
@@ -103,6 +104,7 @@ def test_the_manual_runs_and_its_links_hold(page, tmp_path, monkeypatch, data_ro
         "from torchlc.selection.paths import Path; import torch",
     ],
 )
+@pytest.mark.slow
 def test_the_lazy_package_is_whole_once_torch_is_there(imports, tmp_path):
     torch.save(torchlc.solve(*small()), tmp_path / "fit.pt")
     script = f"""

@@ -40,6 +40,7 @@ def check(data, loss, name, lams, **options):
 
 
 @pytest.mark.parametrize(("n", "p"), [(50, 16), (24, 36)])
+@pytest.mark.sweep
 def test_seeded(loss, name, n, p):
     data = torchlc.datasets.simulate(n, p, noise=2.0, seed=n)
     check(data, loss, name, [0.3, 0.06, 0.005], covariates=normal(n, 1), sample_weight=torch.arange(n) % 5)

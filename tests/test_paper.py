@@ -87,6 +87,7 @@ def test_soil_refit(soil, loss):
 
 
 @both_losses
+@pytest.mark.slow
 def test_every_point_of_the_combo_paths(combo, loss):
     lams, model = np.geomspace(0.6989, 0.0069, 40), {"loss": loss, "covariates": combo.covariates}
     for fit, lam in zip(torchlc.path(combo.X, combo.y, lams, **model).fits, lams, strict=True):

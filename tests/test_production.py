@@ -40,6 +40,7 @@ def network(kind):
     "ignore:Attempted to insert a get_attr Node", "ignore:Node .* does not reference an nn"
 )
 @pytest.mark.parametrize("kind", ["alone", "behind an encoder"])
+@pytest.mark.slow
 def test_a_fitted_head_compiles_exports_and_runs_in_onnxruntime(kind):
     import onnxruntime
 

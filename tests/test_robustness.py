@@ -9,6 +9,7 @@ from .outcomes import draw_outcome
 
 
 @pytest.mark.parametrize("seed", range(120))
+@pytest.mark.sweep
 def test_a_slice_of_the_campaign(seed):
     trial = run_trial(seed)
     assert not trial.faults, trial

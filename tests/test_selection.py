@@ -46,6 +46,7 @@ def test_lambda_max_is_where_the_model_begins(loss, name):
         {"loss": torchlc.LeastSquares(1e-6)},
     ],
 )
+@pytest.mark.sweep
 def test_lambda_max_of_other_models(model):
     assert_critical(y, **model)
 
@@ -294,6 +295,7 @@ def test_integer_names_are_not_taken_for_positions():
 @pytest.mark.parametrize("loss", ["ls", "huber", "logistic"])
 @pytest.mark.parametrize("ridge", [0, 1])
 @pytest.mark.parametrize("weights", [[0] + [1] * 15, [0] * 3 + [1] * 13, np.logspace(-5, 5, 16)])
+@pytest.mark.sweep
 def test_lambda_max_with_parts_that_are_hardly_penalised(weights, ridge, loss, constraints):
     penalty = L1(weights) + torchlc.Ridge() if ridge else L1(weights)
     model = {"loss": loss, "penalty": penalty, "constraints": constraints}

@@ -159,6 +159,7 @@ def test_junk_labels_in_rows_without_weight_are_ignored(junk):
 
 
 @pytest.mark.parametrize("loss", ["ls", "huber", "logistic", torchlc.Multinomial(3)], ids=str)
+@pytest.mark.sweep
 def test_unrolled_iterations_take_classes_a_ratio_and_weights(loss):
     response = {"ls": y, "huber": y, "logistic": LABELS}.get(loss, y.argsort().argsort() % 3)
     weights = normal(12).div(2).exp()

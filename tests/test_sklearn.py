@@ -27,6 +27,7 @@ LABELS = np.where(y > np.median(y), "ill", "well")
     ],
     ids=str,
 )
+@pytest.mark.sweep
 def test_check_estimator(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert len(results) > 40

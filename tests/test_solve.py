@@ -315,6 +315,7 @@ def test_splitting_alone_converges(loss, shape):
 
 @pytest.mark.parametrize("loss", ["ls", "huber", "logistic"])
 @pytest.mark.parametrize("name", ["l1", "sparse-group", "ridge"])
+@pytest.mark.sweep
 def test_wide_problems(loss, name):
     X, y = small(25, 700, loss=loss)
     penalty = {

@@ -29,6 +29,7 @@ def caught(job):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.sweep
 def test_the_readmes_network_trains_from_default_initialisation(seed):
     (block,) = (block for block in blocks_of("README.md") if "lam_ratio" in block)
     torch.manual_seed(seed)
@@ -178,6 +179,7 @@ def test_unrolled_iterations_keep_their_dtype_and_never_synchronise(loss, dtype)
 
 
 @pytest.mark.parametrize("loss", ["huber", "logistic"])
+@pytest.mark.slow
 def test_unrolled_iterations_compile_export_and_run_on_meta_tensors(loss):
     layer, data = (
         UnrolledLogContrast(2, 0.1, loss),

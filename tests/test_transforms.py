@@ -62,6 +62,7 @@ def outputs(name):
 
 
 @every_model
+@pytest.mark.sweep
 def test_first_derivatives_in_every_mode(name):
     function = outputs(name)
     assert torch.autograd.gradcheck(function, THETA.clone().requires_grad_(), check_forward_ad=True)
@@ -72,6 +73,7 @@ def test_first_derivatives_in_every_mode(name):
 
 
 @every_model
+@pytest.mark.sweep
 def test_second_derivatives(name):
     def function(theta):
         return outputs(name)(theta).sin().sum()
@@ -96,6 +98,7 @@ def test_third_derivatives():
 
 
 @every_model
+@pytest.mark.sweep
 def test_vmap(name):
     function, thetas = outputs(name), THETA * tensor([[1], [0.5], [2]])
     assert_close(vmap(function)(thetas), torch.stack([function(theta) for theta in thetas]))
@@ -127,6 +130,7 @@ def value_and_gradients(network, call):
 
 @pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+@pytest.mark.slow
 def test_compile(backend):
     network = Network(loss="huber")
     torch.compiler.reset()
