@@ -164,6 +164,16 @@ def test_classes_of_very_unequal_weight_are_certified(ratio):
     assert_close(fits[0].coef, fits[1].coef, rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize("kept", range(20, 24))
+def test_a_subsample_of_a_wide_table_is_the_fit_of_its_rows(kept, forbid_torch_engine):
+    X, y = small(40, 3000)
+    is_kept = normal(40, seed=kept).argsort() < kept
+    expected = solve(X[is_kept], y[is_kept], lam_ratio=0.8, solver=TORCH)
+    forbid_torch_engine()
+    found = solve(X, y, lam_ratio=0.8, sample_weight=is_kept, solver=KERNELS)
+    assert_close(found.coef, expected.coef, rtol=0, atol=1e-9)
+
+
 def test_a_warm_start_passes_between_the_engines():
     for first, second in ((KERNELS, TORCH), (TORCH, KERNELS)):
         model = {"loss": "huber", "penalty": L1() + Ridge()}

@@ -1,5 +1,6 @@
 """Names and ids of pandas objects, handled without importing pandas."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -43,14 +44,14 @@ def is_frame(value: Any) -> bool:
 
 def column_names(value: Any) -> list[str] | None:
     if is_frame(value):
-        return [str(name) for name in value.columns]
+        return list(map(str, value.columns.tolist()))
     return [str(value.name)] if is_pandas(value) and value.name is not None else None
 
 
 def row_names(value: Any) -> list[str] | None:
     if not is_pandas(value) or (value.attrs.get(_HAS_NO_IDS) and value.index.dtype.kind == "i"):
         return None
-    return [str(name) for name in value.index]
+    return list(map(str, value.index.tolist()))
 
 
 def listing(items: Iterable[Any]) -> str:
@@ -61,10 +62,7 @@ def listing(items: Iterable[Any]) -> str:
 
 
 def repeated(names: Iterable[str]) -> list[str]:
-    seen: dict[str, int] = {}
-    for name in names:
-        seen[name] = seen.get(name, 0) + 1
-    return [name for name, count in seen.items() if count > 1]
+    return [name for name, count in Counter(names).items() if count > 1]
 
 
 def order_of(name: str, have: Sequence[str], want: Sequence[str], what: str, remedy: str) -> list[int]:
@@ -98,7 +96,8 @@ def align_columns(name: str, value: Any, want: Sequence[str] | None, what: str) 
     if want is None or not is_frame(value):
         return value
     remedy = "Pass exactly the columns that were fitted, in any order."
-    return value.iloc[:, order_of(name, column_names(value) or [], want, what, remedy)]
+    have = column_names(value) or []
+    return value if have == list(want) else value.iloc[:, order_of(name, have, want, what, remedy)]
 
 
 def check_frame(name: str, value: Any) -> None:

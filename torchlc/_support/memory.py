@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 # Below these nothing is looked up, so small fits pay nothing.
 _ALWAYS_FITS = 2**29
@@ -15,6 +16,7 @@ _LEAST_BUDGET = 2**26
 _WORKSPACE_SHARE = 0.25
 # Larger chunks are no faster on a CPU.
 _LARGEST_CPU_BUDGET = 2**29
+_CACHED_ENTRIES = 2**18
 
 
 def chunks(count: int, bytes_each: int, budget: int | None, device: torch.device) -> list[slice]:
@@ -23,6 +25,14 @@ def chunks(count: int, bytes_each: int, budget: int | None, device: torch.device
         budget = _LEAST_BUDGET if count * bytes_each <= _LEAST_BUDGET else _workspace(device)
     pieces = -(-count // max(1, budget // max(1, bytes_each)))
     return [slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces)]
+
+
+def column_blocks(X: Tensor, least: int = 16) -> list[slice]:
+    """Slices of its last axis. On a CPU, fresh memory of a large table's size costs more than arithmetic."""
+    if X.device.type != "cpu" or torch.compiler.is_compiling() or X.numel() <= _CACHED_ENTRIES:
+        return [slice(None)]
+    width = max(least, _CACHED_ENTRIES * X.shape[-1] // X.numel())
+    return [slice(first, first + width) for first in range(0, X.shape[-1], width)]
 
 
 def _workspace(device: torch.device) -> int:

@@ -109,7 +109,9 @@ def _reads(amounts: np.ndarray) -> np.ndarray:
 
 def _deviations(X: np.ndarray, typical: np.ndarray) -> np.ndarray:
     """Against the sample's median part, which one part in another unit does not move."""
-    return X - typical - np.median(X - typical, 1, keepdims=True)
+    deviations = X - typical
+    deviations -= np.median(deviations, 1, keepdims=True)
+    return deviations
 
 
 def _range(values: Any) -> list[float]:

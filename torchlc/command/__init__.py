@@ -1,6 +1,8 @@
 """The `torchlc` command. Each action is a module, loaded after the flags are read, so that --help is fast."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import shlex
 import sys
@@ -15,6 +17,9 @@ __all__ = ["main", "with_flags"]
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 for a result, also "no signal"; 1 for input that cannot be used; and 2 for wrong flags."""
+    if arguments is None:
+        # Or the program would end with most of a second in which the collector walks all of torch.
+        atexit.register(gc.freeze)
     arguments = sys.argv[1:] if arguments is None else list(map(str, arguments))
     given: argparse.Namespace = parser().parse_args(arguments)
     try:

@@ -8,9 +8,8 @@ from torch import Tensor
 from .._support.checks import as_float, check_finite, check_nonnegative, check_positive, check_shape, plain
 from .._support.eager import eager
 from .._support.frames import as_pandas, check_frame, is_frame, listing, row_names
+from .._support.memory import column_blocks
 from ..exceptions import DataWarning, is_quiet, warn
-
-_BLOCK = 2**18
 
 
 @eager
@@ -82,26 +81,24 @@ def column_deviations(X: Tensor, weight: Tensor) -> Tensor:
 
     A constant column gets the largest of the others', or it would be free of any penalty scaled by these.
     """
+    # A shared X reads all the weights for each block, so its blocks are no narrower than those are many.
+    blocks = column_blocks(X, max(16, len(weight) // len(X)))
+    variances = [_variances(X[..., block], weight) for block in blocks]
+    variance = torch.cat(variances, -1) if len(blocks) > 1 else variances[0]
+    largest = variance.amax(-1, keepdim=True)
+    return torch.where(variance > 0, variance, largest + (largest == 0)).sqrt()
+
+
+def _variances(X: Tensor, weight: Tensor) -> Tensor:
+    """Exactly 0 for a column that is constant but for rounding."""
     is_shared = len(X) < len(weight)
     centre = (weight.mean(0, keepdim=True) if is_shared else weight).unsqueeze(1).detach() @ X.detach()
-    # In blocks of columns, since fresh memory of a large table's size costs more than the arithmetic.
-    is_blocked = X.device.type == "cpu" and not torch.compiler.is_compiling() and X.numel() > _BLOCK
-    width, moments = max(16, _BLOCK // X[..., 0].numel()) if is_blocked else X.shape[2], []
-    for columns, middle in zip(X.split(width, 2), centre.split(width, 2), strict=True):
-        centred = columns - middle
-        moments.append(
-            [
-                weight @ t[0] if is_shared else (weight.unsqueeze(1) @ t)[:, 0]
-                for t in (centred, centred.square())
-            ]
-        )
+    centred = X - centre
     mean, square = (
-        torch.cat(blocks, -1) if is_blocked else blocks[0] for blocks in zip(*moments, strict=True)
+        weight @ t[0] if is_shared else (weight.unsqueeze(1) @ t)[:, 0] for t in (centred, centred.square())
     )
     variance = square - mean.square()
-    varies = variance > 1e-13 * square + 1e-26 * centre[:, 0].square()
-    largest = (variance * varies).amax(-1, keepdim=True)
-    return torch.where(varies, variance, largest + (largest == 0)).sqrt()
+    return variance * (variance > 1e-13 * square + 1e-26 * centre[:, 0].square())
 
 
 def unlogged_kind(X: Tensor) -> str | None:

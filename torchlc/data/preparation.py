@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from .._support.checks import (
     as_float,
@@ -135,12 +136,12 @@ class Preparation:
         origin = X.attrs.get(_ATTRIBUTE) if is_frame(X) else None
         if origin is None or sorted(origin.rule.parts) != sorted(names := column_names(X) or []):
             return None
-        values = as_float("X", X).double().numpy()
+        values = _doubles("X", X)
         if names != origin.rule.parts:
             values = values[:, order_of("X", names, origin.rule.parts, "parts", "")]
         found, known = _fingerprints(values), origin.fingerprints
         # The slack lets a cast to float32 pass.
-        slack = 1e-7 * np.abs(values).sum(1)
+        slack = 1e-7 * np.sqrt(values.shape[1] * np.einsum("ij,ij->i", values, values))
         is_known = known.searchsorted(found - slack) < known.searchsorted(found + slack, "right")
         return origin.rule if is_known.all() else None
 
@@ -248,15 +249,25 @@ def read_amounts(table: Any) -> tuple[np.ndarray, list[str]]:
             f"table must be a DataFrame of samples by parts, not {type(table).__name__}. For arrays use clr."
         )
     check_frame("table", table)
-    names, values = column_names(table) or [], as_float("table", table).double()
+    names, values = column_names(table) or [], _doubles("table", table)
     if twice := repeated(names):
         raise ValueError(f"table has more than one column named {listing(twice)}. Sum or rename them.")
-    check_finite("table", values)
-    check_nonnegative("table", values)
-    return values.numpy(), names
+    if not (values.min(initial=0) >= 0 and values.max(initial=0) < np.inf):
+        check_finite("table", torch.tensor(values))
+        check_nonnegative("table", torch.tensor(values))
+    return values, names
+
+
+def _doubles(name: str, frame: Any) -> np.ndarray:
+    """Its values, to be read only. A tensor would cost a copy, since pandas lends them read-only."""
+    values = frame.to_numpy()
+    is_ready = values.dtype == np.float64 and values.flags.c_contiguous
+    return values if is_ready else as_float(name, frame).double().numpy()
 
 
 def sum_columns(values: np.ndarray, target: np.ndarray, count: int) -> np.ndarray:
+    if np.array_equal(target, np.arange(count)):
+        return values.copy("K")
     kept = np.flatnonzero(target >= 0)
     kept = kept[target[kept].argsort(kind="stable")]
     places, starts = np.unique(target[kept], return_index=True)

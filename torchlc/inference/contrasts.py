@@ -20,6 +20,8 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
 
 def sum_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The sums of the rows of `values` for each code, all of which occur."""
+    if (codes == np.arange(len(codes))).all():
+        return values
     order = codes.argsort(kind="stable")
     if codes.max() + 1 == len(codes):
         return values[order]
@@ -79,11 +81,14 @@ class Contrast:
 
     def _residuals(self, values: np.ndarray) -> np.ndarray:
         values = self._transformed(values)
-        return values - self.basis @ (self.basis.T @ values)
+        values -= self.basis @ (self.basis.T @ values)
+        return values
 
     def contributions(self, values: np.ndarray) -> np.ndarray:
         """(units, k): each one's share in the error of each column's slope."""
-        return sum_by(self.units, self.influence[:, None] * self._residuals(values))
+        residuals = self._residuals(values)
+        residuals *= self.influence[:, None]
+        return sum_by(self.units, residuals)
 
     def slopes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those (k,) of the columns of `values` (n, k), and their standard errors."""
@@ -96,4 +101,5 @@ class Contrast:
         # Where a small class lacks a part altogether, the robust variance sees no noise in that class.
         variance = np.einsum("ij,ij->j", residuals, residuals) / self.n_residual
         pooled = variance * (self.influence @ self.influence)
-        return self.influence @ self._transformed(values), np.sqrt(np.maximum(robust, pooled)) + 1e-12
+        # The influence lies within the subjects already, so it needs no centred values.
+        return (self.influence * self.root) @ values, np.sqrt(np.maximum(robust, pooled)) + 1e-12

@@ -47,9 +47,11 @@ def changes(table: np.ndarray, are_counts: bool, x: np.ndarray, contrast: Contra
         slope, error = contrast.slopes(np.log(sized + voting_floors))
         shift += _mode(slope / follows, error / follows)
     sizes = np.exp(shift * x)
-    shares = shares / sizes[:, None]
+    shares /= sizes[:, None]
+    floored = shares + floors
     # A floor damps a part's log: it moves by this much when the part's amount moves by 1.
-    follows, logs = (shares / (shares + floors)).mean(0), np.log(shares + floors)
+    follows = np.divide(shares, floored, out=shares).mean(0)
+    logs = np.log(floored, out=floored)
 
     (depth_slope,), (depth_error,) = contrast.slopes(np.log(totals)[:, None])
     if are_counts:

@@ -40,7 +40,8 @@ def _loadings(contributions: np.ndarray) -> np.ndarray:
     # A few rounds of subspace iteration, from the first units themselves.
     axes = unit[: 3 * _MOST_AXES].T
     for _ in range(8):
-        axes = np.linalg.qr(unit.T @ (unit @ axes))[0]
+        axes = (np.linalg.qr(unit @ axes)[0].T @ unit).T
+    axes = np.linalg.qr(axes)[0]
     _, sizes, turn = np.linalg.svd(unit @ axes, full_matrices=False)
     count = min(_MOST_AXES, int((sizes**2 > _CLEAR_AXIS * (1 + (p / n) ** 0.5) ** 2).sum()))
     return (axes @ turn.T * sizes)[:, :count]

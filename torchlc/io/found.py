@@ -70,7 +70,7 @@ class Found:
             self.columns = [name for name, flag in zip(self.columns, flags, strict=True) if not flag]
             self.unlisted = dict(zip(self.rows, values @ flags.astype(float), strict=True))
             values = values[:, np.flatnonzero(~flags)]
-        self.values = values.toarray()
+        self.values = values.toarray(order="C")
 
     def transposed(self) -> "Found":
         locate, kinds = self.locate, None if self.kinds is None else self.kinds.T

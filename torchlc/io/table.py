@@ -87,7 +87,8 @@ def read_parts(path: FilePath, samples: str | None, rank: str | int | None, opti
         leave_out_totals(found, (0,))
         if rank is not None:
             keep_one_level(found, rank, is_stacked("", found.columns))
-        if unknown := [name for name in options.parts if name not in found.columns]:
+        present = set(found.columns)
+        if unknown := [name for name in options.parts if name not in present]:
             raise fault(found.name, f"has no parts {listing(unknown)}. It has {listing(found.columns)}.")
         found.keep(1, options.parts)
     fill_gaps(found, None if options.empty is None else str(options.empty), options.limits)

@@ -34,9 +34,9 @@ def auc(score: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         return torch.stack(found).mean(0)
     ordered, order = score.contiguous().sort(-1)
     mass_below = torch.nn.functional.pad((weight * (1 - y))[order].cumsum(-1), (1, 0))
-    sides = [torch.searchsorted(ordered, score.contiguous(), right=side) for side in (False, True)]
+    sides = [torch.searchsorted(ordered, ordered, right=side) for side in (False, True)]
     beaten = (mass_below.gather(-1, sides[0]) + mass_below.gather(-1, sides[1])) / 2
-    return beaten @ (weight * y) / ((weight @ y) * (weight @ (1 - y)))
+    return (beaten * (weight * y)[order]).sum(-1) / ((weight @ y) * (weight @ (1 - y)))
 
 
 def c_index(risk: Tensor, y: Tensor, weight: Tensor) -> Tensor:

@@ -167,12 +167,19 @@ def _tops_by_product(study: Study, y: Tensor, weight: Tensor) -> Tensor:
     sizes = torch.ones_like(gradient[:1, :1])
     if study.model["standardize"]:
         sizes = column_deviations(study.X[None], weight)[:, None]
-    sizes, top = sizes.expand_as(gradient), torch.zeros_like(gradient[..., :1])
+    sizes = sizes.expand_as(gradient)
+
+    def ratio(up: Tensor, down: Tensor) -> Tensor:
+        rise = gradient.gather(-1, up) - gradient.gather(-1, down)
+        return rise / (sizes.gather(-1, up) + sizes.gather(-1, down))
+
+    # The two parts that stand out most on their own are nearly always the pair.
+    scaled = gradient / sizes
+    top = ratio(scaled.argmax(-1, True), scaled.argmin(-1, True)).amax(1, True)
     while True:
-        up, down = (gradient - top * sizes).argmax(-1, True), (gradient + top * sizes).argmin(-1, True)
-        ratio = (gradient.gather(-1, up) - gradient.gather(-1, down)) / (
-            sizes.gather(-1, up) + sizes.gather(-1, down)
-        )
-        if not (ratio > top).any():
-            return top.amax((1, 2))
-        top = top.maximum(ratio)
+        up = gradient.addcmul(top, sizes, value=-1).argmax(-1, True)
+        down = gradient.addcmul(top, sizes).argmin(-1, True)
+        better = ratio(up, down).amax(1, True)
+        if not (better > top).any():
+            return top.flatten()
+        top = top.maximum(better)

@@ -18,8 +18,8 @@ _ENTRY_BLOCK = 8
 # The calibrated lambda is this share of the median `lambda_max` of so many half-samples of noise.
 _NULL_SHARE = 0.72
 _NULL_DRAWS = 200
-# The largest of very many parts hardly varies, so fewer draws give its median as precisely, to about 1%.
-_VERY_WIDE, _NULL_DRAWS_IF_VERY_WIDE = 20_000, 40
+# From so many cells on, the draws take longer than the selection. Fewer still give the median to about 2%.
+_VERY_LARGE, _FEWER_NULL_DRAWS = 4_000_000, 40
 # `expected_false` repeats the selection on so many permutations, with at most so many subsamples each.
 _REPEATS = 20
 _SUBSAMPLES_PER_REPEAT = 50
@@ -65,7 +65,7 @@ def _null_half_samples(
 
 @torch.no_grad()
 def calibrated_lambda(study: Study, units: np.ndarray, seed: int) -> float:
-    n_draws = _NULL_DRAWS_IF_VERY_WIDE if study.p > _VERY_WIDE else _NULL_DRAWS
+    n_draws = _FEWER_NULL_DRAWS if study.X.numel() > _VERY_LARGE else _NULL_DRAWS
     tops = null_tops(study, *_null_half_samples(study, units, seed, n_draws, 1))
     if tops.isinf().any():
         raise ValueError("penalty is a ridge alone, which selects every part. Add an L1 or a group penalty.")

@@ -77,7 +77,7 @@ def from_sheet(
     found.leave_out(1, [header[position] for position in about], None)
     _leave_out_text(found, wanted, keeps_blanks)
     for position, name in enumerate(header[1:], 1):
-        if name not in found.columns and LINEAGE_LABEL.fullmatch(name):
+        if LINEAGE_LABEL.fullmatch(name) and name not in found.columns:
             found.lineages = dict(zip(ids, map(parse_lineage, sheet.column(position)), strict=True))
         elif name.lower() == "rank" and name not in found.columns:
             found.ranks = dict(zip(ids, sheet.column(position), strict=True))

@@ -157,13 +157,20 @@ def correlate_parts(work: Work, rows: Array, out: Array) -> None:
     X = work.data.X[own(work, work.data.X)]
     (n, p), d = X.shape, len(work.unit)
     clear(out)
-    for i in range(0, n - n % 4, 4):
+    # Samples of weight 0, which are half of a subsample, are not read. The others wait until they are four.
+    a, b, c, n_waiting = 0, 0, 0, 0
+    for i in range(n):
+        if work.weight[i] == 0:
+            continue
+        if n_waiting == 3:
+            for k in range(len(rows)):
+                factors = (rows[k, a], rows[k, b], rows[k, c], rows[k, i])
+                add_four(out[k * d :], factors, (X[a], X[b], X[c], X[i]), 0, p)
+        a, b, c, n_waiting = b, c, i, (n_waiting + 1) % 4
+    for _ in range(n_waiting):
         for k in range(len(rows)):
-            factors = (rows[k, i], rows[k, i + 1], rows[k, i + 2], rows[k, i + 3])
-            add_four(out[k * d :], factors, (X[i], X[i + 1], X[i + 2], X[i + 3]), 0, p)
-    for i in range(n - n % 4, n):
-        for k in range(len(rows)):
-            add_scaled(out[k * d :], rows[k, i], X[i], 0, p)
+            add_scaled(out[k * d :], rows[k, c], X[c], 0, p)
+        b, c = a, b
     for k in range(len(rows)):
         total = 0.0
         for i in range(n):
