@@ -55,9 +55,12 @@ class _Inner(Batched):
     was_dusty: Tensor
 
 
-def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step: float) -> Tensor:
+def refine(
+    form: Form, start: Point, ledger: Ledger, max_steps: int, first_step: float, spare_steps: int
+) -> Tensor:
     """Record ever better points in `ledger`, whose open members are those of `form`.
 
+    It takes up to `spare_steps` beyond `max_steps`, while a member is certified but not yet polished.
     Returns the positions of those that are still not certified.
     """
     members, size = ledger.members, form.dual_size(start)
@@ -75,7 +78,9 @@ def refine(form: Form, start: Point, ledger: Ledger, max_steps: int, first_step:
         zero[:, 0],
         zero[:, 0].bool(),
     )
-    for _ in range(max_steps):
+    for taken in range(max_steps + spare_steps):
+        if taken >= max_steps and not (inner.best <= ledger.tol).any():
+            break
         if not _advance(form, inner):
             ledger.count(1)
             continue

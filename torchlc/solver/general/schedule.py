@@ -28,6 +28,8 @@ _WARM = Stage(0, 8, 1e-3)
 _LEAST_FIRST_STEP = 1e-6
 _STAGES = (Stage(20, 150, 1e-3), Stage(300, 400, 0.3), Stage(1000, 1500, 0.03))
 _NEWTON_ALONE = (Stage(0, 400, 0.1), Stage(0, 1500, 1.0))
+# A member that is certified late in a stage gets these to reach its exact zeros.
+_SPARE_STEPS = 8
 _CHECK_EVERY = 25
 
 
@@ -71,14 +73,17 @@ def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, st
     going: torch.Tensor | None
     for count, rounds, first_step in _schedule(form, settings.finish, start):
         count, rounds = min(count, left), max(0, min(rounds, left - count))
-        left -= count + rounds
         point = batch.iterate(settings, count) if count else batch.start
         if rounds:
             ledger.count(count)
-            going = newton.refine(batch.form, point, ledger, rounds, first_step)
+            spare = min(_SPARE_STEPS, left - count - rounds)
+            going = newton.refine(batch.form, point, ledger, rounds, first_step, spare)
         else:
             going = ledger.record(point, residual(batch.form, point), count)
-        if left <= 0 or ledger.is_closed:
+        if ledger.is_closed:
+            break
+        left = settings.max_iter - int(ledger.outcome.n_iter.max())
+        if left <= 0:
             break
         if going is not None:
             batch = batch.take(going)
