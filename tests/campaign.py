@@ -148,8 +148,10 @@ def run(seed, problem, oracle, judge, on_path, checks_gradient):
     trial = Trial(seed, description, [], 0.0, 0, False, X.dtype == torch.float32, len(engines) > 1, False)
     moves_y = isinstance(y, torch.Tensor) and model["loss"] not in CLASSIFICATION
     leaves = [value.clone().requires_grad_() for value in (X, tensor(lam), *[y] * moves_y)]
-    # Under a tree or groups, equal columns may share their coefficient in any way. Predictions are unique.
-    is_unique = "twins=0 " not in description or (len(engines) > 1 and model.get("penalty") != "group")
+    # Equal columns tie, and so do all columns without a constraint, since the rows sum to 0. Under an
+    # operator, groups or scale groups a tie gives any of the solutions. Their predictions are unique.
+    may_tie = "twins=0 " in description or model["constraints"] is None
+    is_unique = not may_tie or (len(engines) > 1 and model.get("penalty") != "group")
     outputs = summary if is_unique else partial(unique_outputs, X=X, covariates=model.get("covariates"))
     for engine in engines:
         solver = torchlc.DouglasRachford(engine=engine)

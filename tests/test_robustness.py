@@ -4,8 +4,10 @@ import torch
 
 import torchlc
 
-from .campaign import OUTCOMES, PENALTIES, draw_outcome_problem, make_penalty, run_trial
+from .campaign import OUTCOMES, PENALTIES, draw_outcome_problem, draw_problem, make_penalty, run_trial
+from .oracle import Model
 from .outcomes import draw_outcome
+from .problems import normal
 
 
 @pytest.mark.parametrize("seed", range(120))
@@ -90,3 +92,35 @@ def test_the_scale_does_not_stall_above_the_tolerance_on_a_large_support(combo, 
     lams = torch.logspace(-0.3, -2.3, 40, dtype=torch.float64)[:, None]
     fits = torchlc.solve(combo.X, combo.y, lams, sample_weight=folds)
     assert fits.converged.all() and fits.n_iter.max() < 50
+
+
+def test_a_fit_that_is_certified_in_the_last_step_of_a_stage_still_gets_its_exact_zeros(either_engine):
+    X, y, lam, model, _ = draw_problem(4004496)
+    fit, reference = torchlc.solve(X, y, lam, **model), Model(X, y, lam, **model).solve()
+    assert (fit.coef != 0).tolist() == (np.abs(reference.coef) > 1e-10).tolist()
+    assert not run_trial(4004496).faults
+
+
+def test_ties_are_found_where_lambda_is_small_beside_the_certificate():
+    X, y, lam, model, _ = draw_problem(4003656)
+    solvers = [torchlc.DouglasRachford(engine=engine) for engine in ("torch", "compiled")]
+    on_torch, compiled = (torchlc.solve(X, y, lam, **model, solver=solver).coef for solver in solvers)
+    torch.testing.assert_close(compiled, on_torch, rtol=0, atol=1e-9)
+    assert not run_trial(4003656, checks_gradient=True).faults
+
+
+@pytest.mark.parametrize("seed", [4002262, 4003637])
+@pytest.mark.slow
+def test_predictions_have_their_gradient_where_all_coefficients_may_shift_alike(seed):
+    trial = run_trial(seed, checks_gradient=True)
+    assert trial.has_checked_gradient and not trial.faults, trial
+
+
+@pytest.mark.parametrize("loss", ["ls", "huber", "logistic", "poisson"])
+def test_duplicates_share_their_coefficient_equally_at_a_tiny_lambda(loss, either_engine):
+    X = normal(8, 60, 8)
+    signal = X[..., 0] - X[..., 1] + normal(8, 60, seed=1)
+    y = {"logistic": (signal > 0).double(), "poisson": (signal / 2).exp().round()}.get(loss, signal)
+    ratios = torch.logspace(-5, -7, 3, dtype=torch.float64)[:, None]
+    fits = torchlc.solve(torch.cat([X, X[..., :3]], -1), y, lam_ratio=ratios, loss=loss)
+    torch.testing.assert_close(fits.coef[..., :3], fits.coef[..., 8:], rtol=0, atol=1e-8)

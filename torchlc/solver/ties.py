@@ -22,6 +22,9 @@ _LEAST_PIVOT = 1e-7
 _LEAST_SCALE = 1e-6
 # Columns cannot be dependent above this pivot of their Gram matrix.
 _SUSPECT_PIVOT = 1e-10
+# A gradient is at its bound within this many times the fit's error, of which no more than _LOOSEST counts.
+_MARGIN = 10
+_LOOSEST = 1e-10
 _ROUNDS = 10
 # Members are factorised together if their sizes are this near.
 _LIKE_SIZE = 48
@@ -35,7 +38,9 @@ def settle_ties(form: Form, smooth: SmoothForm, outcome: Outcome, settings: Sett
     force = torch.constant_pad_nd(sum(point.duals[index] for index in form.penalties), padding)  # type: ignore[arg-type]
     force = force if smooth.linear is None else force - smooth.linear
     # The solutions can differ only in the variables whose gradient is at its bound, and that have no ridge.
-    is_open = _without_ridge(smooth, force.abs() >= smooth.l1 * (1 - 1e-9))
+    # A gradient is known only to within the certificate, which counts where lambda is small.
+    error = outcome.residual.clamp_max(_LOOSEST).unsqueeze(1) * form.dual_size(point)
+    is_open = _without_ridge(smooth, force.abs() >= smooth.l1 * (1 - 1e-9) - _MARGIN * error)
     x, is_regular, is_tied = point.x, outcome.is_regular, outcome.is_tied
     for members, size in _by_size(is_open.sum(1), smooth, settings):
         own, (real, columns) = smooth.take(members), is_open[members].byte().topk(size, sorted=False)

@@ -124,11 +124,13 @@ def _is_unique(work: Work) -> bool:
     state, count = work.state, 0
     if state.knee < math.inf and not follow_knee(work):
         refactorise(work)
+    # A gradient is known only to within the certificate, which counts where lambda is small.
+    margin = 10 * min(state.error, 1e-10) * state.dual_size
     for place in range(state.n_screened * (not state.is_wide)):
         variable = work.screened[place]
         pull = work.gradient[variable] + constrain(work, variable, work.multiplier)
         bound = state.level * work.l1[split(work, variable)[1]]
-        if not work.is_active[variable] and abs(pull) >= bound * (1 - 1e-9):
+        if not work.is_active[variable] and abs(pull) >= bound * (1 - 1e-9) - margin:
             work.sign[variable], work.listed[count] = -math.copysign(1.0, pull), variable
             count += 1
     size, is_wide = state.size, state.is_wide
