@@ -15,6 +15,7 @@ from .._support.checks import (
     check_flag,
     check_nonnegative,
     check_shape,
+    plain,
     precision_of,
 )
 from .._support.component import Sizes, components
@@ -22,12 +23,16 @@ from .._support.frames import align_rows, as_pandas, check_frame, column_names, 
 from .._support.internals import is_under_transform
 from .._support.memory import chunks, require_memory
 from ..data.compositions import warn_if_unlogged
-from ..losses import _as_loss
+from ..exceptions import DataWarning, is_quiet, warn
+from ..losses import Loss, _as_loss
 from ..penalties import _as_penalty
 from ..penalties.theory import default_lambda
 from ..terms.base import Groups
 from .batch import Batch
 from .problem import Layout, Problem
+
+# The loss's gradient is about as small as this share of the weight, and the certificate ends at 1e-10.
+_LEAST_TELLING_WEIGHT = 1e-8
 
 # Building a module takes a tenth of a small fit. These never reach the caller, so they can be shared.
 _named_loss, _named_penalty = cache(_as_loss), cache(_as_penalty)
@@ -143,6 +148,8 @@ def read_problem(
     if class_weight is not None:
         check_choice("class_weight", class_weight, ["balanced"])
         weight = loss._balanced(response, weight)
+    if sample_weight is not None and not is_quiet():
+        _warn_if_outweighed(loss, response, weight)
 
     count, dtype = math.prod(batch.shape), reduce(torch.promote_types, dtypes) if dtypes else torch.float64
     designs = _distinct_designs(design, extra, batch.shape, memory)
@@ -214,6 +221,18 @@ def _normalised(weight: Tensor | None, design: Tensor, batch: Batch) -> Tensor:
     batch.refuse_or_drop(empty, "sample_weight is 0 for every sample{}. Give some samples weight.")
     weight = weight + empty[..., None]
     return weight / weight.sum(-1, keepdim=True)
+
+
+def _warn_if_outweighed(loss: Loss, y: Tensor, weight: Tensor) -> None:
+    share = plain(loss._telling_weight(y, weight))
+    is_slight = (share > 0) & (share < _LEAST_TELLING_WEIGHT)
+    if is_slight.any():
+        warn(
+            f"sample_weight leaves less than {_LEAST_TELLING_WEIGHT:g} of the total to the samples that make "
+            "y vary, such as the second class or the events. That is near rounding, so the fit may be "
+            "wrong. Bring the weights closer together.",
+            DataWarning,
+        )
 
 
 def _distinct_designs(

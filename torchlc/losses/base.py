@@ -176,6 +176,12 @@ class Loss(Component):
         """y (..., n), with harmless values where a sample without weight has none that the loss can take."""
         return self._outcome.checked(y, weight, refuse)
 
+    def _telling_weight(self, y: Tensor, weight: Tensor) -> Tensor:
+        """The weight (...) of the samples without which y says nothing: those unlike the heaviest one."""
+        y, weight = torch.broadcast_tensors(y, weight)
+        usual = y.gather(-1, weight.argmax(-1, keepdim=True))
+        return (weight * (y != usual)).sum(-1)
+
     def _balanced(self, y: Tensor, weight: Tensor) -> Tensor:
         """The weights, with the same total in every class."""
         if (balanced := self._outcome._balanced(y, weight)) is None:

@@ -108,6 +108,9 @@ class Multinomial(Loss):
             self._report_missing(plain(is_present).reshape(-1, count))
         return y
 
+    def _telling_weight(self, y: Tensor, weight: Tensor) -> Tensor:
+        return class_weights(y, weight).sort(-1).values[..., :-1].sum(-1)
+
     def _report_missing(self, is_present: Tensor) -> None:
         missing = (~is_present.any(0)).nonzero()[:, 0].tolist()
         if missing and self.classes is None:

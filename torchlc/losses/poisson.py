@@ -59,6 +59,9 @@ class Poisson(Loss):
         refuse(is_empty, "y is 0 for every sample{}, so the likelihood has no finite optimum. Pass counts.")
         return y
 
+    def _telling_weight(self, y: Tensor, weight: Tensor) -> Tensor:
+        return (weight * (y[..., 0] > 0)).sum(-1)
+
     def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
         one = y.new_ones(1, 1)
         if not centred:

@@ -128,6 +128,9 @@ class Cox(Loss):
         refuse(~(counted & (event == 1)).any(-1), "y has no event{}. Cox's likelihood needs at least one.")
         return torch.stack([time, (event == 1).to(y.dtype), *others], -1)
 
+    def _telling_weight(self, y: Tensor, weight: Tensor) -> Tensor:
+        return (weight * y[..., 1]).sum(-1)
+
     def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
         return y.new_zeros(1, 1), y.new_ones(1, 1)
 

@@ -66,7 +66,8 @@ class TwoClasses(Outcome):
 
     def _balanced(self, y: Tensor, weight: Tensor) -> Tensor:
         ones = (weight * y).sum(-1, keepdim=True)
-        balanced = weight / nonzero_or_one(torch.where(y == 1, ones, 1 - ones))
+        zeros = (weight * (1 - y)).sum(-1, keepdim=True)
+        balanced = weight / nonzero_or_one(torch.where(y == 1, ones, zeros))
         return balanced / balanced.sum(-1, keepdim=True)
 
     def _scorable(self, y: Tensor, test: Tensor) -> tuple[Tensor, str]:
