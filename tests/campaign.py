@@ -150,7 +150,7 @@ def run(seed, problem, oracle, judge, on_path, checks_gradient):
     leaves = [value.clone().requires_grad_() for value in (X, tensor(lam), *[y] * moves_y)]
     # Equal columns tie, and so do all columns without a constraint, since the rows sum to 0. Under an
     # operator, groups or scale groups a tie gives any of the solutions. Their predictions are unique.
-    may_tie = "twins=0 " in description or model["constraints"] is None
+    may_tie = X.unique(dim=1).shape != X.shape or model["constraints"] is None
     is_unique = not may_tie or (len(engines) > 1 and model.get("penalty") != "group")
     outputs = summary if is_unique else partial(unique_outputs, X=X, covariates=model.get("covariates"))
     for engine in engines:
