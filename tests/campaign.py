@@ -135,8 +135,8 @@ def matches_differences(function, leaves, gradients):
     return abs(slope - (left + right) / 2) <= 2e-4 * abs(slope) + 2 * rounding
 
 
-def unique_outputs(fit, X, covariates):
-    prediction = fit.predict(X, covariates)
+def unique_outputs(fit, X, covariates, counted):
+    prediction = fit.predict(X, covariates)[counted]
     prediction = prediction.log_softmax(-1) if fit.kind == "multinomial" else prediction - prediction.mean()
     return (prediction * normal(*prediction.shape).to(prediction)).sum() + fit.objective
 
@@ -149,10 +149,13 @@ def run(seed, problem, oracle, judge, on_path, checks_gradient):
     moves_y = isinstance(y, torch.Tensor) and model["loss"] not in CLASSIFICATION
     leaves = [value.clone().requires_grad_() for value in (X, tensor(lam), *[y] * moves_y)]
     # Equal columns tie, and so do all columns without a constraint, since the rows sum to 0. Under an
-    # operator, groups or scale groups a tie gives any of the solutions. Their predictions are unique.
-    may_tie = X.unique(dim=1).shape != X.shape or model["constraints"] is None
+    # operator, groups or scale groups a tie gives any of the solutions. Their predictions are unique, at
+    # the samples with a weight.
+    counted = tensor(model.get("sample_weight", np.ones(len(X)))) > 0
+    may_tie = X[counted].unique(dim=1).shape[1] < X.shape[1] or model["constraints"] is None
     is_unique = not may_tie or (len(engines) > 1 and model.get("penalty") != "group")
-    outputs = summary if is_unique else partial(unique_outputs, X=X, covariates=model.get("covariates"))
+    predictions = partial(unique_outputs, X=X, covariates=model.get("covariates"), counted=counted)
+    outputs = summary if is_unique else predictions
     for engine in engines:
         solver = torchlc.DouglasRachford(engine=engine)
 
