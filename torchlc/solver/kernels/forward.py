@@ -23,6 +23,9 @@ _WORKING_SCALE = 0.05
 FLAT = 1e-6
 # A span of log-odds that is wide enough for the latter.
 _SATURATED = 8.0
+# As in `ties.py`, so that both engines see the same ties. An import would escape the cache's digest.
+_MARGIN = 10
+_LOOSEST = 1e-10
 
 
 def fit_chains(workspace: Work, asked: Request, out: Results, first: int, stop: int) -> None:
@@ -125,7 +128,7 @@ def _is_unique(work: Work) -> bool:
     if state.knee < math.inf and not follow_knee(work):
         refactorise(work)
     # A gradient is known only to within the certificate, which counts where lambda is small.
-    margin = 10 * min(state.error, 1e-10) * state.dual_size
+    margin = _MARGIN * min(state.error, _LOOSEST) * state.dual_size
     for place in range(state.n_screened * (not state.is_wide)):
         variable = work.screened[place]
         pull = work.gradient[variable] + constrain(work, variable, work.multiplier)
