@@ -59,11 +59,11 @@ def test_a_wide_ridge_is_differentiated_on_the_samples_side(loss):
     assert 0 < measured(normal(2, 25, 640), response(loss, 25), **model).largest_system <= 5 * (25 + 3)
 
 
-@pytest.mark.parametrize("penalty", ["l1", "group"])
-def test_twenty_classes_hold_nothing_like_their_square_times_the_parts(penalty):
+@pytest.mark.parametrize(("engine", "penalty"), [("compiled", "l1"), ("compiled", "group"), ("torch", "l1")])
+def test_twenty_classes_hold_nothing_like_their_square_times_the_parts(engine, penalty):
     model = {"lam_ratio": 0.2, "loss": "multinomial", "penalty": penalty}
     seen = measured(
-        normal(2, 100, 640), torch.arange(100) % 20, solver=DouglasRachford(engine="compiled"), **model
+        normal(2, 100, 640), torch.arange(100) % 20, solver=DouglasRachford(engine=engine), **model
     )
     # One member's design as K n by K p would take 205 MB.
     assert seen.peak < 60e6

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._support.memory import require_memory
 from ..data.compositions import column_deviations
 from ..outcomes.classes import class_weights
-from ..penalties.base import Penalty, Scaling, Summand
-from ..solver.form import Point
+from ..solver.form import Form, Point
+from ..terms.base import Block
 from ..terms.batched import join
-from ..terms.sparse import Operator
+from ..terms.classes import ClassDesign, helmert
+from ..terms.sparse import Operator, SparseMatrix
 from .problem import Problem, Start
 
 # The solver's logit for a class without samples, and how far below the others its intercept is reported.
@@ -19,37 +19,31 @@ _BARRED = -1e3
 _MISSING = 30.0
 
 
-def _kronecker(small: Tensor, matrices: Tensor) -> Tensor:
-    """(a, b) and (B, m, k) to (B, a m, b k)."""
-    return (small[:, None, :, None] * matrices[:, None, :, None]).flatten(3).flatten(1, 2)
+def stack_form(form: Form, count: int) -> tuple[Form, ClassDesign]:
+    """The form of one class's columns, for `count` classes; and its design. Its loss has them all already."""
+    loss, *others = form.blocks
+    design = ClassDesign(loss.matrix, helmert(count, form.strength), form.n_parts)
+    size, blocks = design.shape[1], [replace(loss, operator=design)]
+    for block in others:
+        operator = _for_each_class(block.resized(form.n_parts), count)
+        blocks.append(Block(block.term.for_classes(count), operator).resized(size))
+    return replace(form, blocks=tuple(blocks), n_parts=count * form.n_parts, size=size), design
 
 
-class _EveryClass(Penalty):
-    def __init__(self, penalty: Penalty, count: int) -> None:
-        super().__init__()
-        self.penalty, self.count = penalty, count
-
-    @property
-    def _is_entrywise(self) -> bool:
-        return self.penalty._is_entrywise
-
-    def _summands(self, scaling: Scaling) -> list[Summand]:
-        p = scaling.n_parts // self.count
-        summands = self.penalty._summands(replace(scaling, unit=scaling.unit[:, :p], n_parts=p))
-        return [
-            Summand(s.term.for_classes(self.count), self._repeated(s.operator), s.strength) for s in summands
-        ]
-
-    def _repeated(self, operator: Operator | None) -> Operator | None:
-        if isinstance(operator, Tensor):
-            return _kronecker(torch.eye(self.count, dtype=operator.dtype, device=operator.device), operator)
-        return operator and operator.repeated(self.count)
+def _for_each_class(block: Block, count: int) -> Operator | None:
+    """The block-diagonal of `count` copies of its operator."""
+    if isinstance(block.operator, SparseMatrix):
+        return block.operator.repeated(count)
+    if block.operator is None:
+        return None
+    identity = torch.eye(count, dtype=block.matrix.dtype, device=block.matrix.device)
+    return (identity[:, None, :, None] * block.matrix[:, None, :, None]).flatten(3).flatten(1, 2)
 
 
 @dataclass
 class Stacking:
-    """`problem` has the rows and the parts of each class in turn. Its free variables are `contrasts`
-    (K, K - 1) of the classes, for each covariate and for the intercept."""
+    """`problem` is centred, and has the intercept as its last covariate. In its form, the free variables
+    are `contrasts` (K, K - 1) of the classes, for each of those."""
 
     original: Problem
     problem: Problem
@@ -60,9 +54,6 @@ class Stacking:
     @classmethod
     def of(cls, problem: Problem) -> "Stacking":
         X, weight, (n, count) = problem.X, problem.weight, problem.y.shape[1:]
-        (designs, _, p), identity = X.shape, torch.eye(count, dtype=X.dtype, device=X.device)
-        what = f"A multinomial fit of {n:,} by {p:,} with {count} classes"
-        require_memory(4 * designs * count**2 * n * p, X.device, what, "Filter the parts.")
         free = [] if problem.covariates is None else [problem.covariates]
         blocks, means = [], []
         for block in (X, *free):
@@ -70,27 +61,17 @@ class Stacking:
             means.append((metric @ block).detach() * problem.intercept)
             blocks.append(block - means[-1])
         blocks += [X.new_ones(1, n, 1)] * problem.intercept
-        contrasts = _helmert(identity)
-        constraints = problem.constraints
-        if constraints is not None:
-            constraints = _kronecker(
-                identity, constraints if isinstance(constraints, Tensor) else X.new_ones(1, p, 1)
-            )
         is_missing = (class_weights(problem.y, weight) == 0) & problem.intercept
         stacked = replace(
             problem,
-            # Centred over the classes, the predictions are the same in every solution.
-            X=_kronecker(identity - 1 / count, blocks[0]),
-            covariates=_kronecker(contrasts, join(blocks[1:], 2)) if blocks[1:] else None,
-            weight=weight.repeat(1, count) / count,
-            constraints=constraints,
+            X=blocks[0],
+            covariates=join(blocks[1:], 2) if blocks[1:] else None,
             intercept=False,
-            deviations=column_deviations(X, weight).repeat(1, count) if problem.standardize else None,
-            penalty=_EveryClass(problem.penalty, count),
+            deviations=column_deviations(X, weight) if problem.standardize else None,
             setting_keys=[*problem.setting_keys, (problem.loss, "barrier")],
             settings=(*problem.settings, is_missing.to(X.dtype) * _BARRED),
         )
-        return cls(problem, stacked, contrasts, join(means, 2), is_missing)
+        return cls(problem, stacked, helmert(count, X)[0], join(means, 2), is_missing)
 
     def raw_point(self, start: Start) -> Point:
         """The start in the variables of `problem`."""
@@ -121,9 +102,3 @@ class Stacking:
             "outliers": fields["outliers"][:, :n],
             "mean_shift": fields["mean_shift"][:, :n],
         }
-
-
-def _helmert(identity: Tensor) -> Tensor:
-    """An orthonormal basis (K, K - 1) of the vectors that sum to 0."""
-    upper = torch.ones_like(identity).triu(1)
-    return torch.nn.functional.normalize((upper - identity * upper.sum(0))[:, 1:], dim=0)

@@ -1,5 +1,6 @@
 """One validated problem object, with all batch dimensions flattened into one."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -81,7 +82,7 @@ class Problem(Batched):
     valid: Tensor | None
     layout: Layout
     designs: list[tuple[Tensor, Tensor]] | None = None
-    # For `standardize`, where they are not those of X's columns.
+    # For `standardize`, from before X was centred: only its level tells a constant column from rounding.
     deviations: Tensor | None = None
 
     def __len__(self) -> int:
@@ -91,6 +92,11 @@ class Problem(Batched):
     def class_shape(self) -> tuple[int, ...]:
         """(K,) where each class has its own coefficients, and else ()."""
         return (self.y.shape[-1],) if self.loss._outcome.has_class_axis else ()
+
+    @property
+    def n_classes(self) -> int:
+        """The rows of coefficients: K, or 1."""
+        return math.prod(self.class_shape)
 
     def lookup(self, owner: Component, name: str) -> Any:
         key = (owner, name)

@@ -32,7 +32,7 @@ def read_fields(
 
     pieces = []
     for share, block, residual, dual in zip(units.shares, blocks, rows, point.duals, strict=False):
-        pieces.append(_read_loss(units, share, block.term, residual + dual, dual, step))
+        pieces.append(_read_loss(problem, units, share, block.term, residual + dual, dual, step))
         if (fixed := samples.lookup(share.loss, "scale")) is not None:
             pieces[-1]["scale"] = fixed.expand_as(pieces[-1]["scale"]).clone()
             objective = objective + (samples.of(share).group_weight * fixed).sum(-1) / 2
@@ -40,6 +40,8 @@ def read_fields(
 
     raw, p = units.to_raw(point), form.n_parts
     q = 0 if problem.covariates is None else problem.covariates.shape[-1]
+    if problem.class_shape:
+        q *= problem.n_classes - 1
     coef, slopes, rest = raw.x.split_with_sizes([p, q, form.size - p - q], 1)
     return fields | {
         "objective": objective,
@@ -52,11 +54,11 @@ def read_fields(
 
 
 def _read_loss(
-    units: Units, share: Share, term: Term, v: Tensor, dual: Tensor, step: Tensor
+    problem: Problem, units: Units, share: Share, term: Term, v: Tensor, dual: Tensor, step: Tensor
 ) -> dict[str, Tensor]:
     samples = units.samples
     count = samples.groups.count if share.group_ids is None else len(share.group_ids)
-    n = samples.weight.shape[-1] if share.rows is None else len(share.rows)
+    n = problem.n_classes * samples.weight.shape[-1] if share.rows is None else len(share.rows)
     score, (sigma, shift) = dual[:, :n] * samples.score, term.scales_and_shifts(v, dual, step)
     shift = torch.zeros_like(score) if shift is None else shift * samples.spread
     scale = (step if sigma is None else sigma * samples.spread).expand(len(v), count)

@@ -84,7 +84,7 @@ def runs_away(form: Form, point: Point) -> Tensor | None:
     if is_under_transform():
         return None
     form, term = form.map(Tensor.detach), form.blocks[0].term
-    rows = times(point.x.detach(), form.blocks[0].matrix) * (cast(Tensor, term.mass) > 0)
+    rows = form.blocks[0].apply(point.x.detach(), form.n_parts) * (cast(Tensor, term.mass) > 0)
     is_suspect = rows.amax(-1) - rows.amin(-1) > _SATURATED
     if not is_suspect.any():
         return None
@@ -94,7 +94,7 @@ def runs_away(form: Form, point: Point) -> Tensor | None:
         if not columns.shape[1]:
             is_suspect[members] = False
             continue
-        loss, design = cast(SmoothLoss, own.blocks[0].term), basis.mT @ gather(own.blocks[0].matrix, columns)
+        loss, design = cast(SmoothLoss, own.blocks[0].term), basis.mT @ own.blocks[0].on_columns(columns)
         first, last = (loss.hessian_times(design, t, loss.score(t, t), t) @ design.mT for t in (0 * at, at))
         values, vectors = torch.linalg.eigh(first)
         is_curved = values > 1e-10 * values[:, -1:].clamp_min(1e-6)

@@ -20,6 +20,7 @@ from ..solver.form import Form, Point
 from ..terms.base import Block
 from ..terms.batched import join
 from ..terms.norms import EqualityTerm
+from .classes import stack_form
 from .problem import Problem
 
 Freeze = Callable[[Tensor], Tensor]
@@ -193,6 +194,9 @@ def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = 
         ties = ties / lengths[:, None]
         spreads.append(lengths)
     design, unit = join(columns, 1).contiguous(), spread / join(spreads, 1)
+    if problem.class_shape:
+        # A class's coefficient acts on one in K of the rows, so this keeps its curvature near 1.
+        design, unit = design * problem.n_classes**0.5, unit * problem.n_classes**0.5
     size, shares = unit.shape[-1], loss._shares(problem.groups)
     blocks = [_loss_block(share, samples, design, ties) for share in shares]
 
@@ -210,5 +214,8 @@ def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = 
     if divisors is not None:
         unit = unit / torch.constant_pad_nd(divisors, (0, size - p), 1.0)
         means = [means[0] * divisors, *means[1:]] if means else means
+    if problem.class_shape:
+        form, stacked = stack_form(form, problem.n_classes)
+        unit = stacked.repeated(unit)
     centres = join(means, 1) if scaled and problem.intercept else None
     return form, Units(form, shares, samples, unit, centres, objective_unit, objective_unit / part_unit)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._support.checks import plain
 from .._support.internals import is_transformed
-from .._support.memory import chunks
 from .._support.threads import threads_for
 from ..exceptions import DataWarning, SeparationError, is_resampling, warn
 from ..solver.critical import critical_lambda
@@ -20,7 +19,6 @@ from ..solver.ledger import Outcome
 from ..solver.options import DouglasRachford
 from ..solver.routes import minimise
 from .classes import Stacking
-from .pieces import fit_in_pieces
 from .problem import Fields, Method, Problem, Start
 from .readout import read_fields
 from .separation import escapes_penalty, may_be_separated, runs_away, separated
@@ -28,13 +26,11 @@ from .standard import Units, standard_form
 from .whitening import whiten
 
 _EXACT = DouglasRachford()
-# Of a stacked design, in a fit with its backward pass.
-_COPIES = 6
 
 
 def fit(problem: Problem, method: Method, start: Start | None = None) -> Fields:
     """Each field with the flat batch in front."""
-    with threads_for(len(problem) * problem.X[0].numel() * math.prod(problem.class_shape) ** 2):
+    with threads_for(len(problem) * problem.X[0].numel() * problem.n_classes**2):
         if method.solver.tol and (whitening := whiten(problem)):
             return whitening.restore(_fit_classes(whitening.problem, method, None))
         return _fit_classes(problem, method, start)
@@ -43,17 +39,6 @@ def fit(problem: Problem, method: Method, start: Start | None = None) -> Fields:
 def _fit_classes(problem: Problem, method: Method, start: Start | None) -> Fields:
     if not problem.class_shape:
         return _fit(problem, method, None if start is None else _raw_point(problem, start))
-    # A user's own penalty may hold tensors that the pieces would not see.
-    if len(problem.X) > 1 and problem.penalty._is_entrywise and not (method.unrolls or is_transformed()):
-        bytes_each = _COPIES * 8 * problem.X[0].numel() * problem.class_shape[0] ** 2
-        if len(pieces := chunks(len(problem), bytes_each, method.solver.memory, problem.X.device)) > 1:
-            return fit_in_pieces(
-                lambda part, first: _fit_stacked(part, method, first), problem, start, pieces
-            )
-    return _fit_stacked(problem, method, start)
-
-
-def _fit_stacked(problem: Problem, method: Method, start: Start | None) -> Fields:
     stacking = Stacking.of(problem)
     return stacking.restore(
         _fit(stacking.problem, method, None if start is None else stacking.raw_point(start))

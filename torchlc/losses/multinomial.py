@@ -128,7 +128,10 @@ class Multinomial(Loss):
 
     def _term(self, samples: Samples) -> tuple[Term, None]:
         barrier = samples.lookup(self, "barrier").unsqueeze(-1)
-        return MultinomialTerm(samples.weight, samples.y.mT.contiguous(), barrier), None
+        count = samples.y.shape[-1]
+        return MultinomialTerm(
+            samples.weight.repeat(1, count) / count, samples.y.mT.contiguous(), barrier
+        ), None
 
     def extra_repr(self) -> str:
         return f"classes={self.classes}"

@@ -89,7 +89,8 @@ def _overwhelming(form: Form) -> Tensor:
 def _without_parts(form: Form) -> Form:
     """The losses in the free variables, beside one part that cannot enter."""
     last, level = form.n_parts - 1, torch.ones_like(form.strength)
-    losses = [replace(block, operator=block.matrix[:, last:]) for block in form.blocks[: form.n_losses]]
+    columns = torch.arange(last, form.size, device=form.device).unsqueeze(0)
+    losses = [replace(block, operator=block.on_columns(columns)) for block in form.blocks[: form.n_losses]]
     return Form(
         (*losses, Block(AbsoluteTerm(_OVERWHELMING * level))), form.n_losses, 1, form.size - last, level
     )

@@ -82,7 +82,7 @@ def _general(form: Form, settings: Settings, start: Point | None) -> Outcome:
     if settings.finish and suits_working_set(form):
         outcome = grow_working_set(form, settings, start)
     else:
-        outcome = split_and_finish(form.dense(), settings, start)
+        outcome = split_and_finish(form, settings, start)
     outcome.point = _score_unweighted(form, outcome.point)
     return outcome
 

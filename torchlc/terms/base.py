@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .batched import Batched, gather
+from .classes import ClassDesign
 from .sparse import Operator, SparseMatrix
 
 
@@ -270,7 +271,7 @@ class Block(Batched):
     """
 
     term: Term
-    operator: Operator | None = None
+    operator: Operator | ClassDesign | None = None
     offset: Tensor | None = None
 
     @property
@@ -281,7 +282,7 @@ class Block(Batched):
 
     def on_columns(self, columns: Tensor) -> Tensor:
         """The operator on the positions `columns` (B, k) of x, as a dense (B, k, m)."""
-        if isinstance(self.operator, SparseMatrix):
+        if isinstance(self.operator, SparseMatrix | ClassDesign):
             return self.operator.dense_rows(columns)
         return gather(self.matrix, columns)
 
@@ -292,10 +293,10 @@ class Block(Batched):
         if self.operator is None:
             return self
         padding = (0, 0, 0, size - self.operator.shape[1])
-        return replace(self, operator=torch.constant_pad_nd(self.operator, padding).contiguous())
+        return replace(self, operator=torch.constant_pad_nd(self.matrix, padding).contiguous())
 
     def dense(self) -> "Block":
-        if isinstance(self.operator, SparseMatrix):
+        if isinstance(self.operator, SparseMatrix | ClassDesign):
             return Block(self.term, self.operator.dense(), self.offset)
         return self
 
@@ -314,12 +315,14 @@ class Block(Batched):
             dual = dual * self.term.mass
         if self.operator is None:
             return torch.constant_pad_nd(dual, (0, size - dual.shape[-1]))
-        return times(dual, self.operator.mT)
+        if isinstance(self.operator, Tensor):
+            return times(dual, self.operator.mT)
+        return self.operator.right_times(dual)
 
 
-def times(vectors: Tensor, matrices: Operator) -> Tensor:
+def times(vectors: Tensor, matrices: Operator | ClassDesign) -> Tensor:
     """(B, a) times (B or 1, a, b). A shared matrix makes it one matrix product."""
-    if isinstance(matrices, SparseMatrix):
+    if not isinstance(matrices, Tensor):
         return matrices.left_times(vectors)
     if matrices.shape[0] == 1:
         return vectors.mm(matrices.squeeze(0))

@@ -152,6 +152,9 @@ class EqualityTerm(Unweighted):
 
     is_constraint: ClassVar[bool] = True
 
+    def for_classes(self, count: int) -> Term:
+        return self
+
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         return v / step
 

@@ -26,6 +26,10 @@ class SparseMatrix(Batched):
         products = vectors.index_select(-1, self.rows[0]) * self.values
         return products.new_zeros(len(products), self.shape[2]).index_add(-1, self.columns[0], products)
 
+    def right_times(self, vectors: Tensor) -> Tensor:
+        """(B, width) times the transposed matrix."""
+        return self.mT.left_times(vectors)
+
     def with_values(self, values: Tensor) -> "SparseMatrix":
         return replace(self, values=values)
 

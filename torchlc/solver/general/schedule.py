@@ -50,16 +50,16 @@ class _Open(Batched):
 
 
 def split_and_finish(form: Form, settings: Settings, start: Point | None) -> Outcome:
-    """Solve every member of a dense form, in chunks that share one factorisation."""
+    """Solve every member with dense operators, in chunks that share one factorisation."""
     bytes_each = 8 * form.size * (4 * form.n_rows + 3 * min(form.size, 4 * form.n_rows))
     pieces = chunks(len(form), bytes_each, settings.memory, form.device)
     if len(pieces) == 1:
-        return _solve_chunk(form, None, settings, start)
-    shared = Splitting.of(form, settings.gamma) if form.is_shared and form.has_proxes else None
+        return _solve_chunk(form.dense(), None, settings, start)
+    shared = Splitting.of(form.dense(), settings.gamma) if form.is_shared and form.has_proxes else None
     return Outcome.concatenate(
         [
             _solve_chunk(
-                form.take(piece), shared and shared.take(piece), settings, start and start.take(piece)
+                form.take(piece).dense(), shared and shared.take(piece), settings, start and start.take(piece)
             )
             for piece in pieces
         ]
