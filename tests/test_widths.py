@@ -9,7 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchlc import L1, DouglasRachford, GroupL2, Survival, solve
+from torchlc.solver.general import approach
+from torchlc.terms.classes import ClassDesign, helmert
 
+from .devices import count_device_work
 from .problems import normal
 
 
@@ -67,6 +70,43 @@ def test_twenty_classes_hold_nothing_like_their_square_times_the_parts(engine, p
     )
     # One member's design as K n by K p would take 205 MB.
     assert seen.peak < 60e6
+
+
+@pytest.mark.parametrize(("tables", "n_free"), [(1, 0), (1, 2), (3, 1)])
+def test_a_class_design_is_its_kronecker_product(tables, n_free):
+    table, contrasts = normal(tables, 5 + n_free, 7), helmert(4, normal(1))
+    design, centring = ClassDesign(table, contrasts, 5), torch.eye(4).double() - 1 / 4
+    blocks = [
+        [torch.kron(centring, own[:5]), torch.kron(contrasts[0].T.contiguous(), own[5:])] for own in table
+    ]
+    matrix = torch.stack([torch.cat(pair) for pair in blocks])
+    x, rows = normal(3, 1, matrix.shape[1], seed=1), normal(3, 1, 28, seed=2)
+    assert design.shape == matrix.shape
+    torch.testing.assert_close(design.dense(), matrix)
+    torch.testing.assert_close(design.left_times(x[:, 0]), (x @ matrix)[:, 0])
+    torch.testing.assert_close(design.right_times(rows[:, 0]), (rows @ matrix.mT)[:, 0])
+
+
+def grouped_episodes(engine, count=2):
+    X, solver = normal(count, 25, 640).requires_grad_(), DouglasRachford(engine=engine)
+    fit = solve(X, torch.arange(25) % 5, lam=0.05, loss="multinomial", penalty="group", solver=solver)
+    assert fit.converged.all()
+    return fit, torch.autograd.grad(fit.coef.sin().sum(), X)[0]
+
+
+def test_wide_groups_of_classes_take_few_newton_steps_on_the_torch_engine():
+    (fit, gradient), (compiled, compiled_gradient) = grouped_episodes("torch"), grouped_episodes("compiled")
+    assert fit.n_iter.max() <= 6
+    torch.testing.assert_close((fit.coef, gradient), (compiled.coef, compiled_gradient))
+    assert count_device_work(lambda: grouped_episodes("torch")).synchronisations < 100
+
+
+def test_a_start_that_did_not_come_near_is_dropped(monkeypatch):
+    monkeypatch.setattr(approach, "_MOST_STEPS", 14)
+    with Allocations() as seen:
+        fit, _ = grouped_episodes("torch", 1)
+    assert seen.largest_system < 2 * fit.coef.count_nonzero()
+    torch.testing.assert_close(fit.coef, grouped_episodes("compiled", 1)[0].coef)
 
 
 ROUTES = {

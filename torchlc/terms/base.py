@@ -144,9 +144,9 @@ class Term(Batched):
         """For a penalty: how hard (B or 1, m) it holds each row at 0, if that is known."""
         return None
 
-    def coupled(self, rows: Tensor) -> Tensor:
-        """For a penalty: the mask `rows` (B, m), widened to all that share a norm with one of them."""
-        return rows
+    def pooled(self, sizes: Tensor) -> Tensor:
+        """For a penalty: for each row, the norm of `sizes` (B, m) over all the rows that enter with it."""
+        return sizes
 
     def scaled(self, factor: Tensor) -> Self:
         """For a penalty: the term times `factor` (B, 1)."""

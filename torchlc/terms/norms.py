@@ -96,8 +96,8 @@ class GroupNormTerm(LevelledTerm):
         assert self.groups.codes is not None
         return self.groups.spread(self.level).expand(-1, self.groups.codes.shape[-1])
 
-    def coupled(self, rows: Tensor) -> Tensor:
-        return (self.groups.spread(self.groups.total(rows.double())) > 0).expand_as(rows)
+    def pooled(self, sizes: Tensor) -> Tensor:
+        return self.groups.spread(self._norm(sizes)).expand_as(sizes)
 
     def _norm(self, rows: Tensor) -> Tensor:
         return safe_sqrt(self.groups.total(rows * rows))

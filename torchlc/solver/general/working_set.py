@@ -12,6 +12,7 @@ from ...terms.sparse import SparseMatrix
 from ..form import Form, Point, residual
 from ..ledger import Ledger, Outcome
 from ..options import Settings
+from .approach import approach, can_approach
 from .schedule import split_and_finish
 
 _WIDE = 600
@@ -44,13 +45,17 @@ def grow_working_set(form: Form, settings: Settings, start: Point | None) -> Out
 
 
 def _grow(form: Form, settings: Settings, start: Point | None) -> Outcome:
+    if start is None and can_approach(form):
+        start = approach(form)
     point = start or _null_point(form)
     ledger, size, left = Ledger(point, settings.tol), _FIRST_SIZE, settings.max_iter
     point, priority = _complete(form, point, point.x[:, : form.n_parts] != 0)
     for round_number in range(_MAX_ROUNDS):
         support = int(point.x[:, : form.n_parts].count_nonzero(-1).max())
+        # A start has nearly the right support, and the first round's may be far too small.
+        room = support // 2 if round_number else support // 16
         # Growing every round, if slowly, rules out cycling.
-        size = min(form.n_parts, max(size + size // 8 * (round_number > 1), 3 * support // 2))
+        size = min(form.n_parts, max(size + size // 8 * (round_number > 1), support + room))
         parts = priority.topk(size, sorted=False).indices
         inner = _solve_on(form, point, parts, replace(settings, max_iter=left), bool(start or round_number))
         is_inside = torch.zeros_like(priority, dtype=torch.bool).scatter_(1, parts, True)
@@ -115,8 +120,11 @@ def _complete(form: Form, point: Point, is_inside: Tensor) -> tuple[Point, Tenso
     if any(isinstance(block.operator, SparseMatrix) for block in form.blocks):
         duals = _absorb(form, point, is_inside)
     wanted, left = _leftover(form, parts, duals)
-    priority = (left.abs() + 1e-6 * wanted.abs()).masked_fill(parts != 0, torch.inf)
-    return Point(point.x, tuple(duals)), priority
+    priority = left.abs() + 1e-6 * wanted.abs()
+    for index in form.penalties:
+        if form.blocks[index].operator is None:
+            priority = form.blocks[index].term.pooled(priority)
+    return Point(point.x, tuple(duals)), priority.masked_fill(parts != 0, torch.inf)
 
 
 def _leftover(form: Form, parts: Tensor, duals: list[Tensor], share: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -149,7 +157,7 @@ def _absorb(form: Form, point: Point, is_inside: Tensor) -> list[Tensor]:
     sparse = {i: b.operator for i, b in enumerate(form.blocks) if isinstance(b.operator, SparseMatrix)}
     sizes = {index: operator.with_values(operator.values.abs()) for index, operator in sparse.items()}
     is_open = {
-        index: ~form.blocks[index].term.coupled(size.left_times(inside) > 0) for index, size in sizes.items()
+        index: form.blocks[index].term.pooled(size.left_times(inside)) == 0 for index, size in sizes.items()
     }
     # Gershgorin's bound on the open rows' Gram matrix gives a step that cannot overshoot.
     load = torch.stack([size.mT.left_times(is_open[i].double()) for i, size in sizes.items()]).sum(0)
