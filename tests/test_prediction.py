@@ -18,6 +18,8 @@ from torchlc.analysis import folder, output
 from torchlc.command import main
 from torchlc.command.analyse import _is_wanted
 
+from .problems import normal
+
 RNG = np.random.default_rng(0)
 IDS = pd.Index([f"-{row}C" for row in range(70)], name="sample")
 TABLE = pd.DataFrame(RNG.poisson(3 * np.exp(RNG.normal(0, 1.2, (70, 16)))), IDS).add_prefix("asv")
@@ -150,3 +152,12 @@ def test_a_few_reads_are_flagged_also_as_proportions(analysis):
     counts[["asv0", "asv4"]] = 1, 2
     with pytest.warns(torchlc.DataWarning, match="its total is 3,"):
         assert analysis.predict_frame(counts / 3)["flag"].item() == "outside"
+
+
+def test_logarithms_of_counts_are_flagged():
+    deep = pd.DataFrame(np.random.default_rng(1).poisson(np.exp(5 + 1.5 * normal(70, 40).numpy())), IDS)
+    deep = deep.add_prefix("asv")
+    analysis = torchlc.analyse(deep[:50], np.log1p(deep["asv0"] / deep["asv1"])[:50], n_subsamples=10)
+    with pytest.warns(torchlc.DataWarning, match="20 of 20 predictions"):
+        assert analysis.predict_frame(np.log1p(deep[50:]))["reason"].str.contains("as logarithms").all()
+    assert (analysis.predict_frame(deep[50:].div(deep[50:].sum(axis=1), axis=0))["flag"] == "ok").all()

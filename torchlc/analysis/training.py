@@ -15,6 +15,9 @@ _MARGIN = 0.5
 _PART_FACTOR, _TOTAL_FACTOR = 3.0, 3.0
 # A part matters if its excess moves the prediction by this share of the predictions' range.
 _MATTERS = 0.05
+# Logarithms of counts are more even than every training sample by this factor, and real samples seldom are.
+_EVEN_FACTOR = 1.5
+_LEAST_PARTS = 5
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Training:
     Attributes:
         totals: The reads in the model's parts; None unless it was trained on counts.
         typical: Each part's mean log-ratio. `low` and `high` bound its deviation from that.
+        least_spread: The least standard deviation of a sample's log amounts, among the parts that it has.
     """
 
     totals: list[float] | None
@@ -32,21 +36,24 @@ class Training:
     high: list[float]
     predictions: list[float]
     covariates: dict[str, list[float]]
+    least_spread: float = 0.0
 
     @classmethod
     def of(cls, fit: Fit, table: Any, X: Any, covariates: Any) -> "Training":
         assert fit.preparation is not None
-        totals, typical = fit.preparation.counts(table).sum(axis=1), X.to_numpy().mean(0).round(4)
+        amounts, typical = fit.preparation.counts(table), X.to_numpy().mean(0).round(4)
+        spreads = _spreads(amounts.to_numpy(float))
         deviations = _deviations(X.to_numpy(), typical)
         with quiet():
             predictions = fit.predict(X, covariates).numpy()
         return cls(
-            _range(totals) if fit.preparation.unit == "counts" else None,
+            _range(amounts.sum(axis=1)) if fit.preparation.unit == "counts" else None,
             typical.tolist(),
             deviations.min(0).round(3).tolist(),
             deviations.max(0).round(3).tolist(),
             _range(predictions),
             {} if covariates is None else {str(name): _range(column) for name, column in covariates.items()},
+            float(spreads.min()) if np.isfinite(spreads).any() else 0.0,
         )
 
     def reasons(
@@ -61,6 +68,12 @@ class Training:
                 found[row].append(
                     f"its total is {totals[row]:,.0f}, where training had {least:,.0f} to {most:,.0f} reads"
                 )
+
+        is_fractional = (amounts != amounts.round()).any(1)
+        for row in np.flatnonzero(is_fractional & (_EVEN_FACTOR * _spreads(amounts) < self.least_spread)):
+            found[row].append(
+                "its amounts are far more even than in training, as logarithms or roots would be"
+            )
 
         low, high, names = np.array(self.low), np.array(self.high), short_names(fit._labels())
         deviations = _deviations(X, np.array(self.typical))
@@ -105,6 +118,15 @@ def _reads(amounts: np.ndarray) -> np.ndarray:
     are_whole = (np.abs(multiples - multiples.round()) < 1e-2).all(1) & (amounts == 0).any(1)
     behind = np.where(are_whole, multiples.sum(1), np.nan)
     return np.where((amounts == amounts.round()).all(1), amounts.sum(1), behind)
+
+
+def _spreads(amounts: np.ndarray) -> np.ndarray:
+    """Each sample's standard deviation of its log amounts; infinite if it has too few parts to tell."""
+    is_present = amounts > 0
+    counts = is_present.sum(1)
+    logs = np.log(amounts, where=is_present, out=np.zeros(amounts.shape))
+    means, squares = (total / counts.clip(1) for total in (logs.sum(1), np.einsum("ij,ij->i", logs, logs)))
+    return np.where(counts >= _LEAST_PARTS, np.sqrt((squares - means**2).clip(0)), np.inf)
 
 
 def _deviations(X: np.ndarray, typical: np.ndarray) -> np.ndarray:
