@@ -61,10 +61,11 @@ def main() -> None:
         ("crohn", 1),
         ("crohn", 3),
         ("crohn", 7),
+        ("ravel", 0.7),
         ("ravel", 1),
     ):
         covered, answered, asked = np.sum(
-            [from_own_formula(name, strength, seed) for seed in range(repeats // 3)], 0
+            [from_own_formula(name, strength, seed) for seed in range(repeats)], 0
         )
         print_row(name, strength, f"{covered / answered:.0%}" if answered else "", f"{answered / asked:.0%}")
 

@@ -130,6 +130,7 @@ def test_intervals_hold_under_a_strong_signal_or_are_withheld(data_root):
     covered, answered, asked = np.sum([changes.from_own_formula("hmp2", 1, seed) for seed in range(3)], 0)
     assert covered >= 0.9 * answered and answered == asked
     assert changes.from_own_formula("crohn", 7, 0)[1] == 0
+    assert not any(changes.from_own_formula("ravel", 1, seed)[1] for seed in range(20))
 
 
 def test_the_test_for_any_signal_keeps_its_power_beside_a_covariate_within_subjects(data_root):

@@ -18,8 +18,8 @@ _ROUNDS = 4
 _PRIOR = 5.0
 # With fewer events, a relaxed Cox fit overfits: its intervals then cover 89%, and those of the shrunken 92%.
 _EVENTS_PER_PART = 4
-# With less than this for each free part, 95% intervals cover under 90%.
-_LEAST_INFORMATION = 3.0
+# With less than this for each free part, 95% intervals can cover well under 90%.
+_LEAST_INFORMATION = 4.0
 
 
 def suits_relaxing(study: Study) -> bool:
