@@ -1,6 +1,6 @@
 """A seeded campaign of hard problems, each at default settings on both engines, and checked against Clarabel.
 
-python -m benchmarks.robustness [--count 10000] [--first 0] [--workers 2]
+python -m benchmarks.robustness [--count 26000] [--first 0] [--workers 2]
 """
 
 import argparse
@@ -24,7 +24,7 @@ def start_worker() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=10_000)
+    parser.add_argument("--count", type=int, default=26_000, help="the kernels cover two in five")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
