@@ -181,6 +181,21 @@ def test_a_warm_start_passes_between_the_engines():
         assert warm.converged and warm.n_iter <= 1
 
 
+@pytest.mark.parametrize("loss", ["ls", "huber"])
+@pytest.mark.parametrize("parts", [10, 80])
+def test_the_kernels_keep_a_start_only_if_it_is_the_solution(loss, parts, forbid_torch_engine):
+    forbid_torch_engine()
+    # Many members, since it is a matter of rounding which of them would take a step.
+    X, y = normal(50, 24, parts), normal(50, 24, seed=2)
+    first = solve(X, y, 0.02, loss=loss)
+    assert (first.scale == 0).all() == (parts == 80)
+    assert not solve(X, y, 0.02, loss=loss, warm_start=first).n_iter.any()
+    for nearby in ((X, y, 0.02 + 1e-8), (X, y + 1e-8 * normal(50, 24, seed=3), 0.02)):
+        warm, cold = solve(*nearby, loss=loss, warm_start=first), solve(*nearby, loss=loss)
+        assert_close(warm.coef, cold.coef, rtol=0, atol=1e-11)
+        assert_close(warm.scale, cold.scale, rtol=0, atol=1e-11)
+
+
 def test_selection_and_the_readmes_network_run_on_the_kernels(forbid_torch_engine):
     forbid_torch_engine()
     table = X + normal(40, 15)

@@ -1,7 +1,8 @@
 """The exact fit as an operator of `torch.library`, so that a compiler or an exporter sees one node.
 
 Its tensors come as a list, with their `names`. Inside, it is the ordinary eager fit, with all its checks. Its
-backward pass takes up the saved solution, which needs no step, and differentiates that.
+backward pass takes up the saved solution and differentiates that. It needs no step, or one where the kernels
+must find the constraints' multiplier again, as under the "group" penalty.
 """
 
 from ast import literal_eval

@@ -55,7 +55,7 @@ def measure_support(work: Work) -> None:
 
 
 @kernel
-def _list_violators(work: Work) -> int:
+def list_violators(work: Work) -> int:
     """List the screened variables outside the support whose gradient the L1 term cannot balance."""
     state, n_outside, count, worst = work.state, 0, 0, 0.0
     for place in range(state.n_screened):
@@ -141,7 +141,7 @@ def descend(work: Work, slack: float) -> bool:
         # Between changes of the support, one look on the way down saves polishing a point that must change.
         is_due = not is_plain or looked_at == math.inf or error < _NEAR < looked_at
         if is_settled or (may_look and is_due):
-            n_listed, looked_at = _list_violators(work), error
+            n_listed, looked_at = list_violators(work), error
         if is_settled and (n_listed == 0 or state.violation <= slack):
             return True
         if state.n_steps >= state.max_steps or error == math.inf:

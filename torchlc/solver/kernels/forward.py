@@ -9,7 +9,7 @@ from .design import constrain, split
 from .losses import evaluate, total_loss
 from .member import begin, from_standard, load_member, to_standard, write_multiplier, write_solution
 from .records import FAILED, TIED, UNIQUE, Array, Request, Results, Work
-from .scale import set_level, settle
+from .scale import is_certified, set_level, settle
 from .system import DEPENDENT, factorise, follow_knee, refactorise, solve_factorised
 from .vectors import clear, copy, largest
 
@@ -59,7 +59,8 @@ def _fit_chains(work: Work, request: Request, results: Results, first: int, stop
             if state.n_screened == 0 and position >= 0:
                 measure_support(work)
                 renew_screen(work, breadth)
-            is_solved = settle(work)
+            # A solution that comes back as a start has gained rounding, which is not worth a step.
+            is_solved = (is_warm and is_certified(work)) or settle(work)
             while is_solved and position >= 0 and not renew_screen(work, breadth):
                 breadth *= 2
                 is_solved = settle(work)

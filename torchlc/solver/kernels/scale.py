@@ -8,7 +8,7 @@ scale is 0, and the fit interpolates its inliers.
 import math
 
 from .compiling import body_of, by_loss, kernel
-from .descent import POLISH, descend, is_nearly_linear, is_polished, renew_screen
+from .descent import POLISH, descend, is_nearly_linear, is_polished, list_violators, renew_screen
 from .design import correlate, predict
 from .losses import evaluate
 from .records import Cox, Logistic, Multinomial, Poisson, Regression, Work
@@ -32,6 +32,20 @@ _MOST_SHIFTS = 40
 def set_level(work: Work, lam: float, scale: float) -> None:
     state = work.state
     state.lam, state.scale, state.level, state.knee = lam, scale, lam * scale, state.rho * scale
+
+
+@kernel
+def is_certified(work: Work) -> bool:
+    """Whether the point that was last measured meets the tolerance, on the screen and in its scale."""
+    state = work.state
+    if not state.error <= state.tol:
+        return False
+    list_violators(work)
+    if not (state.has_free_scale and state.violation <= state.tol):
+        return state.violation <= state.tol
+    excess = _energy(work) - 1
+    state.scale_error = _largest_miss(work) if state.interpolates else abs(excess)
+    return max(state.scale_error, excess) <= state.tol
 
 
 @by_loss
