@@ -1,9 +1,13 @@
 """What each process runs in test_distributed.py; with no group, the same work in one process."""
 
+import gc
 import sys
 
 import torch
 import torch.distributed as dist
+
+# DDP would import this later, when its default arguments would hold the process group for good.
+import torch.distributed.nn
 
 import torchlc
 
@@ -38,4 +42,6 @@ def work(group):
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     torch.save(work(dist.group.WORLD), f"{sys.argv[1]}/{dist.get_rank()}.pt")
+    # The group must end here: a thread of Gloo that frees a tensor while Python exits aborts the process.
+    gc.collect()
     dist.destroy_process_group()
