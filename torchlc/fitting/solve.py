@@ -1,6 +1,5 @@
 """`solve`: the one way from data to a fit."""
 
-import math
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -179,7 +178,7 @@ def _flat_start(fit: Fit, problem: Problem) -> Start:
     if not isinstance(fit, Fit):
         raise TypeError(f"warm_start must be a torchlc.Fit, not {type(fit).__name__}.")
     q = 0 if problem.covariates is None else problem.covariates.shape[-1]
-    expected = (*problem.layout.shape, problem.X.shape[-1] * math.prod(problem.class_shape), q)
+    expected = (*problem.layout.shape, problem.X.shape[-1] * problem.n_classes, q)
     coef = fit.coef.flatten(len(fit.batch_shape))
     actual = (*fit.batch_shape, coef.shape[-1], fit.covariate_coef.shape[-1])
     fits_batch = len(actual) <= len(expected) and all(
@@ -189,9 +188,9 @@ def _flat_start(fit: Fit, problem: Problem) -> Start:
         raise ValueError(
             f"warm_start must have (batch..., parts, covariates) = {expected}, but has {actual}."
         )
-    rank, n_classes = len(fit.batch_shape), math.prod(problem.class_shape)
+    rank = len(fit.batch_shape)
     by_class = [
-        t.reshape(*fit.batch_shape, n_classes, width)
+        t.reshape(*fit.batch_shape, problem.n_classes, width)
         for t, width in ((fit.coef, problem.X.shape[-1]), (fit.covariate_coef, q), (fit.intercept, 1))
     ]
     scale = fit.scale if fit.scale.ndim == rank else fit.scale.mean(-1)

@@ -129,9 +129,8 @@ class Multinomial(Loss):
     def _term(self, samples: Samples) -> tuple[Term, None]:
         barrier = samples.lookup(self, "barrier").unsqueeze(-1)
         count = samples.y.shape[-1]
-        return MultinomialTerm(
-            samples.weight.repeat(1, count) / count, samples.y.mT.contiguous(), barrier
-        ), None
+        mass = samples.weight.repeat(1, count) / count
+        return MultinomialTerm(mass, samples.y.mT.contiguous(), barrier), None
 
     def extra_repr(self) -> str:
         return f"classes={self.classes}"

@@ -36,9 +36,7 @@ class SparseMatrix(Batched):
     def row_lengths(self) -> Tensor:
         """(1, height)."""
         return (
-            self.with_values(self.values.square())
-            .mT.left_times(self.values.new_ones(1, self.shape[2]))
-            .sqrt()
+            self.with_values(self.values.square()).right_times(self.values.new_ones(1, self.shape[2])).sqrt()
         )
 
     def divide_rows(self, divisors: Tensor) -> "SparseMatrix":

@@ -1,6 +1,5 @@
 """The compiled engine: one flat problem, from its data to the fields of a `Fit`."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -42,15 +41,16 @@ class Solved:
             method.solver.tol,
             method.solver.max_iter,
         )
-        kind, n_classes = self.model.kind, math.prod(problem.class_shape)
-        self.results = launch.fit(kind, self.data, n_classes, request, method.solver.memory)
+        self.results = launch.fit(
+            self.model.kind, self.data, problem.n_classes, request, method.solver.memory
+        )
         if problem.valid is not None:
             self.results.status[~problem.valid.numpy()] = FAILED
         self.is_complete = bool((self.results.status == UNIQUE).all())
 
     def _n_duals(self, problem: Problem) -> int:
         n, p = problem.X.shape[1:]
-        return (n + p * len(self.levels)) * math.prod(problem.class_shape)
+        return (n + p * len(self.levels)) * problem.n_classes
 
     def by_status(self) -> list[Tensor]:
         """The members that are solved, those that tie, and those that were given up."""

@@ -160,7 +160,7 @@ def _absorb(form: Form, point: Point, is_inside: Tensor) -> list[Tensor]:
         index: form.blocks[index].term.pooled(size.left_times(inside)) == 0 for index, size in sizes.items()
     }
     # Gershgorin's bound on the open rows' Gram matrix gives a step that cannot overshoot.
-    load = torch.stack([size.mT.left_times(is_open[i].double()) for i, size in sizes.items()]).sum(0)
+    load = torch.stack([size.right_times(is_open[i].double()) for i, size in sizes.items()]).sum(0)
     bound = torch.cat([size.left_times(load) * is_open[index] for index, size in sizes.items()], -1)
     step, ahead = bound.amax(-1, keepdim=True).clamp_min(1e-30).reciprocal(), list(duals)
     for count in range(_ABSORBING_STEPS):

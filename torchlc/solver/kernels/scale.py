@@ -41,8 +41,10 @@ def is_certified(work: Work) -> bool:
     if not state.error <= state.tol:
         return False
     list_violators(work)
-    if not (state.has_free_scale and state.violation <= state.tol):
-        return state.violation <= state.tol
+    if not state.violation <= state.tol:
+        return False
+    if not state.has_free_scale:
+        return True
     excess = _energy(work) - 1
     state.scale_error = _largest_miss(work) if state.interpolates else abs(excess)
     return max(state.scale_error, excess) <= state.tol
