@@ -1,10 +1,12 @@
 """What losses and penalties have in common: they are modules whose settings may be batched tensors."""
 
+import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .checks import as_float
@@ -23,7 +25,7 @@ class Component(nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if cls._is_built_in and "prox" in vars(cls):
+        if cls._is_built_in and "prox" in vars(cls) and not cls.__module__.startswith("torchlc."):
             raise TypeError(
                 f"{cls.__name__}.prox would be ignored, since its base class is built in. "
                 "Derive from torchlc.Loss or torchlc.Penalty."
@@ -43,6 +45,16 @@ class Component(nn.Module):
                 f"{type(self).__name__}.{overridden[0]} would be ignored, since its base class is built in. "
                 "Derive from torchlc.Loss or torchlc.Penalty."
             )
+
+    def _check_prox(self, step: Tensor | float) -> None:
+        """For a built-in `prox`. A tensor's values stay unread, so that a graph can hold the call."""
+        if overridden := self._overrides():
+            raise NotImplementedError(
+                f"{type(self).__name__} has its own {overridden[0]}, to which its base class's prox does "
+                "not belong. Derive from torchlc.Loss or torchlc.Penalty, and define prox."
+            )
+        if not isinstance(step, Tensor) and not 0 < step < math.inf:
+            raise ValueError(f"step must be a positive number, not {step!r}.")
 
     def forward(self, method: str, *arguments: Any) -> Any:
         """Call a method by name. This is the entry that `torch.func.functional_call` needs."""
@@ -75,3 +87,10 @@ def store(module: nn.Module, name: str, value: Any, label: str | None = None) ->
         tensor = as_float(label or name, value)
         # Loading a state dict writes into buffers, and must not reach the caller's own array.
         module.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
+
+
+def like(value: Tensor | float, other: Tensor) -> Tensor:
+    """`value` in the dtype and on the device of `other`, without an upload for a number."""
+    if isinstance(value, Tensor):
+        return value.to(other)
+    return torch.full((), value, dtype=other.dtype, device=other.device)

@@ -5,9 +5,12 @@ from typing import Any
 
 import torch
 
+_WITH_AUTOCAST = ("cpu", "cuda", "mps", "xpu")
+
 
 def is_under_autocast(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    # Not `torch.amp.is_autocast_available`, which the compiler cannot trace before PyTorch 2.12.
+    return device.type in _WITH_AUTOCAST and torch.is_autocast_enabled(device.type)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -20,6 +20,7 @@ from .._support.checks import (
 )
 from .._support.component import Sizes, components
 from .._support.frames import align_rows, as_pandas, check_frame, column_names, is_frame, is_pandas, row_names
+from .._support.groups import Groups
 from .._support.internals import is_under_transform
 from .._support.memory import chunks, require_memory
 from ..data.compositions import warn_if_unlogged
@@ -27,7 +28,6 @@ from ..exceptions import DataWarning, is_quiet, warn
 from ..losses import Loss, _as_loss
 from ..penalties import _as_penalty
 from ..penalties.theory import default_lambda
-from ..terms.base import Groups
 from .batch import Batch
 from .problem import Layout, Problem
 

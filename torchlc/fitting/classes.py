@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._support.batched import join
 from ..data.compositions import column_deviations
 from ..outcomes.classes import class_weights
 from ..solver.form import Form, Point
 from ..terms.base import Block
-from ..terms.batched import join
 from ..terms.classes import ClassDesign, helmert
 from ..terms.sparse import Operator, SparseMatrix
 from .problem import Problem, Start

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.batched import Batched
 from .._support.component import Component
+from .._support.groups import Groups
 from ..losses import Loss
 from ..penalties import Penalty, theory
 from ..solver.options import DouglasRachford
-from ..terms.base import Groups
-from ..terms.batched import Batched
 
 # The fields of a `Fit` by name, each with the flat batch in front.
 Fields = dict[str, Tensor]

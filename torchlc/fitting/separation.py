@@ -6,12 +6,12 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from .._support.batched import gather, take
 from .._support.checks import plain
 from .._support.internals import is_under_transform
 from ..solver.form import Form, Point
 from ..solver.unpenalised import free_directions, loose_positions
 from ..terms.base import SmoothLoss, times
-from ..terms.batched import gather, take
 
 # Beyond this margin a sample no longer holds a logistic fit in place.
 _SATURATED = 16.0

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.batched import join
 from .._support.triangular import triangular_factor
 from ..data.compositions import column_deviations
 from ..losses.base import Samples, Share
@@ -18,7 +19,6 @@ from ..penalties.base import Scaling
 from ..prox._scalar import nonzero_or_one
 from ..solver.form import Form, Point
 from ..terms.base import Block
-from ..terms.batched import join
 from ..terms.norms import EqualityTerm
 from .classes import stack_form
 from .problem import Problem

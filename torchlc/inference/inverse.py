@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from .._support.groups import Groups
 from ..resampling.study import Study
 from ..solver.form import Form, Point
 from ..solver.routes import minimise
-from ..terms.base import Block, Groups
+from ..terms.base import Block
 from ..terms.norms import TiltedAbsoluteTerm
 from ..terms.perspective import PerspectiveTerm
 

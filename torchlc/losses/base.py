@@ -8,10 +8,11 @@ from torch import Tensor
 
 from .._support.checks import check_choice, plain
 from .._support.component import Component, Lookup
+from .._support.groups import Groups
 from ..outcomes import Count, Number, Outcome, TwoClasses
 from ..outcomes.base import Refusal
 from ..prox._scalar import nonzero_or_one, safe_sqrt
-from ..terms.base import Groups, Term
+from ..terms.base import Term
 from ..terms.custom import CustomLossTerm, CustomSmoothTerm, UserCode
 
 _OUTCOMES = {"number": Number(), "binary": TwoClasses(), "count": Count()}
@@ -105,7 +106,7 @@ class Loss(Component):
             )
         return (weight * losses).sum(-1)
 
-    def prox(self, v: Tensor, y: Tensor, step: Tensor) -> Tensor:
+    def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
         """The z that minimises ``step * l(z, y) + (z - v)²/2``, entry by entry."""
         raise NotImplementedError(f"{type(self).__name__} must define prox(v, y, step).")
 

@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from .._support.checks import check_shape
 from .._support.component import Sizes, store
+from .._support.groups import Groups
 from ..outcomes.base import Refusal
-from ..terms.base import Groups
 from .base import Loss, Samples, Share
+
+_BY_BLOCK = "Blocks has no {0} without scale_groups. Use losses[g].{0} on the samples of group g."
 
 
 class Blocks(Loss):
@@ -44,6 +46,12 @@ class Blocks(Loss):
                 raise ValueError(
                     "ties needs a free scale in every block. Use LeastSquares() or Huber() throughout."
                 )
+
+    def value(self, prediction: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError(_BY_BLOCK.format("value"))
+
+    def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
+        raise NotImplementedError(_BY_BLOCK.format("prox"))
 
     def _members(self) -> list[Loss]:
         return [loss for loss in self.losses if isinstance(loss, Loss)]

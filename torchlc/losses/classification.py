@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, plain, reject
-from .._support.component import Sizes, store
+from .._support.component import Sizes, like, store
 from ..outcomes import Outcome, ProbableClasses, TwoClasses
+from ..prox.margins import hinge_miss, logistic_miss
 from ..terms.base import Term
 from ..terms.margins import HingeTerm, LogisticTerm
 from .base import Loss, Samples
@@ -14,6 +15,16 @@ from .base import Loss, Samples
 class MarginLoss(Loss):
     _is_built_in = True
     outcome: str | Outcome = TwoClasses()
+
+    def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
+        """The z that minimises ``step * l((2y - 1) z) + (z - v)²/2``, entry by entry."""
+        self._check_prox(step)
+        sign, step = 2 * y.to(v) - 1, like(step, v)
+        return v + step * sign * self._miss(sign * v, step)
+
+    def _miss(self, margin: Tensor, step: Tensor) -> Tensor:
+        """Minus the loss's slope at the prox of the margin."""
+        raise NotImplementedError
 
     def _check_formula(self) -> None:
         """A subclass with a formula of its own is fitted by that, as a user's smooth loss."""
@@ -49,6 +60,9 @@ class Logistic(MarginLoss):
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         return -torch.nn.functional.logsigmoid((2 * y - 1) * prediction)
 
+    def _miss(self, margin: Tensor, step: Tensor) -> Tensor:
+        return logistic_miss(margin, step)
+
     def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         return (prediction.sigmoid() * (-prediction).sigmoid()).clamp_min(1e-12), y - prediction.sigmoid()
 
@@ -61,6 +75,9 @@ class SquaredHinge(MarginLoss):
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         return (1 - (2 * y - 1) * prediction).relu().square()
+
+    def _miss(self, margin: Tensor, step: Tensor) -> Tensor:
+        return hinge_miss(margin, step)
 
     def _margin_term(self, samples: Samples, sign: Tensor) -> Term:
         return HingeTerm(samples.weight, sign, None)
@@ -82,8 +99,11 @@ class HuberizedHinge(MarginLoss):
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         miss = (1 - (2 * y - 1) * prediction).relu()
-        capped = miss.minimum(1 - self._checked_rho().to(miss)[..., None])
+        capped = miss.minimum(1 - like(self.rho, miss)[..., None])
         return capped * (2 * miss - capped)
+
+    def _miss(self, margin: Tensor, step: Tensor) -> Tensor:
+        return hinge_miss(margin, step, 2 * (1 - like(self.rho, margin)[..., None]))
 
     def _checked_rho(self) -> Tensor:
         rho = as_float("rho", self.rho)

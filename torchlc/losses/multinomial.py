@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_labels, check_count, plain, reject, without_junk
+from .._support.component import like
 from .._support.frames import column_names, is_frame, listing
+from .._support.groups import Groups
 from ..exceptions import DataWarning, is_quiet, warn
 from ..outcomes.base import Refusal
 from ..outcomes.classes import ManyClasses, class_weights
 from ..prox._scalar import nonzero_or_one
-from ..terms.base import Groups, Term
+from ..prox.likelihoods import prox_multinomial
+from ..terms.base import Term
 from ..terms.likelihoods import MultinomialTerm
 from .base import Loss, Reader, Samples
 
@@ -45,11 +48,17 @@ class Multinomial(Loss):
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         """For predictions (..., n, K), and y as integer labels (..., n) or as probabilities (..., n, K)."""
-        if y.ndim < prediction.ndim and (not y.is_floating_point() or y.shape[-2:] != prediction.shape[-2:]):
-            labels, y = y, y.unsqueeze(-1) == torch.arange(prediction.shape[-1], device=y.device)
-            remedy = f"Pass labels from 0 to {prediction.shape[-1] - 1}, or fit with Multinomial(K)."
-            reject("y", plain(labels), plain(~y.any(-1)), "has a label that the predictions lack", remedy)
-        return -(y * prediction.log_softmax(-1)).sum(-1)
+        return -(_as_probabilities(y, prediction) * prediction.log_softmax(-1)).sum(-1)
+
+    def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
+        """The z with ``z + step * (softmax(z) - y) = v``, for v and y as in `value` and step (..., 1)."""
+        self._check_prox(step)
+        step = like(step, v)
+        if step.ndim and step.shape[-1] != 1:
+            raise ValueError(
+                f"step must be the same for all classes, with shape (..., 1), but has {tuple(step.shape)}."
+            )
+        return prox_multinomial(v, _as_probabilities(y, v).to(v), step)
 
     def _read_response(self, y: Any, offset: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
         self._refuse_offset(offset)
@@ -134,6 +143,15 @@ class Multinomial(Loss):
 
     def extra_repr(self) -> str:
         return f"classes={self.classes}"
+
+
+def _as_probabilities(y: Tensor, logits: Tensor) -> Tensor:
+    if y.ndim >= logits.ndim or (y.is_floating_point() and y.shape[-2:] == logits.shape[-2:]):
+        return y
+    hot = y.unsqueeze(-1) == torch.arange(logits.shape[-1], device=y.device)
+    remedy = f"Pass labels from 0 to {logits.shape[-1] - 1}, or fit with Multinomial(K)."
+    reject("y", plain(y), plain(~hot.any(-1)), "has a label that the predictions lack", remedy)
+    return hot
 
 
 def _one_hot(labels: Tensor, codes: list[Any]) -> Tensor:

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from .._support.checks import plain
+from .._support.component import like
+from .._support.groups import Groups
 from ..exceptions import DataWarning, is_quiet, warn
 from ..outcomes import Rate
 from ..outcomes.base import Refusal
 from ..prox._scalar import nonzero_or_one
-from ..terms.base import Groups, Term
+from ..prox.likelihoods import prox_poisson
+from ..terms.base import Term
 from ..terms.likelihoods import PoissonTerm
 from .base import Loss, Reader, Samples
 
@@ -31,6 +34,11 @@ class Poisson(Loss):
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         return prediction.exp() - y * prediction
+
+    def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
+        """The z with ``z + step * (exp(z) - y) = v``, entry by entry."""
+        self._check_prox(step)
+        return prox_poisson(v, y.to(v), like(step, v))
 
     def _each_loss(self, prediction: Tensor, y: Tensor) -> Tensor:
         return self.value(prediction + y[..., 1], y[..., 0])

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, check_positive, check_shape, plain, reject
-from .._support.component import Sizes, store
+from .._support.component import Sizes, like, store
+from ..prox.residuals import prox_residuals, residual_score
 from ..terms.base import Term
 from ..terms.perspective import PerspectiveTerm
 from .base import Loss, Samples
@@ -26,6 +27,33 @@ class ScaledLoss(Loss):
     @property
     def _has_free_scale(self) -> bool:
         return self.scale is None
+
+    def value(self, prediction: Tensor, y: Tensor) -> Tensor:
+        """``scale * phi((prediction - y) / scale)``, entry by entry, for a fixed scale."""
+        residual = prediction - y.to(prediction)
+        scale = self._fixed_scale("value", residual)
+        score = residual_score(residual, scale, self._knee(residual))
+        return score * (residual - scale * score / 2) + scale / 2
+
+    def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
+        """``v - step * clip((v - y) / (scale + step), ±rho)``, entry by entry, for a fixed scale."""
+        self._check_prox(step)
+        y = y.to(v)
+        return y + prox_residuals(v - y, step, self._fixed_scale("prox", v), self._knee(v))
+
+    def _fixed_scale(self, method: str, rows: Tensor) -> Tensor:
+        if self.scale is None:
+            name, perspective = type(self).__name__, "huber" if self._has_bounded_slope else "squared"
+            raise NotImplementedError(
+                f"{name} has a free scale, so its {method} is that of a perspective, in the scale and the "
+                f"residuals together. Use torchlc.prox.{perspective}_perspective, or fix the scale: "
+                f"{name}(scale=1.0)."
+            )
+        return like(self.scale, rows)[..., None]
+
+    def _knee(self, rows: Tensor) -> Tensor | None:
+        """rho (..., 1), for Huber."""
+        return None
 
     def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
         if self.scale is None:
@@ -88,6 +116,9 @@ class Huber(ScaledLoss):
         super().__init__(scale)
         store(self, "rho", rho)
         self._checked_rho()
+
+    def _knee(self, rows: Tensor) -> Tensor:
+        return like(self.rho, rows)[..., None]
 
     def _checked_rho(self) -> Tensor:
         if isinstance(self.rho, float) and self.rho > 1:

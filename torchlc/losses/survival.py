@@ -9,10 +9,11 @@ from torch import Tensor
 
 from .._support.checks import as_labels, as_tensor, check_choice, plain, reject, without_junk
 from .._support.frames import is_frame, is_pandas
+from .._support.groups import Groups
 from ..data.events import as_events
 from ..outcomes import Time
 from ..outcomes.base import Refusal
-from ..terms.base import Groups, Term
+from ..terms.base import Term
 from ..terms.cox import CoxTerm
 from .base import Loss, Reader, Samples
 
@@ -91,6 +92,18 @@ class Cox(Loss):
         super().__init__()
         check_choice("ties", ties, ("efron", "breslow"))
         self.ties = ties
+
+    def value(self, prediction: Tensor, y: Any) -> Tensor:
+        raise NotImplementedError(
+            "Cox's loss couples the samples of a risk set, so none has a value of its own. "
+            "Use total(prediction, y, weight)."
+        )
+
+    def prox(self, v: Tensor, y: Any, step: Tensor | float) -> Tensor:
+        raise NotImplementedError(
+            "Cox's loss couples the samples of a risk set, so it has no prox. Use the gradient of "
+            "total(prediction, y, weight), or fit it with solve or LogContrastLayer."
+        )
 
     def total(self, prediction: Tensor, y: Any, weight: Tensor) -> Tensor:
         y = y._stacked()[0].to(prediction.device) if isinstance(y, Survival) else y

@@ -1,6 +1,7 @@
 """A fixed number of Douglas-Rachford iterations, as one static graph."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from .._support.checks import (
     as_float,
+    as_labels,
     check_choice,
     check_count,
     check_finite,
@@ -15,46 +17,52 @@ from .._support.checks import (
     check_positive,
     check_shape,
 )
-from .._support.component import store
+from .._support.component import components, store
+from .._support.groups import Groups, codes_of
 from .._support.precision import is_under_autocast, without_autocast
-from ..losses import Huber, LeastSquares, Logistic, Loss, Multinomial, _as_loss
-from ._unrolled_steps import (
-    GraphProjection,
-    LogisticProx,
-    MultinomialProx,
-    RegressionProx,
-    dual_norm,
-    root_or_one,
-    soft_threshold,
-    times,
+from ..losses import Blocks, Huber, LeastSquares, Logistic, Loss, Multinomial, _as_loss
+from ..penalties import L1, Penalty, Ridge, _as_penalty
+from ..penalties.joint import Leaf
+from ..solver.douglas_rachford import PENALTY_STEP, State, step
+from ._unrolled_losses import Samples, StandardLoss, check_has_prox, standard_loss, units_of
+from ._unrolled_splitting import (
+    Design,
+    Graph,
+    StandardPenalty,
+    dual_l1_norm,
+    standard_penalties,
+    typical_weight,
 )
 from ._versioned import Versioned
 
-# The steps of the exact solver's splitting, and its relaxation.
-_PENALTY_STEP = 0.13
 _RELAXATION = 1.7
+_RIDGE = Ridge()
+_NO_RATIO = (
+    "lam_ratio needs lambda_max, which a static graph does not have {}. Pass lam, or use LogContrastLayer."
+)
 
 
 class UnrolledLogContrast(Versioned):
-    """Approximates ``solve(X, y, lam, loss=loss, penalty=L1(weights) + ridge * Ridge())`` in `n_iter` steps.
+    """Approximates ``solve(X, y, lam, loss=loss, penalty=penalty, ...)`` in `n_iter` Douglas-Rachford steps.
 
     It has static shapes, computes in X's dtype, and never reads a value on the host. So it checks no value,
-    and certifies nothing: ask for the residual. With z the proxes' points and u their duals, iteration k is::
+    and certifies nothing: ask for the residual. With a point v and its prox z for each term, iteration k is::
 
-        x   = the projection of z - step_k u onto the graph of X and the zero sum
-        v   = z + step_k u + relaxation_k (x - z)
-        z   = prox_{step_k f}(v),    u = (v - z) / step_k
+        x = the model that meets the constraints, and whose rows are nearest to 2 z - v
+        v = v + relaxation_k (the rows of x - z)
+        z = prox_{step_k f}(v)
 
     Args:
         lam: A positive number; 0.2 if neither it nor `lam_ratio` is given.
-        loss: "ls", "huber", "logistic", "multinomial", or their objects with plain numbers as settings.
+        loss: Any loss that has a prox, or a free scale: all built-in ones but Cox's and tied `Blocks`.
             Labels need ``Multinomial(K)``, since a static graph cannot count their classes.
-        lam_ratio: In place of `lam`, a share of each member's own `lambda_max`.
-        weights: (..., p), the weight of each part in the L1 term. It may be a parameter. With `lam_ratio`
-            they must be above 0.
-        ridge: The weight of ``‖b‖²/2`` beside ``‖b‖₁``.
+        penalty: Any penalty, with sums, multiples and operators.
+        constraints: "zero-sum", None, or C (..., p, K), which may be redundant.
+        lam_ratio: In place of `lam`, a share of each member's own `lambda_max`. It is for least squares,
+            Huber, logistic and multinomial, with L1 weights above 0 and a zero sum or no constraint.
+        weights: (..., p), short for ``penalty=L1(weights)``.
+        ridge: Adds ``ridge * Ridge()`` to the penalty.
         learn_lam: Learn the parameter `log_lam`, or with `lam_ratio` its logit, `logit_ratio`.
-        constraints: "zero-sum" or None.
 
     Attributes:
         log_steps: (n_iter,), a parameter. It starts at 0, for the steps that suit the data.
@@ -63,12 +71,12 @@ class UnrolledLogContrast(Versioned):
 
     log_lam: Tensor
     logit_ratio: Tensor
-    # The defaults for pickles of format 2.
-    is_multinomial = False
-    n_classes: int | None = None
+    weights: Tensor
+    constraints: Tensor
+    # The defaults for pickles of earlier releases.
     has_ratio = False
     has_weights = False
-    weights: Tensor
+    has_constraints = False
 
     def __init__(
         self,
@@ -76,185 +84,287 @@ class UnrolledLogContrast(Versioned):
         lam: float | None = None,
         loss: str | Loss = "ls",
         *,
+        penalty: str | Penalty = "l1",
+        constraints: Any = "zero-sum",
         lam_ratio: float | None = None,
         weights: Any = None,
         ridge: float = 0.0,
         learn_lam: bool = False,
-        constraints: str | None = "zero-sum",
         intercept: bool = True,
     ) -> None:
         super().__init__()
         check_count("n_iter", n_iter)
-        if constraints is not None:
+        if not 0 <= ridge < math.inf:
+            raise ValueError(f"ridge must be a finite number of 0 or more, not {ridge!r}.")
+        self.n_iter, self.ridge, self.intercept = n_iter, ridge, intercept
+        self.loss, self.penalty = _as_loss(loss), _as_penalty(penalty)
+        check_has_prox(self.loss)
+        for part in components(self.penalty):
+            part._check_formula()
+        self._store_constraints(constraints)
+        if weights is not None:
+            self._store_weights(weights)
+        self.log_steps = nn.Parameter(torch.zeros(n_iter))
+        self.logit_relaxations = nn.Parameter(
+            torch.full((n_iter,), math.log(_RELAXATION / (2 - _RELAXATION)))
+        )
+        self._store_level(lam, lam_ratio, learn_lam)
+
+    def _store_constraints(self, constraints: Any) -> None:
+        self.zero_sum = isinstance(constraints, str)
+        if self.zero_sum:
             check_choice("constraints", constraints, ["zero-sum"])
+        elif constraints is not None:
+            check_shape("constraints", matrix := as_float("constraints", constraints), p=None, K=None)
+            check_finite("constraints", matrix)
+            store(self, "constraints", constraints)
+            self.has_constraints = True
+
+    def _store_weights(self, weights: Any) -> None:
+        if type(self.penalty) is not L1 or self.penalty.weights is not None or self.penalty._has_operator:
+            raise ValueError("weights and penalty both set the penalty. Put the weights into the penalty.")
+        values = as_float("weights", weights)
+        check_shape("weights", values, p=None)
+        check_finite("weights", values.clamp_max(1))
+        check_nonnegative("weights", values)
+        store(self, "weights", weights)
+        self.has_weights = True
+
+    def _store_level(self, lam: float | None, lam_ratio: float | None, is_learned: bool) -> None:
         if lam is not None and lam_ratio is not None:
             raise ValueError("lam and lam_ratio both set the penalty's level. Pass one of them.")
         self.has_ratio = lam_ratio is not None
         name, level = ("lam", 0.2 if lam is None else lam) if lam_ratio is None else ("lam_ratio", lam_ratio)
         if not 0 < level < math.inf:
             raise ValueError(f"{name} must be a positive number, not {level!r}.")
-        if self.has_ratio and learn_lam and level >= 1:
-            raise ValueError(f"lam_ratio is {level}, where the model is empty. Start below 1.")
-        if weights is not None:
-            values = as_float("weights", weights)
-            check_shape("weights", values, p=None)
-            check_finite("weights", values)
-            (check_positive if self.has_ratio else check_nonnegative)("weights", values)
-            store(self, "weights", weights)
-            self.has_weights = True
-        if not 0 <= ridge < math.inf:
-            raise ValueError(f"ridge must be a finite number of 0 or more, not {ridge!r}.")
-        loss = _as_loss(loss)
-        self.is_logistic, self.rho, self.scale = _read_loss(loss)
-        if isinstance(loss, Multinomial):
-            classes = loss.classes
-            self.is_multinomial, self.n_classes = True, len(classes) if isinstance(classes, list) else classes
-        self.n_iter, self.ridge, self.zero_sum, self.intercept = n_iter, ridge, bool(constraints), intercept
-        self.log_steps = nn.Parameter(torch.zeros(n_iter))
-        self.logit_relaxations = nn.Parameter(
-            torch.full((n_iter,), math.log(_RELAXATION / (2 - _RELAXATION)))
-        )
+        if self.has_ratio:
+            self._check_ratio()
         # A fixed lambda is a number, which keeps its precision in every dtype.
-        self.fixed_lam = None if learn_lam else float(level)
-        if learn_lam and self.has_ratio:
+        self.fixed_lam = None if is_learned else float(level)
+        if is_learned and self.has_ratio:
+            if level >= 1:
+                raise ValueError(f"lam_ratio is {level}, where the model is empty. Start below 1.")
             self.logit_ratio = nn.Parameter(torch.tensor(math.log(level / (1 - level))))
-        elif learn_lam:
+        elif is_learned:
             self.log_lam = nn.Parameter(torch.tensor(math.log(level)))
 
+    def _check_ratio(self) -> None:
+        if not isinstance(self.loss, LeastSquares | Huber | Logistic | Multinomial):
+            raise ValueError(_NO_RATIO.format(f"for {type(self.loss).__name__}"))
+        if self.has_constraints:
+            raise ValueError(_NO_RATIO.format("under a matrix of constraints"))
+        probe = torch.ones(1, dtype=torch.float64, device="cpu")
+        kinds = {type(leaf.penalty) for leaf in self._leaves(probe)}
+        if kinds - {Ridge} != {L1} or not self.penalty._is_entrywise:
+            raise ValueError(_NO_RATIO.format("for a penalty other than L1 with a ridge"))
+        weights = self._l1_weights(probe)
+        check_positive("weights", weights)
+        if (weights > 1e300).any():
+            raise ValueError(_NO_RATIO.format("with infinite weights"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases kept the loss as a few numbers."""
+        super().__setstate__(state)
+        if "loss" in self._modules:
+            return
+        if state.get("is_multinomial"):
+            self.loss = Multinomial(state["n_classes"])
+        elif state["is_logistic"]:
+            self.loss = Logistic()
+        else:
+            self.loss = Huber(state["rho"], state["scale"]) if state["rho"] else LeastSquares(state["scale"])
+        self.penalty = L1()
+
     def forward(
-        self, X: Tensor, y: Tensor, sample_weight: Tensor | None = None, *, return_residual: bool = False
+        self,
+        X: Tensor,
+        y: Tensor,
+        sample_weight: Tensor | None = None,
+        *,
+        covariates: Tensor | None = None,
+        scale_groups: Any = None,
+        offset: Tensor | None = None,
+        return_residual: bool = False,
     ) -> tuple[Tensor, ...]:
         """X (..., n, p), y and `sample_weight` (..., n) give coef (..., p) and the intercept (...).
 
-        For K classes y is integer labels (..., n) or probabilities (..., n, K), coef is (..., K, p), and the
-        intercept (..., K). The residual (...) is the last iteration's distance from a fixed point, relative
-        to the size of the standardised data. It is 0 at the solution. Under autocast the work is in float32.
+        With `covariates` (..., n, q), their coefficients (..., q) follow. `scale_groups` (n,) and `offset`
+        (..., n) are as in `solve`. For K classes y is integer labels (..., n) or probabilities (..., n, K),
+        and the results have a dimension for the classes: coef is (..., K, p).
+
+        The residual (...) comes last. It is the last iteration's distance from a fixed point, relative to
+        the size of the standardised data, and 0 at the solution. Under autocast the work is in float32.
         """
         if not isinstance(X, Tensor) or not X.is_floating_point() or not isinstance(y, Tensor):
             raise TypeError(
                 "X must be a floating-point tensor of log-ratios, and y a tensor. See torchlc.clr."
             )
         check_shape("X", X, n=None, p=None)
+        if self.has_ratio and not (covariates is None and scale_groups is None and offset is None):
+            raise ValueError(_NO_RATIO.format("with covariates, scale groups or an offset"))
         if is_under_autocast(X.device) and X.dtype != torch.float64:
             X = X.float()
-        # A class is one more batch dimension, along which only the loss couples the rows.
-        responses = _by_class(y, X, self.n_classes) if self.is_multinomial else y.unsqueeze(-2)
-        check_shape("y", responses if self.is_multinomial else y, n=X.shape[-2])
+        has_classes = isinstance(self.loss, Multinomial)
         with without_autocast(X.device):
-            coef, intercept, residual = self._iterate(*_prepared(X, responses, sample_weight))
-        found = (coef, intercept) if self.is_multinomial else (coef.squeeze(-2), intercept.squeeze(-1))
-        return (*found, residual) if return_residual else found
-
-    def _level(self, dtype: torch.dtype) -> Any:
-        """lam, or its share of `lambda_max`."""
-        if self.fixed_lam is not None:
-            return self.fixed_lam
-        return (self.logit_ratio.sigmoid() if self.has_ratio else self.log_lam.exp()).to(dtype).reshape(())
-
-    def _loss(self, y: Tensor, weight: Tensor) -> RegressionProx | LogisticProx | MultinomialProx:
-        if self.is_multinomial:
-            return MultinomialProx(y, weight, self.intercept)
-        if self.is_logistic:
-            return LogisticProx(y, weight, self.intercept)
-        return RegressionProx(y, weight, self.intercept, self.rho, self.scale)
-
-    def _iterate(self, X: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """X is (..., 1, n, p), y (..., K, n) and `weight` (..., 1, n)."""
-        part_weights = torch.ones_like(X[..., 0, :])
-        if self.has_weights:
-            check_shape("weights", self.weights, p=X.shape[-1])
-            part_weights = self.weights.to(X.dtype).unsqueeze(-2)
-        means = (weight.unsqueeze(-2) @ X) * self.intercept
-        design = X - means
-        design = design - design.mean(-1, keepdim=True) * self.zero_sum
-        spread = root_or_one((weight * design.square().mean(-1)).sum(-1, keepdim=True))
-        loss, design = self._loss(y, weight), design / spread.unsqueeze(-1)
-        if self.has_ratio:
-            gradient = times(weight * loss.empty_score(), design)
-            level = self._level(X.dtype) * dual_norm(gradient, part_weights, self.zero_sum)
+            weight = _weights(sample_weight, X)
+            rows = _counted(self._responses(y, X), weight)
+            samples = Samples(rows, weight, self._groups(scale_groups, X), self.intercept)
+            design = self._design(X, covariates, weight)
+            coef, slopes, residual = self._fit(design, samples, self._offset(offset, samples))
+        if has_classes:
+            slopes = slopes - slopes.mean(-2, keepdim=True)
         else:
-            level = self._level(X.dtype) / (spread * loss.slope)
-        strength = (level * part_weights.mean(-1, keepdim=True)).clamp(1e-3, 0.5)
-        step, loss_step = _PENALTY_STEP / strength, loss.first_step(strength)
-        graph = GraphProjection(design, weight, step / loss_step, self.zero_sum, self.intercept)
-        ridge = level * (self.ridge * loss.unit / spread)
+            coef, slopes = coef.squeeze(-2), slopes.squeeze(-2)
+        found = [coef, slopes[..., 0]]
+        found += [] if covariates is None else [slopes[..., 1:]]
+        return (*found, residual) if return_residual else tuple(found)
 
-        coef, rows = torch.zeros_like(design[..., 0, :] * spread), torch.zeros_like(y * spread)
-        coef_dual, rows_dual = coef, rows
-        factors, relaxations = (
-            self.log_steps.to(X.dtype).exp(),
-            2 * self.logit_relaxations.to(X.dtype).sigmoid(),
-        )
-        for factor, relaxation in zip(factors.unbind(), relaxations.unbind(), strict=True):
-            coef_step, rows_step = factor * step, factor * loss_step
-            coef_push, rows_push = coef_step * coef_dual, rows_step * rows_dual
-            on_graph, image, intercept = graph(coef - coef_push, rows - rows_push)
-            coef_gap, rows_gap = on_graph - coef, image - rows
-            coef_point, rows_point = (
-                coef + coef_push + relaxation * coef_gap,
-                rows + rows_push + relaxation * rows_gap,
+    def _responses(self, y: Tensor, X: Tensor) -> Tensor:
+        """y as (..., K, n), for K classes or 1."""
+        n = X.shape[-2]
+        if not isinstance(self.loss, Multinomial):
+            check_shape("y", y, n=n)
+            return y.unsqueeze(-2)
+        classes = self.loss.classes
+        count = len(classes) if isinstance(classes, list) else classes
+        if y.ndim >= X.ndim or (y.is_floating_point() and y.ndim > 1 and y.shape[-1] != n):
+            check_shape("y", y, n=n, K=count)
+            return y.mT
+        if count is None:
+            raise ValueError(
+                "y is labels, whose classes a static graph cannot count. Pass loss=torchlc.Multinomial(K), "
+                "or probabilities with as many dimensions as X."
             )
-            coef = soft_threshold(coef_point, coef_step * level * part_weights) / (1 + coef_step * ridge)
-            rows = loss.prox(rows_point, rows_step, rows)
-            coef_dual, rows_dual = (coef_point - coef) / coef_step, (rows_point - rows) / rows_step
+        check_shape("y", y, n=n)
+        return y.unsqueeze(-2) == torch.arange(count, device=y.device).unsqueeze(-1)
 
-        if self.zero_sum:
-            # The prox gave the zeros. The rest is moved so that a sample's total never matters.
-            support = (coef != 0).to(X.dtype)
-            coef = coef - support * coef.sum(-1, keepdim=True) / support.sum(-1, keepdim=True).clamp_min(1)
-        coef = coef * (loss.unit / spread)
-        intercept = (
-            loss.centre + loss.unit * intercept - (means.squeeze(-2) * coef).sum(-1, keepdim=True)
-        ).squeeze(-1)
-        if self.is_multinomial:
-            intercept = intercept - intercept.mean(-1, keepdim=True)
-        residual = (coef_gap.square().sum((-2, -1)) + (weight * rows_gap.square()).sum((-2, -1))).sqrt()
-        return coef, intercept, residual
+    def _groups(self, labels: Any, X: Tensor) -> Groups:
+        n = X.shape[-2]
+        if labels is None:
+            if isinstance(self.loss, Blocks):
+                raise ValueError(
+                    "scale_groups must have a label for each loss of Blocks, but none was given."
+                )
+            return Groups()
+        if not self.loss._has_scale:
+            name = type(self.loss).__name__
+            raise ValueError(f"scale_groups has no meaning for {name}, which has no scale. Leave it out.")
+        if not isinstance(labels, Tensor):
+            labels = as_labels("scale_groups", labels)[0]
+        if labels.shape != (n,):
+            raise ValueError(f"scale_groups must have shape ({n},), but has shape {tuple(labels.shape)}.")
+        # A static graph cannot count the labels, so it has room for n.
+        return Groups(codes_of(labels.to(X.device, torch.long)), n)
+
+    def _offset(self, offset: Tensor | None, samples: Samples) -> Tensor | None:
+        if offset is None:
+            return None
+        count, n = samples.y.shape[-2:]
+        if isinstance(self.loss, Multinomial):
+            check_shape("offset", offset, n=n, K=count)
+            return _counted(offset.mT, samples.weight)
+        check_shape("offset", offset, n=n)
+        return _counted(offset.unsqueeze(-2), samples.weight)
+
+    def _design(self, X: Tensor, covariates: Tensor | None, weight: Tensor) -> Design:
+        n, p = X.shape[-2:]
+        free = X.new_full((n, 1), float(self.intercept))
+        if covariates is not None:
+            check_shape("covariates", covariates, n=n, q=None)
+            free = torch.constant_pad_nd(_counted(covariates.mT, weight).mT, (1, 0), float(self.intercept))
+        constraints = X.new_full((p, 1), float(self.zero_sum))
+        if self.has_constraints:
+            check_shape("constraints", self.constraints, p=p, K=None)
+            constraints = self.constraints.to(X)
+        if self.has_weights:
+            check_shape("weights", self.weights, p=p)
+        return Design(_counted(X.mT, weight).mT, free, weight, constraints)
+
+    def _leaves(self, rows: Tensor) -> list[Leaf]:
+        leaves = self.penalty._leaves(rows)
+        if self.has_weights:
+            leaves = [Leaf(self.weights.to(rows).nan_to_num(torch.nan), self.penalty)]
+        return [*leaves, Leaf(self.ridge, _RIDGE)] if self.ridge else leaves
+
+    def _l1_weights(self, rows: Tensor) -> Tensor:
+        each = [factor * leaf._row_weights(rows) for factor, leaf in self._leaves(rows) if type(leaf) is L1]
+        return sum(each[1:], each[0]).unsqueeze(-2)
+
+    def _level(self, design: Design, loss: StandardLoss) -> Tensor:
+        """lam in standard units, (..., 1, 1)."""
+        given: Any = self.fixed_lam
+        if given is None:
+            given = self.logit_ratio.sigmoid() if self.has_ratio else self.log_lam.exp()
+            given = given.to(design.spread.dtype).reshape(())
+        if not self.has_ratio:
+            return given / (design.spread * loss.units.slope)
+        gradient = (design.weight * loss.empty_score()) @ design.columns
+        return given * dual_l1_norm(gradient, self._l1_weights(gradient), self.zero_sum)
+
+    def _fit(self, design: Design, samples: Samples, offset: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """coef, the slopes of the intercept and the covariates, and the residual."""
+        unexplained = samples
+        if offset is not None and self.loss._outcome.has_residuals:
+            unexplained = samples._replace(y=samples.y - offset)
+        units = units_of(self.loss, unexplained)
+        loss, unit = standard_loss(self.loss, samples, units), units.spread / design.spread
+        penalties, level = standard_penalties(self._leaves(unit), unit), self._level(design, loss)
+        shift = 0.0 if offset is None else offset / units.spread
+        coef, coordinates, residual = self._iterate(design, loss, penalties, level, shift)
+        coef = design.feasible(coef) * unit
+        slopes = design.slopes(coef, units.spread * coordinates)
+        return coef, slopes + torch.constant_pad_nd(units.centre, (0, slopes.shape[-1] - 1)), residual
+
+    def _iterate(
+        self, design: Design, loss: StandardLoss, penalties: list[StandardPenalty], level: Tensor, shift: Any
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        strength = (level * typical_weight(penalties)).clamp(1e-3, 0.5)
+        penalty_step, loss_step = PENALTY_STEP / strength, loss.first_step(strength)
+        graph = Graph(design, penalties, penalty_step / loss_step)
+        zero = torch.zeros_like((loss.samples.y + shift)[..., :1] * graph.correction[..., :1, :1])
+        widths = [design.columns.shape[-1]] * graph.n_plain + graph.widths
+        origin = tuple([zero.expand(*zero.shape[:-1], width) for width in widths])
+        state, last_factor = State(origin, origin), zero.new_ones(())
+
+        factors = self.log_steps.to(zero.dtype).exp()
+        relaxations = 2 * self.logit_relaxations.to(zero.dtype).sigmoid()
+        for factor, relaxation in zip(factors.unbind(), relaxations.unbind(), strict=True):
+            # v - z is the step times the dual, and the dual is what carries over to a new step.
+            points = [z + (factor / last_factor) * (v - z) for v, z in zip(state.v, state.z, strict=True)]
+            proxes = [partial(penalty.prox, step=factor * penalty_step * level) for penalty in penalties]
+            proxes.append(partial(_shifted_prox, loss, shift, factor * loss_step, state.z[-1]))
+            coordinates, state = step(State(tuple(points), state.z), proxes, graph.project, relaxation)
+            last_factor = factor
+
+        moves = [(new - old).square() for new, old in zip(state.v, points, strict=True)]
+        moves[-1] = design.weight * moves[-1]
+        coef = state.z[0]
+        for other in state.z[1 : graph.n_plain]:
+            coef = coef * (other != 0)
+        return coef, coordinates, torch.cat(moves, -1).sum((-2, -1)).sqrt() / relaxation
 
     def extra_repr(self) -> str:
         name = "lam_ratio" if self.has_ratio else "lam"
         return f"n_iter={self.n_iter}, {name}={self.fixed_lam or 'learned'}, ridge={self.ridge}"
 
 
-def _read_loss(loss: Loss) -> tuple[bool, float | None, float | None]:
-    rho, scale = getattr(loss, "rho", None), getattr(loss, "scale", None)
-    if (
-        not isinstance(loss, LeastSquares | Huber | Logistic | Multinomial)
-        or len(loss._overrides()) > 0
-        or Tensor in map(type, (rho, scale))
-        or list(loss.parameters())
-    ):
-        raise ValueError(
-            f'loss must be "ls", "huber", "logistic" or "multinomial", with plain numbers as settings, '
-            f"not {loss!r}. "
-            "Use LogContrastLayer for others."
-        )
-    return isinstance(loss, Logistic), rho, scale
+def _shifted_prox(loss: StandardLoss, shift: Any, size: Tensor, last: Tensor, v: Tensor) -> Tensor:
+    if not isinstance(shift, Tensor):
+        return loss.prox(v, size, last)
+    return loss.prox(v + shift, size, last + shift) - shift
 
 
-def _by_class(y: Tensor, X: Tensor, count: int | None) -> Tensor:
-    """Labels or probabilities as (..., K, n)."""
-    if y.ndim >= X.ndim or (y.is_floating_point() and y.ndim > 1 and y.shape[-1] != X.shape[-2]):
-        check_shape("y", y, n=X.shape[-2], K=count)
-        return y.mT
-    if count is None:
-        raise ValueError(
-            "y is labels, whose classes a static graph cannot count. Pass loss=torchlc.Multinomial(K), or "
-            "probabilities with as many dimensions as X."
-        )
-    return y.unsqueeze(-2) == torch.arange(count, device=y.device).unsqueeze(-1)
-
-
-def _prepared(X: Tensor, y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """With a dimension for classes, in one dtype, with weights that sum to 1, and zeros in rows without."""
-    if weight is None:
-        return X.unsqueeze(-3), y.to(X.dtype), X.new_ones(1, X.shape[-2]) / X.shape[-2]
-    check_shape("sample_weight", weight, n=X.shape[-2])
+def _weights(given: Tensor | None, X: Tensor) -> Tensor:
+    """(..., 1, n), with a sum of 1."""
+    n = X.shape[-2]
+    if given is None:
+        return X.new_ones(1, n) / n
+    check_shape("sample_weight", given, n=n)
     # Half precision would overflow in the sum.
-    weight = (weight / weight.amax(-1, keepdim=True)).unsqueeze(-2)
-    weight, counts = weight.to(X.dtype), weight != 0
-    return (
-        torch.where(counts.unsqueeze(-1), X.unsqueeze(-3), 0),
-        torch.where(counts, y.to(X.dtype), 0),
-        weight / weight.sum(-1, keepdim=True),
-    )
+    weight = (given / given.amax(-1, keepdim=True)).unsqueeze(-2).to(X.dtype)
+    return weight / weight.sum(-1, keepdim=True)
+
+
+def _counted(rows: Tensor, weight: Tensor) -> Tensor:
+    """Rows (..., k, n) in the weights' dtype, with 0 for the samples that have no weight."""
+    return torch.where(weight != 0, rows.to(weight.dtype), 0)

@@ -6,11 +6,12 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._support.checks import as_float, check_nonnegative, check_shape
-from .._support.component import Component, Lookup, Sizes, store
+from .._support.component import Component, Lookup, Sizes, like, store
 from .._support.frames import column_names, is_frame, order_of
 from ..terms.base import Levels, Term
 from ..terms.custom import CustomPenaltyTerm, SeparablePenaltyTerm, UserCode
 from ..terms.sparse import Operator
+from .joint import Leaf, Stage, joint_prox, split_joint
 
 
 @dataclass
@@ -52,6 +53,8 @@ class Penalty(Component):
     __array_ufunc__ = None
     separable = False
     operator: Tensor | None
+    # Where its prox stands in that of a sum, if it can be part of one.
+    _stage: Stage | None = None
 
     def __init__(self, operator: Any = None) -> None:
         super().__init__()
@@ -64,7 +67,7 @@ class Penalty(Component):
         """``psi(z)``: (..., m) to (...)."""
         raise NotImplementedError(f"{type(self).__name__} must define value(z).")
 
-    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+    def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
         """The z that minimises ``step * psi(z) + ‖z - v‖²/2``. v is (..., m) and step (..., 1)."""
         raise NotImplementedError(f"{type(self).__name__} must define prox(v, step).")
 
@@ -79,6 +82,25 @@ class Penalty(Component):
         return NotImplemented if isinstance(multiplier, Penalty) else Multiple(multiplier, self)
 
     __rmul__ = __mul__
+
+    def _leaves(self, rows: Tensor) -> list[Leaf]:
+        """Itself as a sum of multiples, in the dtype and on the device of `rows`."""
+        return [Leaf(1.0, self)]
+
+    def _dense_operator(self, rows: Tensor) -> Tensor | None:
+        return None if self.operator is None else self.operator.to(rows).to_dense()
+
+    def _row_weights(self, rows: Tensor) -> Tensor:
+        """Its weights (..., m or G), or 1. An infinite one is the largest number, which has a gradient."""
+        return rows.new_ones(1)
+
+    def _class_prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """`prox` for the rows (K, ..., m) of K classes."""
+        return self.prox(v, step)
+
+    @property
+    def _has_operator(self) -> bool:
+        return self.operator is not None
 
     @property
     def _is_entrywise(self) -> bool:
@@ -126,6 +148,29 @@ class Sum(Penalty):
         nested = [item._members() if isinstance(item, Sum) else [item] for item in penalties]
         self.terms = nn.ModuleList(member for members in nested for member in members)
 
+    def value(self, z: Tensor) -> Tensor:
+        """The sum of the terms at the coefficients z (..., p), each through its own operator."""
+        values = []
+        for multiplier, penalty in self._leaves(z):
+            operator = penalty._dense_operator(z)
+            rows = z if operator is None else (operator @ z.unsqueeze(-1)).squeeze(-1)
+            values.append((multiplier * penalty.value(rows).unsqueeze(-1)).squeeze(-1))
+        return sum(values[1:], values[0])
+
+    def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
+        """For a sum of L1, one GroupL2 and ridges, without operators: their proxes in that order."""
+        self._check_prox(step)
+        joint, others = split_joint(self._leaves(v))
+        if others:
+            raise NotImplementedError(
+                f"This sum has no prox in closed form, because of its {type(others[0].penalty).__name__}. "
+                "Use the prox of each of its terms, as solve and UnrolledLogContrast do."
+            )
+        return joint_prox(joint, v, like(step, v))
+
+    def _leaves(self, rows: Tensor) -> list[Leaf]:
+        return [leaf for member in self._members() for leaf in member._leaves(rows)]
+
     def _members(self) -> list[Penalty]:
         return [term for term in self.terms if isinstance(term, Penalty)]
 
@@ -148,6 +193,17 @@ class Multiple(Penalty):
         self.penalty = penalty
         store(self, "multiplier", multiplier)
         check_nonnegative("multiplier", as_float("multiplier", multiplier))
+
+    def value(self, z: Tensor) -> Tensor:
+        return like(self.multiplier, z) * self.penalty.value(z)
+
+    def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
+        self._check_prox(step)
+        return self.penalty.prox(v, step * like(self.multiplier, v)[..., None])
+
+    def _leaves(self, rows: Tensor) -> list[Leaf]:
+        factor = like(self.multiplier, rows)[..., None]
+        return [Leaf(factor * multiplier, penalty) for multiplier, penalty in self.penalty._leaves(rows)]
 
     def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
         multiplier = as_float("multiplier", self.multiplier)

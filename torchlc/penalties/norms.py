@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, as_labels, check_nonnegative, check_shape
-from .._support.component import Lookup, Sizes, store
+from .._support.component import Lookup, Sizes, like, store
 from .._support.frames import align_rows, row_names
-from ..prox._scalar import nonzero_or_one
-from ..terms.base import Groups, Levels
+from .._support.groups import Groups
+from ..prox._scalar import nonzero_or_one, safe_sqrt
+from ..prox.thresholds import group_norms, prox_group_l2, prox_l1, prox_ridge
+from ..terms.base import Levels
 from ..terms.norms import AbsoluteTerm, GroupNormTerm, PartwiseTerm, QuadraticTerm
 from ..terms.sparse import Operator
 from .base import Penalty, Scaling, Summand
+from .joint import Stage
 from .sparse import SparseStorage, as_sparse, indicator
 
 
@@ -33,6 +36,17 @@ class WeightedPenalty(SparseStorage, Penalty):
     @property
     def _has_operator(self) -> bool:
         return self._sparse_shape is not None or self.operator is not None
+
+    def _dense_operator(self, rows: Tensor) -> Tensor | None:
+        if self._sparse_shape is None:
+            return super()._dense_operator(rows)
+        row, column = self.operator_entries.to(rows.device, torch.long)
+        return rows.new_zeros(self._sparse_shape).index_put((row, column), self.operator_values.to(rows))
+
+    def _row_weights(self, rows: Tensor) -> Tensor:
+        if self.weights is None:
+            return super()._row_weights(rows)
+        return torch.atleast_1d(like(self.weights, rows)).nan_to_num(torch.nan)
 
     def _width(self, p: int) -> int:
         return super()._width(p) if self._sparse_shape is None else self._sparse_shape[0]
@@ -82,10 +96,21 @@ class L1(WeightedPenalty):
         operator: L, (..., m, p), dense or sparse, with rows that may be dependent; None for the identity.
     """
 
+    _stage: Stage = "entries"
+
     def __init__(self, weights: Any = None, operator: Any = None) -> None:
         super().__init__(weights, operator)
         if operator is None:
             self._part_names = row_names(weights)
+
+    def value(self, z: Tensor) -> Tensor:
+        """``sum_j weights_j |z_j|``: (..., m) to (...)."""
+        return (self._row_weights(z) * z.abs()).sum(-1)
+
+    def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
+        """``sign(v) * max(|v| - step * weights, 0)``. v is (..., m) and step (..., 1)."""
+        self._check_prox(step)
+        return prox_l1(v, step * self._row_weights(v))
 
     @property
     def _is_entrywise(self) -> bool:
@@ -112,6 +137,11 @@ class L1(WeightedPenalty):
 class ByPart(L1):
     """``sum_j ‖b[:, j]‖₂`` over the classes of a multinomial fit. With any other loss it is `L1`."""
 
+    _stage = "groups"
+
+    def _class_prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return prox_group_l2(v, step * self._row_weights(v), safe_sqrt(v.square().sum(0)), Groups())
+
     def _summands(self, scaling: Scaling) -> list[Summand]:
         level = self._levels(scaling, scaling.factor * scaling.unit)
         return [Summand(PartwiseTerm(level), None, level.mean(-1, keepdim=True))]
@@ -126,6 +156,7 @@ class GroupL2(WeightedPenalty):
         operator: L, (..., m, p); None for the identity.
     """
 
+    _stage = "groups"
     groups: Tensor
 
     def __init__(self, groups: Any, weights: Any = None, operator: Any = None) -> None:
@@ -145,6 +176,26 @@ class GroupL2(WeightedPenalty):
         labels = [label for label, group in enumerate(members) for _ in group]
         entries = torch.tensor([range(len(parts)), parts], device="cpu")
         return cls(labels, weights, indicator(entries, (len(parts), p)))
+
+    def value(self, z: Tensor) -> Tensor:
+        """``sum_g weights_g ‖z_g‖₂``: (..., m) to (...)."""
+        return (self._row_weights(z) * group_norms(z, self._partition(z))).sum(-1)
+
+    def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
+        """``v_g * max(1 - step * weights_g / ‖v_g‖, 0)``. v is (..., m) and step (..., 1)."""
+        self._check_prox(step)
+        groups = self._partition(v)
+        return prox_group_l2(v, step * self._row_weights(v), group_norms(v, groups), groups)
+
+    def _class_prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """A group spans all classes."""
+        groups = self._partition(v)
+        norms = safe_sqrt(groups.total(v.square().sum(0)))
+        return prox_group_l2(v, step * self._row_weights(v), norms, groups)
+
+    def _partition(self, rows: Tensor) -> Groups:
+        check_shape("groups", self.groups, terms=rows.shape[-1])
+        return Groups(self.groups.to(rows.device), self.n_groups)
 
     def _n_weights(self, p: int) -> int:
         return self.n_groups
@@ -168,10 +219,21 @@ class GroupL2(WeightedPenalty):
 class Ridge(WeightedPenalty):
     """``sum_j weights_j (L b)_j² / 2``, by default ``‖b‖²/2``. The arguments are those of `L1`."""
 
+    _stage = "ridge"
+
     def __init__(self, weights: Any = None, operator: Any = None) -> None:
         super().__init__(weights, operator)
         if operator is None:
             self._part_names = row_names(weights)
+
+    def value(self, z: Tensor) -> Tensor:
+        """``sum_j weights_j z_j² / 2``: (..., m) to (...)."""
+        return (self._row_weights(z) * z.square()).sum(-1) / 2
+
+    def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
+        """``v / (1 + step * weights)``. v is (..., m) and step (..., 1)."""
+        self._check_prox(step)
+        return prox_ridge(v, step * self._row_weights(v))
 
     @property
     def _is_entrywise(self) -> bool:

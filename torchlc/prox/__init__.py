@@ -1,6 +1,10 @@
 """Proximity operators and projections as batched, differentiable torch ops.
 
 ``prox_{gamma f}(v)`` is the minimiser over z of ``gamma f(z) + ‖z - v‖²/2``.
+
+Each formula of torchlc stands once, in this folder. The names below check their arguments, which reads them
+on the host. The solver, the unrolled layer and the `prox` of each loss and penalty call the formulas behind
+them, which have static shapes and read nothing.
 """
 
 from .perspectives import huber_perspective, squared_perspective

@@ -17,6 +17,11 @@ def nonzero_or_one(value: Tensor) -> Tensor:
     return value + value.logical_not()
 
 
+def log1p_exp(x: Tensor) -> Tensor:
+    """Exact to rounding with this threshold. `logsigmoid` would wait for all threads, however small x is."""
+    return torch.nn.functional.softplus(x, threshold=40)
+
+
 def cubic_root(shift: Tensor, target: Tensor) -> Tensor:
     """The root t >= max(shift, 0) of ``t²(t - shift) = target``, for target >= 0.
 

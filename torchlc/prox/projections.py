@@ -4,7 +4,45 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_labels, check_shape
+from .._support.groups import Groups
 from ._scalar import nonzero_or_one
+
+# A column depends on those before it if they leave less of it than this many roundings.
+_DEPENDENT = 100
+
+
+def orthonormalise(columns: Tensor, weight: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """A basis ``Q = columns @ T`` (..., m, k) with ``Q' diag(weight) Q = I``, and T (..., k, k).
+
+    A dependent column gives zeros in both. This is Gram-Schmidt, which has static shapes and reads nothing on
+    the host. `weight` is (..., 1, m).
+    """
+    dtype, (m, k) = torch.promote_types(columns.dtype, torch.float32), columns.shape[-2:]
+    identity = torch.eye(k, dtype=dtype, device=columns.device).expand(*columns.shape[:-2], k, k)
+    # Each row is a column and then its place in T, which the inner product leaves out.
+    metric = torch.constant_pad_nd(identity.new_ones(1, m) if weight is None else weight.to(dtype), (0, k))
+    rows = torch.cat([columns.mT.to(dtype), identity], -1) + 0 * metric
+    least = (_DEPENDENT * torch.finfo(dtype).eps) ** 2 * (metric * rows.square()).sum(-1, keepdim=True)
+    basis = rows[..., :0, :]
+    for index in range(k):
+        row = rows[..., index : index + 1, :]
+        # The second pass takes out what rounding left of the first.
+        for _ in range(2):
+            row = row - ((row * metric) @ basis.mT) @ basis
+        square = (metric * row.square()).sum(-1, keepdim=True)
+        is_new = square > least[..., index : index + 1, :]
+        basis = torch.cat([basis, row * is_new * torch.where(is_new, square, 1.0).rsqrt()], -2)
+    return basis[..., :m].mT.to(columns.dtype), basis[..., m:].mT.to(columns.dtype)
+
+
+def project_out(rows: Tensor, basis: Tensor) -> Tensor:
+    """Rows (..., r, m) less their parts along an orthonormal basis (..., m, k)."""
+    return rows - (rows @ basis) @ basis.mT
+
+
+def group_means(values: Tensor, groups: Groups) -> Tensor:
+    """Each entry replaced by its group's mean."""
+    return groups.spread(groups.total(values) / groups.total(torch.ones_like(values))).expand_as(values)
 
 
 def project_subspace(v: Tensor, basis: Tensor) -> Tensor:
@@ -38,8 +76,6 @@ def project_equal(sigma: Tensor, groups: Tensor | None = None) -> Tensor:
     Shapes: sigma (..., n); groups (n,) labels, or None for one group. Returns (..., n).
     """
     if groups is None:
-        return sigma.mean(-1, keepdim=True).expand_as(sigma)
+        return group_means(sigma, Groups())
     codes, levels = as_labels("groups", groups, sigma.shape[-1])
-    codes = codes.to(sigma.device)
-    totals = sigma.new_zeros(*sigma.shape[:-1], len(levels)).index_add(-1, codes, sigma)
-    return (totals / codes.bincount())[..., codes]
+    return group_means(sigma, Groups(codes.to(sigma.device), len(levels)))

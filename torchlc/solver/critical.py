@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._support.batched import Batched, join
 from .._support.checks import plain
-from ..terms.base import Block, Groups
-from ..terms.batched import Batched, join
+from .._support.groups import Groups
+from ..terms.base import Block
 from ..terms.norms import AbsoluteTerm, EqualityTerm, dual_l1_norm
 from ..terms.perspective import PerspectiveTerm
 from .derivatives.implicit import attach_derivatives, wants_derivatives

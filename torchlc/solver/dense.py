@@ -12,6 +12,8 @@ _ROUNDING = 1e-15
 # Rows are dependent where their Gram matrix has an eigenvalue below this.
 _DEPENDENT = 1e-11
 _LARGEST_BATCHED_LU = 128
+# Each doubles the range of eigenvalues that is inverted. Half precision resolves no more than these cover.
+_NEWTON_SCHULZ_STEPS = 16
 
 
 def lu(function: Callable[..., tuple[Tensor, ...]], matrix: Tensor, *rhs: Tensor) -> tuple[Tensor, ...]:
@@ -88,13 +90,23 @@ def pseudo_inverse(rows: Tensor) -> Tensor:
     gram = rows @ rows.mT / rows.shape[-1]
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device).expand_as(gram)
     # This has eigenvalues near 1 where G has none and near 0 elsewhere, and each pass squares their errors.
-    null = _DEPENDENT * _solve_definite(gram + _DEPENDENT * identity, identity)
+    null = _DEPENDENT * solve_definite(gram + _DEPENDENT * identity, identity)
     for _ in range(4):
         null = null @ null @ (3 * identity - 2 * null)
-    return _solve_definite(gram + null, rows).mT / rows.shape[-1]
+    return solve_definite(gram + null, rows).mT / rows.shape[-1]
 
 
-def _solve_definite(matrix: Tensor, rhs: Tensor) -> Tensor:
-    root = torch.linalg.cholesky_ex(matrix)[0]
-    half = torch.linalg.solve_triangular(root, rhs, upper=False)
-    return torch.linalg.solve_triangular(root.mT, half, upper=True)
+def solve_definite(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """Solve (..., k, k) for (..., k, r), by calls for which CUDA does not wait.
+
+    Half precision has no factorisation, and takes Newton-Schulz steps.
+    """
+    if matrix.dtype in (torch.float32, torch.float64):
+        root = torch.linalg.cholesky_ex(matrix)[0]
+        half = torch.linalg.solve_triangular(root, rhs, upper=False)
+        return torch.linalg.solve_triangular(root.mT, half, upper=True)
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    inverse = identity / matrix.abs().sum(-1, keepdim=True).amax(-2, keepdim=True)
+    for _ in range(_NEWTON_SCHULZ_STEPS):
+        inverse = inverse + inverse @ (identity - matrix @ inverse)
+    return inverse @ rhs

@@ -7,8 +7,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from .._support.batched import Batched
 from ..terms.base import Block
-from ..terms.batched import Batched
 
 # Coefficients below this, in standard units, are rounding noise on an exact zero.
 ZERO = 1e-12

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..terms.batched import Batched
+from .._support.batched import Batched
 from .form import Point
 
 

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .._support.batched import Batched
 from .._support.internals import is_transformed
-from ..terms.batched import Batched
 
 Request = TypeVar("Request", bound=Batched)
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._support.batched import Batched
 from .._support.memory import chunks
 from .._support.threads import threads_for
-from ..terms.batched import Batched
 from .form import Form, Point, has_run_off, residual
 from .general.schedule import split_and_finish
 from .general.working_set import grow_working_set, suits_working_set

@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._support.batched import gather
 from .._support.checks import plain
 from .._support.memory import chunks
-from ..terms.batched import gather
 from .dense import pseudo_inverse
 from .form import ZERO, Form, Point, snap
 from .ledger import Outcome

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._support.batched import gather, join
 from ..terms.base import Block
-from ..terms.batched import gather, join
 from .dense import first
 from .form import Form
 

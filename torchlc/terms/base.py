@@ -8,30 +8,10 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .batched import Batched, gather
+from .._support.batched import Batched, gather
+from .._support.groups import Groups
 from .classes import ClassDesign
 from .sparse import Operator, SparseMatrix
-
-
-@dataclass
-class Groups(Batched):
-    """A partition of m rows. `codes` is (B or 1, m), or None for a single group."""
-
-    codes: Tensor | None = None
-    count: int = 1
-
-    def total(self, rows: Tensor) -> Tensor:
-        """Sum (..., B, m) within groups, to (..., B, G)."""
-        if self.codes is None:
-            return rows.sum(-1, keepdim=True)
-        return rows.new_zeros(*rows.shape[:-1], self.count).scatter_add(-1, self.codes.expand_as(rows), rows)
-
-    def spread(self, values: Tensor) -> Tensor:
-        """Hand each row its group's value; the result broadcasts against the rows."""
-        if self.codes is None or values.shape[-1] == 1:
-            return values
-        lead = (*values.shape[:-2], max(values.shape[-2], self.codes.shape[0]), -1)
-        return values.expand(lead).gather(-1, self.codes.expand(lead))
 
 
 @dataclass

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._support.batched import Batched, gather
 from .._support.memory import require_memory
-from .batched import Batched, gather
 
 
 @dataclass

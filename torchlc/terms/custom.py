@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from .._support.batched import Batched
 from .._support.checks import plain
 from .base import ProxFreeLoss, Term, Unweighted, private_autograd
-from .batched import Batched
 
 _PLAIN_STEP = 1.0
 

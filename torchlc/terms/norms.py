@@ -6,10 +6,12 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from .._support.batched import gather
 from .._support.checks import plain
-from ..prox._scalar import nonzero_or_one, safe_sqrt
-from .base import Groups, Jacobian, Levels, Term, Unweighted
-from .batched import gather
+from .._support.groups import Groups
+from ..prox._scalar import nonzero_or_one
+from ..prox.thresholds import ball_factor, group_norms, project_box, prox_ridge
+from .base import Jacobian, Levels, Term, Unweighted
 
 # `dual_l1_norm` holds a copy of the gradient for each constraint.
 _MOST_CONSTRAINTS = 32
@@ -44,9 +46,7 @@ class AbsoluteTerm(LevelledTerm):
         return Levels(l1=self.level)
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
-        dual = v / step
-        # clamp has no gradient in its bounds where they meet, at a level of 0.
-        return torch.where(dual.abs() < self.level, dual, self.level * dual.sign())
+        return project_box(v / step, self.level)
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
         return (self.level * rows.abs()).sum(-1)
@@ -97,22 +97,19 @@ class GroupNormTerm(LevelledTerm):
         return self.groups.spread(self.level).expand(-1, self.groups.codes.shape[-1])
 
     def pooled(self, sizes: Tensor) -> Tensor:
-        return self.groups.spread(self._norm(sizes)).expand_as(sizes)
-
-    def _norm(self, rows: Tensor) -> Tensor:
-        return safe_sqrt(self.groups.total(rows * rows))
+        return self.groups.spread(group_norms(sizes, self.groups)).expand_as(sizes)
 
     def _slope(self, norm: Tensor, step: Tensor) -> Tensor:
-        return torch.where(norm < step * self.level, step.reciprocal(), self.level / nonzero_or_one(norm))
+        return ball_factor(norm, step * self.level) / step
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
-        return v * self.groups.spread(self._slope(self._norm(v), step))
+        return v * self.groups.spread(self._slope(group_norms(v, self.groups), step))
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
         return (rows * dual).sum(-1)
 
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
-        norm = self._norm(v)
+        norm = group_norms(v, self.groups)
         direction = v * self.groups.spread((norm >= step * self.level) / nonzero_or_one(norm))
         return Jacobian(self.groups.spread(self._slope(norm, step)).expand_as(v), direction, self.groups)
 
@@ -135,7 +132,7 @@ class QuadraticTerm(LevelledTerm):
         return Levels(ridge=self.level)
 
     def _slope(self, step: Tensor) -> Tensor:
-        return self.level / (1 + step * self.level)
+        return prox_ridge(self.level, step * self.level)
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         return v * self._slope(step)

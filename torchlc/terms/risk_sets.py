@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._support.batched import Batched
 from .._support.checks import plain
-from .batched import Batched
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .batched import Batched
+from .._support.batched import Batched
 
 
 @dataclass

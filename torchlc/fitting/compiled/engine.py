@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._support.batched import take
 from ...solver.kernels import launch
 from ...solver.kernels.records import FAILED, TIED, UNIQUE, Array, Request, Results, Solution
 from ...solver.opaque import opaque
-from ...terms.batched import take
 from ..problem import Fields, Method, Problem, Start
 from .gradients import Saved, attach_gradients
 from .inputs import Inputs, Model, as_array, penalty_levels, read_inputs

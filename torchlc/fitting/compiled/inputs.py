@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._support.groups import Groups
 from ...data.compositions import column_deviations
 from ...losses import Loss
 from ...penalties import L1, Ridge
 from ...penalties.norms import ByPart
 from ...solver.kernels import records
 from ...solver.kernels.records import Array, Data
-from ...terms.base import Groups, Levels
+from ...terms.base import Levels
 from ..problem import Layout, Problem
 from ..standard import orthonormal_constraints
 from .losses import KERNEL_LOSSES

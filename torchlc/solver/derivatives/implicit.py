@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._support.batched import Batched, gather
 from ..._support.checks import plain
 from ..._support.internals import is_transformed
-from ...terms.batched import Batched, gather
 from ..dense import first
 from ..form import Form, Point, certificate_step
 from ..general.linear import solve_coupled

@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._support.batched import Batched
 from ..._support.internals import count_transforms, is_transformed
 from ..._support.memory import chunks
 from ..._support.precision import without_autocast
 from ..._support.threads import threads_for
 from ...exceptions import ConvergenceError, ConvergenceWarning, warn
-from ...terms.batched import Batched
 from ..opaque import opaque
 
 Tensors = tuple[Tensor, ...]

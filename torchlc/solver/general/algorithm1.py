@@ -12,12 +12,12 @@ held equal by a projection. With ``A = [X; L]``, ``Q = A'(I + AA')⁻¹`` and W 
 import torch
 from torch import Tensor
 
+from ..._support.batched import join
 from ...prox._scalar import nonzero_or_one
 from ...terms.base import Block, times
-from ...terms.batched import join
+from ..douglas_rachford import graph_correction
 from ..form import Form, Point
 from ..options import Settings
-from .splitting import correction
 
 
 class Algorithm1:
@@ -38,7 +38,7 @@ class Algorithm1:
         self.inertia = one.new_ones(form.size, 1)
         self.inertia[: form.n_parts] += sum(block.operator is None for block in self.blocks)
         self.operator = join([block.matrix for block in self.blocks if block.operator is not None], -1)
-        self.correction = correction(self.operator, one.expand(1, self.operator.shape[-1]), self.inertia)
+        self.correction = graph_correction(self.operator, one, self.inertia)
         self.x = (start or form.origin()).x
         self.images = [block.apply(self.x, form.n_parts) for block in self.blocks]
         self.scales = [(torch.zeros_like(image), torch.zeros_like(image)) for image in self.images]

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._support.batched import Batched
 from ...terms.base import times
-from ...terms.batched import Batched
 from ..form import Form, Point, snap
 from .line_search import dot
 

@@ -16,10 +16,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..._support.batched import gather
 from ..._support.memory import require_memory
 from ...prox._scalar import nonzero_or_one
 from ...terms.base import Block, Jacobian, ProxFreeLoss, Unweighted, times
-from ...terms.batched import gather
 from ..dense import bordered, first, is_solved, solve_damped, solve_symmetric
 from ..form import Form, Point
 

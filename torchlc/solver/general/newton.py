@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...terms.batched import Batched
+from ..._support.batched import Batched
 from ..form import Form, Point, extent, residual, snap
 from ..ledger import Ledger
 from .line_search import Line, dot

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import torch
 
+from ..._support.batched import Batched
 from ..._support.checks import plain
 from ..._support.memory import chunks
-from ...terms.batched import Batched
+from ..douglas_rachford import State
 from ..form import Form, Point, residual
 from ..ledger import Ledger, Outcome
 from ..options import Settings
 from . import newton
-from .splitting import Splitting, State
+from .splitting import Splitting
 
 
 class Stage(NamedTuple):

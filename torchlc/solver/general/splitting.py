@@ -1,20 +1,18 @@
-"""Scaled Douglas-Rachford iterations. Differentiable, and free of host synchronisation."""
+"""A form's proxes, their steps and its projection, for `douglas_rachford.step`."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._support.batched import Batched, join
 from ...prox._scalar import nonzero_or_one
-from ...terms.base import times
-from ...terms.batched import Batched, join
-from ..dense import lu
+from ...terms.base import Term, times
+from ..douglas_rachford import PENALTY_STEP, Prox, State, graph_correction, step
 from ..form import Form, Point
 
-# A penalty's step is this over the size of its dual, which makes its kink equally wide at any lam.
-PENALTY_STEP = 0.13
 # Row metrics, against 1 for a penalty. A heavy row is all but projected onto.
 CONSTRAINT_METRIC = 1e4
 FREE_METRIC = 1e-2
@@ -24,19 +22,12 @@ _SPREAD = 8.0
 
 
 @dataclass
-class State(Batched):
-    """Douglas-Rachford's auxiliary variables: one for each block, and one for the rest of x."""
-
-    points: tuple[Tensor, ...]
-    rest: Tensor
-
-
-@dataclass
 class Splitting(Batched):
     """The factorised projection onto the graph of the operators, and the steps of the proxes.
 
     Members that share X share the factorisation, whatever their y, lam and weights: the weights then sit
-    in the loss's prox.
+    in the loss's prox. The state has an entry for each block, and a last one for what no identity covers of
+    x.
     """
 
     operator: Tensor
@@ -49,8 +40,8 @@ class Splitting(Batched):
     def of(cls, form: Form, gamma: Any, apart: bool = False) -> "Splitting":
         """With `apart`, each member is scaled alone, so that not even its iterates depend on the batch."""
         strength = form.strength.clamp(1e-4, 0.5).masked_fill(form.strength == 0, 1e-2)
-        step = PENALTY_STEP / strength
-        loss_metric, boost = step / form.blocks[0].term.splitting_step(strength), None
+        unit = PENALTY_STEP / strength
+        loss_metric, boost = unit / form.blocks[0].term.splitting_step(strength), None
         if form.is_shared and len(form) > 1 and not apart:
             common = loss_metric.log().mean(0, keepdim=True).exp()
             is_plain = all(form.blocks[index].operator is None for index in form.penalties)
@@ -59,7 +50,7 @@ class Splitting(Batched):
             loss_metric = common
         operators, metrics, steps, reaches = [], [], [], []
         for index, block in enumerate(form.blocks):
-            own = reach = gamma * step
+            own = reach = gamma * unit
             if block.operator is not None:
                 weight: Any = loss_metric if index < form.n_losses else 1.0
                 if block.term.is_constraint:
@@ -67,7 +58,7 @@ class Splitting(Batched):
                 own = reach = own / (weight if boost is None else weight * boost)
                 mass = block.term.mass
                 if mass is None:
-                    mass = step.new_ones(1, block.operator.shape[-1])
+                    mass = unit.new_ones(1, block.operator.shape[-1])
                 elif len(mass) > len(block.matrix) and block.term.takes_uneven_steps:
                     mass, own, reach = _weights_in_prox(mass, own)
                 operators.append(block.matrix)
@@ -75,62 +66,60 @@ class Splitting(Batched):
             steps.append(own)
             reaches.append(reach)
         operator, metric = join(operators, -1), join(metrics, -1)
-        inertia = step.new_full((form.size, 1), FREE_METRIC)
+        inertia = unit.new_full((form.size, 1), FREE_METRIC)
         inertia[: form.n_parts] = len(form.blocks) - len(operators) or UNCOVERED_PART_METRIC
         if boost is None:
-            return cls(operator, correction(operator, metric, inertia), None, tuple(steps), tuple(reaches))
+            correction = graph_correction(operator, metric.unsqueeze(1), inertia)
+            return cls(operator, correction, None, tuple(steps), tuple(reaches))
         left, values, right = _spectral_correction(operator, metric, inertia)
         return cls(operator, right, (left, boost / (1 + boost * values)), tuple(steps), tuple(reaches))
 
     def start(self, form: Form, point: Point) -> State:
         triples = zip(form.rows(point.x), self.reaches, point.duals, strict=True)
-        points = tuple(rows.addcmul(reach, dual) for rows, reach, dual in triples)
-        covered = any(block.operator is None for block in form.blocks)
-        return State(points, point.x[:, form.n_parts if covered else 0 :])
+        is_covered = any(block.operator is None for block in form.blocks)
+        rest = point.x[:, form.n_parts if is_covered else 0 :]
+        points = (*(rows.addcmul(reach, dual) for rows, reach, dual in triples), rest)
+        return State(points, tuple(prox(v) for prox, v in zip(self._proxes(form), points, strict=True)))
 
     def run(self, form: Form, state: State, mu: Any, count: int) -> State:
-        points, rest = state.points, state.rest
-        blocks, covered = form.blocks, form.size - rest.shape[-1]
-        widths = [block.operator.shape[-1] for block in blocks if block.operator is not None]
+        proxes, project = self._proxes(form), partial(self._project, form)
         for _ in range(count):
-            proxes = []
-            on_parts: list[Tensor] = []
-            targets: list[Tensor] = []
-            for block, v, step, reach in zip(blocks, points, self.steps, self.reaches, strict=True):
-                push = reach * block.term.dual(v, step)
-                prox = v - push if block.offset is None else v - push + block.offset
-                proxes.append(prox)
-                (on_parts if block.operator is None else targets).append(prox - push)
-            x = rest
-            if on_parts:
-                mean = on_parts[0] if len(on_parts) == 1 else reduce(torch.add, on_parts) / len(on_parts)
-                x = torch.cat([mean, rest], -1)
-            gap = torch.cat(targets, -1) - times(x, self.operator)
-            if self.spectrum is not None:
-                gap = times(gap, self.spectrum[0]) * self.spectrum[1]
-            x = x + times(gap, self.correction)
-            images = iter(times(x, self.operator).split_with_sizes(widths, -1))
-            points = tuple(
-                _relax(v, (x[:, :covered] if block.operator is None else next(images)) - prox, mu)
-                for block, v, prox in zip(blocks, points, proxes, strict=True)
-            )
-            rest = _relax(rest, x[:, covered:] - rest, mu)
-        return State(points, rest)
+            _, state = step(state, proxes, project, mu)
+        return state
 
     def point(self, form: Form, state: State) -> Point:
         """The current estimate. Its coefficients come from a prox, and so have exact zeros."""
-        duals, parts = [], None
-        for block, v, step in zip(form.blocks, state.points, self.steps, strict=True):
-            duals.append(block.term.dual(v, step))
+        duals, parts, rest = [], None, state.z[-1]
+        for block, v, z, own_step in zip(form.blocks, state.v, state.z, self.steps, strict=False):
+            duals.append(block.term.dual(v, own_step))
             if block.operator is None:
-                prox = v - step * duals[-1]
-                prox = prox.masked_fill(prox.abs() <= 1e-14, 0)
-                parts = prox if parts is None else torch.where(prox == 0, prox, parts)
-        return Point(state.rest if parts is None else torch.cat([parts, state.rest], -1), tuple(duals))
+                parts = (z if parts is None else parts).masked_fill(z.abs() <= 1e-14, 0)
+        return Point(rest if parts is None else torch.cat([parts, rest], -1), tuple(duals))
+
+    def _proxes(self, form: Form) -> list[Prox]:
+        triples = zip(form.blocks, self.steps, self.reaches, strict=True)
+        return [*(partial(_prox, block.term, own, reach) for block, own, reach in triples), lambda v: v]
+
+    def _project(self, form: Form, targets: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        pairs, x = list(zip(form.blocks, targets, strict=False)), targets[-1]
+        n_covered = form.size - x.shape[-1]
+        if on_parts := [target for block, target in pairs if block.operator is None]:
+            mean = on_parts[0] if len(on_parts) == 1 else reduce(torch.add, on_parts) / len(on_parts)
+            x = torch.cat([mean, x], -1)
+        wanted = [t if b.offset is None else t + b.offset for b, t in pairs if b.operator is not None]
+        gap = torch.cat(wanted, -1) - times(x, self.operator)
+        if self.spectrum is not None:
+            gap = times(gap, self.spectrum[0]) * self.spectrum[1]
+        x = x + times(gap, self.correction)
+        products = iter(times(x, self.operator).split([rows.shape[-1] for rows in wanted], -1))
+        images = [x[:, :n_covered] if block.operator is None else next(products) for block in form.blocks]
+        images = [t if b.offset is None else t - b.offset for b, t in zip(form.blocks, images, strict=True)]
+        return x, [*images, x[:, n_covered:]]
 
 
-def _relax(value: Tensor, change: Tensor, mu: Any) -> Tensor:
-    return value + mu * change if isinstance(mu, Tensor) else value.add(change, alpha=mu)
+def _prox(term: Term, own_step: Tensor, reach: Tensor, v: Tensor) -> Tensor:
+    """The reach is the step, but for rows of weight 0, which stay where they are."""
+    return v.addcmul(reach, term.dual(v, own_step), value=-1)
 
 
 def _weights_in_prox(mass: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -144,21 +133,9 @@ def _weights_in_prox(mass: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor
     return mass.new_full((1, width), 1 / width), step, reach
 
 
-def correction(operator: Tensor, metric: Tensor, inertia: Tensor) -> Tensor:
-    """The transpose of ``(D + A'MA)⁻¹ A'M``, (B or 1, m, d), factorised on the smaller side."""
-    size, n_rows = operator.shape[-2:]
-    if size <= n_rows:
-        weighted = operator * metric[:, None]
-        gram = weighted @ operator.mT + torch.diag(inertia[:, 0])
-        return lu(torch.linalg.solve_ex, gram, weighted)[0].mT
-    weighted = (operator / inertia).mT * metric[:, :, None]
-    gram = weighted @ operator
-    gram.diagonal(dim1=-2, dim2=-1).add_(1)
-    return lu(torch.linalg.solve_ex, gram, weighted)[0]
-
-
 def _spectral_correction(operator: Tensor, metric: Tensor, inertia: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """L, s and R such that `correction` for the metric ``c M`` is ``L diag(c / (1 + c s)) R``, for any c."""
+    """L, s and R such that the correction for the metric ``c M`` is ``L diag(c / (1 + c s)) R``, for any
+    c."""
     column_unit, row_unit = inertia.rsqrt(), metric.sqrt()[:, :, None]
     scaled = (operator * column_unit).mT * row_unit
     if scaled.shape[-1] <= scaled.shape[-2]:

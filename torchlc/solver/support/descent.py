@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..._support.batched import Batched
 from ..._support.memory import chunks
-from ...terms.batched import Batched
 from ..options import Settings
 from .smooth import SmoothForm
 from .step import Evaluated, Iterate, Plan, evaluate, newton_step

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._support.batched import Batched, gather
 from ...terms.base import Block, Levels, SmoothLoss, times
-from ...terms.batched import Batched, gather
 from ..form import Form, Point
 
 

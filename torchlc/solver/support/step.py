@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...terms.batched import Batched, gather
+from ..._support.batched import Batched, gather
 from ..form import ZERO
 from .smooth import SmoothForm
 from .system import SupportSystem, support_system

@@ -9,7 +9,7 @@ coefficients take part. The others do not move.
 import torch
 from torch import Tensor
 
-from ...terms.batched import gather
+from ..._support.batched import gather
 from ..dense import bordered, lu
 
 # Just above the Hessian's rounding. It only keeps the solve going where columns or constraints are dependent.

@@ -1,0 +1,136 @@
+"""The unrolled layer's penalties and projection, in standard units. Coefficients are (..., K, p)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..penalties.joint import Leaf, joint_prox, split_joint
+from ..prox._scalar import nonzero_or_one
+from ..prox.projections import orthonormalise, project_out
+from ..solver.douglas_rachford import graph_correction
+from ._unrolled_losses import root_or_one
+
+# Equal weights need one round, and each further one about doubles the digits.
+_NORM_ROUNDS = 5
+
+
+def _stacked(matrices: list[Tensor]) -> Tensor:
+    """(..., m_k, p) on top of each other."""
+    lead = torch.broadcast_shapes(*[matrix.shape[:-2] for matrix in matrices])
+    return torch.cat([matrix.expand(*lead, -1, -1) for matrix in matrices], -2)
+
+
+class Design:
+    """The parts' `columns` (..., n, p), less what the free columns explain and the constraints forbid.
+
+    The free columns are the intercept's and the covariates'. `free` is an orthonormal basis of them.
+    """
+
+    def __init__(self, X: Tensor, free: Tensor, weight: Tensor, constraints: Tensor) -> None:
+        self.free, self.to_slopes = orthonormalise(free, weight)
+        self.weight, self.constraints, self.forbidden = weight, constraints, orthonormalise(constraints)[0]
+        self.loadings = (self.free.mT * weight) @ X
+        columns = project_out(X - self.free @ self.loadings, self.forbidden)
+        self.spread = root_or_one(weight @ columns.square().mean(-1, keepdim=True))
+        self.columns = columns / self.spread
+
+    def feasible(self, coef: Tensor) -> Tensor:
+        """With the same zeros, and the rest moved so that the constraints hold."""
+        on_support = self.constraints.unsqueeze(-3) * (coef != 0).unsqueeze(-1)
+        return project_out(coef.unsqueeze(-2), orthonormalise(on_support)[0]).squeeze(-2)
+
+    def slopes(self, coef: Tensor, coordinates: Tensor) -> Tensor:
+        """Those of the free columns (..., K, f), from a prediction's coordinates in `free`."""
+        return (coordinates - coef @ self.loadings.mT) @ self.to_slopes.mT
+
+
+class StandardPenalty(NamedTuple):
+    """Leaves with one prox, on the rows ``operator @ coef``. The true rows are `unit` times those."""
+
+    leaves: list[Leaf]
+    operator: Tensor | None
+    unit: Tensor
+    length: Tensor | float
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """`step` includes lambda. The classes go in front, where no batch of settings can meet them."""
+        unit, rows = self.unit.squeeze(-2), v.movedim(-2, 0)
+        step = (step * self.length).squeeze(-2) * unit
+        if self.operator is None and all(leaf.penalty._stage for leaf in self.leaves):
+            found = joint_prox(self.leaves, unit * rows, step, by_class=True)
+        else:
+            found = self.leaves[0].penalty._class_prox(unit * rows, step * self.leaves[0].multiplier)
+        return (found / unit).movedim(0, -2)
+
+
+def standard_penalties(leaves: list[Leaf], unit: Tensor) -> list[StandardPenalty]:
+    """One for each prox. Those without an operator come first, and there is always one."""
+    joint, others = split_joint(leaves)
+    plain = [StandardPenalty([leaf], None, unit, 1.0) for leaf in others if not leaf.penalty._has_operator]
+    found = [StandardPenalty(joint, None, unit, 1.0), *plain] if joint or not plain else plain
+    for leaf in others:
+        if (operator := leaf.penalty._dense_operator(unit)) is not None:
+            length = nonzero_or_one(operator.norm(dim=-1, keepdim=True).mean(-2, keepdim=True))
+            found.append(StandardPenalty([leaf], operator / length, unit * length, length))
+    return found
+
+
+def typical_weight(penalties: list[StandardPenalty]) -> Tensor:
+    """The size (..., 1, 1) of the penalties' duals at a level of 1. Ridges count where they stand alone."""
+    kinked, ridges = [], []
+    for penalty in penalties:
+        for multiplier, leaf in penalty.leaves:
+            weights = multiplier * leaf._row_weights(penalty.unit)
+            # An infinite weight says nothing of the others.
+            weights = torch.where(weights < torch.finfo(weights.dtype).max / 1e3, weights, 1)
+            size = weights.mean(-1, keepdim=True).unsqueeze(-1) * penalty.length
+            if leaf._stage == "ridge":
+                ridges.append(size * penalty.unit)
+            else:
+                kinked.append(size)
+    # A ridge's batch must still reach the steps.
+    return sum(kinked[1:], kinked[0]) + 0 * sum(ridges) if kinked else sum(ridges[1:], ridges[0])
+
+
+class Graph:
+    """The projection onto the penalties' rows and the predictions of one model that meets the constraints.
+
+    A sample counts for `metric` times its weight. The x that it returns is the coordinates in `design.free`.
+    """
+
+    def __init__(self, design: Design, penalties: list[StandardPenalty], metric: Tensor) -> None:
+        operators = [project_out(p.operator, design.forbidden) for p in penalties if p.operator is not None]
+        self.design, self.n_plain = design, len(penalties) - len(operators)
+        self.operator = _stacked([*operators, design.columns]).mT
+        self.widths = [matrix.shape[-2] for matrix in (*operators, design.columns)]
+        metrics = torch.constant_pad_nd(metric * design.weight, (sum(self.widths[:-1]), 0), 1.0)
+        inertia = metric.new_full((self.operator.shape[-2], 1), self.n_plain)
+        self.correction = graph_correction(self.operator, metrics, inertia)
+
+    def project(self, targets: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        design, count = self.design, self.n_plain
+        coordinates = (design.weight * targets[-1]) @ design.free
+        explained = coordinates @ design.free.mT
+        coef = project_out(sum(targets[1:count], targets[0]) / count, design.forbidden)
+        wanted = torch.cat([*targets[count:-1], targets[-1] - explained], -1)
+        coef = coef + (wanted - coef @ self.operator) @ self.correction
+        images = list((coef @ self.operator).split(self.widths, -1))
+        return coordinates, [*[coef] * count, *images[:-1], images[-1] + explained]
+
+
+def dual_l1_norm(gradient: Tensor, weights: Tensor, zero_sum: bool) -> Tensor:
+    """``min_nu max_j |g_j + nu| / weights_j``, the largest over the classes: (..., K, p) to (..., 1, 1).
+
+    Each round takes the two parts that are farthest apart at the last value (Dinkelbach's method).
+    """
+    gradient, weights = torch.broadcast_tensors(gradient, weights)
+    norm = (gradient.abs() / weights).amax(-1, keepdim=True) * (not zero_sum)
+    for _ in range(_NORM_ROUNDS * zero_sum):
+        high = (gradient - norm * weights).argmax(-1, keepdim=True)
+        low = (gradient + norm * weights).argmin(-1, keepdim=True)
+        apart = gradient.gather(-1, high) - gradient.gather(-1, low)
+        # At the end one part may be both, by rounding.
+        ratio = apart / (weights.gather(-1, high) + weights.gather(-1, low))
+        norm = torch.where(ratio > norm, ratio, norm)
+    return norm.amax(-2, keepdim=True)
