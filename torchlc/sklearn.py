@@ -22,6 +22,7 @@ if not TYPE_CHECKING:
 
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin, is_classifier
 from sklearn.model_selection import check_cv
+from sklearn.utils import check_random_state
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
@@ -46,7 +47,7 @@ class _LogContrastModel(BaseEstimator):
         fit_intercept: bool,
         cv: Any,
         solver: Any,
-        random_state: int | None,
+        random_state: int | np.random.RandomState | None,
     ) -> None:
         self.lam, self.loss, self.penalty, self.constraints = lam, loss, penalty, constraints
         self.fit_intercept, self.cv, self.solver, self.random_state = fit_intercept, cv, solver, random_state
@@ -108,7 +109,7 @@ class _LogContrastModel(BaseEstimator):
             if len(y) < int(self.cv):
                 raise ValueError(f"cv={self.cv} needs as many samples, but n_samples={len(y)}. Lower it.")
             groups = None if groups is None else np.asarray(groups)
-            return {"folds": self.cv, "groups": groups, "seed": self.random_state or 0}
+            return {"folds": self.cv, "groups": groups, "seed": self._seed()}
         labels, uses = np.zeros(len(y), dtype=int), np.zeros(len(y), dtype=int)
         for fold, (train, test) in enumerate(
             check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups)
@@ -118,6 +119,11 @@ class _LogContrastModel(BaseEstimator):
         if (uses != 1).any():
             raise ValueError("cv must hold out each sample once, and train on the rest. Use GridSearchCV.")
         return {"folds": labels}
+
+    def _seed(self) -> int:
+        if self.random_state is None or isinstance(self.random_state, numbers.Integral):
+            return int(self.random_state or 0)
+        return int(check_random_state(self.random_state).randint(2**31))
 
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -132,7 +138,7 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
     Args:
         lam: A number, "theoretical", "cv" (`cross_validate`) or "learned" (`learn_lambda`).
         cv: For the last two, a count of folds or a splitter that holds out each sample once.
-        random_state: The seed of those folds.
+        random_state: The seed of those folds, or a `RandomState` to draw it from.
         loss, penalty, constraints, solver, standardize: As in `solve`.
 
     Attributes:
@@ -151,7 +157,7 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
         fit_intercept: bool = True,
         cv: Any = 5,
         solver: Any = None,
-        random_state: int | None = 0,
+        random_state: int | np.random.RandomState | None = 0,
         standardize: bool = False,
     ) -> None:
         super().__init__(lam, loss, penalty, constraints, fit_intercept, cv, solver, random_state)
@@ -203,7 +209,7 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
         fit_intercept: bool = True,
         cv: Any = 5,
         solver: Any = None,
-        random_state: int | None = 0,
+        random_state: int | np.random.RandomState | None = 0,
         standardize: bool = False,
         class_weight: str | dict[Any, float] | None = None,
     ) -> None:

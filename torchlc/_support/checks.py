@@ -58,6 +58,14 @@ def as_float(name: str, value: Any) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
+def refuse_mps(name: str, tensor: Tensor) -> None:
+    if tensor.device.type == "mps":
+        raise TypeError(
+            f"{name} is on Apple's MPS, which has no float64, and torchlc computes this in float64. "
+            f"Pass {name}.cpu(), through which gradients still flow, or use UnrolledLogContrast."
+        )
+
+
 def plain(tensor: Tensor) -> Tensor:
     """The values under any `torch.func` wrapper. For checks only: never compute results from it."""
     if is_under_transform():

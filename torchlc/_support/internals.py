@@ -34,6 +34,14 @@ def autograd_inside_operator() -> Any:
     return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
 
 
+def replace_under_transforms(namespace: str, functions: dict[str, Callable[..., Any]]) -> Any:
+    """Let `torch.func` follow these functions in place of the operators of their names. Keep the result."""
+    library = torch.library.Library(namespace, "IMPL")
+    for name, function in functions.items():
+        library.impl(name, function, "FuncTorchDynamicLayerFrontMode")
+    return library
+
+
 def has_loaded_compiler() -> bool:
     return "torch._dynamo" in sys.modules
 

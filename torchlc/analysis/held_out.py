@@ -110,7 +110,8 @@ class HeldOut:
         new = None if covariates is None else inputs.by_sample["covariates"][test]
         fits = {name: way() for name, way in candidates(found, X, inputs.y[train], **model).items()}
         return {
-            name: for_new_cohorts(fit, covariates).predict(X_new, new).detach() for name, fit in fits.items()
+            name: for_new_cohorts(fit, covariates).predict(X_new, new, offset=0).detach()
+            for name, fit in fits.items()
         }
 
     def _error(self, prediction: Tensor, rows: Tensor, weight: Tensor) -> float:
@@ -165,7 +166,8 @@ class HeldOut:
             standard_error=float(spread),
             fold_scores=score(fold_errors),
             folds=self.splits[0],
-            out_of_fold=first,
+            out_of_fold=study.with_exposure(first),
+            _has_exposure=True,
             observed=study.y,
             p_value=math.nan,
             null_scores=first.new_zeros(0),

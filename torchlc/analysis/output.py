@@ -50,7 +50,11 @@ def write_csv(frame: Any, file: Any) -> None:
 
 def _held_out(result: Findings) -> Any:
     inputs, outcome, evaluation = result._inputs, result.fit.outcome, result.evaluation
-    columns = outcome._columns(evaluation.out_of_fold, inputs.classes)
+    held_out = evaluation.out_of_fold
+    held_out = (
+        outcome._without_offset(held_out, evaluation.observed) if evaluation._has_exposure else held_out
+    )
+    columns = outcome._columns(held_out, inputs.classes)
     columns |= outcome._observed_columns(evaluation.observed, inputs.classes)
     if "cohorts" in inputs.by_sample:
         columns["cohort"] = inputs.by_sample["cohorts"].to_numpy()

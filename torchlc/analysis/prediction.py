@@ -71,7 +71,7 @@ class Predictor:
         amounts[is_void] = 1.0
         with quiet():
             X = self.rule._marked(type(table)(amounts, table.index, self.rule.parts))
-            values = self.fit.predict(X, covariates)
+            values = self.fit.predict(X, covariates, offset=0)
         if self.training is not None:
             found = self.training.reasons(self.fit, amounts, X.to_numpy(), values.numpy(), covariates)
             missed = self.training.missed(self.fit, X.to_numpy(), is_absent & ~is_selected)

@@ -107,6 +107,7 @@ def analyse(
         model = {"loss": inputs.loss, "offset": inputs.by_sample.get("offset")}
         model["covariates"] = models.with_cohorts(covariates, cohorts)
         study = Study(X, inputs.y, model)
+        study.refuse_offset()
         if metadata is not None:
             design.warn_of_unused(metadata, inputs, study)
         tell("testing each part")

@@ -45,7 +45,7 @@ class Training:
         spreads = _spreads(amounts.to_numpy(float))
         deviations = _deviations(X.to_numpy(), typical)
         with quiet():
-            predictions = fit.predict(X, covariates).numpy()
+            predictions = fit.predict(X, covariates, offset=0).numpy()
         return cls(
             _range(amounts.sum(axis=1)) if fit.preparation.unit == "counts" else None,
             typical.tolist(),

@@ -15,11 +15,22 @@ from .._support.checks import (
     check_flag,
     check_nonnegative,
     check_shape,
+    is_finite,
     plain,
     precision_of,
+    refuse_mps,
 )
 from .._support.component import Sizes, components
-from .._support.frames import align_rows, as_pandas, check_frame, column_names, is_frame, is_pandas, row_names
+from .._support.frames import (
+    align_columns,
+    align_rows,
+    as_pandas,
+    check_frame,
+    column_names,
+    is_frame,
+    is_pandas,
+    row_names,
+)
 from .._support.groups import Groups
 from .._support.internals import is_under_transform
 from .._support.memory import chunks, require_memory
@@ -109,7 +120,9 @@ def read_problem(
         check_nonnegative("sample_weight", weight)
         if loss._y_dims > 1 and not is_under_transform():
             read.counted = weight.reshape(-1, n).bool().any(0)
-    response, levels = loss._read_response(y, offset, read)
+    response, levels = loss._read_response(y, read)
+    shift = _read_offset(offset, loss, response, levels, read)
+    has_offset = shift is not None and bool(plain(shift).any())
     # What is saved holds plain values only.
     levels = levels and [level if type(level) in (int, float, bool) else str(level) for level in levels]
     matrix = _read_constraints(constraints, names, design)
@@ -131,18 +144,22 @@ def read_problem(
     ]
     precision = precision_of(matrix) if isinstance(matrix, Tensor) and matrix.shape[-1] > 1 else 0.0
 
-    batch = Batch(masks)
+    response, shift = loss._with_offset(response, shift)
+    batch, offset_dims = Batch(masks), 1 + loss._outcome.has_class_axis
     weight = batch.admit("sample_weight", weight, 1)
     design, response = batch.admit("X", design, 2, weight), batch.admit("y", response, loss._y_dims, weight)
     level, extra = batch.admit("lam", level.unsqueeze(-1), 1), batch.admit("covariates", extra, 2, weight)
-    matrix, settings = batch.admit("constraints", matrix, 2), {}
+    shift = batch.admit("offset", shift, offset_dims, weight)
+    matrix, settings, holds_rows = batch.admit("constraints", matrix, 2), {}, False
     for owner in (*components(loss), *components(penalty)):
         owner._check_formula()
         owner._check_names(names)
         for name, (tensor, n_event) in owner._settings(
             Sizes(n, p, n_groups if owner is loss else None)
         ).items():
-            settings[owner, name] = (batch.admit(name, tensor.to(device), n_event), n_event)
+            may_be_infinite = name == "weights" and not is_finite(tensor)
+            tensor = batch.admit(name, tensor.to(device), n_event, may_be_infinite=may_be_infinite)
+            settings[owner, name], holds_rows = (tensor, n_event), holds_rows or may_be_infinite
     weight = _normalised(weight, design, batch)
     response = loss._checked_response(response, weight, groups, batch.refuse_or_drop)
     if class_weight is not None:
@@ -171,9 +188,19 @@ def read_problem(
         settings=tuple(batch.flatten(*setting) for setting in settings.values()),
         valid=None if batch.valid is None else batch.valid.expand(batch.shape).reshape(-1),
         layout=Layout(
-            batch.shape, batch.lam_dims(), dtype, n_groups, names, column_names(covariates), ids, levels
+            batch.shape,
+            batch.lam_dims(),
+            dtype,
+            n_groups,
+            names,
+            column_names(covariates),
+            ids,
+            levels,
+            has_offset,
         ),
         designs=designs,
+        offset=batch.flatten(shift, offset_dims),
+        has_infinite_weights=holds_rows,
     )
 
 
@@ -182,11 +209,24 @@ def _read_design(X: Any, given: tuple[Any, ...], masks: bool) -> Tensor:
         check_frame("X", X)
     design = as_tensor("X", X, next((item.device for item in given if isinstance(item, Tensor)), None))
     check_shape("X", design, n=None, p=None)
+    refuse_mps("X", design)
     if 0 in design.shape[-2:]:
         raise ValueError(
             f"X must have at least one sample and one part, but has shape {tuple(design.shape)}."
         )
     return design
+
+
+def _read_offset(offset: Any, loss: Loss, y: Tensor, classes: Any, read: SampleReader) -> Tensor | None:
+    """(..., n), or (..., n, K) for K classes."""
+    if offset is None:
+        return None
+    sizes = {"n": read.n} | ({"K": y.shape[-1]} if loss._outcome.has_class_axis else {})
+    if isinstance(offset, int | float) or getattr(offset, "ndim", None) == 0:
+        return on_device("offset", offset, read.device).expand(*sizes.values())
+    if classes and "K" in sizes:
+        offset = align_columns("offset", offset, list(map(str, classes)), "classes as y")
+    return read("offset", offset, **sizes)
 
 
 def _read_constraints(constraints: Any, names: list[str] | None, design: Tensor) -> Tensor | str | None:

@@ -10,6 +10,11 @@ from torch import Tensor
 from .._support.checks import check_finite, is_finite, plain
 
 _NON_FINITE_REMEDY = 'Remove such values, or pass on_failure="mask" to skip the fits that hold them.'
+_MASK_REMEDY = ' To skip such fits, as in a training loop, pass on_failure="mask".'
+# Sums of squares of data beyond this, or its inverse, leave the range of float64.
+_LARGEST = 1e140
+# The data, and the dimensions over which each has one unit. None stands for all but the batch.
+_UNIT_DIMS = {"X": None, "y": None, "covariates": -2, "constraints": -2}
 
 
 class Batch:
@@ -21,7 +26,14 @@ class Batch:
         self.valid: Tensor | None = None
         self.shape: tuple[int, ...] = ()
 
-    def admit(self, name: str, tensor: Any, n_event: int, weight: Tensor | None = None) -> Any:
+    def admit(
+        self,
+        name: str,
+        tensor: Any,
+        n_event: int,
+        weight: Tensor | None = None,
+        may_be_infinite: bool = False,
+    ) -> Any:
         """The tensor in float64. `n_event` of its dimensions are no batch; `weight` is that of its rows."""
         if not isinstance(tensor, Tensor):
             return tensor
@@ -29,16 +41,25 @@ class Batch:
         if lead := tuple(tensor.shape[:-n_event]):
             self.leads[name + "'" * sum(key.rstrip("'") == name for key in self.leads)] = lead
             self._broadcast()
-        if is_finite(tensor):
+        dims = (_UNIT_DIMS[name] or tuple(range(-n_event, 0))) if name in _UNIT_DIMS else None
+        if is_finite(tensor) if dims is None else _is_in_range(tensor, dims):
             return tensor
-        is_bad = ~tensor.isfinite()
-        counts = is_bad if weight is None else is_bad & (weight if n_event == 1 else weight[..., None]).bool()
+        counts = True if weight is None else (weight if n_event == 1 else weight[..., None]).bool()
+        is_bad = tensor.isnan() if may_be_infinite else ~tensor.isfinite()
         if not self.masks:
-            shown = torch.where(counts, tensor, 0.0)
+            shown = torch.where(is_bad & counts, tensor, 0.0)
             check_finite(name, shown.squeeze(-1) if name == "lam" else shown, _NON_FINITE_REMEDY)
         else:
-            self._drop(counts.flatten(-n_event).any(-1))
-        return torch.where(is_bad, 1.0, tensor)
+            self._drop((is_bad & counts).flatten(-n_event).any(-1))
+        if dims is None:
+            return torch.where(is_bad, 1.0, tensor)
+        size = torch.where(~is_bad & counts, tensor.detach().abs(), 0.0).amax(dims, keepdim=True)
+        self.refuse_or_drop(
+            ((size > _LARGEST) | ((size > 0) & (size < 1 / _LARGEST))).flatten(-n_event).any(-1),
+            f"{name} is of a size outside {1 / _LARGEST:g} to {_LARGEST:g}{{}}, where its squares leave the "
+            "range of float64. Change its unit.",
+        )
+        return torch.where(is_bad | (tensor.abs() > _LARGEST), 1.0, tensor)
 
     def _broadcast(self) -> None:
         try:
@@ -56,7 +77,7 @@ class Batch:
         if flags.any():
             if not self.masks:
                 place = f" in the fit at index {flags.nonzero()[0].tolist()}" if flags.ndim else ""
-                raise ValueError(message.format(place))
+                raise ValueError(message.format(place) + _MASK_REMEDY)
             self._drop(members)
 
     def lam_dims(self) -> tuple[int, ...]:
@@ -80,3 +101,11 @@ class Batch:
         if math.prod(lead) == 1:
             return tensor.reshape(1, *event)
         return tensor.expand(*self.shape, *event).reshape(math.prod(self.shape), *event)
+
+
+def _is_in_range(tensor: Tensor, dims: int | tuple[int, ...]) -> bool:
+    """Whether all is finite and of a usable size, by one pass with no temporary. Zeros get a second look."""
+    norms = plain(torch.linalg.vector_norm(tensor.detach(), dim=dims))
+    if norms.numel() == 1:
+        return 1e6 / _LARGEST < norms.item() < _LARGEST
+    return bool(((norms > 1e6 / _LARGEST) & (norms < _LARGEST)).all())

@@ -16,6 +16,7 @@ from . import torch_engine
 from .compiled import choice, engine
 from .problem import Fields, Method, Problem, Start
 from .readout import read_baseline
+from .simplify import simplified
 
 
 def fit_problem(problem: Problem, method: Method, start: Start | None = None) -> Fields:
@@ -26,7 +27,11 @@ def fit_problem(problem: Problem, method: Method, start: Start | None = None) ->
         ]
         return _merged(parts)
     with without_autocast(problem.X.device):
-        fields = _fit(problem, method, start)
+        simple, is_left_out = simplified(problem)
+        fields = _fit(simple, method, start)
+        if is_left_out is not None:
+            is_left_out = is_left_out.unsqueeze(1) if problem.class_shape else is_left_out
+            fields["coef"] = fields["coef"].masked_fill(is_left_out, 0)
         if problem.loss._ignores_shift:
             fields["_baseline"] = read_baseline(problem, fields)
     return fields
@@ -74,6 +79,7 @@ def _critical(problem: Problem, solver: DouglasRachford, precision: float) -> Fi
         return _merged(
             [(members, _critical(part, solver, precision)) for members, part in problem.by_design()]
         )
+    problem = simplified(problem)[0]
     if not choice.takes_kernels(problem, solver.engine) or is_transformed():
         return in_torch(problem)
     try:

@@ -1,5 +1,6 @@
 """What a fit holds, and what can be read off that alone."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +39,8 @@ class FitFields:
     _baseline: Tensor | None = None
     # Each sample's position in `scale`, if there are several.
     _scale_groups: list[int] | None = None
+    route: str | None = None
+    _has_offset: bool = False
 
     @property
     def outcome(self) -> Outcome:
@@ -81,3 +84,9 @@ class FitFields:
 
     def _labels(self) -> list[str]:
         return self.names or [f"part {index}" for index in range(self.coef.shape[-1])]
+
+
+def common_route(routes: Iterable[str | None]) -> str | None:
+    """The word for a batch whose members took these routes."""
+    distinct = set(routes)
+    return "mixed" if len(distinct) > 1 else next(iter(distinct), None)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from html import escape
 from typing import Any
 
@@ -27,7 +27,8 @@ from .._support.optional import require
 from .._support.precision import without_autocast
 from ..data.compositions import warn_if_unlogged
 from ..data.preparation import Preparation
-from .fields import FitFields
+from ..exceptions import DataWarning, is_quiet, warn
+from .fields import FitFields, common_route
 from .hazard import log_cumulative_hazard
 from .printing import describe
 
@@ -56,6 +57,9 @@ class Fit(FitFields):
         names: The parts' names, if X had any. Likewise `covariate_names`.
         preparation: The `Preparation` that made X, if one did. `predict_counts` applies it.
         levels: The names of the classes or the strata, if they had any.
+        route: The method that solved it: "kernels", "newton" (on the support), "douglas-rachford" (the
+            general method), "algorithm1" or "unrolled". A batch whose members differ has "mixed". It is None
+            for a fit that comes out of a graph, a transform of `torch.func`, or an earlier release.
     """
 
     def predict(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
@@ -64,11 +68,11 @@ class Fit(FitFields):
         For two classes, positive means class 1. For Poisson it is the log of the expected count, and for Cox
         the risk score, a log hazard ratio.
 
-        Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), or (..., m, K) for K classes. The
-        leading dimensions broadcast against the fit's. DataFrames and Series are matched by name.
+        Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), or (..., m, K) for K classes,
+            which
+        is also the shape of `offset`. The leading dimensions broadcast against the fit's. DataFrames and
+        Series are matched by name. A fit that had an offset warns if it gets none; 0 says that this is meant.
         """
-        if offset is not None and not self.outcome.has_offset:
-            raise ValueError('offset is for a fit with loss="poisson". Leave it out.')
         if (
             is_captured()
             and isinstance(X_new, Tensor)
@@ -103,13 +107,27 @@ class Fit(FitFields):
     @eager
     def _checked_prediction(self, X_new: Any, covariates: Any, offset: Any) -> Tensor:
         X_new, covariates = as_pandas(X_new), as_pandas(covariates)
-        if offset is not None:
-            prediction = self.predict(X_new, covariates)
-            shift = as_tensor("offset", align_rows("offset", offset, row_names(X_new)), prediction.device)
-            check_finite("offset", shift)
-            if shift.ndim:
-                check_shape("offset", shift, m=prediction.shape[-1] if prediction.ndim else 1)
-            return prediction + shift.to(prediction.dtype)
+        prediction = self._without_offset(X_new, covariates)
+        if offset is None:
+            if self._has_offset and not is_quiet():
+                warn(
+                    "This model was fitted with an offset, and predicts without one. Pass offset for the new "
+                    "samples, or offset=0 to leave it out on purpose.",
+                    DataWarning,
+                )
+            return prediction
+        offset = align_rows("offset", offset, row_names(X_new) if is_frame(X_new) else None)
+        classes = self.class_names and list(map(str, self.class_names))
+        shift = as_tensor(
+            "offset", align_columns("offset", offset, classes, "classes as the fit"), prediction.device
+        )
+        check_finite("offset", shift)
+        if shift.ndim:
+            sizes = {"m": np.shape(X_new)[-2]} if np.ndim(X_new) > 1 else {}
+            check_shape("offset", shift, **sizes, **({"K": len(classes)} if classes else {}))
+        return prediction + shift.to(prediction.dtype)
+
+    def _without_offset(self, X_new: Any, covariates: Any) -> Tensor:
         ids = row_names(X_new) if is_frame(X_new) else None
         if is_pandas(X_new) and not is_frame(X_new):
             X_new = align_rows("X_new", X_new, self.names, "parts as the fit")
@@ -118,7 +136,7 @@ class Fit(FitFields):
         warn_if_unlogged(torch.atleast_2d(design))
         if design.ndim == 1:
             extra = None if covariates is None else as_tensor("covariates", covariates)[..., None, :]
-            return self.predict(design[None], extra).select(-1 - self.outcome.has_class_axis, 0)
+            return self._without_offset(design[None], extra).select(-1 - self.outcome.has_class_axis, 0)
         intercept = self.intercept.unsqueeze(len(self.batch_shape))
         prediction = _apply("X_new", design, self.coef, self.converged) + intercept
         q = self.covariate_coef.shape[-1]
@@ -135,13 +153,13 @@ class Fit(FitFields):
         check_shape("covariates", extra, m=design.shape[-2], q=q)
         return prediction + _apply("covariates", extra, self.covariate_coef, self.converged)
 
-    def predict_proba(self, X_new: Any, covariates: Any = None) -> Tensor:
+    def predict_proba(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
         """The probability (..., m) of class 1 for the logistic loss, or (..., m, K) for the multinomial."""
         if not self.outcome.has_probabilities:
             raise ValueError(
                 'Only a fit with loss="logistic" or "multinomial" has probabilities. Use predict.'
             )
-        return self.outcome.mean(self.predict(X_new, covariates))
+        return self.outcome.mean(self.predict(X_new, covariates, offset=offset))
 
     def baseline_hazard(self, times: Any, stratum: Any = None) -> Tensor:
         """For Cox: the cumulative hazard (..., T) at `times` (T,), for a risk score of 0.
@@ -154,9 +172,11 @@ class Fit(FitFields):
             .to(self.coef)
         )
 
-    def predict_survival(self, X_new: Any, times: Any, covariates: Any = None, strata: Any = None) -> Tensor:
+    def predict_survival(
+        self, X_new: Any, times: Any, covariates: Any = None, strata: Any = None, *, offset: Any = None
+    ) -> Tensor:
         """For Cox: the probability (..., m, T) that each row of X_new outlasts each of `times` (T,)."""
-        risk = self.predict(X_new, covariates)
+        risk = self.predict(X_new, covariates, offset=offset)
         strata = align_rows("strata", strata, row_names(X_new) if is_frame(X_new) else None)
         hazard = log_cumulative_hazard(self._baseline, self.levels, times, strata, np.shape(X_new)[-2:][0])
         hazard = hazard.squeeze(-2) if np.ndim(X_new) == 1 else hazard
@@ -194,7 +214,7 @@ class Fit(FitFields):
         joined: dict[str, Any] = {
             name: torch.cat([getattr(fit, name) for fit in fits]) for name in fits[0]._tensors()
         }
-        return replace(fits[0], **joined)
+        return replace(fits[0], route=common_route(fit.route for fit in fits), **joined)
 
     def __getitem__(self, index: Any) -> "Fit":
         if not self.batch_shape and index is not None and index is not Ellipsis:
@@ -239,6 +259,8 @@ class Fit(FitFields):
             "covariate_names": self.covariate_names,
             "levels": self.levels,
             "_scale_groups": self._scale_groups,
+            "route": self.route,
+            "_has_offset": self._has_offset,
             "preparation": None if self.preparation is None else self.preparation.state_dict(),
         }
 
@@ -247,9 +269,9 @@ class Fit(FitFields):
         if not isinstance(state, dict) or not {"version", "coef"} <= state.keys():
             raise ValueError("state is not a saved torchlc.Fit. Pass what Fit.state_dict or Fit.save wrote.")
         check_version("fit", state["version"], FORMAT_VERSION)
-        # Format 1 has none of these. Only Cox has a baseline, and the last is optional in format 2.
-        state = {"levels": None, "_baseline": None, "_scale_groups": None} | state
-        values = {field.name: state[field.name] for field in fields(cls)}
+        # Earlier releases wrote fewer of the fields that have a default. Only Cox has a baseline.
+        defaults = {field.name: field.default for field in fields(cls) if field.default is not MISSING}
+        values = {field.name: (defaults | state)[field.name] for field in fields(cls)}
         if values["preparation"] is not None:
             values["preparation"] = Preparation.from_state_dict(values["preparation"])
         return cls(**values)
@@ -326,20 +348,19 @@ def _apply(name: str, design: Tensor, coef: Tensor, converged: Tensor) -> Tensor
         )
 
 
+_PLAIN_FIELDS = tuple(field.name for field in fields(Fit) if field.name not in (*TENSOR_FIELDS, "_baseline"))
+
+
 def _flatten(fit: Fit) -> tuple[list[Tensor], Any]:
-    return list(fit._tensors().values()), (
-        fit.kind,
-        fit.names,
-        fit.covariate_names,
-        fit.preparation,
-        fit.levels,
-        fit._scale_groups,
+    # Two calls of one function must give the same structure, and their routes can differ.
+    return list(fit._tensors().values()), tuple(
+        None if name == "route" else getattr(fit, name) for name in _PLAIN_FIELDS
     )
 
 
 def _unflatten(tensors: Any, rest: Any) -> Fit:
-    count, tensors = len(TENSOR_FIELDS), list(tensors)
-    return Fit(*tensors[:count], *rest[:-1], *tensors[count:], _scale_groups=rest[-1])  # type: ignore[misc]
+    given = dict(zip((*TENSOR_FIELDS, "_baseline"), tensors, strict=False))
+    return Fit(**given, **dict(zip(_PLAIN_FIELDS, rest, strict=True)))
 
 
 register_container(Fit, _flatten, _unflatten)

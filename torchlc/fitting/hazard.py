@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support.checks import as_float, check_finite, plain
 from .._support.frames import listing
+from ..losses.survival import time_tolerance
 from ..terms.risk_sets import pick
 
 # Its exponential is 0, and unlike minus infinity it has a gradient.
@@ -27,9 +28,9 @@ def log_cumulative_hazard(
     time, stratum, steps = baseline.unbind(-1)
     wanted, which = np.unique(_codes(strata, levels, plain(stratum), count), return_inverse=True)
     ordered, order = time.detach().sort(-1)
-    n_past = torch.searchsorted(
-        ordered.contiguous(), at.expand(*time.shape[:-1], -1).contiguous(), right=True
-    )
+    # A step that is later by rounding alone has been taken.
+    at = at * (1 + time_tolerance(ordered))
+    n_past = torch.searchsorted(ordered.contiguous(), at.contiguous(), right=True)
     curves = []
     for code in wanted.tolist():
         own = pick(steps.masked_fill(stratum != code, _NO_HAZARD), order)

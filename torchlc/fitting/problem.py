@@ -17,6 +17,8 @@ from ..solver.options import DouglasRachford
 
 # The fields of a `Fit` by name, each with the flat batch in front.
 Fields = dict[str, Tensor]
+# The field "route" holds positions in this.
+ROUTES = ("kernels", "newton", "douglas-rachford", "algorithm1", "unrolled")
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Layout:
     sample_ids: list[str] | None
     # The names of the classes or the strata.
     levels: list[Any] | None = None
+    has_offset: bool = False
 
 
 @dataclass
@@ -84,6 +87,9 @@ class Problem(Batched):
     designs: list[tuple[Tensor, Tensor]] | None = None
     # For `standardize`, from before X was centred: only its level tells a constant column from rounding.
     deviations: Tensor | None = None
+    # (B or 1, n), or (B or 1, n, K) for K classes. Poisson's is part of y.
+    offset: Tensor | None = None
+    has_infinite_weights: bool = False
 
     def __len__(self) -> int:
         return self.lam.shape[0]

@@ -81,4 +81,6 @@ def read_baseline(problem: Problem, fields: dict[str, Tensor]) -> Tensor:
     prediction = times(fields["coef"], problem.X.mT)
     if problem.covariates is not None:
         prediction = prediction + times(fields["covariate_coef"], problem.covariates.mT)
+    if problem.offset is not None:
+        prediction = prediction + problem.offset
     return problem.loss._baseline(prediction, problem.y, problem.weight)

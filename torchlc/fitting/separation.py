@@ -36,7 +36,7 @@ def separated(form: Form, point: Point) -> Tensor | None:
     if not plain(unpenalised := form.strength[:, 0] == 0).any():
         return None
     block = block.map(Tensor.detach)
-    design, margin = block.matrix, block.term.margins(block.rows(point.x.detach(), form.n_parts))
+    design, margin = block.matrix, block.term.margins(block.apply(point.x.detach(), form.n_parts))
     assert margin is not None and block.term.mass is not None
     counted = block.term.mass > 0
     found = ((margin > 1e-8) | ~counted).all(-1)
@@ -58,7 +58,7 @@ def escapes_penalty(form: Form, point: Point, has_covariates: bool) -> bool:
         return False
     form, x = form.map(Tensor.detach), point.x.detach()
     design, term = form.blocks[0].matrix, form.blocks[0].term
-    margin = term.margins(times(x, design))
+    margin = term.margins(form.blocks[0].rows(x, form.n_parts))
     assert margin is not None and term.mass is not None
     counted = term.mass > 0
     saturated = counted & (margin > _SATURATED) & (form.strength > 0)
@@ -95,7 +95,10 @@ def runs_away(form: Form, point: Point) -> Tensor | None:
             is_suspect[members] = False
             continue
         loss, design = cast(SmoothLoss, own.blocks[0].term), basis.mT @ own.blocks[0].on_columns(columns)
-        first, last = (loss.hessian_times(design, t, loss.score(t, t), t) @ design.mT for t in (0 * at, at))
+        origin = own.blocks[0].rows(own.origin().x, own.n_parts)
+        first, last = (
+            loss.hessian_times(design, t, loss.score(t, t), t) @ design.mT for t in (origin, origin + at)
+        )
         values, vectors = torch.linalg.eigh(first)
         is_curved = values > 1e-10 * values[:, -1:].clamp_min(1e-6)
         whitening = vectors * (values.clamp_min(1e-300).rsqrt() * is_curved).unsqueeze(1)

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .._support.checks import check_choice
+from .._support.checks import check_choice, plain
 from .._support.eager import eager
 from .._support.internals import values_of
 from ..data.preparation import Preparation
@@ -19,8 +19,9 @@ from ..solver.options import DouglasRachford
 from .arguments import read_problem
 from .execution import fit_problem
 from .failures import Tally, report_failures
+from .fields import common_route
 from .fit import TENSOR_FIELDS, Fit
-from .problem import Method, Problem, Start
+from .problem import ROUTES, Method, Problem, Start
 
 _DEFAULT_SOLVER = DouglasRachford()
 _TRAINING: WeakKeyDictionary[DouglasRachford, Tally] = WeakKeyDictionary()
@@ -50,7 +51,7 @@ def solve(
 ) -> Fit:
     """Fit a log-contrast model, or a batch of them, exactly and differentiably.
 
-    With ``r = X b + b0 + Z a - y`` and weights w that sum to 1::
+    With ``r = X b + b0 + Z a + offset - y`` and weights w that sum to 1::
 
         minimise    sum_i w_i sigma_g(i) phi(r_i / sigma_g(i)) + lam Psi(b)
         subject to  C' b = 0,  sigma >= 0
@@ -68,7 +69,8 @@ def solve(
         penalty: "l1", "ridge", "group" (each part across the classes), or a `Penalty`.
         constraints: "zero-sum", None, or C of shape (..., p, K), which may be redundant.
         covariates: Z, (..., n, q), neither penalised nor constrained.
-        offset: (..., n), added to the predictions of a Poisson fit: the log of each sample's exposure.
+        offset: (..., n), or (..., n, K) for K classes, added to the predictions. For counts it is the log of
+            the exposure. Another model's predictions shrink this one towards it.
         intercept: Whether to fit b0. Cox's model has none.
         standardize: Whether the penalty acts on ``sd * b``, with sd the standard deviations of X's columns
             under each member's own weights. `coef` keeps X's units.
@@ -130,12 +132,14 @@ def solve_problem(
 ) -> Fit:
     """The fit in the caller's shape and names, and unless another is given, in the caller's dtype."""
     layout = problem.layout
+    _warn_of_idle_steps(method)
     if 0 in layout.shape:
         fields = _empty_fields(problem)
     else:
         fields = fit_problem(
             problem, method, None if warm_start is None else _flat_start(warm_start, problem)
         )
+    routes = plain(fields.pop("route")).flatten() if "route" in fields else torch.empty(0)
     if layout.n_groups is None:
         fields["scale"] = fields["scale"].squeeze(1)
 
@@ -155,8 +159,20 @@ def solve_problem(
         covariate_names=layout.covariate_names,
         preparation=preparation,
         levels=layout.levels,
+        route=common_route(ROUTES[code] for code in set(values_of(routes))),
+        _has_offset=layout.has_offset,
         _scale_groups=None if problem.groups.codes is None else values_of(problem.groups.codes[0]),
     )
+
+
+def _warn_of_idle_steps(method: Method) -> None:
+    for name in () if method.unrolls or not torch.is_grad_enabled() else ("gamma", "mu"):
+        if getattr(getattr(method.solver, name), "requires_grad", False):
+            warn(
+                f"{name} requires a gradient and gets none: the solution does not depend on it, only the "
+                'iterations do. Pass backward="unroll" with tol=0 to learn it, or else a plain number.',
+                UserWarning,
+            )
 
 
 def check_convergence(fit: Fit, method: Method, training: Tally | None = None) -> None:

@@ -132,9 +132,16 @@ def _design(
     return columns, spreads, all_means
 
 
-def _loss_block(share: Share, samples: Samples, design: Tensor, ties: Tensor | None) -> Block:
+def _loss_block(
+    share: Share, samples: Samples, design: Tensor, ties: Tensor | None, shift: Tensor | None
+) -> Block:
+    """`shift` is the user's offset."""
     term, offset = share.loss._term(samples.of(share))
     design = design if share.rows is None else design[..., share.rows]
+    if shift is not None:
+        shift = shift.mT.flatten(1) if shift.ndim == 3 else shift
+        shift = (shift if share.rows is None else shift[:, share.rows]) / samples.spread
+        offset = -shift if offset is None else offset - shift
     if ties is None:
         return Block(term, design, offset)
     assert offset is not None
@@ -198,7 +205,7 @@ def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = 
         # A class's coefficient acts on one in K of the rows, so this keeps its curvature near 1.
         design, unit = design * problem.n_classes**0.5, unit * problem.n_classes**0.5
     size, shares = unit.shape[-1], loss._shares(problem.groups)
-    blocks = [_loss_block(share, samples, design, ties) for share in shares]
+    blocks = [_loss_block(share, samples, design, ties, problem.offset) for share in shares]
 
     objective_unit, part_unit = spread * samples.score, unit[:, :1]
     scaling = Scaling(problem.lam / objective_unit, part_unit * stretch, p, problem.lookup)

@@ -19,9 +19,10 @@ from ..solver.ledger import Outcome
 from ..solver.options import DouglasRachford
 from ..solver.routes import minimise
 from .classes import Stacking
-from .problem import Fields, Method, Problem, Start
+from .problem import ROUTES, Fields, Method, Problem, Start
 from .readout import read_fields
 from .separation import escapes_penalty, may_be_separated, runs_away, separated
+from .simplify import simplified
 from .standard import Units, standard_form
 from .whitening import whiten
 
@@ -70,7 +71,7 @@ def _critical(form: Form, solver: DouglasRachford, precision: float = 1e-10) -> 
 
 def typical_lambda(problem: Problem) -> float:
     """The lam at which the penalty's duals are as large as the loss's, whatever the data's units."""
-    return 1 / (float(_unit_form(problem).strength.mean()) or 1.0)
+    return 1 / (float(_unit_form(simplified(problem)[0]).strength.mean()) or 1.0)
 
 
 def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:
@@ -106,15 +107,24 @@ def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:
             for name, t in fields.items()
         }
         converged = converged & keep
-    return {**fields, "converged": converged, "residual": error, "n_iter": outcome.n_iter}
+    route = _route(outcome, method)
+    return {**fields, "converged": converged, "residual": error, "n_iter": outcome.n_iter, "route": route}
+
+
+def _route(outcome: Outcome, method: Method) -> Tensor:
+    if method.unrolls or not method.solver.scaled:
+        return torch.full_like(outcome.n_iter, ROUTES.index("unrolled" if method.unrolls else "algorithm1"))
+    return torch.where(outcome.is_general, ROUTES.index("douglas-rachford"), ROUTES.index("newton"))
 
 
 def _run(problem: Problem, form: Form, units: Units, method: Method, start: Point | None) -> Outcome:
     settings = method.solver.settings(keep_graph=method.unrolls)
     if not form.has_proxes and not (settings.finish and method.solver.scaled):
         raise ValueError(
-            f"{type(problem.loss).__name__} has no prox, so there are no Douglas-Rachford iterations to run "
-            'or unroll. Leave out backward="unroll", and tol=0, finish=False or scaled=False in solver.'
+            f"{type(problem.loss).__name__} has no prox in the exact solver, which fits it by Newton's "
+            f"method "
+            'alone. Leave out backward="unroll", and tol=0, finish=False or scaled=False in solver. '
+            "UnrolledLogContrast unrolls counts and classes."
         )
     if method.solver.scaled and not method.unrolls:
         return minimise(form, settings, start, problem.paths())

@@ -235,6 +235,7 @@ def _read_study(
         raise ValueError("positive is for two classes, which y does not have. Leave it out.")
     with quiet():
         study = Study(frame, y, {"loss": loss or "ls", "covariates": covariates, "offset": offset})
+    study.refuse_offset()
     return study, classes, target
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
@@ -11,12 +10,13 @@ from .._support.checks import check_finite
 from ..fitting.fit import Fit
 from ..losses import Multinomial
 from ..nn import LogContrastLayer
+from ._bases import LightningModule
 from .episodes import Episode, Samples
 
 _LAYER_INPUTS = ("covariates", "sample_weight", "offset")
 
 
-class BilevelModule(pl.LightningModule):
+class BilevelModule(LightningModule):
     """Trains a layer's parameters, and networks in front of it, on the query error of its support fits.
 
     A batch is ``{"support": samples, "query": samples}``, where samples is a dict with "X" (B, n, p), "y"

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
@@ -13,6 +12,7 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 from .._support.checks import as_labels, as_tensor, check_count
 from .._support.frames import align_rows, row_names
 from ..losses import Survival
+from ._bases import LightningDataModule
 
 Samples = Mapping[str, Tensor]
 Episode = Mapping[str, Samples]
@@ -102,7 +102,7 @@ def _few_shot(
     return np.stack([order[classes == code][:each] for code in chosen], 1).ravel(), labels
 
 
-class EpisodeDataModule(pl.LightningDataModule):
+class EpisodeDataModule(LightningDataModule):
     """Random splits of studies into disjoint support and query sets. Samples of weight 0 are never drawn.
 
     Args:

@@ -4,13 +4,13 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
 from .._support.checks import check_count
 from ..exceptions import quiet
 from ..nn import LogContrastLayer, PenaltyPrior
+from ._bases import Trainer
 from .bilevel import BilevelModule
 from .episodes import Episode, EpisodeDataModule
 
@@ -59,7 +59,7 @@ def train_prior(
     silent: dict[str, Any] = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
-    trainer = pl.Trainer(
+    trainer = Trainer(
         max_steps=steps, accelerator="cpu", gradient_clip_val=1.0, limit_val_batches=0, **silent
     )
     trainer.fit(_PriorModule(prior, learning_rate), episodes)

@@ -91,6 +91,8 @@ class Loss(Component):
     _y_dims = 1
     # Whether adding a constant to all predictions changes nothing, which leaves no intercept to fit.
     _ignores_shift = False
+    # Whether it is a function of y less the prediction, so that an offset can be taken off y.
+    _is_of_residuals = False
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         """``l(prediction, y)``, entry by entry."""
@@ -142,18 +144,15 @@ class Loss(Component):
         """Whether there is no loss for a sample alone."""
         return type(self).total is not Loss.total
 
-    def _read_response(self, y: Any, offset: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
+    def _read_response(self, y: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
         """y as a `Problem` holds it, and the names of its classes or strata."""
-        self._refuse_offset(offset)
         if hasattr(y, "event"):
             raise TypeError(f'y is a Survival, which {type(self).__name__} cannot fit. Pass loss="cox".')
         return read("y", y, n=read.n), None
 
-    def _refuse_offset(self, offset: Any) -> None:
-        if offset is not None:
-            raise ValueError(
-                f'offset is for loss="poisson", and not for {type(self).__name__}. Leave it out.'
-            )
+    def _with_offset(self, y: Tensor, offset: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """y and the offset as a `Problem` holds them."""
+        return y, offset
 
     def _as_arguments(self, y: Tensor) -> dict[str, Any]:
         """The inverse of `_read_response`."""

@@ -60,8 +60,7 @@ class Multinomial(Loss):
             )
         return prox_multinomial(v, _as_probabilities(y, v).to(v), step)
 
-    def _read_response(self, y: Any, offset: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
-        self._refuse_offset(offset)
+    def _read_response(self, y: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
         names = self.classes if isinstance(self.classes, list) else None
         count = len(names) if names else self.classes
         if is_frame(y) and y.shape[1] > 1:

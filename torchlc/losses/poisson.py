@@ -15,7 +15,7 @@ from ..prox._scalar import nonzero_or_one
 from ..prox.likelihoods import prox_poisson
 from ..terms.base import Term
 from ..terms.likelihoods import PoissonTerm
-from .base import Loss, Reader, Samples
+from .base import Loss, Samples
 
 _LARGEST_OFFSET = 50.0
 
@@ -43,13 +43,10 @@ class Poisson(Loss):
     def _each_loss(self, prediction: Tensor, y: Tensor) -> Tensor:
         return self.value(prediction + y[..., 1], y[..., 0])
 
-    def _read_response(self, y: Any, offset: Any, read: Reader) -> tuple[Tensor, None]:
-        counts = super()._read_response(y, None, read)[0].double()
-        if offset is None or isinstance(offset, int | float):
-            return torch.stack([counts, torch.full_like(counts, offset or 0.0)], -1), None
-        return torch.stack(
-            torch.broadcast_tensors(counts, read("offset", offset, n=read.n).double()), -1
-        ), None
+    def _with_offset(self, y: Tensor, offset: Tensor | None) -> tuple[Tensor, None]:
+        """The exposure stays with its count, also in folds and permutations."""
+        offset = torch.zeros_like(y) if offset is None else offset
+        return torch.stack(torch.broadcast_tensors(y.double(), offset.double()), -1), None
 
     def _as_arguments(self, y: Tensor) -> dict[str, Any]:
         return {"y": y[..., 0], "offset": y[..., 1]}

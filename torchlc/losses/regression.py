@@ -16,6 +16,7 @@ class ScaledLoss(Loss):
 
     _is_built_in = True
     _has_value = False
+    _is_of_residuals = True
     scale: Tensor | float | None
 
     def __init__(self, scale: Tensor | float | None) -> None:

@@ -17,6 +17,10 @@ from ..terms.base import Term
 from ..terms.cox import CoxTerm
 from .base import Loss, Reader, Samples
 
+# Below a second in a Unix time, and above the rounding of a day between two decimal years.
+_ROUNDING = 2e-10
+_SINGLE_ROUNDING = 1e-5
+
 
 @dataclass(frozen=True, eq=False)
 class Survival:
@@ -25,7 +29,8 @@ class Survival:
     ``survival[rows]`` picks samples by position.
 
     Attributes:
-        time: When the row ends, by an event or by censoring; 0 or more.
+        time: When the row ends, by an event or by censoring; 0 or more. Times that differ by rounding alone
+            tie: by 2e-10 of their size, or by 1e-5 in float32.
         event: 1 for an event, and 0 for censoring; or words such as yes and no, or dead and alive.
         start: When the row comes at risk, for late entry. A subject whose parts change has several rows.
         strata: Labels; each stratum has a baseline hazard of its own. Those of a batch are integers from 0.
@@ -66,7 +71,31 @@ class Survival:
             if value is not None or name in ("time", "event")
         ]
         columns = [column.to(columns[0].device, torch.float64) for column in columns]
-        return torch.stack(torch.broadcast_tensors(*columns), -1), names
+        return _with_ties(torch.stack(torch.broadcast_tensors(*columns), -1)), names
+
+
+def _with_ties(y: Tensor) -> Tensor:
+    """y (..., n, k), with the times and starts that differ by rounding alone set to the least of them."""
+    columns = list(y.unbind(-1))
+    times = torch.cat([columns[0], *columns[3:]], -1).detach()
+    ordered, order = times.sort(-1)
+    is_new = ~(ordered.diff() <= time_tolerance(times) * ordered[..., :-1].abs())
+    is_new = torch.constant_pad_nd(is_new, (1, 0), True)
+    first = (is_new * torch.arange(times.shape[-1], device=y.device)).cummax(-1).values
+    shifts = (ordered.gather(-1, first) - ordered).nan_to_num(0.0).gather(-1, order.argsort(-1))
+    for column, shift in zip((0, 3), shifts.split(y.shape[-2], -1), strict=False):
+        columns[column] = columns[column] + shift
+    return torch.stack(columns, -1)
+
+
+def time_tolerance(times: Tensor) -> Tensor:
+    """The share of a time that can be the rounding of a difference, such as of two ages.
+
+    It is far more for times that were float32. Whole numbers have none of that.
+    """
+    times = times.nan_to_num(0.0, 0.0, 0.0)
+    is_single = (times.float() == times).all(-1, keepdim=True) & (times * 256).frac().any(-1, keepdim=True)
+    return torch.where(is_single, _SINGLE_ROUNDING, torch.full_like(times[..., :1], _ROUNDING))
 
 
 def _is_label(stratum: Any) -> bool:
@@ -113,14 +142,13 @@ class Cox(Loss):
     def _term_of(self, y: Tensor, weight: Tensor) -> CoxTerm:
         return CoxTerm.of(y, weight, self.ties == "efron")
 
-    def _read_response(self, y: Any, offset: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
-        self._refuse_offset(offset)
+    def _read_response(self, y: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
         if isinstance(y, Survival):
             return y._stacked(read)
         shape = np.shape(y)
         if len(shape) < 2 or shape[-2] != read.n or not 2 <= shape[-1] <= (2 if is_frame(y) else 4):
             raise TypeError(f"y has shape {tuple(shape)}, but Cox needs torchlc.Survival(time, event).")
-        return read("y", y, n=read.n, columns=None), None
+        return _with_ties(read("y", y, n=read.n, columns=None).double()), None
 
     def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
         counted, (time, event, *others) = weight > 0, y.detach().unbind(-1)

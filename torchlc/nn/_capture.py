@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.internals import is_transformed
 from ..fitting.fit import Fit
 from ..losses import _BY_NAME, Loss, Survival
 from ..penalties import L1, Penalty, Ridge
@@ -12,7 +13,7 @@ from ..penalties.base import Multiple, Sum
 from ..penalties.norms import ByPart
 from ..solver.options import DouglasRachford
 from ..terms.base import Levels
-from ._operator import FIELDS, fit_operator
+from ._operator import FIELDS, SOLVER_FLOATS, fit_operator
 
 
 def _name_of(loss: Loss) -> str | None:
@@ -37,7 +38,8 @@ def can_capture(loss: Loss, penalty: Penalty, solver: DouglasRachford | None, da
     others += [y.time, y.event, y.start, y.strata] if isinstance(y, Survival) else []
     has_level = data["lam"] is not None or data["lam_ratio"] is not None
     return (
-        _name_of(loss) is not None
+        not is_transformed()
+        and _name_of(loss) is not None
         and (type(penalty) is ByPart or _is_entrywise(penalty))
         and (has_level or type(penalty) in (L1, ByPart))
         and (solver is None or not (isinstance(solver.gamma, Tensor) or isinstance(solver.mu, Tensor)))
@@ -78,8 +80,6 @@ def captured_fit(
     given.update(scale=getattr(loss, "scale", None))
     if isinstance(y, Survival):
         given.update(time=y.time, event=y.event, start=y.start, strata=y.strata)
-    if isinstance(data["offset"], (int, float)):
-        given.update(offset=as_tensor(data["offset"]).expand(X.shape[-2]))
     tensors = {name: as_tensor(value) for name, value in given.items() if value is not None}
 
     outcome, y_dims, of_loss = loss._outcome, 1, {}
@@ -89,7 +89,10 @@ def captured_fit(
         of_loss, y_dims = {"classes": loss.classes}, 1 + _has_class_axis(y, X)
     of_solver = {}
     if solver is not None:
-        keys = ("tol", "max_iter", "gamma", "mu", "finish", "scaled", "memory")
+        # Under dynamic shapes a module's floats are symbols, which have no text.
+        for key in SOLVER_FLOATS:
+            tensors[key] = torch.ones((), dtype=torch.float64, device="cpu") * getattr(solver, key)
+        keys = ("max_iter", "finish", "scaled", "memory")
         of_solver = {**{key: getattr(solver, key) for key in keys}, "engine": solver._engine}
     settings = {
         "loss": _name_of(loss),
@@ -112,7 +115,7 @@ def captured_fit(
     fields = {key: t.to(dtype) if t.is_floating_point() else t for key, t in zip(FIELDS, found, strict=True)}
     fields["_baseline"] = found[-1] if outcome.has_times else None
     names = loss.classes if outcome.has_class_axis and isinstance(loss.classes, list) else None
-    return Fit(**fields, kind=outcome.kind, levels=names)
+    return Fit(**fields, kind=outcome.kind, levels=names, _has_offset=data["offset"] is not None)
 
 
 def _has_class_axis(y: Tensor, X: Tensor) -> bool:

@@ -3,6 +3,9 @@
 Its tensors come as a list, with their `names`. Inside, it is the ordinary eager fit, with all its checks. Its
 backward pass takes up the saved solution and differentiates that. It needs no step, or one where the kernels
 must find the constraints' multiplier again, as under the "group" penalty.
+
+An operator has no rule for forward mode, and PyTorch would take its derivative as 0. So under any transform,
+the operators here give way to the eager code.
 """
 
 from ast import literal_eval
@@ -14,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_finite
-from .._support.internals import autograd_inside_operator
+from .._support.internals import autograd_inside_operator, is_transformed, replace_under_transforms
 from ..exceptions import quiet
 from ..fitting.arguments import read_problem
 from ..fitting.fit import TENSOR_FIELDS, Fit
@@ -28,6 +31,7 @@ from ._notices import Notices
 # The last is empty for a fit that has none.
 FIELDS = (*TENSOR_FIELDS, "_baseline")
 _CONSTANT = ("outliers", "converged", "residual", "n_iter", "_restart")
+SOLVER_FLOATS = ("tol", "gamma", "mu")
 _TIMES = ("time", "event", "start", "strata")
 
 
@@ -39,7 +43,8 @@ def _solve(tensors: Sequence[Tensor], names: str, settings: str, start: Fit | No
     kinds = (("l1", ByPart if chosen["by_part"] else L1), ("ridge", Ridge))
     summands = [kind(given.pop(name)) for name, kind in kinds if name in given]
     y = Survival(*(given.pop(name, None) for name in _TIMES)) if "time" in given else given.pop("y")
-    method = read_method(DouglasRachford(**chosen["solver"]), on_failure=chosen["on_failure"])
+    of_solver = {name: float(given.pop(name)) for name in SOLVER_FLOATS if name in given}
+    method = read_method(DouglasRachford(**chosen["solver"], **of_solver), on_failure=chosen["on_failure"])
     problem = read_problem(
         y=y,
         loss=_BY_NAME[chosen["loss"]](**of_loss, **chosen["of_loss"]),
@@ -62,22 +67,37 @@ def _notices(settings: str) -> Notices:
 @torch.library.custom_op("torchlc::fit", mutates_args=())
 def fit_operator(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
     """The `FIELDS` of the fit."""
+    _refuse_tangents(tensors)
     with torch.no_grad(), autograd_inside_operator():
-        fit, method = _solve([tensor.detach() for tensor in tensors], names, settings, None)
+        found = _fields([tensor.detach() for tensor in tensors], names, settings)
+    return [field.clone(memory_format=torch.contiguous_format) for field in found]
+
+
+def _refuse_tangents(tensors: Sequence[Tensor]) -> None:
+    if not is_transformed():
+        return
+    with autograd_inside_operator():
+        if any(torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
+            raise NotImplementedError(
+                "An exported fit cannot take the dual tensors of torch.autograd.forward_ad. Use "
+                "torch.func.jvp, or the module itself."
+            )
+
+
+def _fields(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
+    fit, method = _solve(tensors, names, settings, None)
     chosen, notices = literal_eval(settings), _notices(settings)
     _check_layout(fit, dict(zip(names.split(), tensors, strict=True)), chosen)
     check_convergence(fit, method, notices.failures if chosen["is_training"] else None)
     if chosen["is_training"]:
         notices.check_gradients(fit, chosen["learns_lam"])
     found = [getattr(fit, name) for name in FIELDS]
-    return [
-        fit.coef.new_empty(0) if field is None else field.clone(memory_format=torch.contiguous_format)
-        for field in found
-    ]
+    return [fit.coef.new_empty(0) if field is None else field for field in found]
 
 
 def _batch_shape(given: dict[str, Tensor], chosen: dict[str, Any]) -> torch.Size:
     n_event = dict.fromkeys(("X", "covariates", "constraints"), 2) | {"y": chosen["y_dims"]}
+    n_event["offset"] = 1 + (chosen["loss"] == "multinomial")
     n_event |= dict.fromkeys(("lam", "lam_ratio", "lam_factor", "rho", "scale"), 0)
     leads = (tensor.shape[: max(0, tensor.ndim - n_event.get(name, 1))] for name, tensor in given.items())
     return torch.broadcast_shapes(*leads)
@@ -165,9 +185,16 @@ fit_operator.register_autograd(_backward, setup_context=_save)
 @torch.library.custom_op("torchlc::finite", mutates_args=())
 def finite(tensor: Tensor, name: str) -> Tensor:
     """A copy of `tensor`, which is refused by its name if it holds NaN or infinity."""
+    _refuse_tangents([tensor])
+    return _checked_copy(tensor, name)
+
+
+def _checked_copy(tensor: Tensor, name: str) -> Tensor:
     check_finite(name, tensor)
     return tensor.clone()
 
 
 finite.register_fake(lambda tensor, name: torch.empty_like(tensor))
 finite.register_autograd(lambda ctx, cotangent: (cotangent, None))
+
+_UNDER_TRANSFORMS = replace_under_transforms("torchlc", {"fit": _fields, "finite": _checked_copy})

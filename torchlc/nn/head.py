@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.eager import is_captured
+from .._support.internals import is_transformed
 from ..fitting.fit import Fit
 from ._kept import KEYS, from_entries, to_entries
 from ._operator import finite
@@ -70,7 +71,12 @@ class LogContrastHead(Versioned):
         """
         if X_support is not None and y_support is not None:
             fit = self.layer(X_support, y_support, **data)
-            if is_captured() and isinstance(X_query, Tensor) and self.layer.on_failure != "mask":
+            if (
+                is_captured()
+                and isinstance(X_query, Tensor)
+                and self.layer.on_failure != "mask"
+                and not is_transformed()
+            ):
                 X_query = finite(X_query, "X_query")
             return fit.predict(X_query, query_covariates, offset=query_offset)
         if X_support is not None or y_support is not None or data:
@@ -81,7 +87,10 @@ class LogContrastHead(Versioned):
 
     def _kept(self) -> Fit:
         if self.fitted is None:
-            raise RuntimeError("The head keeps no model yet. Call head.fit(X, y), or pass a support set.")
+            raise RuntimeError(
+                "The head keeps no model yet. Before a validation loop, call head.fit(X, y) on the features "
+                "of the training set, or else pass a support set with each query."
+            )
         return self.fitted
 
     def to_linear(self) -> nn.Linear:

@@ -48,6 +48,7 @@ class Outcome:
     is_classification = False
     has_probabilities = False
     has_class_axis = False
+    # Whether y holds an offset.
     has_offset = False
     has_times = False
     # The samples that every training set must have: those of stratum 1.
@@ -103,6 +104,9 @@ class Outcome:
     def _with_offset(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The whole prediction and the bare response, from y as a `Problem` holds it."""
         return prediction, y
+
+    def _without_offset(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return prediction
 
     def _balanced(self, y: Tensor, weight: Tensor) -> Tensor | None:
         """The weights with the same total in every class, where there are classes."""

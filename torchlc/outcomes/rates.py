@@ -32,6 +32,9 @@ class Rate(Count):
     def _with_offset(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         return prediction + y[..., 1], y[..., 0]
 
+    def _without_offset(self, prediction: Tensor, y: Tensor) -> Tensor:
+        return prediction - y[..., 1]
+
     def _deviance(self, prediction: Tensor, y: Tensor) -> Tensor:
         logs, counts = self._with_offset(prediction, y)
         return 2 * (torch.xlogy(counts, counts) - counts * logs - counts + logs.exp())

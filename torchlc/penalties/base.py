@@ -94,6 +94,10 @@ class Penalty(Component):
         """Its weights (..., m or G), or 1. An infinite one is the largest number, which has a gradient."""
         return rows.new_ones(1)
 
+    def _rows_of(self, by_weight: Tensor) -> Tensor:
+        """A value (..., G or m) for each weight, as one (..., m) for each row."""
+        return by_weight
+
     def _class_prox(self, v: Tensor, step: Tensor) -> Tensor:
         """`prox` for the rows (K, ..., m) of K classes."""
         return self.prox(v, step)

@@ -70,7 +70,10 @@ class WeightedPenalty(SparseStorage, Penalty):
 
     def _weighted(self, lookup: Lookup, one: Tensor) -> Tensor:
         weights = lookup(self, "weights")
-        return one if weights is None else one * weights
+        if weights is None:
+            return one
+        # A product with infinity would have no gradient in the multiplier.
+        return torch.where(weights == torch.inf, weights, one * weights.nan_to_num(torch.nan))
 
     def _operator(self, scaling: Scaling) -> Operator | None:
         if self._sparse_shape is None:
@@ -92,7 +95,8 @@ class L1(WeightedPenalty):
     """``sum_j weights_j |(L b)_j|``.
 
     Args:
-        weights: (..., m), 0 or more; a weight of 0 leaves that term unpenalised. The default is 1.
+        weights: (..., m), 0 or more; a weight of 0 leaves that term unpenalised, and an infinite one holds it
+            at 0. The default is 1.
         operator: L, (..., m, p), dense or sparse, with rows that may be dependent; None for the identity.
     """
 
@@ -192,6 +196,9 @@ class GroupL2(WeightedPenalty):
         groups = self._partition(v)
         norms = safe_sqrt(groups.total(v.square().sum(0)))
         return prox_group_l2(v, step * self._row_weights(v), norms, groups)
+
+    def _rows_of(self, by_weight: Tensor) -> Tensor:
+        return by_weight[..., self.groups.to(by_weight.device)]
 
     def _partition(self, rows: Tensor) -> Groups:
         check_shape("groups", self.groups, terms=rows.shape[-1])

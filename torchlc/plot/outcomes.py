@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
 from .._support.checks import check_count
 from ..outcomes import Outcome, outcome_of
@@ -32,18 +33,26 @@ def _read(result: Predicting) -> tuple[Outcome, Predictions, str]:
         }
         title = ", ".join(f"{name} {value:.2f}" for name, value in figures.items() if not np.isnan(value))
         is_suspect = np.isin(places, _array(fit.suspects))
-        found = Predictions(observed, _array(result.predicted), fit.levels, is_suspect)
+        found = Predictions(
+            observed, _bare(result, fit.outcome, result.predicted, result.observed), fit.levels, is_suspect
+        )
         return fit.outcome, found, f"In-sample {title}"
     if result.out_of_fold is None:
         raise ValueError("result was saved without its held-out predictions. Run cross_validate again.")
-    predicted = _array(result.out_of_fold)
     if isinstance(result, Evaluation):
+        predicted = _bare(result, outcome_of(result._kind), result.out_of_fold, result.observed)
         rows = np.isfinite(predicted.reshape(len(predicted), -1)[:, 0])
         found = Predictions(_array(result.observed)[rows], predicted[rows], result._levels)
         return outcome_of(result._kind), found, result.summary().split(",")[0]
     study, rows = result._study, _array(result._study.weight) > 0
+    predicted = _bare(result, study.outcome, result.out_of_fold, study.y)
     found = Predictions(_array(study.y)[rows], predicted[rows], study.levels)
     return study.outcome, found, "Held out, at the chosen λ"
+
+
+def _bare(result: Predicting, outcome: Outcome, prediction: Tensor, y: Tensor) -> np.ndarray:
+    """`draw` adds the offset of counts itself."""
+    return _array(outcome._without_offset(prediction, y) if result._has_exposure else prediction)
 
 
 def predictions(result: Predicting, ax: "Axes | None" = None) -> "Axes":

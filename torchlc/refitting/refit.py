@@ -62,6 +62,8 @@ class Refit(Report):
     _sample_ids: list[str] | None = None
     # The positions of the samples that have weight.
     _rows: Tensor | None = None
+    # Earlier releases left the offset of counts out of `predicted`.
+    _has_exposure: bool = False
 
     @property
     def coef(self) -> Tensor:
@@ -96,7 +98,11 @@ class Refit(Report):
         terms += zip(slopes.tolist(), names, strict=True)
         lines = [f"\n    {'+' if weight >= 0 else '-'} {abs(weight):.4g} {term}" for weight, term in terms]
         start = "log baseline" if fit.outcome.has_times else f"{float(intercept):.4g}"
-        return f"{target} = {start}" + "".join(lines)
+        return (
+            f"{target} = {start}"
+            + "".join(lines)
+            + ("\n    + offset" if fit._has_offset and not fit.outcome.has_offset else "")
+        )
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         labels = self.fit._labels()
@@ -246,11 +252,12 @@ def refit_study(
         void,
         log_ratios(study, terms, slopes) if slopes.ndim == 1 else [],
         y.to(study.dtype),
-        predicted.to(study.dtype),
+        study.outcome._with_offset(predicted, y)[0].to(study.dtype),
         outliers,
         ridge=ridge,
         _sample_ids=study.sample_ids,
         _rows=counted.nonzero()[:, 0],
+        _has_exposure=True,
         **figures,
     )
 

@@ -151,7 +151,8 @@ def _tops_by_product(study: Study, y: Tensor, weight: Tensor) -> Tensor:
     """The largest ``(g_i - g_j) / (sd_i + sd_j)`` for the empty model's gradient g, by Dinkelbach's
     method."""
     weight = weight / weight.sum(-1, keepdim=True)
-    if study.covariates is None and study.model["intercept"] and type(study.loss) in (Logistic, Multinomial):
+    is_alone = study.covariates is None and study.offset is None
+    if is_alone and study.model["intercept"] and type(study.loss) in (Logistic, Multinomial):
         # The empty model predicts the classes' shares.
         residuals = y.reshape(*y.shape[:2], -1) - weight[:, None] @ y.reshape(*y.shape[:2], -1)
     elif study.covariates is None or study.outcome.has_residuals:

@@ -94,6 +94,18 @@ class Study:
             "class_weight": model.get("class_weight"),
             "solver": self.solver,
         }
+        if problem.offset is not None:
+            self.model["offset"] = problem.offset[0]
+
+    @property
+    def offset(self) -> Tensor | None:
+        """(n,) or (n, K). That of counts is part of y instead."""
+        return self.model.get("offset")
+
+    def refuse_offset(self) -> None:
+        """For the procedures that know an offset only as the exposure of counts."""
+        if self.offset is not None:
+            raise ValueError('offset is for loss="poisson" here. Pass it as a covariate, or use solve.')
 
     @property
     def labels(self) -> list[str]:
@@ -192,8 +204,13 @@ class Study:
         return -self.solve(1.0, **no_parts, **changes).score
 
     def predict(self, fit: Fit) -> Tensor:
+        """The predictions that the loss and the metrics take beside y."""
         with quiet():
-            return fit.predict(self.X, self.covariates)
+            return fit.predict(self.X, self.covariates, offset=self.offset)
+
+    def with_exposure(self, prediction: Tensor) -> Tensor:
+        """Such predictions as users get them, which for counts is with their offset."""
+        return self.outcome._with_offset(prediction, self.y)[0]
 
     def report(self, converged: Tensor, residual: Tensor) -> None:
         report_failures(converged, residual, self.solver, self.on_failure)

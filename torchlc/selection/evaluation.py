@@ -26,7 +26,7 @@ from .stability import stability_selection
 
 # The permutations stop when so many have done as well as the data (Besag and Clifford 1991).
 _ENOUGH_TIES = 5
-_BY_SAMPLE = ("covariates", "sample_weight", "scale_groups")
+_BY_SAMPLE = ("covariates", "sample_weight", "scale_groups", "offset")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,7 +37,8 @@ class Evaluation(Report):
         score: The metric over all folds, and `standard_error` its error from their spread.
         fold_scores: (K,).
         folds: (n,), each sample's fold.
-        out_of_fold: (n,), each sample's prediction by the run that held it out; NaN at a weight of 0.
+        out_of_fold: (n,), each sample's prediction by the run that held it out, with its offset; NaN at a
+            weight of 0.
         observed: (n,). Classes have probabilities (n, K), counts their offsets, and times their events.
         p_value: For "the parts add nothing to the covariates"; NaN without permutations.
         null_scores: The scores of the permutations that were run.
@@ -54,6 +55,8 @@ class Evaluation(Report):
     null_scores: Tensor
     _kind: str
     _levels: list[Any] | None = None
+    # Earlier releases left the offset of counts out of `out_of_fold`.
+    _has_exposure: bool = False
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         return "fold", range(len(self.fold_scores)), {self.metric: self.fold_scores}
@@ -118,11 +121,11 @@ def evaluate(
     prepare = None if whole is None else {**(prepare or {}), "unit": whole.unit}
     units, metric = study.units(groups), metric or study.outcome.usual_metric
     warn_if_depth_confounds(study, units)
-    by_sample = {key: study.model[key] for key in _BY_SAMPLE if study.model[key] is not None}
+    by_sample = {key: study.model[key] for key in _BY_SAMPLE if study.model.get(key) is not None}
     by_sample |= {} if groups is None else {"groups": torch.as_tensor(units, device=study.X.device)}
     if "sample_weight" not in model:
         del by_sample["sample_weight"]
-    shared = {key: value for key, value in model.items() if key not in (*_BY_SAMPLE, "offset")}
+    shared = {key: value for key, value in model.items() if key not in _BY_SAMPLE}
 
     def run(case: Study) -> tuple[Folds, Tensor, Tensor]:
         split = Folds(case, folds, groups, None, metric, seed)
@@ -135,6 +138,8 @@ def evaluate(
                 fitted = fit(X_train, data.pop("y"), **shared, **data)
                 found = fitted.predict(X_test, None if study.covariates is None else study.covariates[test])
             prediction[test] = torch.as_tensor(found).detach().to(prediction)
+        if study.offset is not None:
+            prediction += study.offset
         return (
             split,
             prediction,
@@ -160,12 +165,13 @@ def evaluate(
         float(spread),
         fold_scores.to(study.dtype),
         split.labels,
-        prediction.to(study.dtype),
+        study.with_exposure(prediction).to(study.dtype),
         study.y.to(study.dtype),
         p_value if len(null) else math.nan,
         null.to(study.dtype),
         study.outcome.kind,
         study.levels,
+        _has_exposure=True,
     )
 
 

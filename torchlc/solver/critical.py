@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -53,7 +54,10 @@ def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) ->
         bound, unsure = enough, torch.ones_like(error, dtype=torch.bool)
     else:
         scores = empty.duals[: form.n_losses]
-        noise = _NEGLIGIBLE * torch.cat(scores, -1).detach().abs().mean(-1, keepdim=True)
+        weighted = [
+            score * cast(Tensor, block.term.mass) for block, score in zip(form.blocks, scores, strict=False)
+        ]
+        noise = _NEGLIGIBLE * torch.cat(weighted, -1).detach().abs().sum(-1, keepdim=True)
         noise = noise if form.has_proxes else noise.clamp_min(_ROUNDED_SCORE)
         bound, norm_error = _dual_norm(kinked, form.gradient(scores)[:, :p], noise, free, settings)
         error, unsure, step = (

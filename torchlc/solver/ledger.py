@@ -18,11 +18,13 @@ class Outcome(Batched):
     n_iter: Tensor
     is_regular: Tensor
     is_tied: Tensor
+    # Whether the general method had a part in it.
+    is_general: Tensor
 
     @staticmethod
     def of(point: Point, residual: Tensor, n_iter: Tensor) -> "Outcome":
         no = torch.zeros_like(n_iter, dtype=torch.bool)
-        return Outcome(point, residual, n_iter, no, no)
+        return Outcome(point, residual, n_iter, no, no, no)
 
     def improved(self, members: Tensor, other: "Outcome") -> "Outcome":
         """With the points of `other`, a second try at `members`, where they are better."""

@@ -41,15 +41,16 @@ def minimise(
         with threads_for(count * whole.size * whole.n_rows):
             return _route(whole, settings, first and _unless_far(whole, first), chains).leaves()
 
-    x, *duals, error, n_iter, is_regular, is_tied = opaque(run, _Request(form, start), len(form))
-    return Outcome(Point(x, tuple(duals)), error, n_iter, is_regular, is_tied)
+    x, *duals, error, n_iter, is_regular, is_tied, is_general = opaque(run, _Request(form, start), len(form))
+    return Outcome(Point(x, tuple(duals)), error, n_iter, is_regular, is_tied, is_general)
 
 
 def _route(form: Form, settings: Settings, start: Point | None, paths: Tensor | None) -> Outcome:
     smooth = SmoothForm.of(form) if settings.finish else None
     outcome = None if start is None or not settings.finish else _if_solved(form, settings, start)
     if smooth is None:
-        return outcome or _general(form, settings, start)
+        outcome = outcome or _general(form, settings, start)
+        return replace(outcome, is_general=torch.ones_like(outcome.is_tied))
     outcome = outcome or solve_smooth(form, smooth, settings, start, paths)
     hard = (outcome.residual > settings.tol).nonzero()[:, 0]
     if len(hard):
@@ -83,8 +84,9 @@ def _general(form: Form, settings: Settings, start: Point | None) -> Outcome:
         outcome = grow_working_set(form, settings, start)
     else:
         outcome = split_and_finish(form, settings, start)
-    outcome.point = _score_unweighted(form, outcome.point)
-    return outcome
+    return replace(
+        outcome, point=_score_unweighted(form, outcome.point), is_general=torch.ones_like(outcome.is_tied)
+    )
 
 
 def _unless_far(form: Form, start: Point) -> Point:

@@ -60,9 +60,14 @@ def _held_out_error(
     fits = study.solve(
         lam, sample_weight=split.train * changes.pop("sample_weight", 1.0), warm_start=warm, **changes
     )
+    y, offset = study.y, changes.get("offset", study.offset)
+    if study.outcome.has_offset and offset is not None:
+        y, offset = study.loss._with_offset(y[..., 0], offset)
     with quiet():
-        prediction = fits.predict(changes.get("X", study.X), changes.get("covariates", study.covariates))
-    error = split.errors(prediction, study.y).sum(-1)
+        prediction = fits.predict(
+            changes.get("X", study.X), changes.get("covariates", study.covariates), offset=offset
+        )
+    error = split.errors(prediction, y).sum(-1)
     if not error.requires_grad:
         raise ValueError(
             f"metric {split.measure.name!r} has no gradient in what is learned. Use cross_validate."

@@ -51,7 +51,7 @@ class CrossValidation(Chosen):
         lam_min: The lambda of least error.
         lam_1se: The largest lambda whose error is within one standard error of that.
         lam: The one of these two that `rule` chose, and `fit` the fit of all samples there.
-        out_of_fold: (n,), each sample's prediction at `lam` by the fit that held it out.
+        out_of_fold: (n,), each sample's prediction at `lam` by the fit that held it out, with its offset.
     """
 
     lams: Tensor
@@ -68,6 +68,8 @@ class CrossValidation(Chosen):
     # Format 1 has neither.
     out_of_fold: Tensor | None = None
     _is_score: bool = False
+    # Earlier releases left the offset of counts out of `out_of_fold`.
+    _has_exposure: bool = False
 
     @property
     def score(self) -> Tensor:
@@ -159,7 +161,7 @@ def cross_validate(
     least = torch.where(ranked <= ranked.min() + 1e-12 * ranked.min().abs(), grid, -1).argmax()
     lam_min, lam_1se = float(grid[least]), float(grid[ranked <= ranked[least] + spread[least]].max())
     lam = lam_min if rule == "min" else lam_1se
-    chosen = out_of_fold[(grid == lam).long().argmax()].to(study.dtype)
+    chosen = study.with_exposure(out_of_fold[(grid == lam).long().argmax()]).to(study.dtype)
     grid, error, spread, fold_errors = (
         tensor.to(study.dtype) for tensor in (grid, error, spread, fold_errors)
     )
@@ -177,4 +179,5 @@ def cross_validate(
         study,
         chosen,
         split.measure.is_score,
+        _has_exposure=True,
     )

@@ -31,6 +31,8 @@ def _obstacle(problem: Problem, method: Method | None) -> str | None:
     has_groups = any(isinstance(part, ByPart) for part in components(problem.penalty))
     if problem.class_shape and has_groups and type(problem.penalty) is not ByPart:
         return 'the "group" penalty is part of a sum or a multiple, and they cover it alone'
+    if problem.offset is not None:
+        return "they take no offset"
     if problem.groups.count > 1:
         return "scale_groups has several labels, and they fit one scale"
     if method is not None:

@@ -11,7 +11,7 @@ from ..._support.batched import take
 from ...solver.kernels import launch
 from ...solver.kernels.records import FAILED, TIED, UNIQUE, Array, Request, Results, Solution
 from ...solver.opaque import opaque
-from ..problem import Fields, Method, Problem, Start
+from ..problem import ROUTES, Fields, Method, Problem, Start
 from .gradients import Saved, attach_gradients
 from .inputs import Inputs, Model, as_array, penalty_levels, read_inputs
 from .losses import KERNEL_LOSSES
@@ -81,6 +81,7 @@ class Solved:
             "residual": results.residual,
             "n_iter": results.n_iter,
             "_restart": duals,
+            "route": np.full(len(duals), ROUTES.index("kernels")),
         }
         fields = attach_gradients(inputs, Saved(self.model, self.method, results, shift))
         return fields | {name: torch.from_numpy(values) for name, values in others.items()}

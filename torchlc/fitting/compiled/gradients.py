@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._support.eager import eager
 from ..._support.internals import is_transformed
 from ..._support.precision import without_autocast
 from ..._support.threads import threads_for
@@ -94,6 +95,7 @@ class _KernelFit(torch.autograd.Function):
         return saved.outputs(inputs[0].shape[-1])
 
     @staticmethod
+    @eager
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         inputs = Inputs(*ctx.saved_tensors)
         wanted = {

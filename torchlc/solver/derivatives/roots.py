@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._support.batched import Batched
+from ..._support.eager import eager
 from ..._support.internals import count_transforms, is_transformed
 from ..._support.memory import chunks
 from ..._support.precision import without_autocast
@@ -153,6 +154,7 @@ class _Root(torch.autograd.Function):
         ctx.save_for_forward(*saved)
 
     @staticmethod
+    @eager
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         spec: _Spec = ctx.spec
         root, constants, data = spec.split(ctx.saved_tensors)
@@ -167,6 +169,7 @@ class _Root(torch.autograd.Function):
         return (None,) * (1 + len(root) + len(constants)) + tuple(map(gradients.get, range(len(data))))
 
     @staticmethod
+    @eager
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensors:
         spec: _Spec = ctx.spec
         root, constants, data = spec.split(ctx.saved_tensors)
