@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Ahead of the tests, or each of their processes would compile every kernel.
 COMPILE := $(BIN)/python -c "import sys, torchlc; torchlc.compile_kernels(*sys.argv[1:])"
 
-.PHONY: demo test test-slow lint docs bench bench-layers bench-heads calibration accuracy prior gpu-check
+.PHONY: demo test test-slow test-lowest lint docs bench bench-layers bench-heads calibration accuracy prior gpu-check
 
 demo: $(VENV)/has-fast
 	$(BIN)/python examples/quickstart.py
@@ -17,6 +17,10 @@ test: $(VENV)/has-dev
 
 test-slow: $(VENV)/has-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+
+# The layer, compile and export, on the lowest torch and NumPy that pyproject.toml allows.
+test-lowest: $(VENV)/lowest
+	$</bin/python -m pytest -q -m "not slow" tests/nn/test_operator.py tests/nn/test_unrolled.py tests/test_graphs.py
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -50,6 +54,15 @@ gpu-check: $(VENV)/has-core
 
 docs: $(VENV)/has-dev
 	$(BIN)/python docs/build_reference.py
+
+# conda-forge's torch for the CPU is far smaller than PyPI's.
+$(VENV)/lowest: pyproject.toml
+	rm -rf $@
+	if command -v micromamba > /dev/null; then \
+	    micromamba create -q -y -p $(abspath $@) -c conda-forge python=3.11 "pytorch=2.7.0=cpu*" numpy=1.26 pytest; \
+	else \
+	    $(PYTHON) -m venv $@ && $@/bin/pip install -q torch==2.7.0 "numpy==1.26.*" pytest; \
+	fi
 
 # adelie needs NumPy 1.
 $(VENV)/has-adelie: $(VENV)/has-core

@@ -106,10 +106,27 @@ def stand_in_device():
         yield AWAY
 
 
+def stalls(func, args):
+    """Whether CUDA waits in this linear algebra, by PyTorch's BatchLinearAlgebra.cpp.
+
+    LU goes to MAGMA, which synchronises the device, but for one matrix, up to 16 rows, or up to 16 matrices
+    of up to 128. So do batches of `cholesky_solve` and `cholesky_inverse`. Older releases send some calls of
+    `lu_solve` there too, so all are counted. Eigenvalues and SVD read their status on the host. `cholesky_ex`
+    and `solve_triangular` go to cuSOLVER and cuBLAS, and return at once.
+    """
+    name = str(func)
+    if "lu_factor" in name or "solve_ex" in name or "inv_ex" in name:
+        count, rows = args[0].shape[:-2].numel(), args[0].shape[-1]
+        return not (count == 1 or rows <= 16 or (rows <= 128 and count <= 16))
+    return any(
+        word in name for word in ("cholesky_solve", "cholesky_inverse", "lu_solve", "eigh", "svd", "pinv")
+    )
+
+
 class _Dispatches(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.launches = self.synchronisations = 0
+        self.launches = self.synchronisations = self.stalls = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         with self:
@@ -120,6 +137,7 @@ class _Dispatches(TorchDispatchMode):
         # A tensor that is made from the host's data is lifted, and on a GPU uploaded.
         is_upload = func is aten.lift_fresh.default
         self.synchronisations += bool(waits and not is_gather) or is_upload or "check_errors" in str(func)
+        self.stalls += stalls(func, args)
         is_free = func.is_view or any(word in str(func) for word in ("empty", "_unsafe_view", "scalar"))
         self.launches += not is_free
         return func(*args, **(kwargs or {}))
@@ -134,8 +152,8 @@ class _Downloads(TorchFunctionMode):
 
 
 def count_device_work(job):
-    """What `job` would make a GPU launch, and wait for: reads on the host, and uploads."""
+    """What `job` would make a GPU launch, and wait for: reads on the host, uploads, and `stalls`."""
     with _Downloads() as downloads, _Dispatches() as counted:
         job()
-    counted.synchronisations += downloads.count
+    counted.synchronisations += downloads.count + counted.stalls
     return counted

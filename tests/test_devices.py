@@ -1,5 +1,7 @@
 """What would fail, or loop on the host, on a GPU."""
 
+import inspect
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -8,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchlc
 from torchlc._support.triangular import triangular_factor
 
+from . import tour
 from .devices import stand_in_device
 from .problems import normal
 from .tour import STOPS, visit
@@ -63,3 +66,23 @@ def test_batches_of_covariates_and_constraints_need_no_large_svd():
         torchlc.solve(normal(50, 40), normal(50, seed=1), covariates=Z, constraints=normal(3, 40, 2))
     assert not seen.looping and any("svd" in name for name in seen.names)
     assert_close(torch.linalg.svdvals(triangular_factor(Z)), torch.linalg.svdvals(Z), rtol=1e-10, atol=0)
+
+
+def test_the_tour_visits_every_public_function_and_module():
+    source = inspect.getsource(tour)
+    # These take no tensor, or work on tables that are on the host.
+    on_the_host = {"analyse", "prepare", "compile_kernels", "theoretical_lambda"}
+    wanted = [name for name in torchlc.__all__ if inspect.isfunction(getattr(torchlc, name))]
+    names = [f"torchlc.{name}" for name in (*wanted, *torchlc.nn.__all__) if name not in on_the_host]
+    assert not [name for name in (*names, *torchlc.prox.__all__) if name not in source]
+
+
+class OnMps(torch.Tensor):
+    device = torch.device("mps")
+
+
+def test_an_mps_tensor_gets_a_message_of_torchlc():
+    X, y = normal(20, 5).float().as_subclass(OnMps), normal(20)
+    for call in (torchlc.solve, torchlc.LogContrastLayer(), torchlc.path, torchlc.PenaltyPrior().fit):
+        with pytest.raises(TypeError, match=r"X is on Apple's MPS.*X.cpu\(\)"):
+            call(X, y > 0)

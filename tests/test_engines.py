@@ -278,12 +278,13 @@ def test_a_batch_makes_few_launches_and_synchronisations(loss, combo):
     assert work.launches <= 2000 and work.synchronisations <= 25
 
 
-def test_interpolating_huber_episodes_make_few_launches():
+@pytest.mark.parametrize(("level", "most"), [({"lam": 0.1}, 3000), ({"lam_ratio": 0.2}, 4500)])
+def test_interpolating_huber_episodes_make_few_launches_and_one_stall(level, most):
     tables, responses = normal(32, 30, 64).requires_grad_(), normal(32, 30, seed=1)
     work = count_device_work(
-        lambda: solve(tables, responses, 0.1, loss="huber", solver=TORCH).coef.sum().backward()
+        lambda: solve(tables, responses, **level, loss="huber", solver=TORCH).coef.sum().backward()
     )
-    assert work.launches <= 8000
+    assert work.launches <= most and work.stalls <= 2
 
 
 def test_ties_are_broken_without_an_operator_that_cuda_loops_over():

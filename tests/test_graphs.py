@@ -52,6 +52,7 @@ CASES = {
 def case(name, **more):
     options, y, data = CASES[name]()
     data |= {"query_covariates": QUERY[..., :2]} if "covariates" in data else {}
+    data |= {"query_offset": QUERY[..., 0]} if "offset" in data else {}
     return LogContrastHead(**options, learn_lam=True, **more), y, data
 
 
@@ -68,7 +69,9 @@ def compiled(module, backend="aot_eager"):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.sweep
-def test_a_head_compiles_whole(name, either_engine):
+def test_a_head_compiles_whole(name, either_engine, monkeypatch):
+    if name == "uncounted classes" and torch.__version__ < "2.8":
+        monkeypatch.setattr("torch._dynamo.config.capture_dynamic_output_shape_ops", True)
     head, y, data = case(name)
     found, expected = (output_and_gradients(call, head, y, data) for call in (compiled(head), head))
     assert_close(found, expected, rtol=1e-4, atol=1e-5)

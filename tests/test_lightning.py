@@ -1,3 +1,4 @@
+import lightning
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -9,6 +10,7 @@ from torchlc.lightning import BilevelModule, EpisodeDataModule
 # Lightning's advice on workers and on reused folders, and its use of an API that torch has deprecated.
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pytorch_lightning.utilities.warnings.PossibleUserWarning",
+    "ignore::lightning.pytorch.utilities.warnings.PossibleUserWarning",
     "ignore:.*LeafSpec",
     "ignore:.*GPU available",
 )
@@ -16,13 +18,15 @@ DATA = torchlc.datasets.simulate(40, 12, 4, outlier_share=0)
 X, y = DATA.X, DATA.y
 
 
-def train(epochs, resume=None):
+def train(epochs, resume=None, package=pl):
     module = BilevelModule(torchlc.LogContrastLayer(0.4, learn_lam=True), learning_rate=0.1)
     data = EpisodeDataModule({"X": X, "y": y}, {"X": X, "y": y}, n_episodes=16, batch_size=8)
     quiet = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
-    trainer = pl.Trainer(max_epochs=epochs, accelerator="cpu", reload_dataloaders_every_n_epochs=1, **quiet)
+    trainer = package.Trainer(
+        max_epochs=epochs, accelerator="cpu", reload_dataloaders_every_n_epochs=1, **quiet
+    )
     trainer.fit(module, data, ckpt_path=resume)
     return trainer, module
 
@@ -39,6 +43,11 @@ def test_training_logs_and_resumes(tmp_path):
         tmp_path / "half.ckpt", layer=torchlc.LogContrastLayer(1.0, True), weights_only=True
     )
     assert_close(loaded.layer.lam, first.lightning_module.layer.lam)
+
+
+def test_the_trainers_of_both_packages_train_alike():
+    (trainer, found), (_, expected) = train(2, package=lightning), train(2)
+    assert found.layer.lam == expected.layer.lam != 0.4 and trainer.callback_metrics["val/converged"] == 1
 
 
 def test_episodes_split_one_study_without_overlap():

@@ -132,8 +132,8 @@ def test_a_batch_is_its_members_and_a_weight_of_0_removes_a_row(loss):
     alone = solve(X[weight[1]], lam=0.03, **kept)
     for name in ("coef", "intercept", "objective"):
         assert_close(getattr(fits[1, 1], name), getattr(alone, name))
-    assert_close(fits.predict(X)[1, 1], alone.predict(X))
-    assert_close(alone.predict(X[3]), alone.predict(X)[3])
+    assert_close(fits.predict(X, offset=0)[1, 1], alone.predict(X, offset=0))
+    assert_close(alone.predict(X[3], offset=0), alone.predict(X, offset=0)[3])
     warm = solve(X, lam=lams[:, None], sample_weight=weight, warm_start=fits, **model)
     assert_close(warm.coef, fits.coef)
     assert warm.n_iter.max() <= 2 and solve(X, lam=lams[:0], **model).coef.shape == (0, *alone.coef.shape)
@@ -197,7 +197,7 @@ TIME, EVENT = np.arange(40) + 1.0, np.arange(40) % 2
         (0 * EVENT, {"loss": "multinomial"}, "single class"),
         (TIME - 3, {"loss": "poisson"}, "negative count"),
         (0 * TIME, {"loss": "poisson"}, "no finite optimum"),
-        (TIME, {"offset": TIME}, "offset is for"),
+        (TIME, {"offset": TIME[:5]}, "offset must have shape"),
         (TIME, {"loss": "poisson", "backward": "unroll"}, "has no prox"),
     ],
 )

@@ -89,3 +89,14 @@ def test_a_pipeline_keeps_ids_and_names():
         pipeline.fit(COUNTS, pd.Series(y)[::-1])
     with pytest.raises(ValueError, match="sample_weight has X's sample ids"):
         pipeline.fit(COUNTS, y, logcontrastregressor__sample_weight=pd.Series(np.ones(80))[::-1])
+
+
+def test_a_random_state_seeds_the_folds():
+    data = torchlc.datasets.simulate(40, 8, 2)
+    found = [
+        LogContrastRegressor("cv", random_state=np.random.RandomState(seed))
+        .fit(data.X.numpy(), data.y.numpy())
+        .lam_
+        for seed in (1, 1, 2)
+    ]
+    assert found[0] == found[1] != found[2]

@@ -13,11 +13,18 @@ RANK = DATA.y.argsort().argsort()
 def with_gradient(X, y, **model):
     X = X.clone().requires_grad_()
     fit = torchlc.solve(X, y, **model)
-    return fit.coef, fit.predict(X, model.get("covariates")), *torch.autograd.grad(fit.coef.square().sum(), X)
+    return (
+        fit.coef,
+        fit.predict(X, model.get("covariates"), offset=model.get("offset")),
+        *torch.autograd.grad(fit.coef.square().sum(), X),
+    )
 
 
 def loaded_head(X, y):
-    trained, fresh = torchlc.LogContrastHead(), torchlc.LogContrastHead().to(X.device)
+    trained, fresh = (
+        torchlc.LogContrastHead(torchlc.LogContrastLayer()),
+        torchlc.LogContrastHead().to(X.device),
+    )
     trained.fit(DATA.X, DATA.y)
     fresh.load_state_dict(trained.state_dict())
     return fresh(X), fresh.to_linear()(X), fresh(X, X, y)
@@ -89,7 +96,40 @@ def operators(X, y):
         prox.project_constraints(X, X[:2].T),
         prox.project_equal(y, RANK % 2),
         prox.project_subspace(y, X[:, :2]),
+        prox.soft_threshold(X, 0.5),
+        prox.group_soft_threshold(X, 0.5, torch.arange(12) // 4),
+        *prox.huber_perspective(y, y.flip(0)),
+        *prox.squared_perspective(y, X),
     )
+
+
+def findings(X, y):
+    counts = DATA.counts.to(X.device)
+    found, few = torchlc.associations(counts, y), torchlc.signature(X, y, 2, folds=2)
+    by_class = torchlc.associations(counts, y > 1, covariates=X[:, :1].sin(), groups=RANK // 2)
+    # The tests of single parts run on the host.
+    on_host = (found.effect, found.q_value, by_class.q_value)
+    return *(values.to(X.device) for values in on_host), few.fit.coef, few.predict(X)
+
+
+def learning(X, y):
+    log_lam = torch.full((), -2.0, dtype=X.dtype, device=X.device, requires_grad=True)
+    learned = torchlc.learn_hyperparameters(X, y, lambda: {"lam": log_lam.exp()}, [log_lam], 2, steps=2)
+    prior = torchlc.PenaltyPrior().to(X.device)
+    return learned.fit.coef, prior.fit(X, y > 1).coef, prior(X, y > 1).value(X)
+
+
+def clades(X, y):
+    return (torchlc.trac(DATA.counts.to(X.device), y, TREE, n_subsamples=4).predict(X),)
+
+
+def whole_model(X, y):
+    """Offsets, an infinite weight, and every argument of the unrolled layer."""
+    weights = torch.where(torch.arange(12) == 3, torch.inf, 1.0)
+    model = {"penalty": torchlc.L1(weights) + torchlc.GroupL2(torch.arange(12) // 4), "loss": "huber"}
+    data = {"covariates": X[:, :1].sin(), "scale_groups": RANK % 2, "offset": y.sin()}
+    unrolled = torchlc.UnrolledLogContrast(3, **model, constraints=DATA.X[:2].T).to(X.device)
+    return torchlc.solve(X, y, 0.1, **model, **data).coef, *unrolled(X, y, **data)
 
 
 def batch_weights(X):
@@ -120,6 +160,10 @@ STOPS = {
     "debias": lambda X, y: (torchlc.debias(X, y).lower, torchlc.debias(X, y, groups=RANK // 2).q_value),
     "modules": modules,
     "prox": operators,
+    "findings": findings,
+    "learning": learning,
+    "trac": clades,
+    "whole model": whole_model,
 }
 
 

@@ -52,6 +52,13 @@ def _as_array(name: str, value: Any) -> np.ndarray:
     return array if shareable else array.copy()
 
 
+def on_host(value: Any) -> Any:
+    """A tensor of any device as an array, for the procedures that work in NumPy. All else as it is."""
+    if not isinstance(value, Tensor):
+        return value
+    return (value.float() if value.dtype == torch.bfloat16 else value).detach().cpu().numpy()
+
+
 def as_float(name: str, value: Any) -> Tensor:
     """Like `as_tensor`, with integers and booleans as float64."""
     tensor = as_tensor(name, value)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, as_tensor, check_shape, plain, reject
-from .._support.component import Sizes, store
+from .._support.component import Sizes, like, store
 from .._support.frames import align_columns, align_rows, is_frame, row_names
 from ..data.taxonomy import Lineage, clade_names, lineages_of
 from ..penalties import L1, Penalty
@@ -51,7 +51,11 @@ class TreePenalty(L1):
             "is outside [0, 1]",
             "Pass a share from 0 to 1.",
         )
-        return torch.where(self.is_leaf.to(alpha.device), alpha[..., None], 1 - alpha[..., None])
+        return self._row_weights(alpha)
+
+    def _row_weights(self, rows: Tensor) -> Tensor:
+        alpha = like(self.alpha, rows)[..., None]
+        return torch.where(self.is_leaf.to(rows.device), alpha, 1 - alpha)
 
     def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
         return {**super()._settings(sizes), "weights": (self._weights_of_alpha(), 1)}

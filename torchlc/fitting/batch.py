@@ -14,7 +14,7 @@ _MASK_REMEDY = ' To skip such fits, as in a training loop, pass on_failure="mask
 # Sums of squares of data beyond this, or its inverse, leave the range of float64.
 _LARGEST = 1e140
 # The data, and the dimensions over which each has one unit. None stands for all but the batch.
-_UNIT_DIMS = {"X": None, "y": None, "covariates": -2, "constraints": -2}
+_UNIT_DIMS = {"X": None, "y": None, "offset": None, "covariates": -2, "constraints": -2}
 
 
 class Batch:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.checks import as_float, check_finite, plain
 from .._support.frames import listing
-from ..losses.survival import time_tolerance
+from ..losses.survival import rounding_of
 from ..terms.risk_sets import pick
 
 # Its exponential is 0, and unlike minus infinity it has a gradient.
@@ -29,7 +29,7 @@ def log_cumulative_hazard(
     wanted, which = np.unique(_codes(strata, levels, plain(stratum), count), return_inverse=True)
     ordered, order = time.detach().sort(-1)
     # A step that is later by rounding alone has been taken.
-    at = at * (1 + time_tolerance(ordered))
+    at = at + rounding_of(at, ordered)
     n_past = torch.searchsorted(ordered.contiguous(), at.contiguous(), right=True)
     curves = []
     for code in wanted.tolist():

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.checks import on_host
 from .._support.frames import align_rows, as_pandas, is_frame, is_pandas, listing, row_names
 from ..data.preparation import as_table, read_amounts
 from ..data.taxonomy import short_names
@@ -132,6 +133,9 @@ def associations(
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     if not isinstance(min_prevalence, numbers.Real) or not 0 <= min_prevalence <= 1:
         raise ValueError(f"min_prevalence must be a share from 0 to 1, not {min_prevalence!r}.")
+    y, covariates, offset = map(on_host, (y, covariates, offset))
+    if isinstance(y, Survival):
+        y = Survival(*map(on_host, (y.time, y.event, y.start, y.strata)))
     frame = as_table(table)
     values, names = read_amounts(frame)
     if not values.sum(1).all():

@@ -114,10 +114,13 @@ class Loss(Component):
 
     @property
     def _outcome(self) -> Outcome:
-        if isinstance(self.outcome, Outcome):
-            return self.outcome
-        check_choice("outcome", self.outcome, _OUTCOMES)
-        return _OUTCOMES[self.outcome]
+        # PyTorch 2.7 exports no module that reads such an attribute of its class through the instance.
+        is_of_class = isinstance(type(self).outcome, Outcome) and "outcome" not in self.__dict__
+        outcome = type(self).outcome if is_of_class else self.outcome
+        if isinstance(outcome, Outcome):
+            return outcome
+        check_choice("outcome", outcome, _OUTCOMES)
+        return _OUTCOMES[outcome]
 
     @property
     def _kind(self) -> str:

@@ -17,7 +17,7 @@ from ..terms.base import Term
 from ..terms.cox import CoxTerm
 from .base import Loss, Reader, Samples
 
-# Below a second in a Unix time, and above the rounding of a day between two decimal years.
+# Above the rounding of a day between two decimal years.
 _ROUNDING = 2e-10
 _SINGLE_ROUNDING = 1e-5
 
@@ -79,7 +79,7 @@ def _with_ties(y: Tensor) -> Tensor:
     columns = list(y.unbind(-1))
     times = torch.cat([columns[0], *columns[3:]], -1).detach()
     ordered, order = times.sort(-1)
-    is_new = ~(ordered.diff() <= time_tolerance(times) * ordered[..., :-1].abs())
+    is_new = ~(ordered.diff() <= rounding_of(ordered[..., :-1], times))
     is_new = torch.constant_pad_nd(is_new, (1, 0), True)
     first = (is_new * torch.arange(times.shape[-1], device=y.device)).cummax(-1).values
     shifts = (ordered.gather(-1, first) - ordered).nan_to_num(0.0).gather(-1, order.argsort(-1))
@@ -88,14 +88,17 @@ def _with_ties(y: Tensor) -> Tensor:
     return torch.stack(columns, -1)
 
 
-def time_tolerance(times: Tensor) -> Tensor:
-    """The share of a time that can be the rounding of a difference, such as of two ages.
+def rounding_of(time: Tensor, study: Tensor) -> Tensor:
+    """How far a time (..., T) may be off as a difference, such as of two ages, among a study's times (...,
+    n).
 
-    It is far more for times that were float32. Whole numbers have none of that.
+    It is a share of the time, or of the study's span if that is less. The share is far larger for times that
+    were float32, unless they are whole numbers.
     """
-    times = times.nan_to_num(0.0, 0.0, 0.0)
-    is_single = (times.float() == times).all(-1, keepdim=True) & (times * 256).frac().any(-1, keepdim=True)
-    return torch.where(is_single, _SINGLE_ROUNDING, torch.full_like(times[..., :1], _ROUNDING))
+    study = study.nan_to_num(0.0, 0.0, 0.0)
+    is_single = (study.float() == study).all(-1, keepdim=True) & (study * 256).frac().any(-1, keepdim=True)
+    size = time.abs().minimum(study.amax(-1, keepdim=True) - study.amin(-1, keepdim=True))
+    return torch.where(is_single, _SINGLE_ROUNDING * size, _ROUNDING * size)
 
 
 def _is_label(stratum: Any) -> bool:

@@ -43,7 +43,7 @@ def _solve(tensors: Sequence[Tensor], names: str, settings: str, start: Fit | No
     kinds = (("l1", ByPart if chosen["by_part"] else L1), ("ridge", Ridge))
     summands = [kind(given.pop(name)) for name, kind in kinds if name in given]
     y = Survival(*(given.pop(name, None) for name in _TIMES)) if "time" in given else given.pop("y")
-    of_solver = {name: float(given.pop(name)) for name in SOLVER_FLOATS if name in given}
+    of_solver: dict[str, Any] = {name: float(given.pop(name)) for name in SOLVER_FLOATS if name in given}
     method = read_method(DouglasRachford(**chosen["solver"], **of_solver), on_failure=chosen["on_failure"])
     problem = read_problem(
         y=y,

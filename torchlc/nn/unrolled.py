@@ -305,7 +305,7 @@ class UnrolledLogContrast(Versioned):
         """coef, the slopes of the intercept and the covariates, and the residual."""
         unexplained = samples
         if offset is not None and self.loss._outcome.has_residuals:
-            unexplained = samples._replace(y=samples.y - offset)
+            unexplained = Samples(samples.y - offset, samples.weight, samples.groups, samples.is_centred)
         units = units_of(self.loss, unexplained)
         loss, unit = standard_loss(self.loss, samples, units), units.spread / design.spread
         penalties, level = standard_penalties(self._leaves(unit), unit), self._level(design, loss)

@@ -35,6 +35,11 @@ def first(mask: Tensor) -> tuple[Tensor, Tensor]:
     return index, real.bool()
 
 
+def with_zero_row(matrices: Tensor) -> Tensor:
+    """Transposed, since PyTorch 2.7 refuses to pad by nothing where there are no columns."""
+    return torch.constant_pad_nd(matrices.mT, (0, 1)).mT
+
+
 def bordered(matrix: Tensor, border: Tensor, corner: Tensor) -> Tensor:
     """``[[matrix, border], [border', corner]]``."""
     return torch.cat([torch.cat([matrix, border], -1), torch.cat([border.mT, corner], -1)], -2)
@@ -62,11 +67,12 @@ def solve_symmetric(matrix: Tensor, rhs: Tensor, wanted: Tensor | None = None) -
 def solve_damped(matrix: Tensor, rhs: Tensor) -> Tensor:
     """Solve (B, k, k) for (B, k), where only a small damping keeps the matrix positive definite.
 
-    A damping below the diagonal's rounding is lost, and duplicate columns then give a zero pivot. Only those
-    members get a larger one: it would hide the little curvature between nearly equal columns.
+    A damping below the diagonal's rounding is lost, and duplicate columns then have no Cholesky factor. Only
+    those members get LU and a larger one: it would hide the little curvature between nearly equal columns.
     """
-    solution, zero_pivot = lu(torch.linalg.solve_ex, matrix, rhs)
-    members = zero_pivot.nonzero()[:, 0]
+    root, failure = torch.linalg.cholesky_ex(matrix)
+    solution = _solve_by_root(root, rhs.unsqueeze(-1)).squeeze(-1)
+    members = failure.nonzero()[:, 0]
     if len(members):
         raised = matrix[members]
         raised.diagonal(dim1=-2, dim2=-1).mul_(1 + _ROUNDING)
@@ -101,12 +107,18 @@ def solve_definite(matrix: Tensor, rhs: Tensor) -> Tensor:
 
     Half precision has no factorisation, and takes Newton-Schulz steps.
     """
+    if matrix.shape[-1] <= 1:
+        return rhs / matrix if matrix.shape[-1] else rhs
     if matrix.dtype in (torch.float32, torch.float64):
-        root = torch.linalg.cholesky_ex(matrix)[0]
-        half = torch.linalg.solve_triangular(root, rhs, upper=False)
-        return torch.linalg.solve_triangular(root.mT, half, upper=True)
+        return _solve_by_root(torch.linalg.cholesky_ex(matrix)[0], rhs)
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     inverse = identity / matrix.abs().sum(-1, keepdim=True).amax(-2, keepdim=True)
     for _ in range(_NEWTON_SCHULZ_STEPS):
         inverse = inverse + inverse @ (identity - matrix @ inverse)
     return inverse @ rhs
+
+
+def _solve_by_root(root: Tensor, rhs: Tensor) -> Tensor:
+    """Not `cholesky_solve`, which on CUDA hands a batch to MAGMA and waits."""
+    half = torch.linalg.solve_triangular(root, rhs, upper=False)
+    return torch.linalg.solve_triangular(root.mT, half, upper=True)

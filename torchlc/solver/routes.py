@@ -15,7 +15,7 @@ from .ledger import Outcome
 from .opaque import opaque
 from .options import Settings
 from .support.descent import step_bytes
-from .support.interior import interior_start
+from .support.interior import interior_start, is_nearly_linear
 from .support.paths import solve_smooth
 from .support.smooth import SmoothForm
 from .ties import settle_ties
@@ -51,16 +51,35 @@ def _route(form: Form, settings: Settings, start: Point | None, paths: Tensor | 
     if smooth is None:
         outcome = outcome or _general(form, settings, start)
         return replace(outcome, is_general=torch.ones_like(outcome.is_tied))
-    outcome = outcome or solve_smooth(form, smooth, settings, start, paths)
+    if outcome is None and start is None and paths is None and is_nearly_linear(smooth):
+        outcome = _from_interior(form, smooth, settings)
+    elif outcome is None:
+        outcome = solve_smooth(form, smooth, settings, start, paths)
+        outcome = _take_up_open_members(form, smooth, settings, start, outcome)
+    return settle_ties(form, smooth, outcome, settings)
+
+
+def _take_up_open_members(
+    form: Form, smooth: SmoothForm, settings: Settings, start: Point | None, outcome: Outcome
+) -> Outcome:
+    """Those that Newton's method on the support has not certified."""
     hard = (outcome.residual > settings.tol).nonzero()[:, 0]
     if len(hard):
         is_over = (outcome.n_iter >= settings.max_iter) | has_run_off(form, outcome.point)
         hard = hard[~is_over[hard]]
-    if len(hard):
-        left = replace(settings, max_iter=settings.max_iter - int(outcome.n_iter[hard].max()))
-        restart = _restart(form.take(hard), smooth.take(hard), left, start and start.take(hard))
-        outcome = outcome.improved(hard, _general(form.take(hard), left, restart))
-    return settle_ties(form, smooth, outcome, settings)
+    if not len(hard):
+        return outcome
+    left = replace(settings, max_iter=settings.max_iter - int(outcome.n_iter[hard].max()))
+    if smooth.loss.knee is None and not smooth.loss.has_free_scale:
+        return outcome.improved(hard, _general(form.take(hard), left, start and start.take(hard)))
+    return outcome.improved(hard, _from_interior(form.take(hard), smooth.take(hard), left))
+
+
+def _from_interior(form: Form, smooth: SmoothForm, settings: Settings) -> Outcome:
+    """An interior point finds the pattern, and the general method makes it exact."""
+    pieces = chunks(len(form), step_bytes(smooth, form.size), settings.memory, form.device)
+    starts = [interior_start(form.take(piece), smooth.take(piece)) for piece in pieces]
+    return _general(form, settings, Point.concatenate(starts))
 
 
 def _if_solved(form: Form, settings: Settings, start: Point) -> Outcome | None:
@@ -69,14 +88,6 @@ def _if_solved(form: Form, settings: Settings, start: Point) -> Outcome | None:
     if not (error <= min(settings.tol, 1e-10)).all():
         return None
     return Outcome.of(start, error, torch.zeros_like(error, dtype=torch.long))
-
-
-def _restart(form: Form, smooth: SmoothForm, settings: Settings, start: Point | None) -> Point | None:
-    """Where the general method takes up the members that Newton's method on the support left open."""
-    if smooth.loss.knee is None and not smooth.loss.has_free_scale:
-        return start
-    pieces = chunks(len(form), step_bytes(smooth, form.size), settings.memory, form.device)
-    return Point.concatenate([interior_start(form.take(piece), smooth.take(piece)) for piece in pieces])
 
 
 def _general(form: Form, settings: Settings, start: Point | None) -> Outcome:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._support.batched import Batched, gather
 from ..._support.checks import plain
 from ..._support.internals import is_transformed
-from ..dense import first
+from ..dense import first, with_zero_row
 from ..form import Form, Point, certificate_step
 from ..general.linear import solve_coupled
 from ..ledger import Outcome
@@ -83,12 +83,12 @@ class _SupportConditions(Conditions):
         is_free = torch.constant_pad_nd(real, (0, 1), loss.has_free_scale)
         ridge = smooth.ridge_on(columns)
         ridge = None if ridge is None else torch.constant_pad_nd(ridge, (0, 1))
-        border = torch.constant_pad_nd(gather(smooth.constraint, columns), (0, 0, 0, 1))
+        border = with_zero_row(gather(smooth.constraint, columns))
         system = support_system(design, loss.hessian_times(design, rows, score, scale), ridge, border)
 
         is_used = torch.constant_pad_nd(is_free, (0, border.shape[2]), True)
         target = (torch.cat([on_x.gather(1, columns), on_scale, on_multiplier], 1) * is_used).unsqueeze(1)
-        solution = system.solve(target, is_free)
+        solution = system.solve(target, is_free) * is_used.unsqueeze(1)
         miss = ((system.times(solution) - target)[:, 0] * is_used).abs().amax(1)
         move, growth, change = solution[:, 0].split([size, 1, border.shape[2]], 1)
         found = (torch.zeros_like(x).scatter(1, columns, move), change, growth)

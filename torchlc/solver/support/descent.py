@@ -70,6 +70,7 @@ class _Choice(Batched):
     priority: Tensor
     sizes: Tensor
     trust: Tensor
+    n_entering: Tensor
 
 
 def step_bytes(form: SmoothForm, size: int) -> int:
@@ -90,9 +91,11 @@ def descend(form: SmoothForm, start: Iterate, settings: Settings, is_near: bool)
     limit = min(settings.max_iter, 40 + 2 * min(width, n))
     for done in range(limit):
         choice = _choose(state, progress, bounds)
-        outlook = torch.cat([choice.sizes, choice.trust < 2, state.iterate.scale < _NEAR_ZERO], 1)
+        outlook = torch.cat(
+            [choice.sizes, choice.trust < 2, state.iterate.scale < _NEAR_ZERO, choice.n_entering], 1
+        )
         numbers = torch.cat([(outlook * progress.is_going).amax(0), progress.is_going.sum(0)]).tolist()
-        size, has_cautious, has_small_scale, n_going = map(int, numbers)
+        size, has_cautious, has_small_scale, n_entering, n_going = map(int, numbers)
         may_be_linear = form.loss.knee is not None or (
             form.loss.has_free_scale and 2 * size > n and not is_near
         )
@@ -118,6 +121,7 @@ def descend(form: SmoothForm, start: Iterate, settings: Settings, is_near: bool)
         plan = Plan(
             columns=choice.priority.topk(max(size, 1)).indices,
             is_free=torch.arange(1, max(size, 1) + 1, device=device) <= choice.sizes,
+            n_entering=n_entering,
             may_interpolate=bool(has_small_scale),
             is_cautious=choice.trust < 2 if has_cautious else None,
             length=choice.trust.clamp_max(1) if has_cautious else None,
@@ -134,7 +138,7 @@ def _choose(state: Evaluated, progress: _Progress, bounds: _Bounds) -> _Choice:
     trust = (progress.boldness * (_ENTERING + n_active / 2)).minimum(room)
     priority = state.residual.abs().masked_fill(is_active, torch.inf)
     n_wanted = (priority > bounds.goal).sum(1, keepdim=True)
-    return _Choice(priority, n_wanted.minimum(n_active + trust.clamp_min(1)), trust)
+    return _Choice(priority, n_wanted.minimum(n_active + trust.clamp_min(1)), trust, n_wanted - n_active)
 
 
 def _review(

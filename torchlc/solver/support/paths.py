@@ -99,6 +99,6 @@ def _at_scale_zero(smooth: SmoothForm, iterate: Iterate, settings: Settings) -> 
         for _ in range(2):
             slope = (form.loss.mass * form.rows(own.x) / own.scale).unsqueeze(1) @ design.mT
             move = system.solve(-torch.cat([slope, form.gap(own.x).unsqueeze(1)], 2), is_real)
-            own = replace(own, x=own.x.scatter_add(1, columns, move[:, 0, : columns.shape[1]]))
+            own = replace(own, x=own.x.scatter_add(1, columns, move[:, 0, : columns.shape[1]] * is_real))
         iterate = iterate.put(members[piece], own)
     return iterate

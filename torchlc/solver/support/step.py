@@ -76,6 +76,7 @@ class Plan(NamedTuple):
 
     columns: Tensor
     is_free: Tensor
+    n_entering: int
     may_interpolate: bool
     is_cautious: Tensor | None
     length: Tensor | None
@@ -100,7 +101,10 @@ def newton_step(form: SmoothForm, state: Evaluated, plan: Plan) -> Iterate:
         # The second is the model's gradient at a scale of 0: the part that the scale divides.
         inliers = form.loss.inlier_mass(state.score)
         gradients = torch.cat([gradients, (inliers * state.score).unsqueeze(1) @ design.mT], 1)
-    solution, is_free = _minimise_model(system, x, signs, gradients, plan)
+    if plan.n_entering:
+        solution, is_free = _minimise_model(system, x, signs, gradients, plan)
+    else:
+        solution, is_free = system.polished(x, gradients, plan.is_free), plan.is_free
     new, change = solution[:, 0, :size], solution[:, 0, size:]
 
     scale, interpolates = old.scale, old.interpolates
@@ -143,8 +147,9 @@ def _minimise_model(
     """
     rhs, is_free, size = system.shifted(x, gradients), plan.is_free, x.shape[1]
     solution = system.solve(rhs, is_free)
-    for _ in range(_SOLVES - 1):
-        pull = (solution + rhs - system.times(solution))[:, 0, :size]
+    # Few parts that enter change few signs.
+    for _ in range(min(_SOLVES - 1, (plan.n_entering + 1) // 2)):
+        pull = (solution + rhs)[:, 0, :size] - system.force(solution[:, :1])[:, 0]
         is_right = pull * signs >= -ZERO
         if plan.is_cautious is not None:
             is_right = torch.where(plan.is_cautious, is_free & (is_right | (x != 0)), is_right)

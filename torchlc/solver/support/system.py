@@ -6,14 +6,21 @@ Unknowns and right-hand sides are rows (B, r, k + K). Members share k, so a mask
 coefficients take part. The others do not move.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from ..._support.batched import gather
-from ..dense import bordered, lu
+from ..dense import lu, solve_definite
 
-# Just above the Hessian's rounding. It only keeps the solve going where columns or constraints are dependent.
+Solve = Callable[[Tensor], Tensor]
+
+# Just above the rounding of Cholesky's factor. It only keeps the solve going where columns or constraints are
+# dependent.
 _DAMPING = 1e-14
+# A coefficient with this curvature does not move, to within 1e-300.
+_HOLDS = 1e300
 # Dividing by a ridge this far below the Hessian would cost too many digits.
 _WEAK = 1e-6
 # Up to this size the whole matrix costs little, and is the more accurate way.
@@ -22,17 +29,31 @@ _NARROW = 128
 
 class SupportSystem:
     n_constraints: int
+    border: Tensor
+
+    def force(self, unknowns: Tensor) -> Tensor:
+        """The left side (B, r, k) of the first equation."""
+        raise NotImplementedError
 
     def times(self, unknowns: Tensor) -> Tensor:
+        return torch.cat([self.force(unknowns), unknowns[..., : self.border.shape[1]] @ self.border], 2)
+
+    def factorised(self, is_free: Tensor) -> Solve:
         raise NotImplementedError
 
     def solve(self, rhs: Tensor, is_free: Tensor) -> Tensor:
-        raise NotImplementedError
+        return self.factorised(is_free)(rhs)
+
+    def polished(self, x: Tensor, gradients: Tensor, is_free: Tensor) -> Tensor:
+        """The new x and the multiplier's change. Solving for the move keeps the rounding as small as that."""
+        x = x.unsqueeze(1)
+        rhs = torch.cat([gradients, (x @ self.border).expand(-1, gradients.shape[1], -1)], 2)
+        return torch.constant_pad_nd(x, (0, self.n_constraints)) - self.solve(rhs, is_free)
 
     def shifted(self, x: Tensor, gradients: Tensor) -> Tensor:
         """Right-hand sides for Newton steps from x (B, k) whose unknown is the new x, and not the move."""
         padding = (0, self.n_constraints)
-        product = self.times(torch.constant_pad_nd(x, padding).unsqueeze(1))[..., : x.shape[1]]
+        product = self.force(torch.constant_pad_nd(x, padding).unsqueeze(1))
         return torch.constant_pad_nd(product - gradients, padding)
 
 
@@ -44,26 +65,42 @@ def support_system(design: Tensor, curved: Tensor, ridge: Tensor | None, border:
 
 
 class _ByColumns(SupportSystem):
-    """The whole matrix, formed."""
+    """The whole matrix, by Cholesky's factor: CUDA would wait for a batch of LU factorisations.
+
+    The matrix gains a multiple of C C', which changes no move that keeps the constraints. It is then definite
+    wherever the system is regular, and the multipliers follow from their Schur complement.
+    """
 
     def __init__(self, design: Tensor, curved: Tensor, ridge: Tensor | None, border: Tensor) -> None:
-        hessian = curved @ design.mT
-        self.n_constraints = count = border.shape[2]
-        diagonal = hessian.diagonal(dim1=1, dim2=2)
-        diagonal += _DAMPING * diagonal.amax(-1, keepdim=True).clamp_min(1e-8)
+        hessian, self.border, self.n_constraints = curved @ design.mT, border, border.shape[2]
+        diagonal, count = hessian.diagonal(dim1=1, dim2=2), border.shape[2]
+        size = diagonal.amax(-1, keepdim=True).clamp_min(1e-8)
+        diagonal.add_(size, alpha=_DAMPING)
         if ridge is not None:
             diagonal += ridge
-        self.identity = torch.eye(hessian.shape[1] + count, dtype=design.dtype, device=design.device)
-        corner = -_DAMPING * self.identity[:count, :count]
-        self.matrix = bordered(hessian, border, corner.expand(len(border), -1, -1))
+        self.rows, self.stiff_border = torch.cat([hessian, border.mT], 1), border * size.unsqueeze(2)
+        self.definite = hessian.baddbmm(self.stiff_border, border.mT)
+        identity = torch.eye(max(hessian.shape[1], count), dtype=design.dtype, device=design.device)
+        self.held = self.definite.add(identity[: hessian.shape[1], : hessian.shape[1]], alpha=_HOLDS)
+        self.slack = identity[:count, :count] / size.unsqueeze(2)
 
-    def times(self, unknowns: Tensor) -> Tensor:
-        return unknowns @ self.matrix
+    def force(self, unknowns: Tensor) -> Tensor:
+        return unknowns @ self.rows
 
-    def solve(self, rhs: Tensor, is_free: Tensor) -> Tensor:
-        is_used = torch.constant_pad_nd(is_free, (0, rhs.shape[2] - is_free.shape[1]), True).unsqueeze(1)
-        matrix = torch.where(is_used & is_used.mT, self.matrix, self.identity)
-        return lu(torch.linalg.solve_ex, matrix, (rhs * is_used).mT)[0].mT
+    def factorised(self, is_free: Tensor) -> Solve:
+        root = torch.linalg.cholesky_ex(torch.where(is_free.unsqueeze(2), self.definite, self.held))[0]
+        border = torch.linalg.solve_triangular(root, self.border, upper=False)
+        schur = self.slack.baddbmm(border.mT, border, beta=_DAMPING)
+
+        def solve(rhs: Tensor) -> Tensor:
+            g, h = rhs.mT.tensor_split([root.shape[1]], 1)
+            half = torch.linalg.solve_triangular(root, g.baddbmm(self.stiff_border, h), upper=False)
+            excess = h.baddbmm(border.mT, half, beta=-1)
+            change = solve_definite(schur, excess)
+            move = torch.linalg.solve_triangular(root.mT, half.baddbmm(border, change, alpha=-1), upper=True)
+            return torch.cat([move, change], 1).mT
+
+        return solve
 
 
 class _ByRows(SupportSystem):
@@ -75,15 +112,15 @@ class _ByRows(SupportSystem):
 
     def __init__(self, design: Tensor, curved: Tensor, ridge: Tensor, border: Tensor) -> None:
         self.n_rows, self.n_constraints, self.ridge = design.shape[2], border.shape[2], ridge
+        self.border = border
         self.spread, self.gathered = torch.cat([design, border], 2), torch.cat([curved, border], 2)
 
-    def times(self, unknowns: Tensor) -> Tensor:
+    def force(self, unknowns: Tensor) -> Tensor:
         move, change = unknowns.tensor_split([self.spread.shape[1]], 2)
-        slopes, gap = (move @ self.gathered).tensor_split([self.n_rows], 2)
-        force = torch.cat([slopes, change], 2) @ self.spread.mT + self.ridge.unsqueeze(1) * move
-        return torch.cat([force, gap], 2)
+        slopes = move @ self.gathered[..., : self.n_rows]
+        return torch.cat([slopes, change], 2) @ self.spread.mT + self.ridge.unsqueeze(1) * move
 
-    def solve(self, rhs: Tensor, is_free: Tensor) -> Tensor:
+    def factorised(self, is_free: Tensor) -> Solve:
         size, count = is_free.shape[1], self.spread.shape[2]
         kept, is_real = self._kept(is_free)
         inverse = torch.where(is_free, 1 / self.ridge, 0.0).scatter(1, kept, 0.0).unsqueeze(1)
@@ -98,16 +135,19 @@ class _ByRows(SupportSystem):
         matrix = torch.cat([torch.cat([core, -gathered.mT], 2), torch.cat([spread, corner], 2)], 1)
         factors, pivots, _ = lu(torch.linalg.lu_factor_ex, matrix)
 
-        solution, places = torch.zeros_like(rhs), kept.unsqueeze(1).expand(-1, rhs.shape[1], -1)
-        # Dividing by a small ridge magnifies rounding, which the second pass takes out.
-        for _ in range(2):
-            g, h = (rhs - self.times(solution)).tensor_split([size], 2)
-            on_rows = (g * inverse) @ self.gathered - torch.constant_pad_nd(h, (self.n_rows, 0))
-            wanted = torch.cat([on_rows, g.gather(2, places) * is_real.unsqueeze(1)], 2)
-            duals, own = torch.linalg.lu_solve(factors, pivots, wanted.mT).mT.tensor_split([count], 2)
-            move = ((g - duals @ self.spread.mT) * inverse).scatter_add(2, places, own)
-            solution = solution + torch.cat([move, duals[..., self.n_rows :]], 2)
-        return solution
+        def solve(rhs: Tensor) -> Tensor:
+            solution, places = torch.zeros_like(rhs), kept.unsqueeze(1).expand(-1, rhs.shape[1], -1)
+            # Dividing by a small ridge magnifies rounding, which the second pass takes out.
+            for _ in range(2):
+                g, h = (rhs - self.times(solution)).tensor_split([size], 2)
+                on_rows = (g * inverse) @ self.gathered - torch.constant_pad_nd(h, (self.n_rows, 0))
+                wanted = torch.cat([on_rows, g.gather(2, places) * is_real.unsqueeze(1)], 2)
+                duals, own = torch.linalg.lu_solve(factors, pivots, wanted.mT).mT.tensor_split([count], 2)
+                move = ((g - duals @ self.spread.mT) * inverse).scatter_add(2, places, own)
+                solution = solution + torch.cat([move, duals[..., self.n_rows :]], 2)
+            return solution
+
+        return solve
 
     def _kept(self, is_free: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients (B, m) that stay: those without a ridge, and of those with a weak one, as many as
