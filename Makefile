@@ -1,22 +1,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
-RELEASE := 9d969f9
+RELEASE := 78bae19
 BIN := $(VENV)/bin
-# Ahead of the tests, or each of their processes would compile every kernel.
-COMPILE := $(BIN)/python -c "import sys, torchlc; torchlc.compile_kernels(*sys.argv[1:])"
+# Ahead of the tests, whose workers would else each compile.
+COMPILE := $(BIN)/python -c "import torchlc; torchlc.compile_kernels()"
 
-.PHONY: demo test test-slow test-lowest lint docs bench bench-layers bench-heads calibration accuracy prior gpu-check
+.PHONY: demo test test-slow test-bounds test-lowest lint docs bench bench-layers bench-heads calibration accuracy prior gpu-check
 
 demo: $(VENV)/has-fast
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/has-dev
-	$(COMPILE) ls cox poisson & $(COMPILE) logistic multinomial group && wait $$!
+	$(COMPILE)
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/has-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+
+# The kernels index without checks, so this compiles them once more with those.
+test-bounds: export NUMBA_BOUNDSCHECK = 1
+test-bounds: $(VENV)/has-dev
+	$(COMPILE)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/fitting/compiled tests/solver/kernels/runtime/test_compiler.py -k "not as_python"
 
 # The layer, compile and export, on the lowest torch and NumPy that pyproject.toml allows.
 test-lowest: $(VENV)/lowest

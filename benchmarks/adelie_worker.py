@@ -35,12 +35,15 @@ class Entries:
 
 def path(problem, X, rows, threads):
     """At the default tolerance. Without the early exit, which would leave out the hard end of the grid."""
+    starts = np.arange(0, X.shape[1], int(problem["group_size"]))
     return adelie.grpnet(
         X,
         family(problem, rows),
         lmda_path=problem["lams"],
         intercept=str(problem["loss"]) != "cox",
-        groups=(Entries if str(problem["loss"]) == "multinomial" else np.arange)(X.shape[1]),
+        groups=Entries(X.shape[1]) if str(problem["loss"]) == "multinomial" else starts,
+        # Its default weighs a group by the root of its size.
+        penalty=np.ones(len(starts)) if len(starts) < X.shape[1] else None,
         early_exit=False,
         progress_bar=False,
         n_threads=threads,

@@ -73,6 +73,7 @@ def main():
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     print(hardware())
+    torchlc.compile_kernels()
     sides = ("Eager, ms", "Inductor, ms", "Ridge head, ms", "cvxpylayers, ms", "Its error")
     print_row(f"{WIDTH} features, with backward", "Episodes", *sides, header=True)
     for name, count, n, ways, penalty in CASES:

@@ -224,6 +224,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=WORK, default=list(WORK))
     parser.add_argument("--plot", help="save the ratios as a picture")
     arguments = parser.parse_args()
+    torchlc.compile_kernels()
     print(hardware(arguments.device))
     ratios = {}
     for work in arguments.only:

@@ -12,6 +12,7 @@ from multiprocessing import get_context
 
 import torch
 
+import torchlc
 from tests.campaign import Trial, run_any_trial
 
 from .timing import hardware, print_row
@@ -24,10 +25,11 @@ def start_worker() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=26_000, help="the kernels cover two in five")
+    parser.add_argument("--count", type=int, default=26_000, help="the kernels cover over half")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
+    torchlc.compile_kernels()
     trials: list[Trial] = []
     with ProcessPoolExecutor(arguments.workers, get_context("spawn"), start_worker) as pool:
         for trial in pool.map(

@@ -1,7 +1,7 @@
 """The work that a user would time, beside adelie and beside the last release. `make bench` sets both up.
 
 python -m benchmarks.speed --adelie PYTHON --baseline FOLDER
-    [--only paths folds outcomes release start launches limits]
+    [--only paths groups folds outcomes release start launches limits]
 """
 
 import argparse
@@ -28,6 +28,7 @@ from tests.outcomes import draw_outcome
 from .timing import hardware, print_row, race
 
 ADELIE_SECONDS = 60
+GROUP_SIZE = 5
 
 
 def simulated(n, p):
@@ -50,6 +51,12 @@ def plain_problems():
     for name, X, y, labels in tables():
         yield f"{name}, lasso", X, y, {"loss": torchlc.LeastSquares(1.0)}, y, "ls"
         yield f"{name}, logistic", X, labels, {"loss": "logistic"}, labels, "logistic"
+
+
+def group_problems():
+    for name, X, y, model, theirs, family in plain_problems():
+        penalty = torchlc.GroupL2(np.arange(X.shape[1]) // GROUP_SIZE)
+        yield name.replace("lasso", "least squares"), X, y, model | {"penalty": penalty}, theirs, family
 
 
 def outcome_problems():
@@ -105,9 +112,8 @@ def against_adelie(title, problems, python, n_folds=0):
         with tempfile.TemporaryDirectory() as folder:
             # adelie divides the multinomial loss by the count of classes.
             levels = lams / theirs.shape[1] if family == "multinomial" else lams
-            np.savez(
-                file := Path(folder, "problem.npz"), X=X, y=theirs, lams=levels, loss=family, folds=folds
-            )
+            file, size = Path(folder, "problem.npz"), GROUP_SIZE if "penalty" in model else 1
+            np.savez(file, X=X, y=theirs, lams=levels, loss=family, folds=folds, group_size=size)
             peer = run_adelie(python, file)
         if peer is None or peer["lambdas"] < len(lams):
             print_row(f"{name} (left out: adelie did not finish)", f"{ours:,.1f}", "", "", "")
@@ -267,8 +273,10 @@ def main():
     given = parser.parse_args()
     warnings.simplefilter("ignore", torchlc.DataWarning)
     print(hardware())
+    torchlc.compile_kernels()
     tables = {
         "paths": lambda: against_adelie("40-value path", plain_problems(), given.adelie),
+        "groups": lambda: against_adelie("40-value path, groups of 5", group_problems(), given.adelie),
         "folds": lambda: against_adelie("Five-fold cross-validation", plain_problems(), given.adelie, 5),
         "outcomes": lambda: against_adelie("40-value path", outcome_problems(), given.adelie),
         "release": lambda: against_release(given.baseline, given.rows),

@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 import socket
 import sys
@@ -47,6 +48,13 @@ def no_network():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(socket, "getaddrinfo", only_this_machine)
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels():
+    """Small fits would else never reach them."""
+    if importlib.util.find_spec("numba"):
+        torchlc.compile_kernels()
 
 
 @pytest.fixture(autouse=True)

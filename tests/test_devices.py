@@ -11,7 +11,7 @@ import torchlc
 from torchlc._support.triangular import triangular_factor
 
 from . import tour
-from .devices import stand_in_device
+from .devices import count_device_work, stand_in_device
 from .problems import normal
 from .tour import STOPS, visit
 
@@ -86,3 +86,43 @@ def test_an_mps_tensor_gets_a_message_of_torchlc():
     for call in (torchlc.solve, torchlc.LogContrastLayer(), torchlc.path, torchlc.PenaltyPrior().fit):
         with pytest.raises(TypeError, match=r"X is on Apple's MPS.*X.cpu\(\)"):
             call(X, y > 0)
+
+
+@pytest.mark.parametrize("loss", ["ls", "huber", "logistic"])
+def test_a_batch_makes_few_launches_and_synchronisations(loss, combo):
+    responses = combo.y + combo.y.std() / 2 * normal(1000, 96)
+    model = {"y": responses > responses.median(), "lam": 0.1} if loss == "logistic" else {"y": responses}
+    solver, table = torchlc.DouglasRachford(memory=2**40, engine="torch"), combo.X.clone().requires_grad_()
+    work = count_device_work(
+        lambda: torchlc.solve(table, **model, loss=loss, solver=solver).coef.sum().backward()
+    )
+    assert work.launches <= 2000 and work.synchronisations <= 25
+
+
+@pytest.mark.parametrize(("level", "most"), [({"lam": 0.1}, 3000), ({"lam_ratio": 0.2}, 4500)])
+def test_interpolating_huber_episodes_make_few_launches_and_one_stall(level, most):
+    tables, responses = normal(32, 30, 64).requires_grad_(), normal(32, 30, seed=1)
+    work = count_device_work(
+        lambda: (
+            torchlc.solve(
+                tables, responses, **level, loss="huber", solver=torchlc.DouglasRachford(engine="torch")
+            )
+            .coef.sum()
+            .backward()
+        )
+    )
+    assert work.launches <= most and work.stalls <= 2
+
+
+def test_ties_are_broken_without_an_operator_that_cuda_loops_over():
+    wide = normal(50, 40)
+    responses = wide[:, :6] @ normal(6, 3, seed=1) + normal(50, 3, seed=2)
+    with Operators() as seen:
+        fits = torchlc.solve(
+            torch.cat([wide, wide[:, :6]], -1),
+            responses.T,
+            0.02,
+            solver=torchlc.DouglasRachford(engine="torch"),
+        )
+    assert not seen.looping
+    assert_close(fits.coef[:, :6], fits.coef[:, 40:])

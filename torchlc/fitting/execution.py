@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._support.internals import is_transformed
 from .._support.precision import without_autocast
-from ..solver.kernels.launch import KernelError
+from ..solver.kernels.loading import KernelError
 from ..solver.options import DouglasRachford
 from . import torch_engine
 from .compiled import choice, engine
@@ -27,11 +27,8 @@ def fit_problem(problem: Problem, method: Method, start: Start | None = None) ->
         ]
         return _merged(parts)
     with without_autocast(problem.X.device):
-        simple, is_left_out = simplified(problem)
-        fields = _fit(simple, method, start)
-        if is_left_out is not None:
-            is_left_out = is_left_out.unsqueeze(1) if problem.class_shape else is_left_out
-            fields["coef"] = fields["coef"].masked_fill(is_left_out, 0)
+        simple = simplified(problem)
+        fields = simple.restore(_fit(simple.problem, method, start and simple.start(start)))
         if problem.loss._ignores_shift:
             fields["_baseline"] = read_baseline(problem, fields)
     return fields
@@ -79,7 +76,7 @@ def _critical(problem: Problem, solver: DouglasRachford, precision: float) -> Fi
         return _merged(
             [(members, _critical(part, solver, precision)) for members, part in problem.by_design()]
         )
-    problem = simplified(problem)[0]
+    problem = simplified(problem).problem
     if not choice.takes_kernels(problem, solver.engine) or is_transformed():
         return in_torch(problem)
     try:

@@ -211,6 +211,8 @@ class Fit(FitFields):
 
     @staticmethod
     def _concatenate(fits: list["Fit"]) -> "Fit":
+        if len(fits) == 1:
+            return fits[0]
         joined: dict[str, Any] = {
             name: torch.cat([getattr(fit, name) for fit in fits]) for name in fits[0]._tensors()
         }

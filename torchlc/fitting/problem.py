@@ -35,7 +35,7 @@ class Start(Batched):
     """An earlier solution in the data's units, for each member.
 
     `coef` (B, K, p + q + 1) has the parts', the covariates' and the intercept, for K classes or 1.
-    `scale` is (B,), and `duals` is a fit's `_restart`.
+    `scale` is (B, G), and `duals` is a fit's `_restart`.
     """
 
     coef: Tensor

@@ -209,7 +209,9 @@ def _flat_start(fit: Fit, problem: Problem) -> Start:
         t.reshape(*fit.batch_shape, problem.n_classes, width)
         for t, width in ((fit.coef, problem.X.shape[-1]), (fit.covariate_coef, q), (fit.intercept, 1))
     ]
-    scale = fit.scale if fit.scale.ndim == rank else fit.scale.mean(-1)
+    scale = fit.scale.unsqueeze(-1) if fit.scale.ndim == rank else fit.scale
+    if scale.shape[-1] != problem.groups.count:
+        scale = scale.mean(-1, keepdim=True).expand(*fit.batch_shape, problem.groups.count)
 
     def flat(tensor: Tensor) -> Tensor:
         tensor, event = tensor.detach().to(problem.X).nan_to_num(0.0, 0.0, 0.0), tensor.shape[rank:]

@@ -153,28 +153,17 @@ def _loss_block(
     return Block(term.with_tied_scales(), join([design, scale_rows], 2), offset)
 
 
-def _standardized(problem: Problem) -> tuple[Problem, Tensor | float, Tensor | None]:
-    """The problem whose penalty acts on ``sd * b``, the factor of the penalty's unit, and that of the parts'.
-
-    An entrywise penalty takes the deviations into its levels, so members with their own weights keep one
-    design. Any other needs the columns and the constraints divided by them.
-    """
+def _deviations(problem: Problem) -> Tensor | float:
+    """What `standardize` multiplies the parts by in the penalty."""
     if not problem.standardize:
-        return problem, 1.0, None
-    deviations = problem.deviations
-    if deviations is None:
-        deviations = column_deviations(problem.X, problem.weight)
-    if problem.penalty._is_entrywise:
-        return problem, deviations, None
-    given, divisor = problem.constraints, deviations.unsqueeze(-1)
-    constraints = None if given is None else (given if isinstance(given, Tensor) else 1) / divisor
-    return replace(problem, X=problem.X / divisor.mT, constraints=constraints), 1.0, deviations
+        return 1.0
+    return column_deviations(problem.X, problem.weight) if problem.deviations is None else problem.deviations
 
 
 def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = True) -> tuple[Form, Units]:
     """The solver's form. With `scaled` False it keeps the data's units and columns."""
     freeze: Freeze = (lambda tensor: tensor) if keep_graph else Tensor.detach
-    problem, stretch, divisors = _standardized(problem)
+    stretch = _deviations(problem)
     loss, (n, p), one = problem.loss, problem.X.shape[-2:], problem.X.new_ones(1, 1)
     constraint = orthonormal_constraints(problem)
     if keep_graph and len(problem.weight) > 1:
@@ -218,9 +207,6 @@ def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = 
         blocks.append(Block(EqualityTerm(), constraint).resized(size))
     strength = freeze(sum((item.strength for item in summands[1:]), summands[0].strength))
     form = Form(tuple(blocks), len(shares), p, size, strength)
-    if divisors is not None:
-        unit = unit / torch.constant_pad_nd(divisors, (0, size - p), 1.0)
-        means = [means[0] * divisors, *means[1:]] if means else means
     if problem.class_shape:
         form, stacked = stack_form(form, problem.n_classes)
         unit = stacked.repeated(unit)

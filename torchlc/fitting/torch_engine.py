@@ -71,7 +71,7 @@ def _critical(form: Form, solver: DouglasRachford, precision: float = 1e-10) -> 
 
 def typical_lambda(problem: Problem) -> float:
     """The lam at which the penalty's duals are as large as the loss's, whatever the data's units."""
-    return 1 / (float(_unit_form(simplified(problem)[0]).strength.mean()) or 1.0)
+    return 1 / (float(_unit_form(simplified(problem).problem).strength.mean()) or 1.0)
 
 
 def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:

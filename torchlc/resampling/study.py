@@ -139,7 +139,10 @@ class Study:
 
     def free_dimensions(self, support: Tensor) -> Tensor:
         """The support's size less the rank of C on it: (..., p) bool to (...)."""
-        rows = triangular_factor(self.constraint_matrix * support[..., None])
+        matrix = self.constraint_matrix
+        if matrix.shape[1] == 1:
+            return support.sum(-1) - (support & (matrix[:, 0] != 0)).any(-1).long()
+        rows = triangular_factor(matrix * support[..., None])
         return support.sum(-1) - torch.linalg.matrix_rank(rows, rtol=1e-7)
 
     def codes(self, name: str, labels: Any) -> np.ndarray:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_choice
+from .._support.threads import threads_for
 from ..exceptions import DataWarning, warn
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
@@ -117,11 +118,16 @@ def path(
     study = Study(X, y, model, names)
     grid = grid_for(study, lams, n_lams, min_ratio)
     fits = Fit._concatenate(study.sweep(len(grid), lambda piece: study.solve(grid[piece]), progress=progress))
+    with threads_for(study.X.numel()):
+        return _with_criteria(study, grid, fits)
+
+
+def _with_criteria(study: Study, grid: Tensor, fits: Fit) -> Path:
     prediction, n = study.predict(fits), study.n
     if not study.loss._has_scale:
         misfit = 2 * study.loss._mean_loss(prediction, study.y, study.weight).detach()
     else:
-        misfit = ((prediction - study.y).square() @ study.weight).log()
+        misfit = (prediction.sub_(study.y).square_() @ study.weight).log()
     df = study.free_dimensions(fits.coef != 0).reshape(len(grid), -1).sum(1)
     prices = (math.log(n) / n, math.log(math.log(max(n, 3))) / n * math.log(max(study.p, n)))
     bic, gic = (torch.add(misfit, df, alpha=price).to(study.dtype) for price in prices)

@@ -3,14 +3,21 @@
 import importlib.util
 from functools import cache
 
-from ..._support.component import components
 from ...exceptions import warn
-from ...penalties.norms import ByPart
+from ...solver.kernels import loading
 from ..problem import Method, Problem
 from .losses import KERNEL_LOSSES
+from .penalties import are_covered
+
+# Work is counted in entries of the members' tables, and a call counts for as many more as take the torch
+# engine as long as its overhead. In about the time of a compilation, that engine does this much of it.
+_CALL = 1_000_000
+_WORTH_COMPILING = 2_000 * _CALL
 
 # Why numba failed in this process, if it has.
 _failures: list[str] = []
+# What the torch engine has done in place of kernels that are not compiled yet.
+_work_done = [0]
 
 
 @cache
@@ -26,15 +33,10 @@ def _obstacle(problem: Problem, method: Method | None) -> str | None:
         return f"X is on {problem.X.device}, and they run on the CPU"
     if type(problem.loss) not in KERNEL_LOSSES:
         return f"they do not cover the loss {type(problem.loss).__name__}"
-    if not problem.penalty._is_entrywise:
-        return "the penalty has groups, an operator or its own prox, and they cover L1 and a ridge"
-    has_groups = any(isinstance(part, ByPart) for part in components(problem.penalty))
-    if problem.class_shape and has_groups and type(problem.penalty) is not ByPart:
-        return 'the "group" penalty is part of a sum or a multiple, and they cover it alone'
-    if problem.offset is not None:
-        return "they take no offset"
-    if problem.groups.count > 1:
-        return "scale_groups has several labels, and they fit one scale"
+    if not are_covered(problem):
+        return (
+            "they cover L1, one set of disjoint groups and a ridge, with no operator and no prox of your own"
+        )
     if method is not None:
         solver = method.solver
         if method.unrolls or not (solver.tol and solver.finish and solver.scaled):
@@ -42,12 +44,26 @@ def _obstacle(problem: Problem, method: Method | None) -> str | None:
     return None
 
 
+def _repays_compiling(problem: Problem) -> bool:
+    """Whether the work so far, with this problem's, would have paid for the kernels. It counts that
+    problem."""
+    is_hard = not problem.penalty._is_entrywise or problem.groups.count > 1
+    work = _CALL + len(problem) * problem.X[0].numel() * problem.n_classes**2
+    _work_done[0] += 10 * work if is_hard else work
+    return _work_done[0] >= _WORTH_COMPILING
+
+
 def takes_kernels(problem: Problem, engine: str, method: Method | None = None) -> bool:
     if engine == "torch":
         return False
     obstacle = _obstacle(problem, method)
     if engine == "auto":
-        return obstacle is None and _has_numba() and not _failures
+        return (
+            obstacle is None
+            and _has_numba()
+            and not _failures
+            and (_are_ready() or _repays_compiling(problem))
+        )
     if obstacle is not None:
         raise ValueError(
             f'engine is "compiled", but the kernels cannot serve: {obstacle}. Pass engine="auto".'
@@ -55,6 +71,14 @@ def takes_kernels(problem: Problem, engine: str, method: Method | None = None) -
     if not _has_numba():
         raise ImportError('engine="compiled" needs numba. Install it with: pip install numba')
     return True
+
+
+def _are_ready() -> bool:
+    try:
+        return loading.is_ready()
+    except loading.KernelError as error:
+        give_up(error, "auto")
+        return False
 
 
 def give_up(error: Exception, engine: str) -> None:

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from ..._support.batched import take
-from ...solver.kernels import launch
 from ...solver.kernels.records import FAILED, TIED, UNIQUE, Array, Request, Results, Solution
 from ...solver.opaque import opaque
 from ..problem import ROUTES, Fields, Method, Problem, Start
 from .gradients import Saved, attach_gradients
-from .inputs import Inputs, Model, as_array, penalty_levels, read_inputs
+from .inputs import Inputs, Model, as_array, read_inputs
 from .losses import KERNEL_LOSSES
+from .penalties import summands
+from .row_space import RowSpace, is_worthwhile
+from .sharing import Twins, fit_with_grams
 
 
 class Solved:
@@ -24,33 +26,26 @@ class Solved:
         self, problem: Problem, method: Method, start: Start | None = None, stops_at_top: bool = False
     ) -> None:
         method.solver.check()
-        self.method, self.levels = method, penalty_levels(problem)
-        self.inputs = read_inputs(problem, self.levels)
-        self.model = Model.of(problem)
+        self.method, self.model, self.summands = method, Model.of(problem), summands(problem)
+        self.inputs = read_inputs(problem, self.summands)
         self.data, lam = self.model.data(self.inputs), as_array(problem.lam).reshape(-1)
-        request = Request(
-            _chains(problem if start is None else None, lam),
-            lam,
-            np.zeros((0, 0, 0)) if start is None else as_array(start.coef),
-            np.zeros(0) if start is None else as_array(start.scale),
-            as_array(start.duals)
-            if start and start.duals.shape[1] == self._n_duals(problem)
-            else np.zeros((0, 0)),
-            problem.is_ratio,
-            stops_at_top,
-            method.solver.tol,
-            method.solver.max_iter,
-        )
-        self.results = launch.fit(
-            self.model.kind, self.data, problem.n_classes, request, method.solver.memory
-        )
+        chains = _chains(problem if start is None else None, lam)
+        settings: dict[str, Any] = {"tol": method.solver.tol, "max_iter": method.solver.max_iter}
+        request = Request(chains, lam, is_ratio=problem.is_ratio, stops_at_top=stops_at_top, **settings)
+        if start is not None:
+            request = request._replace(start=as_array(start.coef), start_scale=as_array(start.scale))
+            if start.duals.shape[1] == self._n_duals(problem):
+                request = request._replace(start_duals=as_array(start.duals))
+        arguments = (self.data, request, method.solver.memory)
+        self.space = RowSpace(*arguments) if is_worthwhile(self.data, request) else None
+        self.results = fit_with_grams(*arguments) if self.space is None else self.space.results
         if problem.valid is not None:
             self.results.status[~problem.valid.numpy()] = FAILED
         self.is_complete = bool((self.results.status == UNIQUE).all())
 
     def _n_duals(self, problem: Problem) -> int:
         n, p = problem.X.shape[1:]
-        return (n + p * len(self.levels)) * problem.n_classes
+        return (n + p * len(self.summands)) * problem.n_classes
 
     def by_status(self) -> list[Tensor]:
         """The members that are solved, those that tie, and those that were given up."""
@@ -83,23 +78,34 @@ class Solved:
             "_restart": duals,
             "route": np.full(len(duals), ROUTES.index("kernels")),
         }
-        fields = attach_gradients(inputs, Saved(self.model, self.method, results, shift))
+        space = self.space if members is None else None
+        fields = attach_gradients(
+            inputs, Saved(self.model, self.method, results, shift, Twins(results.twin), space)
+        )
         return fields | {name: torch.from_numpy(values) for name, values in others.items()}
 
     def _duals(self) -> Array:
         """The scores and each summand's subgradient, as the torch engine lays them out for a warm start."""
         fitted, force = self.results.fitted, self.results.force
-        shares = [force]
-        if len(self.levels) > 1:
-            pull = fitted.lam[:, None, None] * fitted.coef[..., : force.shape[2]]
-            total_l1 = np.maximum(self.data.l1, 1e-300)[:, None]
-            subgradient = (force - pull * self.data.ridge[:, None]) / total_l1
-            shares = [
-                pull * as_array(ridge)[:, None] if l1 is None else subgradient * as_array(l1)[:, None]  # type: ignore[arg-type]
-                for l1, ridge, _ in self.levels
-            ]
+        shares = [force] if len(self.summands) == 1 else self._split(force)
         rows = [fitted.score * force.shape[1], *shares]
         return np.concatenate([values.reshape(len(force), -1) for values in rows], 1)
+
+    def _split(self, force: Array) -> list[Array]:
+        """The ridge takes its gradient, L1 as much of the rest as it can, and the groups what is left."""
+        data, lam = self.data, self.results.fitted.lam[:, None, None]
+        parts = Twins(self.results.twin).shared(self.results.fitted.coef)[..., : force.shape[2]]
+        kinked, bound = force - lam * parts * data.ridge[:, None], lam * data.l1[:, None]
+        of_l1 = kinked.clip(-bound, bound) if data.group_level.size else kinked
+        shares = []
+        for kind, level in self.summands:
+            if kind == "group_level":
+                shares.append(kinked - of_l1)
+            elif kind == "ridge":
+                shares.append(lam * parts * as_array(level)[:, None])
+            else:
+                shares.append(of_l1 * (as_array(level) / np.maximum(data.l1, 1e-300))[:, None])
+        return shares
 
 
 def _chains(problem: Problem | None, lam: Array) -> Array:

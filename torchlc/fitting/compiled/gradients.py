@@ -16,12 +16,16 @@ from ..._support.internals import is_transformed
 from ..._support.precision import without_autocast
 from ..._support.threads import threads_for
 from ...solver.kernels import launch
+from ...solver.kernels.loading import KernelError
 from ...solver.kernels.records import Adjoint, Array, Data, Results, Solution
 from .. import torch_engine
 from ..problem import Fields, Method, Start
 from . import choice
 from .inputs import Inputs, Model
 from .losses import KERNEL_LOSSES, Pullback
+from .penalties import by_group, group_directions
+from .row_space import RowSpace
+from .sharing import Twins
 
 _OUTPUTS = ("coef", "covariate_coef", "intercept", "scale", "objective", "lam", "mean_shift", "score")
 # A table with more entries than this is saved for the backward pass by the columns in use, if they are few.
@@ -34,18 +38,22 @@ class Saved:
     method: Method
     results: Results
     mean_shift: Array
+    twins: Twins
+    space: RowSpace | None
 
     def outputs(self, p: int) -> tuple[Tensor, ...]:
-        """Copies, so that nothing the caller does to a fit reaches its gradient."""
         fitted = self.results.fitted
         has_classes = fitted.coef.shape[1] > 1
-        coef = fitted.coef if has_classes else fitted.coef[:, 0]
+        coef = self.twins.shared(fitted.coef)
+        coef = coef if has_classes else coef[:, 0]
         score = fitted.score.transpose(0, 2, 1) if has_classes else fitted.score[:, 0]
         scale = fitted.scale if self.model.loss._has_scale else np.ones_like(fitted.scale)
-        arrays = (coef[..., :p], coef[..., p:-1], coef[..., -1], scale[:, None], self.results.objective)
-        return tuple(
-            torch.from_numpy(values.copy()) for values in (*arrays, fitted.lam, self.mean_shift, score)
-        )
+        arrays = (coef[..., :p], coef[..., p:-1], coef[..., -1], scale, self.results.objective)
+        return tuple(map(_as_tensor, (*arrays, fitted.lam, self.mean_shift, score)))
+
+
+def _as_tensor(values: Array) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(values))
 
 
 def attach_gradients(inputs: Inputs, saved: Saved) -> Fields:
@@ -55,9 +63,10 @@ def attach_gradients(inputs: Inputs, saved: Saved) -> Fields:
         torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in inputs)
     ):
         return dict(zip(_OUTPUTS, saved.outputs(p), strict=True))
-    columns = _columns_in_use(saved.results, p) if inputs.X.numel() > _WORTH_NARROWING else None
+    is_large = inputs.X.numel() > _WORTH_NARROWING
+    columns = _columns_in_use(saved.results, p) if is_large and not (saved.twins or saved.space) else None
     # These may be the caller's own tensors, which may change in place before the backward pass.
-    names = ["y", "lam", "covariates", "rho", "scale"] + ["X"] * (columns is None)
+    names = ["y", "lam", "covariates", "offset", "rho", "scale"] + ["X"] * (columns is None)
     inputs = inputs._replace(**{n: t.clone() for n in names if (t := getattr(inputs, n)) is not None})
     if columns is None:
         return dict(zip(_OUTPUTS, _KernelFit.apply(saved, *inputs), strict=True))
@@ -83,7 +92,11 @@ def _narrowed(saved: Saved, columns: Array, p: int) -> Saved:
     results = saved.results
     kept = np.concatenate([columns, np.arange(p, results.ray.shape[2])])
     fitted, empty = (part._replace(coef=part.coef.take(kept, 2)) for part in (results.fitted, results.empty))
-    return replace(saved, results=results._replace(fitted=fitted, empty=empty, ray=results.ray.take(kept, 2)))
+    results = results._replace(fitted=fitted, empty=empty, ray=results.ray.take(kept, 2))
+    codes = saved.model.group_of
+    return replace(
+        saved, results=results, model=replace(saved.model, group_of=codes[columns] if len(codes) else codes)
+    )
 
 
 class _KernelFit(torch.autograd.Function):
@@ -92,7 +105,8 @@ class _KernelFit(torch.autograd.Function):
         ctx.saved = saved
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
-        return saved.outputs(inputs[0].shape[-1])
+        # Copies, so that nothing the caller does to a fit reaches its gradient.
+        return tuple(output.clone() for output in saved.outputs(inputs[0].shape[-1]))
 
     @staticmethod
     @eager
@@ -115,7 +129,10 @@ def _by_torch(saved: Saved, inputs: Inputs, cotangents: Fields, wanted: set[str]
     """By the torch engine, from the saved solution. These gradients are differentiable in turn."""
     keeps_graph, fitted = torch.is_grad_enabled(), saved.results.fitted
     start = Start(
-        *map(torch.from_numpy, (fitted.coef, fitted.scale, fitted.score.reshape(len(fitted.lam), -1)))
+        *map(
+            torch.from_numpy,
+            (saved.twins.shared(fitted.coef), fitted.scale, fitted.score.reshape(len(fitted.lam), -1)),
+        )
     )
     with torch.enable_grad():
         # One input may be a function of another, and a view keeps their gradients apart.
@@ -133,6 +150,9 @@ def _by_kernel(saved: Saved, inputs: Inputs, cotangents: Fields, wanted: set[str
     """The first-order gradients. None where the kernels do not give them."""
     if torch.is_grad_enabled() or is_transformed() or "score" in cotangents:
         return None
+    if saved.twins and wanted & {"X", "constraints"}:
+        # These can part the twins, which turns the solution of least norm in a way of its own.
+        return None
     results, data = saved.results, saved.model.data(inputs)
     if not KERNEL_LOSSES[type(saved.model.loss)].has_gradients(wanted, data, results.fitted):
         return None
@@ -145,7 +165,7 @@ def _by_kernel(saved: Saved, inputs: Inputs, cotangents: Fields, wanted: set[str
         found = _of_fit(saved, inputs, data, given, wanted)
         if found is not None and saved.model.is_ratio:
             found = _through_top(saved, inputs, data, found, wanted)
-    except launch.KernelError as error:
+    except KernelError as error:
         choice.give_up(error, saved.method.solver.engine)
         return None
     if found is None:
@@ -154,8 +174,8 @@ def _by_kernel(saved: Saved, inputs: Inputs, cotangents: Fields, wanted: set[str
 
 
 def _summed(gradient: Array, like: Tensor) -> Tensor:
-    """Over the members, for an input that they share."""
-    return torch.from_numpy(gradient.sum(0, keepdims=True) if len(gradient) > len(like) else gradient)
+    """Over the members or the scales, for an input that they share."""
+    return torch.from_numpy(gradient).sum_to_size(like.shape)
 
 
 def _of_fit(
@@ -170,7 +190,7 @@ def _of_fit(
     if n_classes > 1:
         adjoint.on_coef[..., p:] -= adjoint.on_coef[..., p:].mean(1, keepdims=True)
     if "scale" in given:
-        adjoint.on_scale[:] = given["scale"][:, 0]
+        adjoint.on_scale[:] = given["scale"]
     on_shift = np.zeros((1, 1, 1))
     if "mean_shift" in given:
         # An outlier's shift is its residual less the scale times its score.
@@ -178,7 +198,8 @@ def _of_fit(
         adjoint.on_coef[..., :p] += np.einsum("...kn,...np->...kp", on_shift, data.X)
         adjoint.on_coef[..., p:-1] += np.einsum("...kn,...nq->...kq", on_shift, data.covariates)
         adjoint.on_coef[..., -1] += on_shift.sum(2)
-        adjoint.on_scale[:] -= (on_shift * fitted.score).sum((1, 2))
+        is_of_scale = data.scale_of[:, None] == np.arange(data.scale.shape[1])
+        adjoint.on_scale[:] -= (on_shift * fitted.score)[:, 0] @ is_of_scale
     on_objective = given.get("objective", np.zeros(1)).reshape(-1, 1, 1)
     found = _pull_back(saved, inputs, data, fitted, adjoint, on_objective, on_shift, wanted)
     if found is not None and "lam" in given:
@@ -215,11 +236,16 @@ def _pull_back(
 ) -> dict[str, Array] | None:
     """The gradients from one backward solve, or None if it failed its check."""
     loss, p, is_top = KERNEL_LOSSES[type(saved.model.loss)], data.X.shape[2], solution is saved.results.empty
-    launch.pull_back(saved.model.kind, data, solution, adjoint, is_top, saved.method.solver.memory)
+    shared = np.asarray if is_top else saved.twins.shared
+    adjoint = adjoint._replace(on_coef=shared(adjoint.on_coef))
+    if saved.space is None:
+        launch.pull_back(data, saved.results, adjoint, is_top, saved.method.solver.memory)
+    else:
+        saved.space.pull_back(adjoint, saved.method.solver.memory)
     if not (adjoint.is_solved.all() and np.isfinite(adjoint.slope.sum())):
         return None
-    coef, slope = solution.coef, solution.score * data.weight[:, None]
-    change, on_residual = adjoint.coef + on_objective * coef, adjoint.slope + on_shift
+    coef, slope = shared(solution.coef), solution.score * data.weight[:, None]
+    change, on_residual = shared(adjoint.coef) + on_objective * coef, adjoint.slope + on_shift
     on_prediction = on_residual + on_objective * slope
     back = Pullback(data, solution, adjoint, on_objective, adjoint.on_scale, on_shift, on_prediction)
     found = loss.gradients(wanted, saved.model.loss, inputs.y, back)
@@ -232,13 +258,22 @@ def _pull_back(
     if "constraints" in wanted:
         multipliers = (solution.multiplier, adjoint.multiplier)
         found["constraints"] = _outer_products((change, parts), multipliers, len(data.constraints))
-    if saved.model.is_ratio or wanted & {"lam", "l1", "ridge"}:
-        by_l1 = (saved.model.directions(saved.results.ray[..., :p] if is_top else parts) * change).sum(1)
-        by_ridge = (parts * (change - on_objective * parts / 2)).sum(1)
-        found["lam"] = (data.l1 * by_l1 + data.ridge * by_ridge).sum(1, keepdims=True)
-        found["l1"], found["ridge"] = solution.lam[:, None] * by_l1, solution.lam[:, None] * by_ridge
-    else:
-        found["lam"] = 0.0
+    found["lam"] = 0.0
+    if saved.model.is_ratio or wanted & {"lam", "l1", "ridge", "group_level"}:
+        pattern, codes, count = (
+            saved.results.ray[..., :p] if is_top else parts,
+            saved.model.group_of,
+            data.group_level.shape[1],
+        )
+        slopes = {
+            "l1": (np.sign(pattern) * change).sum(1),
+            "ridge": (parts * (change - on_objective * parts / 2)).sum(1),
+        }
+        if count:
+            slopes["group_level"] = by_group(group_directions(pattern, codes, count) * change, codes, count)
+        for name, slope in slopes.items():
+            found["lam"] = found["lam"] + (getattr(data, name) * slope).sum(1, keepdims=True)
+            found[name] = solution.lam[:, None] * slope
     return found
 
 

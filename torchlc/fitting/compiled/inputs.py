@@ -8,60 +8,47 @@ import torch
 from torch import Tensor
 
 from ..._support.groups import Groups
-from ...data.compositions import column_deviations
 from ...losses import Loss
-from ...penalties import L1, Ridge
-from ...penalties.norms import ByPart
-from ...solver.kernels import records
+from ...penalties import L1, GroupL2, Penalty, Ridge
 from ...solver.kernels.records import Array, Data
-from ...terms.base import Levels
 from ..problem import Layout, Problem
 from ..standard import orthonormal_constraints
 from .losses import KERNEL_LOSSES
+from .penalties import Summand, group_of
 
 
 class Inputs(NamedTuple):
-    """As in a `Problem`. The penalty is its levels (B or 1, p) at lam = 1, and C is orthonormal."""
+    """As in a `Problem`. The penalty is its levels at lam = 1, and C is orthonormal."""
 
     X: Tensor
     y: Tensor
     lam: Tensor
     weight: Tensor
     covariates: Tensor | None
-    l1: Tensor | None
-    ridge: Tensor | None
+    offset: Tensor | None
     constraints: Tensor | None
     rho: Tensor | None
     scale: Tensor | None
+    l1: Tensor | None = None
+    ridge: Tensor | None = None
+    group_level: Tensor | None = None
 
 
-def penalty_levels(problem: Problem) -> list[Levels]:
-    """Those of each summand, with `standardize` taken into them."""
-    levels = problem.penalty._entrywise_levels(problem.lookup, problem.X.new_ones(1, problem.X.shape[-1]))
-    if not problem.standardize:
-        return levels
-    deviations = column_deviations(problem.X, problem.weight)
-    return [
-        Levels(
-            None if l1 is None else l1 * deviations, None if ridge is None else ridge * deviations.square()
-        )
-        for l1, ridge, _ in levels
-    ]
-
-
-def read_inputs(problem: Problem, levels: list[Levels]) -> Inputs:
-    total = Levels.total(levels)
+def read_inputs(problem: Problem, summands: list[Summand]) -> Inputs:
+    levels: dict[str, Tensor] = {}
+    for kind, level in summands:
+        levels[kind] = levels[kind] + level if kind in levels else level
     return Inputs(
-        problem.X,
-        problem.y,
-        problem.lam,
-        problem.weight,
-        problem.covariates,
-        total.l1,
-        total.ridge,
-        orthonormal_constraints(problem),
-        problem.lookup(problem.loss, "rho"),
-        problem.lookup(problem.loss, "scale"),
+        X=problem.X,
+        y=problem.y,
+        lam=problem.lam,
+        weight=problem.weight,
+        covariates=problem.covariates,
+        offset=problem.offset,
+        constraints=orthonormal_constraints(problem),
+        rho=problem.lookup(problem.loss, "rho"),
+        scale=problem.lookup(problem.loss, "scale"),
+        **levels,
     )
 
 
@@ -69,57 +56,73 @@ def as_array(tensor: Tensor) -> Array:
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
+def _or_else(tensor: Tensor | None, *shape: int) -> Array:
+    return np.zeros(shape) if tensor is None else as_array(tensor)
+
+
 @dataclass(frozen=True)
 class Model:
     """What a problem has besides its `Inputs`."""
 
     loss: Loss
+    n_classes: int
     intercept: bool
     is_ratio: bool
-    is_by_part: bool
+    group_of: Array
+    scale_groups: Groups
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
-        is_by_part = bool(problem.class_shape) and type(problem.penalty) is ByPart
-        return cls(problem.loss, problem.intercept, problem.is_ratio, is_by_part)
-
-    @property
-    def kind(self) -> type:
-        """The record that selects the kernels."""
-        return records.ByPart if self.is_by_part else KERNEL_LOSSES[type(self.loss)].kind
-
-    def directions(self, coef: Array) -> Array:
-        """The gradient of the penalty's norm at `coef` (B, K, p), and 0 where that is 0."""
-        if not self.is_by_part:
-            return np.sign(coef)
-        return coef / np.maximum(np.linalg.norm(coef, axis=1, keepdims=True), 1e-300)
+        groups = problem.groups
+        return cls(
+            problem.loss, problem.n_classes, problem.intercept, problem.is_ratio, group_of(problem), groups
+        )
 
     def data(self, inputs: Inputs) -> Data:
-        (n, p), C = inputs.X.shape[1:], inputs.constraints
-        y = KERNEL_LOSSES[type(self.loss)].response(self.loss, inputs.y.detach(), inputs.weight.detach())
-        constraints = np.zeros((1, p, 0)) if C is None else as_array(C)
+        (n, p), kernel_loss, codes = (
+            inputs.X.shape[1:],
+            KERNEL_LOSSES[type(self.loss)],
+            self.scale_groups.codes,
+        )
+        constraints, offset = _or_else(inputs.constraints, 1, p, 0), inputs.offset
         if constraints.shape[2] > 1:
             # Orthonormalising leaves rounding in the zeros, which would tie parts to other groups.
             constraints = constraints * (np.abs(constraints) > 1e-14)
+        if offset is not None:
+            offset = offset.mT if offset.ndim == 3 else offset.unsqueeze(1)
+        scale = None if inputs.scale is None else inputs.scale.expand(-1, self.scale_groups.count)
         return Data(
-            as_array(inputs.X),
-            np.zeros((1, n, 0)) if inputs.covariates is None else as_array(inputs.covariates),
-            as_array(y),
-            as_array(inputs.weight),
-            np.zeros((1, p)) if inputs.l1 is None else as_array(inputs.l1),
-            np.zeros((1, p)) if inputs.ridge is None else as_array(inputs.ridge),
-            constraints,
-            np.full(1, np.inf) if inputs.rho is None else as_array(inputs.rho).reshape(-1),
-            np.zeros(1) if inputs.scale is None else as_array(inputs.scale).reshape(-1),
-            self.intercept,
-            self.intercept or self.loss._ignores_shift,
+            loss=kernel_loss.kind,
+            n_classes=self.n_classes,
+            X=as_array(inputs.X),
+            covariates=_or_else(inputs.covariates, 1, n, 0),
+            y=as_array(kernel_loss.response(self.loss, inputs.y.detach(), inputs.weight.detach())),
+            offset=_or_else(offset, 0, 0, 0),
+            weight=as_array(inputs.weight),
+            l1=_or_else(inputs.l1, 1, p),
+            ridge=_or_else(inputs.ridge, 1, p),
+            group_level=_or_else(inputs.group_level, 1, 0),
+            group_of=self.group_of,
+            constraints=constraints,
+            rho=np.full(1, np.inf) if inputs.rho is None else as_array(inputs.rho).reshape(-1),
+            scale=_or_else(scale, 1, self.scale_groups.count),
+            scale_of=np.zeros(n, np.int64) if codes is None else as_array(codes[0]),
+            grams=np.zeros((0, 0, 0)),
+            gram_of=np.zeros(0, np.int64),
+            has_intercept=self.intercept,
+            is_centred=self.intercept or self.loss._ignores_shift,
         )
 
     def problem(self, inputs: Inputs) -> Problem:
         """The same problem for the torch engine, as a function of `inputs`."""
-        kinds = ((ByPart if self.is_by_part else L1, inputs.l1), (Ridge, inputs.ridge))
-        parts = [(kind(), level) for kind, level in kinds if level is not None]
-        named: list[tuple[Any, Any]] = [((part, "weights"), level) for part, level in parts]
+        parts: list[tuple[Penalty, Tensor | None]] = [(L1(), inputs.l1), (Ridge(), inputs.ridge)]
+        if inputs.group_level is not None:
+            # Not from the codes themselves: a narrowed table may lack some groups.
+            groups = GroupL2(range(inputs.group_level.shape[1]))
+            groups.groups = torch.from_numpy(self.group_of)
+            parts.append((groups, inputs.group_level))
+        penalties = [penalty for penalty, level in parts if level is not None]
+        named: list[tuple[Any, Any]] = [((penalty, "weights"), level) for penalty, level in parts]
         named += [((self.loss, name), getattr(inputs, name)) for name in ("rho", "scale")]
         settings = {key: tensor for key, tensor in named if tensor is not None}
         return Problem(
@@ -133,11 +136,12 @@ class Model:
             constraint_precision=0.0,
             intercept=self.intercept,
             standardize=False,
-            groups=Groups(),
+            groups=self.scale_groups,
             loss=self.loss,
-            penalty=parts[0][0] if len(parts) == 1 else parts[0][0] + parts[1][0],
+            penalty=sum(penalties[1:], penalties[0]),
             setting_keys=list(settings),
             settings=tuple(settings.values()),
             valid=None,
             layout=Layout((len(inputs.lam),), (), torch.float64, None, None, None, None),
+            offset=inputs.offset,
         )

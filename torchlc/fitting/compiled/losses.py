@@ -13,7 +13,7 @@ from ...solver.kernels.records import Adjoint, Array, Data, Solution
 
 @dataclass
 class Pullback:
-    """One backward solve. The cotangents are those of the objective (B, 1, 1), the scale (B,), the mean
+    """One backward solve. The cotangents are those of the objective (B, 1, 1), the scales (B, G), the mean
     shifts (B, 1, n), and in `on_prediction` (B, K, n) that of the predictions, by all routes together."""
 
     data: Data
@@ -28,7 +28,7 @@ class Pullback:
 class KernelLoss:
     """A likelihood that is a sum over samples. Gradients come for each member."""
 
-    def __init__(self, kind: type) -> None:
+    def __init__(self, kind: int) -> None:
         self.kind = kind
 
     def response(self, loss: Loss, y: Tensor, weight: Tensor) -> Tensor:
@@ -44,7 +44,8 @@ class KernelLoss:
         return True
 
     def gradients(self, wanted: set[str], loss: Loss, y: Tensor, back: Pullback) -> dict[str, Array]:
-        found = {}
+        by_sample = back.on_prediction.transpose(0, 2, 1)
+        found = {"offset": by_sample if back.data.n_classes > 1 else by_sample[..., 0]}
         if "weight" in wanted:
             prediction = torch.from_numpy(back.solution.prediction).mT
             each = loss._each_loss(prediction if prediction.shape[-1] > 1 else prediction[..., 0], y.detach())
@@ -92,7 +93,7 @@ class _Residuals(KernelLoss):
     def mean_shift(self, data: Data, solution: Solution) -> Array:
         if data.rho[0] == np.inf:
             return super().mean_shift(data, solution)
-        score, scale = solution.score[:, 0], solution.scale[:, None]
+        score, scale = solution.score[:, 0], _by_sample(solution.scale, data)
         shift = solution.prediction[:, 0] - data.y[..., 0] - scale * score
         # A sample exactly at the knee is no outlier, whatever the rounding.
         size = np.abs(solution.prediction[:, 0]) + np.abs(data.y[..., 0])
@@ -108,27 +109,28 @@ class _Residuals(KernelLoss):
         if not wanted & {"weight", "rho", "scale"}:
             return found
         score, moved, slope = solution.score[:, 0], back.adjoint.prediction[:, 0], back.adjoint.slope[:, 0]
-        scale, rescaled, on_objective = (
-            solution.scale[:, None],
-            back.adjoint.scale[:, None],
-            back.on_objective[:, 0],
-        )
+        scale, rescaled = _by_sample(solution.scale, data), _by_sample(back.adjoint.scale, data)
+        on_objective = back.on_objective[:, 0]
         residual, slack = solution.prediction[:, 0] - data.y[..., 0], (1 - score * score) / 2
         found["weight"] = score * moved + rescaled * slack + on_objective * (score * residual + scale * slack)
-        on_scale = (on_objective * data.weight * slack - score * slope).sum(1)
-        found["scale"] = (back.on_scale + on_scale)[:, None]
+        is_of_scale = data.scale_of[:, None] == np.arange(data.scale.shape[1])
+        found["scale"] = back.on_scale + (on_objective * data.weight * slack - score * slope) @ is_of_scale
         side = np.sign(score) * (np.abs(score) == data.rho[:, None])
         on_score = data.weight * (moved - score * rescaled + on_objective * (residual - scale * score))
         found["rho"] = (side * (on_score - scale * back.on_shift[:, 0])).sum(1, keepdims=True)
         return found
 
 
+def _by_sample(scales: Array, data: Data) -> Array:
+    return scales if scales.shape[1] == 1 else scales[:, data.scale_of]
+
+
 # By the exact class: a subclass may have changed the formula.
 KERNEL_LOSSES: dict[type[Loss], KernelLoss] = {
-    LeastSquares: _Residuals(records.Regression),
-    Huber: _Residuals(records.Regression),
-    Logistic: _Labels(records.Logistic),
-    Multinomial: KernelLoss(records.Multinomial),
-    Poisson: _Counts(records.Poisson),
-    Cox: _Survival(records.Cox),
+    LeastSquares: _Residuals(records.REGRESSION),
+    Huber: _Residuals(records.REGRESSION),
+    Logistic: _Labels(records.LOGISTIC),
+    Multinomial: KernelLoss(records.MULTINOMIAL),
+    Poisson: _Counts(records.POISSON),
+    Cox: _Survival(records.COX),
 }

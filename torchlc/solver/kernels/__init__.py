@@ -1,4 +1,6 @@
-"""The compiled engine: an active-set method in plain loops, for one smooth loss with L1 and a ridge.
+"""The compiled engine: Newton's method in plain loops, for one smooth loss with L1, disjoint groups and a
+ridge.
 
-`records`, `launch` and `cache` are ordinary Python. The other modules are compiled by numba.
+`records`, `workspace`, `launch`, `loading` and `runtime` are ordinary Python. The rest is compiled by numba,
+once for all models. With ``NUMBA_DISABLE_JIT=1`` it runs as Python too, and a debugger can step through it.
 """

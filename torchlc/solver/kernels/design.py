@@ -8,49 +8,44 @@ import math
 
 import numpy as np
 
-from .compiling import kernel
-from .records import Array, Work
-from .vectors import add_four, add_scaled, clear, copy, dot, four_dots
+from .linalg.vectors import add_four, add_scaled, clear, dot, four_dots
+from .records import Array
+from .runtime.compiler import kernel
+from .workspace import Work
 
 # A column whose variance is this small beside its mean square is constant, and the rest is rounding.
 _CONSTANT = 1e-26
 
 
 @kernel
-def own(work: Work, values: Array) -> int:
-    """The present member's index in an array that may be shared."""
-    return work.state.member if len(values) > 1 else 0
+def own(work: Work, count: int) -> int:
+    """The present member's index in an array of this length, which is 1 where members share it."""
+    return work.design.member if count > 1 else 0
 
 
 @kernel
-def split(work: Work, variable: int) -> tuple[int, int]:
-    """Its class and its column."""
-    d = len(work.unit)
-    return (0, variable) if variable < d else (variable // d, variable % d)
-
-
-@kernel
-def measure_columns(work: Work, is_centred: bool) -> None:
+def measure_columns(work: Work) -> None:
     """Set each column's mean and unit. A covariate that can do nothing gets the unit 0."""
-    data, weight, mean = work.data, work.weight, work.mean
-    X, Z = data.X[own(work, data.X)], data.covariates[own(work, data.covariates)]
-    p, anchor = X.shape[1], 0
+    data, design = work.data, work.design
+    X, Z = data.X[own(work, len(data.X))], data.covariates[own(work, len(data.covariates))]
+    weight, mean, p, anchor = design.weight, design.mean, X.shape[1], 0
     while weight[anchor] == 0:
         anchor += 1
     # Sums are taken about a sample, so that a large mean costs no precision.
     clear(mean)
-    first, pull, squares = X[anchor], 1.0 * is_centred, 0.0
+    first, pull, squares = X[anchor], 1.0 if data.is_centred else 0.0, 0.0
     for i in range(len(weight)):
         row, share = X[i], weight[i]
-        for j in range(np.uint64(p * (share > 0))):
-            deviation = row[j] - pull * first[j]
-            mean[j] += pull * share * deviation
-            squares += share * deviation * deviation
+        if share > 0:
+            for j in range(np.uint64(p)):
+                deviation = row[j] - pull * first[j]
+                mean[j] += pull * share * deviation
+                squares += share * deviation * deviation
     variance = (squares - dot(mean, mean, 0, p)) / p
     add_scaled(mean, pull, first, 0, p)
     unit = math.sqrt(variance) if variance > _CONSTANT * dot(mean, mean, 0, p) / p else 1.0
     for j in range(p):
-        work.unit[j] = unit
+        design.unit[j] = unit
 
     for j in range(Z.shape[1]):
         centre, variance = 0.0, 0.0
@@ -60,107 +55,113 @@ def measure_columns(work: Work, is_centred: bool) -> None:
         for i in range(len(weight)):
             variance += weight[i] * (Z[i, j] - centre) ** 2
         mean[p + j] = centre
-        work.unit[p + j] = math.sqrt(variance) if variance > _CONSTANT * centre * centre else 0.0
-    work.unit[-1] = 1.0 * data.has_intercept
-    for j in range(len(work.slot)):
-        work.slot[j] = -1
-    work.state.n_loaded = 0
+        design.unit[p + j] = math.sqrt(variance) if variance > _CONSTANT * centre * centre else 0.0
+    design.unit[-1] = 1.0 if data.has_intercept else 0.0
+    for j in range(len(design.slot)):
+        design.slot[j] = -1
+    design.n_loaded = 0
 
 
 @kernel
-def load_column(work: Work, j: int) -> None:
-    data, state = work.data, work.state
-    work.slot[j], out = state.n_loaded, work.columns[state.n_loaded]
-    state.n_loaded += 1
-    p = data.X.shape[2]
-    if j == len(work.unit) - 1:
+def _load_column(work: Work, j: int) -> None:
+    data, design, p = work.data, work.design, work.data.X.shape[2]
+    design.slot[j], out = design.n_loaded, design.columns[design.n_loaded]
+    if j == len(design.unit) - 1:
         for i in range(len(out)):
             out[i] = 1.0
-        return
-    table = data.X[own(work, data.X)] if j < p else data.covariates[own(work, data.covariates)]
-    place, mean, factor = np.uint64(j if j < p else j - p), work.mean[j], 1 / work.unit[j]
+    else:
+        tables = data.X if j < p else data.covariates
+        table, place = tables[own(work, len(tables))], np.uint64(j if j < p else j - p)
+        mean, factor = design.mean[j], 1 / design.unit[j]
+        for i in range(np.uint64(len(out))):
+            out[i] = (table[i, place] - mean) * factor
+    weight, energy = design.weight, 0.0
     for i in range(np.uint64(len(out))):
-        out[i] = (table[i, place] - mean) * factor
+        energy += weight[i] * out[i] * out[i]
+    design.energy[design.n_loaded] = energy
+    design.n_loaded += 1
+
+
+@kernel
+def slot_of(work: Work, variable: int) -> int:
+    """The row of `design.columns` that holds its column."""
+    design = work.design
+    j = design.column_of[variable]
+    if design.slot[j] < 0:
+        _load_column(work, j)
+    return design.slot[j]
+
+
+@kernel
+def energy_of(work: Work, variable: int) -> float:
+    """The weighted mean square of its column."""
+    return work.design.energy[slot_of(work, variable)]
+
+
+@kernel
+def _are_of_one_class(work: Work, variables: Array, place: int) -> bool:
+    """For the four from this place on."""
+    class_of = work.design.class_of
+    k = class_of[variables[place]]
+    return (
+        k
+        == class_of[variables[place + 1]]
+        == class_of[variables[place + 2]]
+        == class_of[variables[place + 3]]
+    )
+
+
+@kernel
+def _four_slots(work: Work, variables: Array, place: int) -> tuple[int, ...]:
+    a, b = slot_of(work, variables[place]), slot_of(work, variables[place + 1])
+    return a, b, slot_of(work, variables[place + 2]), slot_of(work, variables[place + 3])
 
 
 @kernel
 def predict(work: Work, variables: Array, count: int, values: Array, out: Array) -> None:
     """`out` (K, n) becomes the sum of these variables' columns times their `values`."""
-    for index in range(len(out)):
-        clear(out[index])
-    place, n = 0, out.shape[1]
+    for k in range(len(out)):
+        clear(out[k])
+    place, n, columns = 0, out.shape[1], work.design.columns
     while place < count:
-        k, j = split(work, variables[place])
-        if place + 4 <= count and _share_a_class(work, variables, place):
+        row = out[work.design.class_of[variables[place]]]
+        if place + 4 <= count and _are_of_one_class(work, variables, place):
+            a, b, c, d = _four_slots(work, variables, place)
             factors = (values[place], values[place + 1], values[place + 2], values[place + 3])
-            add_four(out[k], factors, _four_columns(work, variables, place), 0, n)
+            add_four(row, factors, (columns[a], columns[b], columns[c], columns[d]), 0, n)
             place += 4
         else:
-            add_scaled(out[k], values[place], work.columns[work.slot[j]], 0, n)
+            add_scaled(row, values[place], columns[slot_of(work, variables[place])], 0, n)
             place += 1
 
 
 @kernel
-def _share_a_class(work: Work, variables: Array, place: int) -> bool:
-    d = len(work.unit)
-    if len(work.x) == d:
-        return True
-    first = variables[place] // d * d
-    low = min(variables[place + 1], variables[place + 2], variables[place + 3])
-    high = max(variables[place + 1], variables[place + 2], variables[place + 3])
-    return first <= low and high < first + d
-
-
-@kernel
-def _four_columns(work: Work, variables: Array, place: int) -> tuple[Array, ...]:
-    columns, slot = work.columns, work.slot
-    first = variables[place] - split(work, variables[place])[1]
-    return (
-        columns[slot[variables[place] - first]],
-        columns[slot[variables[place + 1] - first]],
-        columns[slot[variables[place + 2] - first]],
-        columns[slot[variables[place + 3] - first]],
-    )
-
-
-@kernel
-def correlate_all(work: Work, variables: Array, count: int, rows: Array, out: Array) -> None:
-    """`correlate` for the first `count` of `variables`, into `out` by place."""
-    for place in range(count):
-        j = split(work, variables[place])[1]
-        if work.slot[j] < 0:
-            load_column(work, j)
-    place, n = 0, rows.shape[1]
+def correlate(work: Work, variables: Array, count: int, rows: Array, out: Array) -> None:
+    """The products of these variables' columns with their classes' `rows` (K, n), into `out` by place."""
+    place, n, columns = 0, rows.shape[1], work.design.columns
     while place < count:
-        k, j = split(work, variables[place])
-        if place + 4 <= count and _share_a_class(work, variables, place):
-            a, b, c, d = _four_columns(work, variables, place)
-            out[place], out[place + 1], out[place + 2], out[place + 3] = four_dots(a, b, c, d, rows[k], 0, n)
+        row = rows[work.design.class_of[variables[place]]]
+        if place + 4 <= count and _are_of_one_class(work, variables, place):
+            a, b, c, d = _four_slots(work, variables, place)
+            found = four_dots(columns[a], columns[b], columns[c], columns[d], row, 0, n)
+            out[place], out[place + 1], out[place + 2], out[place + 3] = found
             place += 4
         else:
-            out[place] = dot(work.columns[work.slot[j]], rows[k], 0, n)
+            out[place] = dot(columns[slot_of(work, variables[place])], row, 0, n)
             place += 1
-
-
-@kernel
-def correlate(work: Work, variable: int, rows: Array) -> float:
-    """The product of a variable's column with its class's `rows` (K, n)."""
-    k, j = split(work, variable)
-    if work.slot[j] < 0:
-        load_column(work, j)
-    return dot(work.columns[work.slot[j]], rows[k], 0, rows.shape[1])
 
 
 @kernel
 def correlate_parts(work: Work, rows: Array, out: Array) -> None:
-    """`correlate` for all parts and classes, in one pass over the table as it lies in memory."""
-    X = work.data.X[own(work, work.data.X)]
-    (n, p), d = X.shape, len(work.unit)
-    clear(out)
+    """`correlate` for all parts and classes, by variable, in one pass over the table as it lies in memory."""
+    design, X = work.design, work.data.X[own(work, len(work.data.X))]
+    (n, p), d = X.shape, len(design.unit)
+    for k in range(len(rows)):
+        clear(out[k * d : k * d + p])
     # Samples of weight 0, which are half of a subsample, are not read. The others wait until they are four.
     a, b, c, n_waiting = 0, 0, 0, 0
     for i in range(n):
-        if work.weight[i] == 0:
+        if design.weight[i] == 0:
             continue
         if n_waiting == 3:
             for k in range(len(rows)):
@@ -172,33 +173,51 @@ def correlate_parts(work: Work, rows: Array, out: Array) -> None:
             add_scaled(out[k * d :], rows[k, c], X[c], 0, p)
         b, c = a, b
     for k in range(len(rows)):
-        total = 0.0
+        total, products, mean, factor = 0.0, out[k * d :], design.mean, 1 / design.unit[0]
         for i in range(n):
             total += rows[k, i]
-        for j in range(p):
-            out[k * d + j] = (out[k * d + j] - total * work.mean[j]) / work.unit[0]
+        for j in range(np.uint64(p)):
+            products[j] = (products[j] - total * mean[j]) * factor
+
+
+@kernel
+def gram_times(work: Work, variables: Array, count: int, values: Array, out: Array) -> None:
+    """`out` (d,) becomes `correlate` of all columns with the weighted `predict`, by the member's Gram
+    matrix."""
+    gram, unit, place, d = work.data.grams[work.design.gram], work.design.unit, 0, len(work.design.unit)
+    clear(out)
+    while place + 4 <= count:
+        a, b, c, e = variables[place], variables[place + 1], variables[place + 2], variables[place + 3]
+        factors = (
+            values[place] / unit[a],
+            values[place + 1] / unit[b],
+            values[place + 2] / unit[c],
+            values[place + 3] / unit[e],
+        )
+        add_four(out, factors, (gram[a], gram[b], gram[c], gram[e]), 0, d)
+        place += 4
+    for last in range(place, count):
+        add_scaled(out, values[last] / unit[variables[last]], gram[variables[last]], 0, d)
+    for j in range(np.uint64(d)):
+        out[j] = out[j] / unit[j] if unit[j] > 0 else 0.0
 
 
 @kernel
 def constrain(work: Work, variable: int, multiplier: Array) -> float:
     """The variable's entry in ``C multiplier``."""
-    k, j = split(work, variable)
-    count, total = len(work.constraint), 0.0
+    design, total = work.design, 0.0
+    j, count = design.column_of[variable], len(design.constraint)
+    first = design.class_of[variable] * count
     for c in range(count):
-        total += work.constraint[c, j] * multiplier[k * count + c]
+        total += design.constraint[c, j] * multiplier[first + c]
     return total
 
 
 @kernel
-def add_to_gap(work: Work, variable: int, value: float) -> None:
-    """`gap` gains ``C'`` times this value of one variable."""
-    k, j = split(work, variable)
-    count = len(work.constraint)
+def add_constraints(work: Work, variable: int, value: float, out: Array) -> None:
+    """`out` gains ``C'`` times this value of one variable."""
+    design = work.design
+    j, count = design.column_of[variable], len(design.constraint)
+    first = design.class_of[variable] * count
     for c in range(count):
-        work.gap[k * count + c] += work.constraint[c, j] * value
-
-
-@kernel
-def copy_rows(out: Array, rows: Array) -> None:
-    for k in range(len(rows)):
-        copy(out[k], rows[k], rows.shape[1])
+        out[first + c] += design.constraint[c, j] * value

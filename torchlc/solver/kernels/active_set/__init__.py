@@ -1,0 +1,1 @@
+"""The solver for L1 and a ridge: parts enter and leave one factor, which outlives steps and lambdas."""

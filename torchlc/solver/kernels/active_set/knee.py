@@ -1,0 +1,55 @@
+"""Huber's loss in the active-set method: samples enter and leave its factor as they cross the knee."""
+
+import math
+
+from ..design import slot_of
+from ..linalg import cholesky
+from ..linalg.vectors import clear
+from ..losses.regression import curvature_of
+from ..runtime.compiler import kernel
+from ..workspace import Work
+
+
+@kernel
+def follow_knee(work: Work) -> bool:
+    """Bring the factor up to date with the samples that crossed. False if a new one is due."""
+    factor, support, curvature, count = work.factor, work.support, work.hessian.curvature[0], 0
+    for i in range(len(curvature)):
+        if curvature[i] != curvature_of(work, i):
+            count += 1
+    if count == 0:
+        return True
+    if count > 2 + support.size // 4:
+        return False
+    factor.has_schur, work.secants.count = False, 0
+    # Gains come first, so that the matrix stays as far from singular as it can.
+    for is_gain in (True, False):
+        for i in range(len(curvature)):
+            wanted = curvature_of(work, i)
+            if wanted == curvature[i] or (wanted > curvature[i]) != is_gain:
+                continue
+            size, curvature[i] = math.sqrt(abs(wanted - curvature[i])), wanted
+            for place in range(support.size):
+                factor.rank_one[place] = (
+                    size * work.design.columns[slot_of(work, support.variables[place])][i]
+                )
+            clear(factor.extra)
+            if is_gain:
+                cholesky.update(factor.root, factor.border, 0, support.size, factor.rank_one, factor.extra)
+            elif not cholesky.downdate(
+                factor.root, factor.border, support.size, factor.rank_one, factor.extra
+            ):
+                return False
+    return True
+
+
+@kernel
+def is_nearly_linear(work: Work) -> bool:
+    """Whether Huber's loss has hardly more inliers than the support has variables."""
+    if work.scales.knee == math.inf:
+        return False
+    n_inliers = 0
+    for i in range(len(work.design.weight)):
+        if curvature_of(work, i) > 0:
+            n_inliers += 1
+    return 3 * work.support.size > 2 * n_inliers

@@ -1,0 +1,73 @@
+"""The prox of L1 and the groups on the block, under the constraints.
+
+For a multiplier nu it is ``prox(start - length C nu)``. Half its squared norm is convex in nu, with the slope
+``-length C'prox``. So Newton's method on that finds the nu at which the constraints hold, also for
+constraints that no coefficient of the support is in.
+"""
+
+import math
+
+import numpy as np
+
+from ..block import add_pull, dot_by_group, factorise_schur, measure_gap
+from ..linalg import semidefinite
+from ..linalg.vectors import combine, copy, dot, largest
+from ..runtime.compiler import kernel
+from ..workspace import Work
+
+_MOST_STEPS = 50
+_MOST_HALVINGS = 20
+# The constraints need only hold to this share of the step.
+_PRECISION = 1e-2
+
+
+@kernel
+def _shrink(work: Work, length: float, n_entries: int) -> float:
+    """Set `trial`, `move` and the gap for the present multiplier. Returns the trial's squared norm."""
+    own, block, size = work.approach, work.block, np.uint64(work.block.size)
+    l1, bound, shares, turns, sums = own.l1, own.bound, own.shares, own.turns, block.sums
+    copy(own.kept, own.start, n_entries)
+    add_pull(work, own.kept, -length, work.point.multiplier)
+    for k in range(work.data.n_classes):
+        kept = own.kept[k * block.size :]
+        for i in range(size):
+            kept[i] -= min(max(kept[i], -length * l1[i]), length * l1[i])
+    dot_by_group(work, own.kept, own.kept)
+    for i in range(size):
+        shares[i] = max(0.0, 1 - length * bound[i] / (math.sqrt(sums[i]) + 1e-300))
+        turns[i] = (1 - shares[i]) / sums[i] if 0 < shares[i] < 1 else 0.0
+    for k in range(work.data.n_classes):
+        trial, kept = own.trial[k * block.size :], own.kept[k * block.size :]
+        for i in range(size):
+            trial[i] = shares[i] * kept[i]
+    combine(own.move, 1.0, own.trial, -1.0, own.ahead, n_entries)
+    measure_gap(work, own.trial, work.point.gap)
+    return dot(own.trial, own.trial, 0, n_entries)
+
+
+@kernel
+def find_prox(work: Work, length: float, least: float, n_entries: int) -> None:
+    """Set `trial` and the multiplier. A trial that gradients of `least` would give is as good as 0."""
+    own, point, count = work.approach, work.point, len(work.point.gap)
+    square = _shrink(work, length, n_entries)
+    for _ in range(_MOST_STEPS):
+        gap = largest(point.gap, count)
+        tolerated = _PRECISION * math.sqrt(dot(own.move, own.move, 0, n_entries)) + 1e-14 * math.sqrt(square)
+        if gap <= tolerated or square <= (length * least / 2) ** 2:
+            return
+        # The prox's derivative is a group's share across its direction, and 1 along it.
+        factorise_schur(work, own.shares, own.kept, own.turns, own.kept)
+        combine(own.change, 1 / length, point.gap, 0.0, point.gap, count)
+        semidefinite.solve(work.factor.schur, own.change)
+        copy(own.multiplier, point.multiplier, count)
+        share, last_square = 1.0, square
+        for _ in range(_MOST_HALVINGS):
+            combine(point.multiplier, 1.0, own.multiplier, share, own.change, count)
+            square = _shrink(work, length, n_entries)
+            # Near the end the norm's change is rounding, and only the gap shows progress.
+            is_closer = largest(point.gap, count) < gap and square <= last_square * (1 + 1e-14)
+            if is_closer or square < last_square * (1 - 1e-14):
+                break
+            share /= 2
+        else:
+            return

@@ -1,0 +1,1 @@
+"""A file for each loss, with the five functions that `dispatch` describes."""

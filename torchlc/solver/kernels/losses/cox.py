@@ -1,0 +1,167 @@
+"""Cox's partial likelihood, as `terms/cox.py` defines it.
+
+A row is at risk from its `slot` to its `last`. Those that stay to the end go through cumulative sums. The
+others go through a segment tree, since a difference of cumulative sums would cancel.
+
+y has the columns `event`, `share`, `fraction`, `slot` and `last`.
+"""
+
+import math
+
+import numpy as np
+
+from ..linalg.vectors import clear, copy, exponentiate
+from ..records import Array
+from ..runtime.compiler import kernel
+from ..workspace import Work
+
+
+@kernel
+def load(work: Work, y: Array) -> bool:
+    sets = work.risk_sets
+    for i in range(len(y)):
+        work.response.y[0, i], sets.share[i], sets.fraction[i] = y[i, 0], y[i, 1], y[i, 2]
+        sets.slot[i], sets.last[i] = y[i, 3], y[i, 4]
+    return True
+
+
+@kernel
+def _pool(work: Work, values: Array, out: Array) -> None:
+    """For each row, the sum of `values` over its risk set, less its `fraction` of the tied events'."""
+    sets, event, n = work.risk_sets, work.response.y[0], len(values)
+    by_slot, tied, tree, slot, last = sets.by_slot, sets.tied, sets.tree, sets.slot, sets.last
+    clear(by_slot)
+    clear(tied)
+    clear(tree)
+    has_exits = False
+    for i in range(np.uint64(n)):
+        tied[np.uint64(slot[i])] += values[i] * event[i]
+        if last[i] == n - 1:
+            by_slot[np.uint64(slot[i])] += values[i]
+            continue
+        low, high, has_exits = slot[i] + n, last[i] + n + 1, True
+        while low < high:
+            if low & 1:
+                tree[low] += values[i]
+            if high & 1:
+                tree[high - 1] += values[i]
+            low, high = (low + 1) >> 1, high >> 1
+    if has_exits:
+        for node in range(2, 2 * n):
+            tree[node] += tree[node >> 1]
+    running = 0.0
+    for place in range(np.uint64(n)):
+        running += by_slot[place]
+        by_slot[place] = running + tree[np.uint64(n) + place]
+    fraction = sets.fraction
+    for i in range(np.uint64(n)):
+        out[i] = by_slot[np.uint64(slot[i])] - fraction[i] * tied[np.uint64(slot[i])]
+
+
+@kernel
+def _accumulate(work: Work, hazard: Array, out: Array) -> None:
+    """The transpose of `_pool`: each row's cumulative hazard."""
+    sets, event, n = work.risk_sets, work.response.y[0], len(hazard)
+    by_slot, tied, tree, slot, last = sets.by_slot, sets.tied, sets.tree, sets.slot, sets.last
+    clear(tied)
+    clear(tree)
+    fraction, has_exits = sets.fraction, False
+    for i in range(np.uint64(n)):
+        tree[np.uint64(n + slot[i])] += hazard[i]
+        tied[np.uint64(slot[i])] += hazard[i] * fraction[i]
+        has_exits |= last[i] < n - 1
+    running = 0.0
+    for place in range(n - 1, -1, -1):
+        running += tree[np.uint64(n + place)]
+        by_slot[np.uint64(place)] = running
+    if has_exits:
+        for node in range(n - 1, 0, -1):
+            tree[node] = tree[2 * node] + tree[2 * node + 1]
+    for i in range(np.uint64(n)):
+        summed = by_slot[np.uint64(slot[i])]
+        if last[i] < n - 1:
+            low, high, summed = slot[i] + n, last[i] + n + 1, 0.0
+            while low < high:
+                if low & 1:
+                    summed += tree[low]
+                if high & 1:
+                    summed += tree[high - 1]
+                low, high = (low + 1) >> 1, high >> 1
+        out[i] = summed - event[i] * tied[np.uint64(slot[i])]
+
+
+@kernel
+def _top(work: Work) -> float:
+    top, prediction, weight = -math.inf, work.point.prediction[0], work.design.weight
+    for i in range(np.uint64(len(weight))):
+        if weight[i] > 0 and prediction[i] > top:
+            top = prediction[i]
+    return top
+
+
+@kernel
+def set_score(work: Work) -> None:
+    sets, top, n = work.risk_sets, _top(work), np.uint64(len(work.design.weight))
+    risk, values, pooled, share = sets.risk, sets.summands, sets.pooled, sets.share
+    score, prediction, event, weight = (
+        work.point.score[0],
+        work.point.prediction[0],
+        work.response.y[0],
+        work.design.weight,
+    )
+    for i in range(n):
+        # A row without weight can have any risk.
+        risk[i] = min(prediction[i] - top, 200.0)
+    exponentiate(risk)
+    for i in range(n):
+        values[i] = weight[i] * risk[i]
+    _pool(work, values, pooled)
+    for i in range(n):
+        # Risks this far below the top have been cut off. NaN then hands the member to the torch engine.
+        pooled[i] = 1.0 if share[i] == 0 else pooled[i] if pooled[i] > 1e-200 else math.nan
+        values[i] = share[i] / pooled[i]
+    _accumulate(work, values, score)
+    for i in range(n):
+        score[i] = risk[i] * score[i] - event[i]
+
+
+@kernel
+def freeze(work: Work) -> float:
+    sets, trace = work.risk_sets, 0.0
+    copy(sets.frozen_pooled, sets.pooled, len(sets.pooled))
+    for i in range(len(work.design.weight)):
+        sets.frozen_risk[i] = work.design.weight[i] * sets.risk[i]
+        work.hessian.curvature[0, i] = work.design.weight[i] * (
+            work.point.score[0, i] + work.response.y[0, i]
+        )
+        trace += work.hessian.curvature[0, i]
+    return trace
+
+
+@kernel
+def hessian_times(work: Work, moved: Array, out: Array) -> None:
+    sets, along, result, n = work.risk_sets, moved[0], out[0], np.uint64(len(work.design.weight))
+    values, risk, pooled, share = sets.summands, sets.frozen_risk, sets.frozen_pooled, sets.share
+    for i in range(n):
+        values[i] = risk[i] * along[i]
+    _pool(work, values, result)
+    for i in range(n):
+        values[i] = result[i] / pooled[i] * (share[i] / pooled[i])
+    _accumulate(work, values, result)
+    curvature = work.hessian.curvature[0]
+    for i in range(n):
+        result[i] = curvature[i] * along[i] - risk[i] * result[i]
+
+
+@kernel
+def total(work: Work) -> float:
+    sets, top, count, loss = work.risk_sets, _top(work), 0, 0.0
+    for weight in work.design.weight:
+        if weight > 0:
+            count += 1
+    for i in range(len(work.design.weight)):
+        if sets.share[i] > 0:
+            # Within the risk sets the weights have a mean of 1, as in the textbook's formula.
+            loss += sets.share[i] * math.log(sets.pooled[i] * count)
+            loss -= work.design.weight[i] * (work.point.prediction[0, i] - top)
+    return loss

@@ -1,0 +1,45 @@
+"""``log(1 + exp(-y * prediction))``, with y as -1 and 1."""
+
+import math
+
+import numpy as np
+
+from ..linalg.vectors import exponentiate
+from ..records import Array
+from ..runtime.compiler import kernel
+from ..workspace import Work
+
+
+@kernel
+def load(work: Work, y: Array) -> bool:
+    for i in range(len(y)):
+        work.response.y[0, i] = 2 * y[i, 0] - 1
+    return True
+
+
+@kernel
+def set_score(work: Work) -> None:
+    score, prediction, signs = work.point.score[0], work.point.prediction[0], work.response.y[0]
+    for i in range(np.uint64(len(score))):
+        score[i] = signs[i] * prediction[i]
+    exponentiate(score)
+    for i in range(np.uint64(len(score))):
+        score[i] = -signs[i] / (1 + score[i])
+
+
+@kernel
+def freeze(work: Work) -> float:
+    curvature, score, weight, trace = work.hessian.curvature[0], work.point.score[0], work.design.weight, 0.0
+    for i in range(np.uint64(len(weight))):
+        curvature[i] = weight[i] * abs(score[i]) * (1 - abs(score[i]))
+        trace += curvature[i]
+    return trace
+
+
+@kernel
+def total(work: Work) -> float:
+    point, weight, loss = work.point, work.design.weight, 0.0
+    for i in range(len(weight)):
+        margin, miss = work.response.y[0, i] * point.prediction[0, i], abs(point.score[0, i])
+        loss -= weight[i] * (math.log1p(-miss) if margin > 0 else margin + math.log(miss))
+    return loss

@@ -1,0 +1,1 @@
+"""The cache, and all that touches numba."""
