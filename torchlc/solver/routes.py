@@ -15,7 +15,7 @@ from .ledger import Outcome
 from .opaque import opaque
 from .options import Settings
 from .support.descent import step_bytes
-from .support.interior import interior_start, is_nearly_linear
+from .support.interior import interior_point, is_nearly_linear
 from .support.paths import solve_smooth
 from .support.smooth import SmoothForm
 from .ties import settle_ties
@@ -78,8 +78,8 @@ def _take_up_open_members(
 def _from_interior(form: Form, smooth: SmoothForm, settings: Settings) -> Outcome:
     """An interior point finds the pattern, and the general method makes it exact."""
     pieces = chunks(len(form), step_bytes(smooth, form.size), settings.memory, form.device)
-    starts = [interior_start(form.take(piece), smooth.take(piece)) for piece in pieces]
-    return _general(form, settings, Point.concatenate(starts))
+    found = zip(*(interior_point(smooth.take(piece)) for piece in pieces), strict=True)
+    return _general(form, settings, smooth.as_point(form, *map(torch.cat, found)))
 
 
 def _if_solved(form: Form, settings: Settings, start: Point) -> Outcome | None:

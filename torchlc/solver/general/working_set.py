@@ -13,11 +13,14 @@ from ..form import Form, Point, residual
 from ..ledger import Ledger, Outcome
 from ..options import Settings
 from .approach import approach, can_approach
+from .lifted import can_lift, lifted_start
 from .schedule import split_and_finish
 
 _WIDE = 600
 _FIRST_SIZE = 200
 _MAX_ROUNDS = 40
+# With a part for every so many rows in an early round, a free scale is on its way to 0.
+_INTERPOLATES = 1.5
 # At this step a prox leaves x where it is, and projects the gradient onto the subdifferential.
 _TINY_STEP = 1e-30
 _ABSORBING_STEPS = 60
@@ -50,8 +53,13 @@ def _grow(form: Form, settings: Settings, start: Point | None) -> Outcome:
     point = start or _null_point(form)
     ledger, size, left = Ledger(point, settings.tol), _FIRST_SIZE, settings.max_iter
     point, priority = _complete(form, point, point.x[:, : form.n_parts] != 0)
+    may_lift = start is None and can_lift(form)
     for round_number in range(_MAX_ROUNDS):
         support = int(point.x[:, : form.n_parts].count_nonzero(-1).max())
+        if may_lift and _INTERPOLATES * support > point.duals[0].shape[1]:
+            point, may_lift = lifted_start(form), False
+            point, priority = _complete(form, point, point.x[:, : form.n_parts] != 0)
+            support = int(point.x[:, : form.n_parts].count_nonzero(-1).max())
         # A start has nearly the right support, and the first round's may be far too small.
         room = support // 2 if round_number else support // 16
         # Growing every round, if slowly, rules out cycling.
@@ -105,10 +113,8 @@ def _solve_on(form: Form, point: Point, parts: Tensor, settings: Settings, is_wa
         triples = zip(kept, old.duals, outcome.point.duals, strict=True)
         outcome.point = Point(
             torch.zeros_like(old.x).scatter_(-1, columns, outcome.point.x),
-            tuple(
-                u if rows is None else torch.zeros_like(wide).scatter_(-1, rows, u)
-                for rows, wide, u in triples
-            ),
+            # Outside the set the old duals stay, as the start from which `_complete` finds them.
+            tuple(u if rows is None else wide.scatter(-1, rows, u) for rows, wide, u in triples),
         )
         outcomes.append(outcome)
     return Outcome.concatenate(outcomes)

@@ -63,7 +63,13 @@ def descend(work: Work, slack: float) -> bool:
     """At the present scales, by the solver that suits the penalty."""
     if not work.status.is_proximal and active_set.descend(work, slack):
         return True
-    return work.status.is_proximal and groups.descend(work, slack)
+    is_solved = work.status.is_proximal and groups.descend(work, slack)
+    fits_factor = work.support.size < min(work.factor.hand_over, len(work.factor.root)) // 2
+    if is_solved and fits_factor and len(work.penalty.group_level) == 0:
+        work.status.is_proximal = False
+        freeze(work)
+        refactorise(work)
+    return is_solved
 
 
 @kernel

@@ -23,7 +23,6 @@ from torch import Tensor
 from ...prox._scalar import nonzero_or_one
 from ...terms.base import times
 from ..dense import with_zero_row
-from ..form import Form, Point
 from .smooth import SmoothForm
 from .system import Solve, support_system
 
@@ -162,8 +161,8 @@ def is_nearly_linear(smooth: SmoothForm) -> bool:
     return bool(((smooth.strength > 0) & (smooth.strength < _BELOW_NOISE / n**0.5)).all())
 
 
-def interior_start(form: Form, smooth: SmoothForm) -> Point:
-    """A point near the solution, with exact zeros."""
+def interior_point(smooth: SmoothForm) -> tuple[Tensor, ...]:
+    """x near the solution, with exact zeros; the scores; and the multiplier."""
     method = _Interior(smooth)
     for step in range(_MOST_STEPS):
         barrier = method.barrier(method.pairs)
@@ -175,5 +174,5 @@ def interior_start(form: Form, smooth: SmoothForm) -> Point:
     x, multiplier = method.unknowns[:, :width], method.unknowns[:, width + 1 :]
     # A coefficient is 0 where its dual is farther from its bound than it is from 0.
     is_zero = (smooth.l1 > 0) & (x.abs() * smooth.l1 < smooth.l1 - method.duals[:, :width].abs())
-    point = smooth.as_point(form, x.masked_fill(is_zero, 0), method.duals[:, width + 1 :], multiplier)
-    return point.map(lambda values: values.nan_to_num(0.0, 0.0, 0.0))
+    found = (x.masked_fill(is_zero, 0), method.duals[:, width + 1 :], multiplier)
+    return tuple(values.nan_to_num(0.0, 0.0, 0.0) for values in found)

@@ -25,6 +25,8 @@ _HOLDS = 1e300
 _WEAK = 1e-6
 # Up to this size the whole matrix costs little, and is the more accurate way.
 _NARROW = 128
+# A border is sparse if it has more constraints than this, and fewer than one in so many entries.
+_MANY = 30
 
 
 class SupportSystem:
@@ -112,24 +114,30 @@ class _ByRows(SupportSystem):
 
     def __init__(self, design: Tensor, curved: Tensor, ridge: Tensor, border: Tensor) -> None:
         self.n_rows, self.n_constraints, self.ridge = design.shape[2], border.shape[2], ridge
-        self.border = border
-        self.spread, self.gathered = torch.cat([design, border], 2), torch.cat([curved, border], 2)
+        self.design, self.curved, self.border = design, curved, border
+
+    def _spread(self, duals: Tensor) -> Tensor:
+        slopes, change = duals.tensor_split([self.n_rows], 2)
+        return slopes @ self.design.mT + change @ self.border.mT
+
+    def _gathered(self, move: Tensor) -> Tensor:
+        return torch.cat([move @ self.curved, move @ self.border], 2)
 
     def force(self, unknowns: Tensor) -> Tensor:
-        move, change = unknowns.tensor_split([self.spread.shape[1]], 2)
-        slopes = move @ self.gathered[..., : self.n_rows]
-        return torch.cat([slopes, change], 2) @ self.spread.mT + self.ridge.unsqueeze(1) * move
+        move, change = unknowns.tensor_split([self.design.shape[1]], 2)
+        return self._spread(torch.cat([move @ self.curved, change], 2)) + self.ridge.unsqueeze(1) * move
 
     def factorised(self, is_free: Tensor) -> Solve:
-        size, count = is_free.shape[1], self.spread.shape[2]
+        size, count = is_free.shape[1], self.n_rows + self.n_constraints
         kept, is_real = self._kept(is_free)
         inverse = torch.where(is_free, 1 / self.ridge, 0.0).scatter(1, kept, 0.0).unsqueeze(1)
-        core = (self.gathered.mT * inverse) @ self.spread
+        core = self._core(inverse)
         diagonal = core.diagonal(dim1=1, dim2=2)
         diagonal[:, : self.n_rows] += 1
         diagonal[:, self.n_rows :] += _DAMPING
         spread, gathered = (
-            gather(side, kept) * is_real.unsqueeze(2) for side in (self.spread, self.gathered)
+            torch.cat([gather(side, kept), gather(self.border, kept)], 2) * is_real.unsqueeze(2)
+            for side in (self.design, self.curved)
         )
         corner = torch.diag_embed(torch.where(is_real, self.ridge.gather(1, kept) + _DAMPING, 1.0))
         matrix = torch.cat([torch.cat([core, -gathered.mT], 2), torch.cat([spread, corner], 2)], 1)
@@ -138,22 +146,44 @@ class _ByRows(SupportSystem):
         def solve(rhs: Tensor) -> Tensor:
             solution, places = torch.zeros_like(rhs), kept.unsqueeze(1).expand(-1, rhs.shape[1], -1)
             # Dividing by a small ridge magnifies rounding, which the second pass takes out.
-            for _ in range(2):
-                g, h = (rhs - self.times(solution)).tensor_split([size], 2)
-                on_rows = (g * inverse) @ self.gathered - torch.constant_pad_nd(h, (self.n_rows, 0))
+            for is_second in (False, True):
+                g, h = (rhs - self.times(solution) if is_second else rhs).tensor_split([size], 2)
+                on_rows = self._gathered(g * inverse) - torch.constant_pad_nd(h, (self.n_rows, 0))
                 wanted = torch.cat([on_rows, g.gather(2, places) * is_real.unsqueeze(1)], 2)
                 duals, own = torch.linalg.lu_solve(factors, pivots, wanted.mT).mT.tensor_split([count], 2)
-                move = ((g - duals @ self.spread.mT) * inverse).scatter_add(2, places, own)
+                move = ((g - self._spread(duals)) * inverse).scatter_add(2, places, own)
                 solution = solution + torch.cat([move, duals[..., self.n_rows :]], 2)
             return solution
 
         return solve
 
+    def _core(self, inverse: Tensor) -> Tensor:
+        """Block by block, since a wide border is dear to copy."""
+        design, curved, border = self.design, self.curved, self.border
+        if (
+            len(inverse) == 1
+            and self.n_constraints > _MANY
+            and _MANY * border.count_nonzero() < border.numel()
+        ):
+            # The ties of a tree: as dense products they would take three quarters of a fit.
+            sparse = (border[0].to_sparse() * inverse[0].mT).t()
+            of_design, of_curved, corner = (
+                torch.sparse.mm(sparse, side[0])[None] for side in (design, curved, border)
+            )
+        else:
+            of_design, of_curved, corner = (border.mT * inverse @ side for side in (design, curved, border))
+        upper = torch.cat([curved.mT * inverse @ design, of_curved.mT], 2)
+        return torch.cat([upper, torch.cat([of_design, corner], 2)], 1)
+
     def _kept(self, is_free: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients (B, m) that stay: those without a ridge, and of those with a weak one, as many as
         the rows can hold. Also which places are real."""
         ridge = self.ridge.masked_fill(~is_free, torch.inf)
-        size = torch.linalg.vecdot(self.spread, self.gathered).amax(1, keepdim=True)
+        size = (
+            torch.linalg.vecdot(self.design, self.curved)
+            + torch.linalg.vector_norm(self.border, dim=2).square()
+        )
+        size = size.amax(1, keepdim=True)
         n_without, n_weak = torch.stack([ridge == 0, ridge < _WEAK * size]).sum(2).amax(1).tolist()
-        least, kept = ridge.topk(min(n_weak, n_without + self.spread.shape[2]), largest=False)
+        least, kept = ridge.topk(min(n_weak, n_without + self.n_rows + self.n_constraints), largest=False)
         return kept, least.isfinite()

@@ -16,6 +16,9 @@ from .step import minimise_model
 _NEAR = 1e-4
 # So many variables may enter in one step, and half as many again as are in the support.
 _LEAST_ENTERING = 4
+_ZERO = 1e-14
+# At 0 under many constraints, pivots can go nowhere for thousands of steps. A proximal step gets away.
+_MOST_STALLS = 8
 
 
 @kernel
@@ -82,7 +85,7 @@ def _needs_new_factor(work: Work, progress: float, length: float, is_plain: bool
 def descend(work: Work, slack: float) -> bool:
     """Step until the conditions hold on the support and the screen: to rounding, or else within `slack`.
 
-    False if that fails, or if the support outgrows the factor and is left to the proximal solver.
+    False if that fails, or if the rest is left to the proximal solver.
     """
     status, support, factor = work.status, work.support, work.factor
     # The first step stays on the support. Before it, most variables only seem to want in.
@@ -103,8 +106,10 @@ def descend(work: Work, slack: float) -> bool:
         if status.n_steps >= status.max_steps or error == math.inf:
             return False
 
-        count = min(n_violators, max(1, (_LEAST_ENTERING + support.size // 2) >> min(n_stalls, 30)))
-        if support.size + count > factor.hand_over:
+        # Nothing can move before the support has a variable for each constraint that it touches.
+        wanted = _LEAST_ENTERING + support.size // 2 + len(factor.change) - factor.schur.rank
+        count = min(n_violators, max(1, wanted >> n_stalls))
+        if support.size + count > factor.hand_over or n_stalls > _MOST_STALLS:
             status.is_proximal, factor.is_used = True, False
             return False
         if _needs_new_factor(work, error / last_error, length, is_plain):
@@ -130,7 +135,7 @@ def descend(work: Work, slack: float) -> bool:
         # If all that entered have left again, fewer enter next time.
         has_stayed = False
         for place in range(old_size, new_size):
-            has_stayed |= work.point.x[work.step.variables[place]] != 0
+            has_stayed |= abs(work.point.x[work.step.variables[place]]) > _ZERO
         if count:
             n_stalls = 0 if has_stayed else n_stalls + 1
         is_plain = old_size == new_size == support.size

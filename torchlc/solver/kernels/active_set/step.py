@@ -7,8 +7,8 @@ from ..system import leave, solve_by_factor
 from ..workspace import Work
 from . import secants
 
-# A coefficient that passes 0 by no more than this has only been rounded.
-_ROUNDING = 1e-14
+# A coefficient that passes 0 by no more than this, or this share of its move, has only been rounded.
+_ROUNDING, _ROUNDING_OF_A_MOVE = 1e-14, 1e-10
 
 
 @kernel
@@ -17,7 +17,7 @@ def _first_crossing(work: Work) -> tuple[float, int]:
     point, step, support, length, blocking = work.point, work.step, work.support, 1.0, -1
     for place in range(support.size):
         variable, move = support.variables[place], step.move[place]
-        if (point.x[variable] + move) * point.sign[variable] < -_ROUNDING:
+        if (point.x[variable] + move) * point.sign[variable] < -_ROUNDING - _ROUNDING_OF_A_MOVE * abs(move):
             reach = abs(point.x[variable] / move)
             if reach < length or (reach == length and abs(move) > abs(step.move[max(blocking, 0)])):
                 length, blocking = reach, place
