@@ -8,14 +8,15 @@ import argparse
 import importlib
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
@@ -139,6 +140,24 @@ def noisy_responses(combo):
     return combo.y + combo.y.std() / 2 * normal(1000, 96)
 
 
+def free_scale_rows():
+    X, y, _ = map(torch.from_numpy, simulated(200, 2000))
+    parts = torch.arange(2000)
+    lineages = [[f"{size}:{part // size}" for size in (400, 80, 16, 4, 1)] for part in range(2000)]
+    models = {
+        "groups of 5": lambda package: {"penalty": package.GroupL2(parts // GROUP_SIZE)},
+        "two scales": lambda package: {"scale_groups": torch.arange(200) % 2},
+        "40 constraints": lambda package: {"constraints": package.group_constraints(parts % 40)},
+        "a tree": lambda package: {"penalty": package.Tree.from_taxonomy(lineages).penalty()},
+    }
+
+    def fit(package, model):
+        package.solve(X, y, lam_ratio=0.2, **model(package))
+
+    for name, model in models.items():
+        yield f"200 by 2,000 with a free scale, {name}", partial(fit, model=model)
+
+
 def release_rows():
     """Each job takes the package to run."""
     combo = torchlc.datasets.load_combo()
@@ -152,6 +171,23 @@ def release_rows():
     labels = {"y": y > y.median(), "lam": 0.1, "loss": "logistic"}
     yield "1,000 logistic COMBO fits with backward", partial(both_ways, X=combo.X, **labels)
     yield "COMBO's Huber path of 40 values", lambda package: package.path(combo.X, combo.y, loss="huber")
+    yield from free_scale_rows()
+    heads = {"X": normal(8, 25, 640), "y": (torch.arange(25) % 5).expand(8, -1), "loss": "multinomial"}
+    yield (
+        "8 five-way ridge heads at 640 features, with backward",
+        partial(both_ways, **heads, lam=0.05, penalty="ridge"),
+    )
+    leading = torchlc.solve(combo.X, combo.y).coef.abs().argmax()
+    twinned = torch.cat([combo.X, combo.X[:, leading, None]], 1)
+    responses = y
+    yield "1,000 COMBO fits", lambda package: package.solve(combo.X, responses)
+    yield "1,000 COMBO fits with a duplicate column", lambda package: package.solve(twinned, responses)
+    table = normal(500, 200).double()
+    classes = (2 * table[:, :50] + normal(500, 50, seed=1)).argmax(1)
+    yield (
+        "50 classes with L1, 500 by 200",
+        lambda package: package.solve(table, classes, loss="multinomial", lam_ratio=0.2),
+    )
     X, y, _ = map(torch.from_numpy, simulated(1000, 50_000))
     yield "1,000 by 50,000 with backward", partial(both_ways, X=X, y=y)
 
@@ -159,31 +195,13 @@ def release_rows():
 def against_release(folder, pattern):
     sys.path.insert(0, folder)
     baseline = importlib.import_module("baseline")
-    print_row("Work", "torchlc, ms", "The release, ms", "Ratio", "The torch engine's ratio", header=True)
+    print_row("Work", "torchlc, ms", "The release, ms", "Ratio", header=True)
     for name, job in release_rows():
         if pattern in name:
-            jobs = [partial(job, torchlc), partial(job, baseline), partial(on_torch_engine, job)]
-            (ours, _), (theirs, _), (in_torch, _) = race(jobs)
-            print_row(
-                name, f"{ours:,.2f}", f"{theirs:,.1f}", f"{theirs / ours:.1f}", f"{theirs / in_torch:.2f}"
-            )
+            (ours, _), (theirs, _) = race([partial(job, torchlc), partial(job, baseline)])
+            print_row(name, f"{ours:,.1f}", f"{theirs:,.1f}", f"{theirs / ours:.1f}")
 
 
-def on_torch_engine(job):
-    with mock.patch.dict(os.environ, TORCHLC_ENGINE="torch"):
-        job(torchlc)
-
-
-FIRST_FIT = """
-import time, torchlc
-data = torchlc.datasets.simulate()
-for _ in range(2):
-    start = time.perf_counter()
-    fit = torchlc.solve(data.X.requires_grad_(), data.y)
-    middle = time.perf_counter()
-    fit.coef.square().sum().backward()
-    print(middle - start, time.perf_counter() - start)
-"""
 PEAK = """
 def peak():
     return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
@@ -213,14 +231,42 @@ def in_new_process(script, **variables):
     return [float(word) for word in done.stdout.split()]
 
 
-def first_fits():
-    print_row("Seconds beyond a warm fit", "Forward", "With backward", header=True)
+def first_jobs():
+    """In a copy of the package, which has no compiled kernels yet."""
+    print_row("With an empty cache", "Seconds", "On the torch engine", header=True)
+    soil = Path(os.environ["TORCHLC_DATA"], "pHSoilData", "pH_soil")
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("The first fit ever", "The first fit of a later process"):
-            first, first_both, warm, warm_both = in_new_process(
-                FIRST_FIT, NUMBA_CACHE_DIR=folder, XDG_CACHE_HOME=folder
+        package = Path(torchlc.__file__).parent
+        shutil.copytree(package, Path(folder, "torchlc"), ignore=shutil.ignore_patterns("__pycache__"))
+        jobs = {
+            "The quick start": [package.parent / "examples" / "quickstart.py"],
+            "`torchlc analyse` of the soil study": [
+                "-m",
+                "torchlc",
+                "analyse",
+                *soil.glob("*.biom"),
+                *soil.glob("*metadata*"),
+                "--target",
+                "ph",
+            ],
+        }
+
+        def seconds(arguments, engine):
+            variables = os.environ | {"PYTHONPATH": folder, "TORCHLC_ENGINE": engine}
+            start = time.perf_counter()
+            subprocess.run(
+                [sys.executable, *arguments], cwd=folder, env=variables, check=True, capture_output=True
             )
-            print_row(name, f"{first - warm:.2f}", f"{first_both - warm_both:.2f}")
+            return time.perf_counter() - start
+
+        seconds(["-m", "compileall", "torchlc"], "torch")
+        for name, arguments in jobs.items():
+            print_row(name, f"{seconds(arguments, 'auto'):.1f}", f"{seconds(arguments, 'torch'):.1f}")
+        bare = seconds(["-c", "import torchlc; torchlc.solve"], "auto")
+        for name in ("`compile_kernels()`", "The same in a later process"):
+            print_row(
+                name, f"{seconds(['-c', 'import torchlc; torchlc.compile_kernels()'], 'auto') - bare:.1f}", ""
+            )
 
 
 def launches():
@@ -280,7 +326,7 @@ def main():
         "folds": lambda: against_adelie("Five-fold cross-validation", plain_problems(), given.adelie, 5),
         "outcomes": lambda: against_adelie("40-value path", outcome_problems(), given.adelie),
         "release": lambda: against_release(given.baseline, given.rows),
-        "start": first_fits,
+        "start": first_jobs,
         "launches": launches,
         "limits": limits,
     }

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 RESULT, MODEL = "result.json", "model.pt"
 # Version 0.1 wrote these, and kept no list of them.
 _UNLISTED = ("report.html", MODEL, "selected.csv", "stability.csv", "held_out.csv")
-FILES = (*_UNLISTED, "associations.csv", "intervals.csv", RESULT)
+FILES = (*_UNLISTED, "associations.csv", "intervals.csv", "outcomes.csv", "pairs.csv", RESULT)
 
 
 def _digest(file: Path) -> str:

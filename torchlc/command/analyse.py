@@ -22,7 +22,7 @@ from ..io.found import Found
 from ..io.joining import check_columns
 from ..io.table import as_frame
 from ..losses import Survival
-from .reading import depths, is_large, own_metadata, read_metadata, read_table
+from .reading import depths, how_it_was_read, is_large, own_metadata, read_metadata, read_table
 from .wording import with_flags
 
 
@@ -80,7 +80,6 @@ def run(given: Namespace, command: str) -> None:
         )
         tell("writing the report")
         named = [*result.associated, *(part for parts in result.members.values() for part in parts)]
-        reading = {"rank": stacked_rank, "empty": given.empty, "parts": given.parts, "not_parts": not_parts}
         origin = Origin(
             command=command,
             notes=notes,
@@ -90,7 +89,7 @@ def run(given: Namespace, command: str) -> None:
                 found.rare, f"presence in under {100 * given.min_prevalence:g}% of the samples"
             ),
             lineages=_lineages(given, found, taxonomy, named),
-            reading=reading | {"limits": found.limits},
+            reading=how_it_was_read(given, found, stacked_rank, not_parts),
             reword=with_flags,
         )
         write_output(result, given.output, origin)

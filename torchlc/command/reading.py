@@ -42,6 +42,12 @@ def read_table(given: Namespace, metadata: Any, rank: str | None, **more: Any) -
     return found
 
 
+def how_it_was_read(given: Namespace, found: Found, rank: str | None, not_parts: list[str]) -> dict[str, Any]:
+    """What `predict` needs to read a new table in the same way."""
+    flags = {"empty": given.empty, "parts": given.parts}
+    return {"rank": rank, **flags, "not_parts": not_parts, "limits": found.limits}
+
+
 def own_metadata(given: Namespace, found: Found) -> Any:
     """One file may hold the parts and the metadata. Its reading has said what there is to say."""
     if found.format in ("Kraken", "Bracken", "mothur") or Path(given.table).is_dir():
