@@ -79,6 +79,7 @@ $(VENV)/has-adelie: $(VENV)/has-core
 $(VENV)/release-$(RELEASE): $(VENV)/has-core
 	mkdir -p $@
 	git archive --prefix=baseline/ $(RELEASE):torchlc | tar -x -C $@
+	find $@ -name '*.py' -exec sed -i.old 's/"torchlc/"baseline/' {} +
 
 # torch goes in first, so that no other package chooses its build.
 $(VENV)/has-core: pyproject.toml
