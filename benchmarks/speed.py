@@ -195,6 +195,7 @@ def release_rows():
 def against_release(folder, pattern):
     sys.path.insert(0, folder)
     baseline = importlib.import_module("baseline")
+    baseline.compile_kernels("ls", "logistic", "multinomial")
     print_row("Work", "torchlc, ms", "The release, ms", "Ratio", header=True)
     for name, job in release_rows():
         if pattern in name:

@@ -58,7 +58,7 @@ SETTINGS = {
 def test_other_hyperparameters(name):
     shape, settings = SETTINGS[name]
     raw = tensor(np.zeros(shape)).requires_grad_()
-    result = learn_hyperparameters(DATA.X, DATA.y, lambda: settings(raw), [raw], lam=0.1, steps=8)
+    result = learn_hyperparameters(DATA.X, DATA.y, lambda: settings(raw), [raw], lam=0.1, steps=8, held_out=0)
     assert result.error < result.history["error"][0]
     best = {"X": DATA.X, "y": DATA.y} | settings(raw.detach())
     assert result.error == pytest.approx(cross_validate(**best, lams=[0.1]).error.item())

@@ -83,7 +83,7 @@ def test_a_diverging_step_returns_the_best_point():
     lam = torch.tensor(0.3, requires_grad=True)
     with pytest.warns(torchlc.ConvergenceWarning, match="diverged"):
         learned = torchlc.learn_hyperparameters(
-            X, X[:, 0] - X[:, 1] + y / 9, lambda: {"lam": lam}, [lam], learning_rate=5.0
+            X, X[:, 0] - X[:, 1] + y / 9, lambda: {"lam": lam}, [lam], learning_rate=5.0, held_out=0
         )
     assert learned.lam == pytest.approx(0.3) == lam.item()
 

@@ -35,11 +35,13 @@ from .penalties.theory import theoretical_lambda
 from .refitting.refit import Refit, refit
 from .selection.clades import Trac, trac
 from .selection.evaluation import Evaluation, evaluate
+from .selection.influence import Influence, influence
 from .selection.signature import Signature, signature
 from .selection.stability import StabilitySelection, stability_selection
 from .solver.options import DouglasRachford
 from .tuning.critical import lambda_max, null_lambda
-from .tuning.learning import Learned, learn_hyperparameters, learn_lambda
+from .tuning.hyperparameters import learn_hyperparameters
+from .tuning.learning import Learned, learn_lambda
 from .tuning.paths import Path, path
 from .tuning.validation import CrossValidation, cross_validate
 
@@ -61,6 +63,7 @@ __all__ = [
     "Huber",
     "HuberizedHinge",
     "Inference",
+    "Influence",
     "L1",
     "Learned",
     "LeastSquares",
@@ -96,6 +99,7 @@ __all__ = [
     "debias",
     "evaluate",
     "group_constraints",
+    "influence",
     "lambda_max",
     "learn_hyperparameters",
     "learn_lambda",

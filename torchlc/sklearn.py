@@ -1,6 +1,7 @@
 """scikit-learn estimators. They take log-ratios; `LogRatioTransformer` makes those inside a pipeline."""
 
 import numbers
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from .fitting.fit import Fit
 from .fitting.solve import solve
 from .losses import _BY_NAME, Logistic, Multinomial, _as_loss
 from .nn import PenaltyPrior
+from .resampling.many import Studies
 from .tuning.learning import learn_lambda
 from .tuning.validation import cross_validate
 
@@ -59,8 +61,8 @@ class _LogContrastModel(BaseEstimator):
         if not isinstance(self.lam, numbers.Real | PenaltyPrior):
             check_choice("lam", self.lam, ("theoretical", "cv", "learned", *_PRIORS))
         weight = None if sample_weight is None else np.asarray(sample_weight, dtype=np.float64)
-        if weight is not None and weight.shape != y.shape:
-            raise ValueError(f"sample_weight must have shape {y.shape}, but has shape {weight.shape}.")
+        if weight is not None and weight.shape != y.shape[:1]:
+            raise ValueError(f"sample_weight must have shape {y.shape[:1]}, but has shape {weight.shape}.")
         if weight is not None and not weight.any():
             raise ValueError("sample_weight is zero for every sample. Give some samples weight.")
         by_class = self.class_weight
@@ -82,7 +84,7 @@ class _LogContrastModel(BaseEstimator):
         self.selection_ = None
         if self.lam in ("cv", "learned"):
             choose: Any = cross_validate if self.lam == "cv" else learn_lambda
-            self.selection_ = choose(design, y, **self._folds(X, y, groups), progress=False, **model)
+            self.selection_ = choose(design, y.T, **self._folds(X, y, groups), progress=False, **model)
             self.fit_: Fit = self.selection_.fit
         elif self._has_prior():
             if not isinstance(_as_loss(loss), Logistic) or self.penalty != "l1" or self.standardize:
@@ -95,11 +97,16 @@ class _LogContrastModel(BaseEstimator):
             self.fit_ = prior.fit(
                 design, y, max_parts=_few_of(X.shape[1]) if self.lam == "sparse-prior" else None, **model
             )
+        elif y.ndim == 2:
+            studies = Studies(design, y.T, model)
+            self.fit_ = studies.first.fit(
+                None if self.lam == "theoretical" else self.lam, **studies.everyone()
+            )
         else:
             self.fit_ = solve(design, y, None if self.lam == "theoretical" else self.lam, **model).detach()
-        if self.fit_.batch_shape:
+        if self.fit_.batch_shape != y.shape[1:]:
             raise ValueError("loss, penalty and constraints must make one problem, not a batch. Use solve.")
-        self.lam_, self.n_iter_ = float(self.fit_.lam), int(self.fit_.n_iter)
+        self.lam_, self.n_iter_ = _plain(self.fit_.lam), int(self.fit_.n_iter.max())
 
     def _has_prior(self) -> bool:
         return isinstance(self.lam, PenaltyPrior) or (isinstance(self.lam, str) and self.lam in _PRIORS)
@@ -134,6 +141,8 @@ class _LogContrastModel(BaseEstimator):
 
 class LogContrastRegressor(RegressorMixin, _LogContrastModel):
     """`solve` as a regressor: ``y = X coef_ + intercept_``, for log-ratios X (n, p).
+
+    y is (n,), or (n, K) for many outcomes, which may have gaps as NaN. The attributes then lead with K.
 
     Args:
         lam: A number, "theoretical", "cv" (`cross_validate`) or "learned" (`learn_lambda`).
@@ -170,10 +179,16 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
         if outcome.is_classification:
             raise ValueError(f"loss={self.loss!r} classifies. Use LogContrastClassifier.")
         _refuse_other_order(X, y=y, sample_weight=sample_weight, groups=groups)
-        design, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        if y is not None and (shape := np.asarray(y).shape)[1:] and shape[1] > 1:
+            checks = {"dtype": np.float64}, {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
+            design, response = validate_data(self, X, y, validate_separately=checks)
+        else:
+            design, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         self._solve(X, design, response, sample_weight, groups, self.loss)
-        self.coef_, self.intercept_ = self.fit_.coef.numpy(), float(self.fit_.intercept)
-        self.scale_, self.outliers_ = float(self.fit_.scale), self.fit_.outliers.numpy()
+        if response.ndim == 2 and is_frame(y):
+            self.fit_ = replace(self.fit_, outcome_names=column_names(y))
+        self.coef_, self.intercept_ = self.fit_.coef.numpy(), _plain(self.fit_.intercept)
+        self.scale_, self.outliers_ = _plain(self.fit_.scale), self.fit_.outliers.numpy()
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -183,6 +198,7 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
         # scikit-learn's own test data is not a log-contrast.
         tags.regressor_tags.poor_score = self.constraints is not None
         return tags
@@ -317,6 +333,11 @@ class LogRatioTransformer(TransformerMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         return tags
+
+
+def _plain(values: torch.Tensor) -> Any:
+    """A number, or an array for many outcomes."""
+    return values.numpy() if values.ndim else float(values)
 
 
 def _few_of(p: int) -> int:

@@ -107,6 +107,7 @@ def read_problem(
     check_flag("intercept", intercept)
     check_flag("standardize", standardize)
     loss = _named_loss(loss) if isinstance(loss, str) else _as_loss(loss)
+    given_penalty = penalty
     penalty = _named_penalty(penalty) if isinstance(penalty, str) else _as_penalty(penalty)
     X, y, covariates = as_pandas(X), as_pandas(y), as_pandas(covariates)
     ids, names = (row_names(X), column_names(X)) if is_frame(X) else (None, None)
@@ -168,6 +169,9 @@ def read_problem(
     if sample_weight is not None and not is_quiet():
         _warn_if_outweighed(loss, response, weight)
 
+    if isinstance(given_penalty, str) and "y" in batch.leads and "X" not in batch.leads and not is_quiet():
+        refuse_group_of_outcomes(given_penalty, loss, math.prod(batch.leads["y"]))
+
     count, dtype = math.prod(batch.shape), reduce(torch.promote_types, dtypes) if dtypes else torch.float64
     designs = _distinct_designs(design, extra, batch.shape, memory)
     return Problem(
@@ -197,11 +201,20 @@ def read_problem(
             ids,
             levels,
             has_offset,
+            column_names(y) if is_frame(y) and batch.leads.get("y") == y.shape[1:] else None,
         ),
         designs=designs,
         offset=batch.flatten(shift, offset_dims),
         has_infinite_weights=holds_rows,
     )
+
+
+def refuse_group_of_outcomes(penalty: Any, loss: Loss, n_outcomes: int) -> None:
+    if penalty == "group" and n_outcomes > 1 and not loss._outcome.has_class_axis:
+        raise ValueError(
+            f'penalty="group" ties a part across the classes of one outcome, but y has {n_outcomes} '
+            'outcomes, which share no parts. Pass penalty="l1", or a GroupL2 for groups of parts.'
+        )
 
 
 def _read_design(X: Any, given: tuple[Any, ...], masks: bool) -> Tensor:

@@ -41,6 +41,7 @@ class FitFields:
     _scale_groups: list[int] | None = None
     route: str | None = None
     _has_offset: bool = False
+    outcome_names: list[str] | None = None
 
     @property
     def outcome(self) -> Outcome:

@@ -57,6 +57,7 @@ class Fit(FitFields):
         names: The parts' names, if X had any. Likewise `covariate_names`.
         preparation: The `Preparation` that made X, if one did. `predict_counts` applies it.
         levels: The names of the classes or the strata, if they had any.
+        outcome_names: Where y was a frame of several outcomes, the name of each member's, as a flat list.
         route: The method that solved it: "kernels", "newton" (on the support), "douglas-rachford" (the
             general method), "algorithm1" or "unrolled". A batch whose members differ has "mixed". It is None
             for a fit that comes out of a graph, a transform of `torch.func`, or an earlier release.
@@ -216,14 +217,18 @@ class Fit(FitFields):
         joined: dict[str, Any] = {
             name: torch.cat([getattr(fit, name) for fit in fits]) for name in fits[0]._tensors()
         }
-        return replace(fits[0], route=common_route(fit.route for fit in fits), **joined)
+        names = fits[0].outcome_names and [name for fit in fits for name in fit.outcome_names or ()]
+        return replace(fits[0], route=common_route(fit.route for fit in fits), outcome_names=names, **joined)
 
     def __getitem__(self, index: Any) -> "Fit":
         if not self.batch_shape and index is not None and index is not Ellipsis:
             raise IndexError("This is a single fit, with no batch dimension to index.")
         count, rank = self.batch_shape.numel(), len(self.batch_shape)
         members = torch.arange(count, device=self.coef.device).view(self.batch_shape)[index]
-        return self._map(lambda tensor: tensor.reshape(count, *tensor.shape[rank:])[members])
+        picked = self._map(lambda tensor: tensor.reshape(count, *tensor.shape[rank:])[members])
+        if (names := self.outcome_names) is None:
+            return picked
+        return replace(picked, outcome_names=[names[member] for member in members.flatten().tolist()])
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -262,6 +267,7 @@ class Fit(FitFields):
             "levels": self.levels,
             "_scale_groups": self._scale_groups,
             "route": self.route,
+            "outcome_names": self.outcome_names,
             "_has_offset": self._has_offset,
             "preparation": None if self.preparation is None else self.preparation.state_dict(),
         }
@@ -307,7 +313,9 @@ class Fit(FitFields):
     def to_frame(self) -> Any:
         """The coefficients as a DataFrame: a row for each part, and a column for each member or class."""
         values = self.coef.detach().cpu().double().reshape(-1, self.coef.shape[-1]).T.numpy()
-        columns = None if self.batch_shape else self.class_names or ["coef"]
+        columns: list[Any] | None = self.class_names or ["coef"]
+        if self.batch_shape:
+            columns = None if self.class_names else self.outcome_names
         return require("pandas", "to_frame").DataFrame(values, index=self._labels(), columns=columns)
 
     def __repr__(self) -> str:
@@ -354,9 +362,10 @@ _PLAIN_FIELDS = tuple(field.name for field in fields(Fit) if field.name not in (
 
 
 def _flatten(fit: Fit) -> tuple[list[Tensor], Any]:
-    # Two calls of one function must give the same structure, and their routes can differ.
+    # Two calls of one function must give the same structure. Routes can differ, and a transform may reshape
+    # the batch.
     return list(fit._tensors().values()), tuple(
-        None if name == "route" else getattr(fit, name) for name in _PLAIN_FIELDS
+        None if name in ("route", "outcome_names") else getattr(fit, name) for name in _PLAIN_FIELDS
     )
 
 

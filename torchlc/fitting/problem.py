@@ -57,6 +57,8 @@ class Layout:
     # The names of the classes or the strata.
     levels: list[Any] | None = None
     has_offset: bool = False
+    # Along the last dimension of the batch.
+    outcome_names: list[str] | None = None
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """`solve`: the one way from data to a fit."""
 
+import math
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -161,6 +162,7 @@ def solve_problem(
         levels=layout.levels,
         route=common_route(ROUTES[code] for code in set(values_of(routes))),
         _has_offset=layout.has_offset,
+        outcome_names=layout.outcome_names and layout.outcome_names * math.prod(layout.shape[:-1]),
         _scale_groups=None if problem.groups.codes is None else values_of(problem.groups.codes[0]),
     )
 

@@ -69,9 +69,11 @@ def _critical(form: Form, solver: DouglasRachford, precision: float = 1e-10) -> 
     return critical_lambda(form, replace(_EXACT.settings(keep_graph=False), memory=solver.memory), precision)
 
 
-def typical_lambda(problem: Problem) -> float:
-    """The lam at which the penalty's duals are as large as the loss's, whatever the data's units."""
-    return 1 / (float(_unit_form(simplified(problem).problem).strength.mean()) or 1.0)
+def typical_lambdas(problem: Problem) -> Tensor:
+    """The lam (B,) at which the penalty's duals are as large as the loss's, whatever the data's units."""
+    strength = _unit_form(simplified(problem).problem).strength
+    strength = strength.reshape(len(strength), -1).mean(1)
+    return 1 / strength.masked_fill(strength == 0, 1.0)
 
 
 def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:

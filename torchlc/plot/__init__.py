@@ -1,12 +1,13 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from .outcomes import predictions, survival_curves
-from .selection import coefficient_path, coefficients, cv_curve, scale_path, stability_profile
+from .selection import coefficient_path, coefficients, cv_curve, influence, scale_path, stability_profile
 
 __all__ = [
     "coefficient_path",
     "coefficients",
     "cv_curve",
+    "influence",
     "predictions",
     "scale_path",
     "stability_profile",

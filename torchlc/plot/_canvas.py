@@ -8,6 +8,7 @@ from torch import Tensor
 from .._support.optional import require
 from ..data.taxonomy import short_names
 from ..outcomes.pictures import short_label
+from ..resampling.many import ByOutcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +22,8 @@ def _axes(ax: "Axes | None", n_rows: int = 0, width: float = 6.4) -> "Axes":
 
 
 def _expect(name: str, value: Any, kinds: tuple[type, ...], makers: str) -> None:
+    if isinstance(value, ByOutcome):
+        raise ValueError(f"{name} has {len(value)} outcomes. Pick one to draw, as in {name}[0].")
     if not isinstance(value, kinds):
         raise TypeError(f"{name} must be the result of {makers}, not a {type(value).__name__}.")
 

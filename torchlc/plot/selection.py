@@ -4,11 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._support.checks import check_count
 from ..data.taxonomy import short_names
 from ..fitting.fit import Fit
 from ..inference.debiasing import Inference
 from ..outcomes.pictures import short_label
 from ..refitting.refit import Refit
+from ..selection.influence import Influence
 from ..selection.stability import StabilitySelection
 from ..tuning.paths import Path
 from ..tuning.validation import Chosen, CrossValidation
@@ -137,4 +139,29 @@ def _class_coefficients(fit: Fit, ax: "Axes | None", max_parts: int) -> "Axes":
     if len(rows):
         ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     _name_rows(ax, fit._labels(), rows, "No part is selected")
+    return ax
+
+
+def influence(result: Influence, ax: "Axes | None" = None, *, max_parts: int = 20) -> "Axes":
+    """How few samples remove each selected part, for those with the largest coefficients."""
+    _expect("result", result, (Influence,), "influence")
+    check_count("max_parts", max_parts)
+    counts, n_units = _array(result.n_dropped), result._units.max() + 1
+    rows = np.argsort(-_array(result.fit._sizes[result.parts]), kind="stable")[:max_parts]
+    ax, is_open = _axes(ax, len(rows)), np.isnan(counts[rows])
+    bars = ax.barh(
+        range(len(rows)),
+        np.where(is_open, n_units // 2, counts[rows]),
+        color=np.where(is_open, "0.8", "C0").tolist() or "C0",
+    )
+    ax.bar_label(
+        bars,
+        ["none found" if np.isnan(count) else f"{count:.0f}" for count in counts[rows]],
+        padding=2,
+        fontsize=8,
+    )
+    ax.margins(x=0.2)
+    _name_rows(ax, result.names, rows, "No part is selected")
+    what = "Samples" if n_units == len(result._units) else "Groups"
+    ax.set_xlabel(f"{what} that remove the part, of {n_units}")
     return ax

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._support.checks import check_count
 from ..fitting.failures import reports_failures_once
-from ..fitting.torch_engine import typical_lambda
+from ..fitting.torch_engine import typical_lambdas
+from ..resampling.many import Studies
 from ..resampling.permutation import Permutations, null_tops
 from ..resampling.study import Study
 
@@ -21,11 +22,12 @@ def lambda_max(X: Any, y: Any, **model: Any) -> Tensor:
 
     Args:
         X: (n, p).
-        y: (n,).
+        y: (n,). Many outcomes, as a tensor (K, n) or a frame, give (K,). They may have gaps, as NaN.
         model: The keyword arguments of `solve`.
     """
-    study = Study(X, y, model)
-    return study.critical_lambdas()[0].to(study.dtype)
+    studies = Studies(X, y, model)
+    tops = studies.first.critical_lambdas(**studies.everyone()).to(studies.first.dtype)
+    return tops if studies.is_many else tops[0]
 
 
 @torch.no_grad()
@@ -69,7 +71,10 @@ def lambda_range(study: Study, weights: Tensor, ratio: float, **changes: Any) ->
     tops = study.critical_lambdas(sample_weight=weights, **changes)
     if tops.isinf().any() or not tops.all():
         # A ridge never empties the model, and acts over a wider range than a norm.
-        fallback = typical_lambda(study.problem())
+        responses = changes["y"] if "y" in changes else study.y[None]
+        fallback = typical_lambdas(
+            study.problem(y=responses, sample_weight=weights if "y" in changes else study.weight)
+        )
         return torch.where(tops.isinf(), 100 * fallback, tops + fallback * (tops == 0)), torch.where(
             tops.isinf(), ratio**2, torch.full_like(tops, ratio)
         )
@@ -87,3 +92,15 @@ def log_grid(study: Study, weights: Tensor, n_lams: int, ratio: float, **changes
 
 def grid_for(study: Study, lams: Any, n_lams: int, ratio: float) -> Tensor:
     return log_grid(study, study.weight[None], n_lams, ratio)[0] if lams is None else study.read_lams(lams)
+
+
+def grids_for(studies: Studies, lams: Any, n_lams: int, ratio: float) -> Tensor:
+    """(K, L), each outcome's own."""
+    if lams is not None or not studies.is_many:
+        return grid_for(studies.first, lams, n_lams, ratio).expand(len(studies), -1)
+
+    def work(piece: slice) -> Tensor:
+        batch = studies.of(range(len(studies))[piece])
+        return log_grid(studies.first, batch["sample_weight"], n_lams, ratio, y=batch["y"])
+
+    return torch.cat(studies.first.sweep(len(studies), work, progress=False))

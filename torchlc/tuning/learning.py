@@ -1,7 +1,7 @@
-"""Hyperparameters by the gradient of the cross-validated error."""
+"""Lambda by the gradient of the cross-validated error."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,13 @@ from torch import Tensor
 
 from .._support.checks import check_count, check_positive
 from .._support.progress import progress_bar
-from ..exceptions import ConvergenceError, ConvergenceWarning, quiet, warn
+from ..exceptions import ConvergenceError
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from ..outcomes.scores import Metric
+from ..refitting.refit import Refit
 from ..resampling.folds import Folds
+from ..resampling.many import ByOutcome, Studies
 from ..resampling.study import Study
 from .critical import lambda_range
 from .validation import Chosen
@@ -33,8 +35,12 @@ class Learned(Chosen):
     Attributes:
         lam: Its lambda, and `error` its cross-validated error. Having been minimised, that is optimistic.
         fit: The fit of all samples there.
-        history: Every point tried, as columns: "step", "start", "lam" and "error".
+        history: Every point tried, as columns: "step", "start", "lam" and "error". With samples that are held
+            out, also "held_out_error".
         folds: (n,), each sample's fold.
+        held_out_error: For `learn_hyperparameters`, the error on the samples that no gradient saw. They chose
+            only the step, so it is far less optimistic. It is NaN where none were kept.
+        is_held_out: (n,), which samples those are; or None.
     """
 
     lam: float
@@ -44,44 +50,51 @@ class Learned(Chosen):
     folds: Tensor
     metric: str
     _study: Study
+    held_out_error: float = math.nan
+    is_held_out: Tensor | None = None
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         return "trial", range(len(self.history["lam"])), self.history
 
+    def refit(self, ridge: float = 0.0, rest: bool | None = None) -> Refit:
+        """`torchlc.refit` on the support of `fit`."""
+        if self.fit.batch_shape:
+            raise ValueError("This result has several outcomes. Pass one outcome's support to torchlc.refit.")
+        return super().refit(ridge, rest)
+
     def summary(self) -> str:
         steps = int(self.history["step"].max()) + 1
-        return f"Learned in {steps} steps: cross-validated {self.metric} {self.error:.4g}\n{self.fit}"
+        errors = f"{self.error:.4g} on the folds that were descended, which is optimistic"
+        if self.is_held_out is not None:
+            errors = (
+                f"{self.held_out_error:.4g} on {int(self.is_held_out.sum())} samples that no gradient saw, "
+                f"from {self.history['held_out_error'][0]:.4g} at the start; {errors}"
+            )
+        return f"Learned in {steps} steps: {self.metric} {errors}\n{self.fit}"
 
 
-def _held_out_error(
-    study: Study, split: Folds, lam: Any, warm: Fit | None, **changes: Any
-) -> tuple[Tensor, Fit]:
-    """The pooled error (...) for lam (..., 1); infinite where a fold failed."""
-    fits = study.solve(
-        lam, sample_weight=split.train * changes.pop("sample_weight", 1.0), warm_start=warm, **changes
-    )
-    y, offset = study.y, changes.get("offset", study.offset)
-    if study.outcome.has_offset and offset is not None:
-        y, offset = study.loss._with_offset(y[..., 0], offset)
-    with quiet():
-        prediction = fits.predict(
-            changes.get("X", study.X), changes.get("covariates", study.covariates), offset=offset
-        )
-    error = split.errors(prediction, y).sum(-1)
+class LearnedLambdas(ByOutcome, Learned):
+    """A `Learned` for each of K outcomes: `lam` and `error` are (K,), and `fit` is a batch (K,)."""
+
+    def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
+        columns = {"lam": torch.as_tensor(self.lam), "error": torch.as_tensor(self.error)}
+        return "outcome", self.outcome_names, columns | {"parts": self.fit._sizes.count_nonzero(-1)}
+
+
+def check_gradient(error: Tensor, split: Folds) -> None:
     if not error.requires_grad:
         raise ValueError(
             f"metric {split.measure.name!r} has no gradient in what is learned. Use cross_validate."
         )
+
+
+def _held_out_error(study: Study, split: Folds, lams: Tensor, warm: Fit | None) -> tuple[Tensor, Fit]:
+    """The pooled error (S,) at lams (S,); infinite where a fold failed."""
+    fits = study.solve(lams[:, None], sample_weight=split.train, warm_start=warm)
+    error = split.errors(study.predict(fits), study.y).sum(-1)
+    check_gradient(error, split)
     error = error.nan_to_num(math.inf, math.inf)
     return error.masked_fill(~fits.converged.all(-1) & bool(study.solver.tol), math.inf), fits.detach()
-
-
-def _history(trials: list[Tensor]) -> tuple[dict[str, Tensor], int]:
-    """The history, and the position of its best point."""
-    step, start, lam, error = torch.cat(trials, -1)
-    if not error.isfinite().any():
-        raise ConvergenceError("No point converged in every fold. Raise max_iter in solver.")
-    return {"step": step.long(), "start": start.long(), "lam": lam, "error": error}, int(error.argmin())
 
 
 @torch.inference_mode(False)
@@ -99,6 +112,7 @@ def learn_lambda(
     groups: Any = None,
     stratify: Any = None,
     metric: str | Metric | None = None,
+    shared: bool = False,
     seed: int = 0,
     names: Sequence[str] | None = None,
     progress: bool | None = None,
@@ -111,6 +125,8 @@ def learn_lambda(
     because every model is empty, it moves down.
 
     Args:
+        y: It may also be many outcomes, each with its own lambda or with one `shared` ratio to its
+            `lambda_max`, as in `cross_validate`. With `shared`, `init` and `bounds` are such ratios.
         folds: A count, or labels (n,). `groups`, `stratify` and `metric` are as in `cross_validate`.
         init: One or more lambdas to start from, besides `n_starts` that are spread over the bounds.
         steps: The cap on batched solves.
@@ -119,46 +135,113 @@ def learn_lambda(
     """
     check_count("steps", steps)
     check_count("n_starts", n_starts, int(init is None))
-    study = Study(X, y, model, names)
-    split = Folds(study, folds, groups, stratify, metric, seed)
-    low, high = _log_bounds(study, split, bounds)
-    trial = torch.linspace(high, low, n_starts, dtype=torch.float64, device=study.X.device)
-    if init is not None:
-        given = study.read_lams(init, "init")
-        check_positive("init", given)
-        trial = torch.cat([given.log().clamp(low, high), trial])
-    starts = torch.arange(len(trial), device=trial.device)
-    best, best_error, best_slope = trial.clone(), torch.full_like(trial, math.inf), torch.zeros_like(trial)
-    radius = torch.full_like(trial, (high - low) / max(n_starts, 6) / 2)
-    warm, trials = None, []
+    studies = Studies(X, y, model, names)
+    pairs = list(zip(studies.each, studies.folds(folds, groups, stratify, metric, seed), strict=True))
+    is_shared = shared and studies.is_many
+    teams = [pairs] if is_shared else [[pair] for pair in pairs]
+    results = []
+    with progress_bar(steps * len(teams), progress, "step") as advance:
+        for team in teams:
+            ranges = [_log_bounds(study, split, None if is_shared else bounds) for study, split in team]
+            low, high = ranges[0]
+            # What descends is the log of lambda, less each outcome's shift.
+            shifts = [top if is_shared else 0.0 for _, top in ranges]
+            if is_shared:
+                low, high = (low - high, 0.0) if bounds is None else _log_bounds(*team[0], bounds)
+            trial = torch.linspace(high, low, n_starts, dtype=torch.float64, device=studies.first.X.device)
+            if init is not None:
+                given = studies.first.read_lams(init, "init")
+                check_positive("init", given)
+                trial = torch.cat([given.log().clamp(low, high), trial])
+            radius = (high - low) / max(n_starts, 6) / 2
+            descent = _Descent(team, shifts, trial, (low, high), radius)
+            for _ in range(steps):
+                advance(1)
+                if not descent.step():
+                    break
+            results += descent.results()
+    return LearnedLambdas.of(results, studies.labels()) if studies.is_many else results[0]
 
-    with progress_bar(steps, progress, "step") as advance:
-        for step in range(steps):
-            trial.requires_grad_()
-            error, fits = _held_out_error(study, split, trial.exp()[:, None], warm)
-            (slope,) = torch.autograd.grad(error.sum(), trial)
-            trial, error = trial.detach(), error.detach()
-            trials.append(torch.stack([torch.full_like(trial, step), starts.double(), trial.exp(), error]))
-            is_flat = slope.abs() <= 1e-9 * error.abs()
-            # On a flat, head down from empty models and up from interpolating ones.
-            slope = torch.where(is_flat, (trial - (low + high) / 2).sign() * 1e-300, slope)
-            improved = error <= best_error[starts] + 1e-12 * error.abs()
-            if step:
-                radius[starts] *= torch.where(improved & (slope * best_slope[starts] > 0), 1.0, 0.5)
-            for record, value in ((best, trial), (best_error, error), (best_slope, slope)):
-                record[starts[improved]] = value[improved]
-            proposal = (best - radius * best_slope.sign()).clamp(low, high)
-            hopeful = best_error - 4 * radius * best_slope.abs() <= best_error.min()
-            going = (((proposal - best).abs() > _RESOLUTION) & (hopeful | (step < _GRACE_STEPS)))[starts]
-            advance(1)
-            if not going.any():
-                break
-            starts, warm = starts[going], fits[going]
-            trial = proposal[starts]
 
-    history, position = _history(trials)
-    lam, least = float(history["lam"][position]), float(history["error"][position])
-    return Learned(lam, least, study.fit(lam), history, split.labels, split.measure.name, study)
+class _Descent:
+    """All starts of one search, for one outcome or for several that share it."""
+
+    def __init__(
+        self,
+        team: list[tuple[Study, Folds]],
+        shifts: list[float],
+        trial: Tensor,
+        bounds: tuple[float, float],
+        radius: float,
+    ) -> None:
+        self.team, self.shifts, self.trial, self.bounds = team, shifts, trial, bounds
+        self.starts, self.radius = (
+            torch.arange(len(trial), device=trial.device),
+            torch.full_like(trial, radius),
+        )
+        self.best, self.best_slope = trial.clone(), torch.zeros_like(trial)
+        self.best_error = torch.full_like(trial, math.inf)
+        self.warm: list[Fit | None] = [None] * len(team)
+        # For each step, the rows: step, start, log lambda, mean error, and each outcome's error.
+        self.trials: list[Tensor] = []
+        self.units: Tensor | None = None
+
+    def _errors_and_slopes(self) -> tuple[Tensor, Tensor, list[Fit]]:
+        """Both (outcomes, starts)."""
+        errors, slopes, fits = [], [], []
+        for (study, split), shift, warm in zip(self.team, self.shifts, self.warm, strict=True):
+            log_lam = (self.trial + shift).requires_grad_()
+            error, fit = _held_out_error(study, split, log_lam.exp(), warm)
+            slopes.append(torch.autograd.grad(error.sum(), log_lam)[0])
+            errors.append(error.detach())
+            fits.append(fit)
+        return torch.stack(errors), torch.stack(slopes), fits
+
+    def step(self) -> bool:
+        """Whether any start goes on."""
+        (low, high), starts, trial, step = self.bounds, self.starts, self.trial, len(self.trials)
+        errors, slopes, fits = self._errors_and_slopes()
+        if self.units is None:
+            # An outcome's unit must not give it more say.
+            self.units = errors[:, trial.argmax(), None].abs().nan_to_num(posinf=1.0).clamp_min(1e-300)
+        error, slope = (errors / self.units).mean(0), (slopes / self.units).mean(0)
+        self.trials.append(
+            torch.stack([torch.full_like(trial, step), starts.double(), trial, error, *errors])
+        )
+        is_flat = slope.abs() <= 1e-9 * error.abs()
+        # On a flat, head down from empty models and up from interpolating ones.
+        slope = torch.where(is_flat, (trial - (low + high) / 2).sign() * 1e-300, slope)
+        improved = error <= self.best_error[starts] + 1e-12 * error.abs()
+        if step:
+            self.radius[starts] *= torch.where(improved & (slope * self.best_slope[starts] > 0), 1.0, 0.5)
+        for record, value in ((self.best, trial), (self.best_error, error), (self.best_slope, slope)):
+            record[starts[improved]] = value[improved]
+        proposal = (self.best - self.radius * self.best_slope.sign()).clamp(low, high)
+        hopeful = self.best_error - 4 * self.radius * self.best_slope.abs() <= self.best_error.min()
+        going = (((proposal - self.best).abs() > _RESOLUTION) & (hopeful | (step < _GRACE_STEPS)))[starts]
+        self.starts, self.warm = starts[going], [fit[going] for fit in fits]
+        self.trial = proposal[self.starts]
+        return bool(going.any())
+
+    def results(self) -> list[Learned]:
+        step, start, log_lam, mean_error, *errors = torch.cat(self.trials, -1)
+        if not mean_error.isfinite().any():
+            raise ConvergenceError("No point converged in every fold. Raise max_iter in solver.")
+        best, found = int(mean_error.argmin()), []
+        for (study, split), shift, error in zip(self.team, self.shifts, errors, strict=True):
+            history = {
+                "step": step.long(),
+                "start": start.long(),
+                "lam": (log_lam + shift).exp(),
+                "error": error,
+            }
+            lam = float(history["lam"][best])
+            found.append(
+                Learned(
+                    lam, float(error[best]), study.fit(lam), history, split.labels, split.measure.name, study
+                )
+            )
+        return found
 
 
 def _log_bounds(study: Study, split: Folds, bounds: Any) -> tuple[float, float]:
@@ -168,98 +251,3 @@ def _log_bounds(study: Study, split: Folds, bounds: Any) -> tuple[float, float]:
     if len(bounds) != 2 or not 0 < bounds[0] < bounds[1] < math.inf:
         raise ValueError(f"bounds must be (low, high) with 0 < low < high, not {bounds!r}.")
     return math.log(bounds[0]), math.log(bounds[1])
-
-
-@torch.inference_mode(False)
-@torch.enable_grad()
-@reports_failures_once
-def learn_hyperparameters(
-    X: Any,
-    y: Any,
-    settings: Callable[[], dict[str, Any]],
-    parameters: Iterable[Tensor],
-    folds: Any = 5,
-    *,
-    steps: int = 50,
-    learning_rate: float = 0.1,
-    groups: Any = None,
-    stratify: Any = None,
-    metric: str | Metric | None = None,
-    seed: int = 0,
-    names: Sequence[str] | None = None,
-    progress: bool | None = None,
-    **model: Any,
-) -> Learned:
-    """Minimise the cross-validated error over any parameters, with Adam and warm starts.
-
-    Args:
-        X: (n, p).
-        y: (n,).
-        settings: Returns the arguments of `solve` that depend on the parameters, such as
-            ``{"lam": log_lam.exp(), "loss": Huber(1 + raw.exp())}``. They replace those given here, X
-            too; a `sample_weight` multiplies the training weights only.
-        parameters: Leaf tensors that require grad. They are left at the best point seen.
-        folds: A count, or labels (n,). `groups`, `stratify` and `metric` are as in `cross_validate`.
-        model: The other keyword arguments of `solve`, `lam` among them.
-    """
-    check_count("steps", steps)
-    leaves, fixed_lam = list(parameters), model.pop("lam", None)
-    if not leaves or not all(
-        isinstance(leaf, Tensor) and leaf.is_leaf and leaf.requires_grad for leaf in leaves
-    ):
-        raise ValueError("parameters must be a list of leaf tensors that require grad.")
-
-    base = Study(X, y, model | {k: v for k, v in settings().items() if k in ("loss", "penalty")}, names)
-    split, optimiser = (
-        Folds(base, folds, groups, stratify, metric, seed),
-        torch.optim.Adam(leaves, learning_rate),
-    )
-    warm, trials, points = None, [], []
-    with progress_bar(steps, progress, "step") as advance:
-        for step in range(steps):
-            try:
-                changes = dict(settings())
-                error, warm = _held_out_error(base, split, changes.pop("lam", fixed_lam), warm, **changes)
-            except (ValueError, ConvergenceError, torch.linalg.LinAlgError) as fault:
-                if not step:
-                    raise
-                warn(
-                    f"Step {step} diverged, so the best point before it is returned. Lower learning_rate, or "
-                    f"keep the parameters in range. The cause: {fault}",
-                    ConvergenceWarning,
-                )
-                break
-            points.append([leaf.detach().clone() for leaf in leaves])
-            trials.append(error.new_tensor([[step], [0], [float(warm.lam.mean())], [error.item()]]))
-            # The error's units must not meet Adam's epsilon.
-            scaled = error / (abs(error.item()) or 1.0) if error.isfinite() else 0 * error
-            for leaf, gradient in zip(
-                leaves, torch.autograd.grad(scaled, leaves, allow_unused=True), strict=True
-            ):
-                leaf.grad = gradient
-            optimiser.step()
-            advance(1)
-    optimiser.zero_grad()
-
-    history, position = _history(trials)
-    with torch.no_grad():
-        for leaf, value in zip(leaves, points[position], strict=True):
-            leaf.copy_(value)
-        changes = dict(settings())
-        lam, design = changes.pop("lam", fixed_lam), changes.pop("X", X)
-        if "sample_weight" in changes:
-            changes["sample_weight"] = changes["sample_weight"] * base.weight
-        final = base.response() | base.model | changes | {"on_failure": base.on_failure}
-        ratio = {"lam_ratio": final.pop("lam_ratio")} if "lam_ratio" in final else {}
-        study = Study(design, final.pop("y"), final, base.names)
-        study.covariate_names, study.dtype, study.levels = base.covariate_names, base.dtype, base.levels
-        fit = study.fit(lam, **ratio)
-    return Learned(
-        float(fit.lam),
-        float(history["error"][position]),
-        fit,
-        history,
-        split.labels,
-        split.measure.name,
-        study,
-    )

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from .._support.checks import check_choice
 from .._support.threads import threads_for
-from ..exceptions import DataWarning, warn
+from ..exceptions import DataWarning, is_quiet, quiet, warn
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
+from ..resampling.many import ByOutcome, Studies, stacked
 from ..resampling.report import Report
 from ..resampling.study import Study
-from .critical import grid_for
+from .critical import grids_for
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,7 +73,7 @@ class Path(Report):
                 f"max_df={limit} excludes every converged fit of this path. Raise it, or add larger lams."
             )
         best = allowed[getattr(self, criterion)[allowed].argmin()]
-        if not self.coef[best].any() and self.coef[allowed].any():
+        if not self.coef[best].any() and self.coef[allowed].any() and not is_quiet():
             warn(
                 f"The {criterion.upper()} is least for the empty model, so no part is selected. It is "
                 "strict where signals are weak: compare cross_validate, or calibrated stability selection.",
@@ -95,6 +96,20 @@ class Path(Report):
         return "\n".join([head, *self._lines(rows, *keys)])
 
 
+class Paths(ByOutcome, Path):
+    """A `Path` for each of K outcomes: `lams` is (K, L), and `fits` a batch (K, L)."""
+
+    def select(self, criterion: str = "gic", max_df: int | None = None) -> Fit:
+        """Each outcome's own choice, as a batch (K,)."""
+        with quiet():
+            return stacked([own.select(criterion, max_df) for own in self._each], self.outcome_names)
+
+    def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
+        chosen = self.select()
+        columns = {"lambda_max": self.lams.amax(-1), "lam_by_gic": chosen.lam}
+        return "outcome", self.outcome_names, columns | {"parts": chosen._sizes.count_nonzero(-1)}
+
+
 @reports_failures_once
 def path(
     X: Any,
@@ -110,16 +125,27 @@ def path(
     """Fit X (n, p) to y (n,) at many values of lambda, as one batch. Every point is solved exactly.
 
     Args:
+        y: It may also be many outcomes, as in `cross_validate`. The result's fields then lead with K.
         lams: The values; by default `n_lams` on a log grid from `lambda_max` down to `min_ratio` of it.
         names: The parts' names, if X is not a DataFrame.
         progress: Whether to show a progress bar; by default on long work.
         model: The keyword arguments of `solve`.
     """
-    study = Study(X, y, model, names)
-    grid = grid_for(study, lams, n_lams, min_ratio)
-    fits = Fit._concatenate(study.sweep(len(grid), lambda piece: study.solve(grid[piece]), progress=progress))
-    with threads_for(study.X.numel()):
-        return _with_criteria(study, grid, fits)
+    studies = Studies(X, y, model, names)
+    study, grids = studies.first, grids_for(studies, lams, n_lams, min_ratio)
+    if not studies.is_many:
+        pieces = study.sweep(grids.shape[1], lambda piece: study.solve(grids[0, piece]), progress=progress)
+        with threads_for(study.X.numel()):
+            return _with_criteria(study, grids[0], Fit._concatenate(pieces))
+
+    def work(piece: slice) -> list[Path]:
+        outcomes = range(len(studies))[piece]
+        batch = {name: values[:, None] for name, values in studies.of(outcomes).items()}
+        fits = study.solve(grids[piece], **batch)
+        return [_with_criteria(studies.each[k], grids[k], own) for k, own in zip(outcomes, fits, strict=True)]
+
+    paths = study.sweep(len(studies), work, fits_each=grids.shape[1], progress=progress)
+    return Paths.of([own for piece in paths for own in piece], studies.labels())
 
 
 def _with_criteria(study: Study, grid: Tensor, fits: Fit) -> Path:

@@ -14,10 +14,11 @@ from ..fitting.fit import Fit
 from ..outcomes.scores import Metric
 from ..refitting.refit import Refit, refit_study
 from ..resampling.confounding import warn_if_depth_confounds
-from ..resampling.folds import Folds
+from ..resampling.many import ByOutcome, Studies, stacked
 from ..resampling.report import Report
 from ..resampling.study import Study
-from .critical import grid_for
+from .critical import grids_for
+from .scoring import score_folds
 
 
 class Chosen(Report):
@@ -92,6 +93,22 @@ class CrossValidation(Chosen):
         return "\n".join([*lines, str(self.fit)])
 
 
+class CrossValidations(ByOutcome, CrossValidation):
+    """A `CrossValidation` for each of K outcomes: `lam` is (K,), `error` (K, L), and `fit` a batch (K,)."""
+
+    def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
+        lam = torch.as_tensor(self.lam).to(self.lams)
+        chosen = (self.lams - lam[:, None]).abs().argmin(1, keepdim=True)
+        columns = {"error": self.error, "standard_error": self.standard_error}
+        columns |= {"score": self.score} if self._is_score else {}
+        columns = {name: values.gather(1, chosen)[:, 0] for name, values in columns.items()}
+        return (
+            "outcome",
+            self.outcome_names,
+            {"lam": lam, **columns, "parts": self.fit._sizes.count_nonzero(-1)},
+        )
+
+
 @reports_failures_once
 def cross_validate(
     X: Any,
@@ -103,6 +120,7 @@ def cross_validate(
     stratify: Any = None,
     metric: str | Metric | None = None,
     rule: str = "min",
+    shared: bool = False,
     n_lams: int = 40,
     min_ratio: float = 0.01,
     seed: int = 0,
@@ -114,6 +132,10 @@ def cross_validate(
     """Choose lambda for X (n, p) and y (n,) by held-out error, with all folds and lambdas in one batch.
 
     Args:
+        y: It may also be many outcomes: a tensor (K, n), or a frame with a column for each. NaN is then a
+            gap, which has a weight of 0. The result's fields lead with K, and ``result[k]`` is one outcome's.
+        shared: Give many outcomes one position on their grids, which is one share of `lambda_max`. It has
+            the least mean error, with each outcome's measured against that at the start of its grid.
         lams: The grid; by default that of `path`.
         folds: A count, or labels (n,).
         groups: (n,) labels, such as subjects, that must not be split between folds.
@@ -129,55 +151,61 @@ def cross_validate(
         model: The keyword arguments of `solve`.
     """
     check_choice("rule", rule, ("min", "1se"))
-    study = Study(X, y, model, names)
-    split = Folds(study, folds, groups, stratify, metric, seed)
-    warn_if_depth_confounds(study, study.units(groups))
-    grid = grid_for(study, lams, n_lams, min_ratio)
-    # A sample of weight 0 is held out of every fit, and gets the first one's prediction.
-    is_own = split.test > 0
-    is_own[0] |= ~is_own.any(0)
-
-    def work(piece: slice) -> tuple[Tensor, ...]:
-        fits = study.solve(grid[:, None], sample_weight=split.train[piece])
-        prediction = study.predict(fits)
-        found = (
-            split.errors(prediction, study.y, piece),
-            fits.residual,
-            torch.einsum("lkn...,kn->ln...", prediction, is_own[piece].double()),
-        )
-        return tuple(tensor.cpu() for tensor in found)
-
-    results = study.sweep(
-        len(is_own), work, fits_each=len(grid), progress=progress, process_group=process_group
-    )
-    shares, residual = (torch.cat([result[k] for result in results], -1).to(grid.device) for k in range(2))
-    out_of_fold = torch.stack([result[2] for result in results]).sum(0).to(grid.device)
-    converged = residual <= (study.solver.tol or torch.inf)
-    if not converged.all(-1).any():
+    studies = Studies(X, y, model, names)
+    splits = studies.folds(folds, groups, stratify, metric, seed)
+    if not studies.is_many:
+        warn_if_depth_confounds(studies.first, studies.first.units(groups))
+    grids = grids_for(studies, lams, n_lams, min_ratio)
+    scored = score_folds(studies, splits, grids, progress, process_group)
+    if not all(own.shares.isfinite().all(-1).any() for own in scored):
         raise ConvergenceError("No lambda converged in every fold. Raise max_iter in solver.")
-    error, spread, fold_errors = split.pooled(shares.masked_fill(~converged, torch.nan))
+    curves = [split.pooled(own.shares) for split, own in zip(splits, scored, strict=True)]
+    if shared:
+        best = [_best(grids[0], *_mean_curve(curves, splits[0].measure.is_score))] * len(studies)
+    else:
+        best = [_best(grid, error, spread) for grid, (error, spread, _) in zip(grids, curves, strict=True)]
+    candidates = grids.gather(1, torch.tensor(best, device=grids.device))
+    chosen = candidates[:, int(rule == "1se")]
+    fits = studies.fit(chosen)
+
+    def result(k: int) -> CrossValidation:
+        study, split = studies.each[k], splits[k]
+        grid, error, spread, fold_errors = (tensor.to(study.dtype) for tensor in (grids[k], *curves[k]))
+        out_of_fold = study.with_exposure(scored[k].out_of_fold[best[k][rule == "1se"]])
+        lam_min, lam_1se = candidates[k].tolist()
+        return CrossValidation(
+            lams=grid,
+            error=error,
+            standard_error=spread,
+            fold_errors=fold_errors,
+            folds=split.labels,
+            lam_min=lam_min,
+            lam_1se=lam_1se,
+            lam=float(chosen[k]),
+            fit=fits[k],
+            metric=split.measure.name,
+            _study=study,
+            out_of_fold=out_of_fold.to(study.dtype, copy=True),
+            _is_score=split.measure.is_score,
+            _has_exposure=True,
+        )
+
+    results = [result(k) for k in range(len(studies))]
+    return CrossValidations.of(results, studies.labels()) if studies.is_many else results[0]
+
+
+def _best(grid: Tensor, error: Tensor, spread: Tensor) -> tuple[int, int]:
+    """The positions of `lam_min` and `lam_1se`."""
     ranked = error.nan_to_num(torch.inf)
     # Among errors that are equal to rounding, take the sparsest model.
     least = torch.where(ranked <= ranked.min() + 1e-12 * ranked.min().abs(), grid, -1).argmax()
-    lam_min, lam_1se = float(grid[least]), float(grid[ranked <= ranked[least] + spread[least]].max())
-    lam = lam_min if rule == "min" else lam_1se
-    chosen = study.with_exposure(out_of_fold[(grid == lam).long().argmax()]).to(study.dtype)
-    grid, error, spread, fold_errors = (
-        tensor.to(study.dtype) for tensor in (grid, error, spread, fold_errors)
-    )
-    return CrossValidation(
-        grid,
-        error,
-        spread,
-        fold_errors,
-        split.labels,
-        lam_min,
-        lam_1se,
-        lam,
-        study.fit(lam),
-        split.measure.name,
-        study,
-        chosen,
-        split.measure.is_score,
-        _has_exposure=True,
-    )
+    return int(least), int(torch.where(ranked <= ranked[least] + spread[least], grid, -1).argmax())
+
+
+def _mean_curve(curves: list[tuple[Tensor, Tensor, Tensor]], is_score: bool) -> tuple[Tensor, Tensor]:
+    """The outcomes' mean error and its standard error. An outcome's unit must not give it more say."""
+    errors = torch.stack([error for error, _, _ in curves])
+    by_fold = stacked([fold_errors for _, _, fold_errors in curves], [])
+    units = torch.ones_like(errors[:, :1]) if is_score else errors[:, :1].abs().clamp_min(1e-300)
+    by_fold = (by_fold / units[..., None]).nanmean(0)
+    return (errors / units).mean(0), by_fold.std(-1) / by_fold.shape[-1] ** 0.5

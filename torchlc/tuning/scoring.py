@@ -1,0 +1,94 @@
+"""The held-out errors and predictions of every outcome, fold and lambda."""
+
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..resampling.folds import Folds
+from ..resampling.many import Studies
+from ..resampling.spectral import has_closed_form, ridge_predictions
+
+# An outcome, and one of its folds.
+Task = tuple[int, int]
+
+
+@dataclass
+class Scored:
+    """Of one outcome. `shares` (L, folds) sum to the error, and are NaN where a fit did not converge.
+    `out_of_fold` (L, n) are the predictions by the fits that held each sample out."""
+
+    shares: Tensor
+    out_of_fold: Tensor
+
+
+def score_folds(
+    studies: Studies, splits: list[Folds], grids: Tensor, progress: bool | None, process_group: Any
+) -> list[Scored]:
+    """`grids` is (K, L)."""
+    study = studies.first
+    is_spectral = studies.is_many and has_closed_form(study) and bool(grids.all())
+    predict = _by_closed_form if is_spectral else _by_fits
+    tasks = [(outcome, fold) for outcome, split in enumerate(splits) for fold in range(len(split.test))]
+
+    def work(piece: slice) -> list[tuple[int, Scored]]:
+        prediction, converged = predict(studies, splits, grids, tasks[piece])
+        found, start = [], 0
+        for outcome, own in groupby(tasks[piece], lambda task: task[0]):
+            folds = [fold for _, fold in own]
+            columns, start = slice(start, start + len(folds)), start + len(folds)
+            split, held = splits[outcome], slice(folds[0], folds[-1] + 1)
+            shares = split.errors(prediction[:, columns], studies.each[outcome].y, held)
+            shares = shares.masked_fill(~converged[:, columns], torch.nan)
+            out_of_fold = torch.einsum(
+                "lkn...,kn->ln...", prediction[:, columns], _predicted(split)[held].double()
+            )
+            found.append((outcome, Scored(shares.cpu(), out_of_fold.cpu())))
+        return found
+
+    pieces = study.sweep(
+        len(tasks), work, fits_each=grids.shape[1], progress=progress, process_group=process_group
+    )
+    by_outcome = groupby((entry for piece in pieces for entry in piece), lambda entry: entry[0])
+    return [_joined([scored for _, scored in entries], grids.device) for _, entries in by_outcome]
+
+
+def _joined(parts: list[Scored], device: torch.device) -> Scored:
+    out_of_fold = sum((part.out_of_fold for part in parts[1:]), parts[0].out_of_fold)
+    return Scored(torch.cat([part.shares for part in parts], 1).to(device), out_of_fold.to(device))
+
+
+def _predicted(split: Folds) -> Tensor:
+    """(folds, n). A sample of weight 0 is held out of every fit, and gets the first one's prediction."""
+    is_own = split.test > 0
+    is_own[0] |= ~is_own.any(0)
+    return is_own
+
+
+def _by_fits(
+    studies: Studies, splits: list[Folds], grids: Tensor, tasks: list[Task]
+) -> tuple[Tensor, Tensor]:
+    """The predictions (L, tasks, n), and which fits (L, tasks) converged."""
+    study, outcomes = studies.first, [outcome for outcome, _ in tasks]
+    weights = torch.stack([splits[outcome].train[fold] for outcome, fold in tasks])
+    fits = study.solve(grids[outcomes].T, **studies.of(outcomes) | {"sample_weight": weights})
+    return study.predict(fits), fits.residual <= (study.solver.tol or torch.inf)
+
+
+def _by_closed_form(
+    studies: Studies, splits: list[Folds], grids: Tensor, tasks: list[Task]
+) -> tuple[Tensor, Tensor]:
+    """The same, with predictions for the held-out samples alone."""
+    alike: dict[bytes, list[int]] = {}
+    for place, (outcome, fold) in enumerate(tasks):
+        alike.setdefault(splits[outcome].train[fold].cpu().numpy().tobytes(), []).append(place)
+    prediction = grids.new_zeros(grids.shape[1], len(tasks), len(studies.first.y))
+    for places in alike.values():
+        outcomes = [tasks[place][0] for place in places]
+        weight = splits[outcomes[0]].train[tasks[places[0]][1]]
+        y, rows = studies.of(outcomes)["y"], (weight == 0).nonzero()[:, 0]
+        columns = torch.tensor(places, device=rows.device)[:, None]
+        prediction[:, columns, rows] = ridge_predictions(studies.first, y, grids[outcomes], weight, rows)
+    return prediction, prediction.new_ones(prediction.shape[:2], dtype=torch.bool)
