@@ -1,6 +1,7 @@
 """The shared small studies and sheets of metadata, each with its right result."""
 
 import json
+import shlex
 import shutil
 import warnings
 from pathlib import Path
@@ -20,6 +21,8 @@ ANALYSES = {
     "batch-as-number": ("--categorical", {"signal": False, "covariates": {"batch": list("1234")}}),
     "class-spellings": ("'Yes'", {"n_samples": 60}),
     "event-true-false": ("", {"signal": True}),
+    "r-frame-text-target": ("'arm' is text", {"target": "arm"}),
+    "row-number-as-part": ("'X' is a count of the rows", {"signal": False, "n_parts": 8}),
     "outcome-999": ("'999' for 's04', 's08'", {"n_samples": 58, "associated": ["Alphia", "Betella"]}),
     "padded-weeks": ("taken as numbers", {"classes": None}),
     "repeats-in-fish-id": ("--groups 'FishID'", {}),
@@ -55,13 +58,22 @@ def run(data_root, trained, tmp_path, monkeypatch, capsys):
     cases = json.loads((folder / "expected.json").read_text("utf-8"))
     assert set(cases) == {
         *ANALYSES,
+        "donor-as-covariate",
         "eight-cages",
+        "folder-ignores-empty",
+        "four-against-four",
+        "logged-shares",
+        "where-comma-space",
         *(f"predict-{name}" for name in (*PREDICTIONS, "fill-most-parts")),
     }
 
     def run_case(name, *more):
-        for file in (folder / name).iterdir():
-            shutil.copyfile(file, file.name)
+        for file in sorted((folder / name).rglob("*")):
+            copy = file.relative_to(folder / name)
+            if file.is_dir():
+                copy.mkdir(exist_ok=True)
+            else:
+                shutil.copyfile(file, copy)
         if before := cases[name].get("before"):
             key = (before, Path("table.csv").read_bytes(), Path("meta.csv").read_bytes())
             if key in trained:
@@ -70,7 +82,7 @@ def run(data_root, trained, tmp_path, monkeypatch, capsys):
                 assert main([*before.split(), "--subsamples", 20]) == 0
                 trained[key] = tmp_path / "output"
         capsys.readouterr()
-        return main([*cases[name]["arguments"].split(), *more]), capsys.readouterr().err
+        return main([*shlex.split(cases[name]["arguments"]), *more]), capsys.readouterr().err
 
     return run_case
 
@@ -120,6 +132,18 @@ def test_a_prediction(name, run):
 def test_a_refusal_is_one_message(name, message, run):
     code, said = run(name)
     assert code == 1 and message in said and said.count("\n") == 1 and "--groups" not in said
+
+
+def test_empty_holds_for_a_folder(run):
+    assert run("folder-ignores-empty") == (0, "")
+
+
+def test_logged_shares_are_refused_with_advice_that_keeps_the_direction(run):
+    code, said = run("logged-shares")
+    assert code == 1 and "logarithms" in said and "--logged 'log10'" in said and "limit" not in said
+    assert run("logged-shares", "--logged", "log10", "--subsamples", 20)[0] == 0
+    effects = pd.read_csv("output/associations.csv", index_col=0)["effect"]
+    assert effects["Alphia"] == pytest.approx(1.69, abs=0.02)
 
 
 def test_the_sheets_of_metadata(data_root):

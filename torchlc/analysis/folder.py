@@ -3,9 +3,10 @@
 import hashlib
 import json
 import os
+import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ RESULT, MODEL = "result.json", "model.pt"
 # Version 0.1 wrote these, and kept no list of them.
 _UNLISTED = ("report.html", MODEL, "selected.csv", "stability.csv", "held_out.csv")
 FILES = (*_UNLISTED, "associations.csv", "intervals.csv", "outcomes.csv", "pairs.csv", RESULT)
+_STAGING = ".torchlc-staging-"
 
 
 def _digest(file: Path) -> str:
@@ -51,12 +53,20 @@ def _facts(folder: Path) -> dict[str, Any] | None:
     return facts if is_ours else None
 
 
-def _refuse_foreign(folder: Path) -> None:
+def is_of_an_analysis(file: Path) -> bool:
+    """Whether an analysis keeps a file of this name in this place."""
+    return file.name in FILES and _facts(file.parent) is not None
+
+
+def _refuse_foreign(folder: Path, moved: Mapping[str, str] | None = None) -> None:
+    """`moved` has the digests of a run that may have put some of its files in place."""
     facts = _facts(folder)
     for name in FILES:
         if not os.path.lexists(file := folder / name):
             continue
-        if facts is None or not file.is_file():
+        if moved and file.is_file() and moved.get(name) == _digest(file):
+            is_ours = True
+        elif facts is None or not file.is_file():
             is_ours = False
         elif name == RESULT or "files" not in facts:
             is_ours = name in (RESULT, *_UNLISTED)
@@ -84,6 +94,7 @@ def check_folder(folder: Path, inputs: Sequence[str | None] = ()) -> None:
         raise ValueError(f"{folder} cannot be written ({error.strerror}). Name another folder.") from error
     if folder.is_dir():
         with _locked(folder):
+            _mend(folder)
             _refuse_foreign(folder)
 
 
@@ -95,23 +106,63 @@ def write_folder(folder: Path, writers: dict[str, Callable[[Path], Any]], facts:
     """Each writer makes the file of its name. result.json then ties them together by their digests."""
     check_folder(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    # Nothing is replaced until all is written, and a rename is atomic.
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".") as place:
-        staging = Path(place)
-        for name, write in writers.items():
-            write(staging / name)
-        facts = facts | {"files": {name: _digest(staging / name) for name in writers}}
-        (staging / RESULT).write_text(json.dumps(facts, indent=1) + "\n", encoding="utf-8")
-        with _locked(folder):
+    # The lock is held throughout, so any other staging folder is that of a run that was killed.
+    with _locked(folder):
+        staging = Path(tempfile.mkdtemp(dir=folder, prefix=_STAGING))
+        try:
+            for name, write in writers.items():
+                write(staging / name)
+            facts = facts | {"files": {name: _digest(staging / name) for name in writers}}
             _refuse_foreign(folder)
-            for name in FILES:
-                if (staging / name).exists():
-                    (staging / name).replace(folder / name)
-                else:
-                    (folder / name).unlink(missing_ok=True)
+            (staging / RESULT).write_text(json.dumps(facts, indent=1) + "\n", encoding="utf-8")
+        except BaseException:
+            shutil.rmtree(staging, ignore_errors=True)
+            raise
+        _move_in(staging, folder, facts["files"])
+
+
+def _move_in(staging: Path, folder: Path, written: Collection[str]) -> None:
+    """result.json moves last. Until then it stands in `staging`, and lets the next run finish the move."""
+    for name in FILES:
+        staged, file = staging / name, folder / name
+        if staged.exists():
+            # A file that is new to the folder is as private as the result beside it.
+            copy_access(file if file.exists() else folder / RESULT, staged)
+            staged.replace(file)
+        elif name not in written:
+            file.unlink(missing_ok=True)
+    shutil.rmtree(staging, ignore_errors=True)
+
+
+def _mend(folder: Path) -> None:
+    """Finish a killed run that had written all its files, and clear away one that had not."""
+    for staging in sorted(folder.glob(f"{_STAGING}*")):
+        if staging.is_symlink():
+            continue
+        if (facts := _facts(staging)) is None:
+            shutil.rmtree(staging, ignore_errors=True)
+            continue
+        _refuse_foreign(folder, facts["files"])
+        _move_in(staging, folder, facts["files"])
+
+
+def copy_access(old: Path, new: Path) -> None:
+    """Give a file the group and the mode of the one that it is to replace, if there is one."""
+    if not old.exists():
+        return
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.chown(new, -1, old.stat().st_gid)
+    # Some file systems have no modes.
+    with suppress(OSError):
+        shutil.copymode(old, new)
 
 
 def read_folder(folder: Path) -> tuple[dict[str, Any], Fit]:
+    if folder.is_dir():
+        # A folder that cannot be mended may still be whole, which the digests show.
+        with suppress(OSError, ValueError), _locked(folder):
+            _mend(folder)
     if not all((folder / name).is_file() for name in (RESULT, MODEL)):
         raise ValueError(f"{folder} has no {RESULT} and {MODEL}. Name the output of torchlc analyse.")
     with _locked(folder):

@@ -9,10 +9,14 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from .._support.optional import INSTALL, MissingPackage
 from .flags import parser
 from .wording import with_flags
 
 __all__ = ["main", "with_flags"]
+
+# What the extra "formats" adds.
+_FOR_FORMATS = ("anndata", "pyarrow", "rdata", "xlrd")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,6 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             action.run(given, shlex.join(["torchlc", *arguments]))
     except KeyboardInterrupt:
         return 130
+    except MissingPackage as error:
+        print("Error:", _with_extra(error), file=sys.stderr)
+        return 1
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
         is_file = isinstance(error, OSError) and error.filename
         print(
@@ -42,6 +49,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         return 1
     return 0
+
+
+def _with_extra(error: MissingPackage) -> str:
+    """With one package named at a time, a user would install and fail five times over."""
+    cause = str(error).partition(INSTALL)[0]
+    start = f"{cause}Install all that the command needs with: pip install"
+    if error.name in _FOR_FORMATS:
+        return f'{start} "torchlc[report,formats]"'
+    return f'{start} "torchlc[report]", or "torchlc[report,formats]" for R, Parquet, AnnData and xls files'
 
 
 def _without_message(error: Exception) -> str:

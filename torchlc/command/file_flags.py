@@ -16,6 +16,11 @@ def add_files(command: argparse.ArgumentParser) -> None:
     add("--id-column", metavar="COLUMN", help="the table's column of ids")
     add("--metadata-id-column", metavar="COLUMN")
     add("--empty", choices=["zero", "limit", "missing"], help="what a blank cell means")
+    add(
+        "--logged",
+        metavar="FORM",
+        help="the logarithm to undo: ln, log2, log10, log2+1 and the like, clr or rclr; or no",
+    )
     add("--rank", help="the rank to take from a stacked table, or to sum to with --taxonomy")
     add("--label", help="the label to take from a mothur file")
     add("--sheet", help="the table's sheet in a workbook, or its object in an R file")

@@ -1,8 +1,10 @@
 """`torchlc predict`."""
 
+import os
 import shlex
 import sys
 import tempfile
+import zipfile
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ from typing import Any
 from .. import io
 from .._support.frames import listing
 from .._support.progress import stages
-from ..analysis.folder import FILES, is_same_file, read_folder
+from ..analysis.folder import FILES, copy_access, is_of_an_analysis, is_same_file, read_folder
 from ..analysis.output import write_csv
 from ..analysis.prediction import Predictor
 from ..analysis.training import Training
@@ -25,6 +27,7 @@ from .reading import DEPTH, depths, is_large, own_metadata, read_metadata, read_
 def run(given: Namespace, command: str) -> None:
     folder = given.model.parent if given.model.is_file() else given.model
     if given.output is not None:
+        given.output = given.output.expanduser()
         _check_output(given, folder)
     facts, fit = read_folder(folder)
     training = Training(**facts["training"]) if facts.get("training") else None
@@ -33,6 +36,7 @@ def run(given: Namespace, command: str) -> None:
 
     reading, metadata = facts["reading"], read_metadata(given)
     given.empty = given.empty or reading.get("empty")
+    given.logged = given.logged or reading.get("logged")
     known = {*model.rule.source_parts, *model.rule.parts}
     with stages(None, is_large(given.table)) as tell:
         tell(f"reading {given.table}")
@@ -50,24 +54,52 @@ def run(given: Namespace, command: str) -> None:
         covariates = _covariates(given, facts["covariates"], metadata, found, table)
         frame = model.frame(table, covariates, taxonomy, given.fill_absent)
     if given.output is None:
-        return write_csv(frame, sys.stdout)
-    with tempfile.TemporaryDirectory(dir=given.output.parent, prefix=".") as staging:
-        write_csv(frame, staged := Path(staging, "predictions.csv"))
-        staged.replace(given.output)
-    return None
+        write_csv(frame, sys.stdout)
+    else:
+        _write(frame, given.output)
 
 
 def _check_output(given: Namespace, folder: Path) -> None:
-    if given.output.is_dir() or not given.output.parent.is_dir():
-        raise ValueError(f"--output must name a file in a folder that exists, not {given.output}.")
+    output = given.output
+    # What counts is the file that a link leads to.
+    target = Path(os.path.realpath(output))
+    if output.is_dir() or not (output.exists() or target.parent.is_dir()):
+        raise ValueError(f"--output must name a file in a folder that exists, not {output}.")
     inputs = [Path(name).expanduser() for name in (given.table, given.metadata, given.taxonomy) if name]
-    is_input = any(
-        is_same_file(given.output, file) or is_same_file(given.output.parent, file) for file in inputs
-    )
-    if is_input or (given.output.name in FILES and is_same_file(given.output.parent, folder)):
+    inputs += [folder / name for name in FILES]
+    if any(is_same_file(target, file) or is_same_file(target.parent, file) for file in inputs):
         raise ValueError(
-            f"--output names {given.output}, which would overwrite or change an input. Name another file."
+            f"--output names {output}, which would overwrite or change an input. Name another file."
         )
+    if is_of_an_analysis(output) or is_of_an_analysis(target) or _is_archive(target):
+        raise ValueError(
+            f"--output names {output}, which would overwrite a model, a workbook or a file of an analysis. "
+            "Name another file."
+        )
+    if not os.access(output if output.exists() else target.parent, os.W_OK):
+        raise ValueError(f"--output names {output}, which cannot be written. Name another file.")
+
+
+def _is_archive(file: Path) -> bool:
+    """A saved model is a zip file, wherever it was moved to. Earlier predictions never are."""
+    return file.is_file() and zipfile.is_zipfile(file)
+
+
+def _write(frame: Any, output: Path) -> None:
+    """A plain file is replaced only once the new one is whole. Anything else is written to."""
+    target = Path(os.path.realpath(output))
+    # /dev/stdout may lead to a file that the shell holds open.
+    is_stream = output.absolute().parts[1:3] in (("dev", "stdout"), ("dev", "stderr"), ("dev", "fd"))
+    is_plain = not output.exists() or (target.is_file() and target.stat().st_nlink == 1)
+    if is_stream or not is_plain or not os.access(target.parent, os.W_OK):
+        with output.open("a" if is_stream else "w", encoding="utf-8", newline="") as stream:
+            write_csv(frame, stream)
+        return
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".") as staging:
+        staged = Path(staging, "predictions.csv")
+        write_csv(frame, staged)
+        copy_access(target, staged)
+        staged.replace(target)
 
 
 def _rank(facts: dict[str, Any]) -> str | int | None:

@@ -35,7 +35,7 @@ def read_table(given: Namespace, metadata: Any, rank: str | None, **more: Any) -
     """`more` are the `Options` that no flag sets."""
     flags = {
         name: getattr(given, name)
-        for name in ("parts", "id_column", "empty", "label", "sheet", "encoding", "decimal")
+        for name in ("parts", "id_column", "empty", "label", "sheet", "encoding", "decimal", "logged")
     }
     found = read_parts(given.table, given.samples, rank, Options(metadata, **flags, **more))
     found.rows = [sample.removesuffix(given.strip_suffix) for sample in found.rows]
@@ -44,7 +44,7 @@ def read_table(given: Namespace, metadata: Any, rank: str | None, **more: Any) -
 
 def how_it_was_read(given: Namespace, found: Found, rank: str | None, not_parts: list[str]) -> dict[str, Any]:
     """What `predict` needs to read a new table in the same way."""
-    flags = {"empty": given.empty, "parts": given.parts}
+    flags = {"empty": given.empty, "parts": given.parts, "logged": given.logged}
     return {"rank": rank, **flags, "not_parts": not_parts, "limits": found.limits}
 
 

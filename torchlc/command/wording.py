@@ -4,9 +4,10 @@ import re
 
 _AS_FLAGS = (
     "samples|label|sheet|encoding|decimal|rank|positive|r_names|drop_unmatched|empty|id_column|parts"
-    "|strip_suffix|groups|ridge|drop_missing|loss|min_prevalence|cohorts|fill_absent|taxonomy"
+    "|strip_suffix|groups|ridge|drop_missing|loss|min_prevalence|cohorts|fill_absent|taxonomy|logged"
 )
 _PHRASES = {
+    "or give io.read_table logged=": "or logged=",
     "covariates=torchlc.log_depth(counts)": "--adjust-depth",
     "Read it with id_column=": "Pass --metadata-id-column ",
     "pass rank and taxonomy to torchlc.prepare": "pass --taxonomy too",

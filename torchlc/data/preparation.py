@@ -26,7 +26,8 @@ from .._support.frames import (
     row_names,
 )
 from .._support.optional import require
-from .compositions import clr
+from ..exceptions import DataWarning, is_quiet, warn
+from .compositions import SCALE_IS_SETTLED, clr, find_logs
 from .taxonomy import clades_at
 
 FORMAT_VERSION = 3
@@ -58,7 +59,7 @@ class Preparation:
 
     def counts(self, table: Any) -> Any:
         """The aggregated and filtered DataFrame, zeros included. Columns are matched by name."""
-        values, names = read_amounts(table := as_pandas(table))
+        values, names = read_amounts(table := as_pandas(table), warns_of_logs=False)
         present = set(names)
         # Parts that were filtered out play no role, so new data need not have them.
         needed = [
@@ -78,13 +79,15 @@ class Preparation:
         summed = sum_columns(values, target, len(self.parts))
         counts = type(table)(summed, index=table.index, columns=self.parts, copy=False)
         counts.attrs.update(table.attrs if row_names(table) is None else {})
+        # Its scale was judged when the rule was learned.
+        counts.attrs[SCALE_IS_SETTLED] = True
         return counts
 
     def transform(self, table: Any) -> Any:
         """The centred log-ratios of a raw DataFrame, with the training table's parts and pseudocount."""
         counts = self.counts(table)
         if self.total is None:
-            self._check_unit(read_amounts(table)[0])
+            self._check_unit(read_amounts(table, warns_of_logs=False)[0])
         return self._marked(counts)
 
     def _log_ratios(self, table: Any) -> Any:
@@ -180,13 +183,14 @@ class Preparation:
             min_total: Keep parts whose total over all samples is at least this. All-zero parts always go.
             taxonomy: Lineages by part, for `rank`.
             rank: Sum the parts within each clade of this rank.
-            unit: "counts", "proportions", "percentages" or "other"; found from the values by default.
+            unit: "counts", "proportions", "percentages" or "other"; found from the values by default,
+                with a warning if they look like logarithms.
             pseudocount: By default 0.5 for counts, and otherwise half the smallest positive value.
                 "by-part" takes 0.65 of each part's own, for columns with different units.
             same_total: Scale each sample of counts or shares to the median total before zeros are replaced.
                 Its log-ratios then do not depend on its depth or its unit.
         """
-        values, names = read_amounts(table)
+        values, names = read_amounts(table, warns_of_logs=unit is None)
         if not isinstance(min_prevalence, numbers.Real) or not 0 <= min_prevalence <= 1:
             raise ValueError(f"min_prevalence must be a share from 0 to 1, not {min_prevalence!r}.")
         if (taxonomy is None) != (rank is None):
@@ -243,7 +247,7 @@ def prepare(table: Any, **options: Any) -> Any:
     return Preparation.fit(table, **options).transform(table)
 
 
-def read_amounts(table: Any) -> tuple[np.ndarray, list[str]]:
+def read_amounts(table: Any, warns_of_logs: bool = True) -> tuple[np.ndarray, list[str]]:
     if not is_frame(table := as_pandas(table)):
         raise TypeError(
             f"table must be a DataFrame of samples by parts, not {type(table).__name__}. For arrays use clr."
@@ -253,9 +257,21 @@ def read_amounts(table: Any) -> tuple[np.ndarray, list[str]]:
     if twice := repeated(names):
         raise ValueError(f"table has more than one column named {listing(twice)}. Sum or rename them.")
     if not (values.min(initial=0) >= 0 and values.max(initial=0) < np.inf):
+        if (values < 0).any() and (message := _about_logs(values)):
+            raise ValueError(f"{message} An amount is never negative.")
         check_finite("table", torch.tensor(values))
         check_nonnegative("table", torch.tensor(values))
+    is_open = warns_of_logs and not is_quiet() and not table.attrs.get(SCALE_IS_SETTLED)
+    if is_open and (message := _about_logs(values)):
+        warn(f"{message} Logged twice, its effects come out far too small.", DataWarning)
     return values, names
+
+
+def _about_logs(values: np.ndarray) -> str | None:
+    if (logs := find_logs(values)) is None:
+        return None
+    remedy = logs.remedy("Pass the raw amounts, or give io.read_table")
+    return f"table looks like {logs.cause}. {remedy}"
 
 
 def _doubles(name: str, frame: Any) -> np.ndarray:

@@ -32,7 +32,8 @@ class Found:
 
     `is_plain` says that the file has no lineages beyond `lineages`. `values` may be a sparse array until
     `make_dense`. That leaves out the `rare` parts, and keeps each sample's sum of them in `unlisted`.
-    `limits` are the detection limits that were used, by part.
+    `limits` are the detection limits that were used, by part. `labels` are the rows' and the columns' names
+    before those of text were left out. `has_settled_scale` says that no more is to be said of logarithms.
     """
 
     name: str
@@ -53,6 +54,8 @@ class Found:
     rare: list[str] = field(default_factory=list)
     unlisted: dict[str, float] | None = None
     limits: dict[str, float] = field(default_factory=dict)
+    labels: tuple[Sequence[str], Sequence[str]] = ((), ())
+    has_settled_scale: bool = False
 
     def make_dense(self, is_rare: Callable[[list[str], np.ndarray], np.ndarray] | None = None) -> None:
         """`is_rare` tells, from the samples in the rows and the count that have each part, which to leave

@@ -13,6 +13,7 @@ from .formats.biom import read_sample_metadata
 from .source import FilePath, load
 from .text.grid import grid_of, read_grid
 from .text.layouts import lead_with_ids
+from .text.long import collapsed, find_layout, has_row_ids
 from .text.numerals import NO_NUMBER, SENTINELS, is_number, proven_marks, to_number, usual_mark
 from .text.sheet import MISSING, SAMPLE_LABEL, Sheet, is_id_label, read_sheet
 
@@ -58,6 +59,8 @@ def read_metadata(
         grid = read_grid(source, encoding, sheet, fills_merged=True)
     found = read_sheet(grid, is_metadata=samples == "rows")
     found = _with_row_name(found) if samples == "rows" else found.transposed()
+    if not has_row_ids(found) and (layout := find_layout(found, id_column)) is not None:
+        found = collapsed(found, id_column or "sample", layout.samples)
     lead_with_ids(found, id_column, SAMPLE_LABEL)
     _leave_out_other_rows(found)
     types = [kind.lower() for kind in found.directives.get("#q2:types", [""] * len(found.header))]

@@ -9,8 +9,16 @@ from .._support.checks import check_choice
 from .._support.frames import as_pandas, listing, repeated, row_names
 from .._support.optional import require
 from ..data.chemistry import is_chemistry
-from .cleaning.annotations import leave_out_other_parts, leave_out_other_samples, leave_out_totals, note_units
+from ..data.compositions import SCALE_IS_SETTLED
+from .cleaning.annotations import (
+    leave_out_other_parts,
+    leave_out_other_samples,
+    leave_out_row_numbers,
+    leave_out_totals,
+    note_units,
+)
 from .cleaning.limits import EMPTY, fill_gaps
+from .cleaning.logarithms import check_logged, settle_logs
 from .cleaning.nesting import is_stacked, keep_one_level
 from .formats.finding import Options, find_table
 from .found import Found
@@ -33,6 +41,7 @@ def read_table(
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    logged: str | None = None,
 ) -> Any:
     """A feature table as a float64 DataFrame of samples by parts, whose ids are text.
 
@@ -50,15 +59,20 @@ def read_table(
         sheet: The name or position of a workbook's sheet, or the name of an object in an R file.
         encoding: The code page, if it is neither Unicode nor Windows-1252.
         decimal: "." or ",", where numbers such as 1,234 leave it open.
+        logged: The logarithm to undo: "ln", "log2" or "log10"; "log2+1" and the like for log2(x + 1);
+            "log2-nonzero" and the like if zeros were left as 0; "clr" or "rclr". "no" says that values which
+            look like logarithms are amounts.
     """
-    options = Options(metadata, parts, id_column, empty, label, sheet, encoding, decimal)
+    options = Options(metadata, parts, id_column, empty, label, sheet, encoding, decimal, logged)
     return as_frame(read_parts(path, samples, rank, options))
 
 
 def as_frame(found: Found) -> Any:
-    return require("pandas", "read_table").DataFrame(
-        found.values, index=found.rows, columns=found.columns, copy=False
-    )
+    pandas = require("pandas", "read_table")
+    frame = pandas.DataFrame(found.values, index=found.rows, columns=found.columns, copy=False)
+    if found.has_settled_scale:
+        frame.attrs[SCALE_IS_SETTLED] = True
+    return frame
 
 
 def read_parts(path: FilePath, samples: str | None, rank: str | int | None, options: Options) -> Found:
@@ -75,10 +89,11 @@ def read_parts(path: FilePath, samples: str | None, rank: str | int | None, opti
     found = found if were_rows else found.transposed()
     # A table that stacks ranks must be whole for that to be seen.
     may_stack = rank is not None or _has_lineage_ids(found)
-    found.make_dense(None if may_stack or options.parts else options.is_rare)
+    found.make_dense(None if may_stack or options.parts or options.logged else options.is_rare)
     found.leave_out(1, [name for name in options.not_parts if name in found.columns], None)
     leave_out_other_samples(found, were_rows)
     if options.parts is None:
+        leave_out_row_numbers(found, were_rows)
         leave_out_totals(found, (0, 1))
         leave_out_other_parts(found, were_rows, options.known_parts)
         is_profile = found.format in ("MetaPhlAn", "Kraken") or is_stacked("", found.columns)
@@ -91,6 +106,7 @@ def read_parts(path: FilePath, samples: str | None, rank: str | int | None, opti
         if unknown := [name for name in options.parts if name not in present]:
             raise fault(found.name, f"has no parts {listing(unknown)}. It has {listing(found.columns)}.")
         found.keep(1, options.parts)
+    settle_logs(found, options.logged, options.empty == "limit" or bool(options.limits))
     fill_gaps(found, None if options.empty is None else str(options.empty), options.limits)
     note_units(found)
     return found
@@ -104,6 +120,7 @@ def _checked(options: Options) -> Options:
     empty, metadata = "zero" if options.empty == 0 else options.empty, as_pandas(options.metadata)
     if empty is not None:
         check_choice("empty", empty, EMPTY)
+    check_logged(options.logged)
     if options.decimal is not None:
         check_choice("decimal", options.decimal, (".", ","))
     if metadata is not None and row_names(metadata) is None:
@@ -140,7 +157,9 @@ def _orientation(found: Found, samples: str | None, options: Options) -> str:
         return axis
     if found.samples is None:
         # A response in the same sheet stands among the parts.
-        if axis := _only_axis(across, set(options.not_parts).intersection):
+        rows, columns = found.labels
+        labels = {"rows": [*found.columns, *columns], "columns": [*found.rows, *rows]}
+        if axis := _only_axis(labels, set(options.not_parts).intersection):
             return axis
         raise fault(
             found.name,

@@ -25,6 +25,7 @@ from .source import FilePath, fault, load
 from .text.decoding import decode
 from .text.grid import Grid, Row, grid_of, read_grid
 from .text.layouts import lead_with_ids
+from .text.long import collapsed, find_layout
 from .text.numerals import is_number
 from .text.sheet import LINEAGE_LABEL, MISSING, PART_LABEL, check_unique, read_sheet
 
@@ -85,7 +86,9 @@ def _from_grid(grid: Grid) -> Lineages:
         header = ["id", *(f"rank {level}" for level in range(1, max(len(row.cells) for row in grid.rows)))]
         header[1] = "taxon" if ";" in first[1] or len(header) == 2 else header[1]
         grid = Grid(grid.name, [Row(0, header, len(header)), *grid.rows], grid.delimiter)
-    sheet = read_sheet(grid)
+    sheet = read_sheet(profiles.with_header(grid))
+    if (layout := find_layout(sheet)) is not None:
+        sheet = collapsed(sheet, "feature", layout.parts)
     lead_with_ids(sheet, None, PART_LABEL)
     ids = sheet.ids()
     in_header = [

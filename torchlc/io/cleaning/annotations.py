@@ -31,7 +31,13 @@ _MEASURE = re.compile(
     r"([ _.]?[(\[].*[)\]]|[ _.](m|cm|km|kg|ft|bp|ma|years?|from|to))?",
     re.IGNORECASE,
 )
-_NOT_ASSIGNED = re.compile(r"(UNMAPPED|UNINTEGRATED|UNGROUPED|READS_UNMAPPED)(\|.*)?|-1")
+_NOT_ASSIGNED = re.compile(
+    r"(UNMAPPED|UNINTEGRATED|UNGROUPED|READS_UNMAPPED)(\|.*)?|-1|cannot be assigned to a .*"
+)
+# What R, readr and pandas call a column of row numbers when they read it back.
+_ROW_NUMBER = re.compile(r"X(\.\d+)?|\.\.\.1|Unnamed: 0(\.\d+)?|index|row([ _.]?names)?")
+# With fewer rows, a part may count them by chance.
+_ROWS_TO_COUNT = 8
 _LINEAGE = re.compile(r"(sk|[a-z])__")
 _NO_CLADE = ("unknown", "unclassified", "unassigned", "other")
 # What each program calls the reads that it gave to no part, by the label above its ids.
@@ -48,6 +54,27 @@ def leave_out_totals(found: Found, axes: tuple[int, ...]) -> None:
             is_sum = np.allclose(2 * own, np.nansum(found.values, axis), rtol=1e-3)
             if is_sum or _TOTAL.fullmatch(name):
                 found.leave_out(axis, [name], "the sum of the others" if is_sum else "named as a total")
+
+
+def leave_out_row_numbers(found: Found, were_rows: bool) -> None:
+    """`found` has its samples in rows, so a column of the file may be either a part or a sample."""
+    columns, names = (found.values, found.columns) if were_rows else (found.values.T, found.rows)
+    if len(columns) < 3:
+        return
+    # Sorting or filtering the rows leaves their numbers distinct.
+    named = [k for k, name in enumerate(names) if _ROW_NUMBER.fullmatch(name)]
+    counters = {k for k in named if _numbers_rows(columns[:, k])}
+    if len(columns) >= _ROWS_TO_COUNT:
+        starts = np.flatnonzero((columns[0] <= 1) & (columns[-1] == columns[0] + len(columns) - 1))
+        counters |= {int(k) for k in starts if (np.diff(columns[:, k]) == 1).all()}
+    remedy = _TO_KEEP * were_rows
+    found.leave_out(int(were_rows), [names[k] for k in sorted(counters)], "a count of the rows", remedy)
+
+
+def _numbers_rows(column: np.ndarray) -> bool:
+    is_distinct = len(np.unique(column)) == len(column) and (column == column.round()).all()
+    is_in_order = len(column) >= _ROWS_TO_COUNT and (np.diff(column) > 0).all()
+    return bool(is_distinct and (is_in_order or column.max() <= 2 * len(column)))
 
 
 def leave_out_other_samples(found: Found, were_rows: bool) -> None:

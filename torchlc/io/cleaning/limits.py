@@ -58,7 +58,10 @@ def fill_gaps(found: Found, empty: str | None, trained: Mapping[str, float] | No
         _refuse(found, is_negative & (-values > 10 * largest) & (largest > 0), too_high, by_value=True)
         is_below |= is_negative | (kinds == Cell.NOT_DETECTED) | (is_blank & (empty == "limit"))
     else:
-        hint = "If that stands for a value below a detection limit, pass empty='limit'."
+        hint = "If the table holds logarithms, name them with logged=."
+        # Limits are never most of a table, and taking logarithms for them would turn their order round.
+        if 2 * is_negative.sum() <= (values != 0).sum():
+            hint += " If that stands for a value below a detection limit, pass empty='limit'."
         _refuse(found, is_negative, f". Abundances cannot be negative. {hint}", by_value=True)
         _refuse(found, (kinds == Cell.NOT_DETECTED) & (empty is None), f". {_ABOUT_EMPTY}")
     is_gap = ~is_below & (np.isnan(values) | is_sentinel)

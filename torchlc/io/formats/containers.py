@@ -2,8 +2,7 @@
 
 import io
 import math
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,9 @@ import numpy as np
 from ..._support.frames import as_pandas, is_frame, listing
 from ..._support.optional import require
 from ..source import Source, check_cells, fault
+from ..text.sheet import ID_WORD, is_id_label
+from . import r_objects
+from .r_objects import Item
 
 KINDS = ("r", "parquet", "anndata")
 _NAMES = {"r": "R data", "parquet": "Parquet", "anndata": "AnnData"}
@@ -18,13 +20,18 @@ _NAMES = {"r": "R data", "parquet": "Parquet", "anndata": "AnnData"}
 
 @dataclass
 class Container:
-    """DataFrames. `samples` is where `table` has them, if the file says."""
+    """DataFrames. `samples` is where `table` has them, if the file says.
+
+    `metadata` is `table` itself for a single sheet. `choices` are the tables of an R file among which
+    `table` was picked unasked, with that one first.
+    """
 
     format: str
     table: Any = None
     samples: str | None = None
     metadata: Any = None
     taxonomy: Any = None
+    choices: list[str] = field(default_factory=list)
 
 
 def read_container(source: Source, sheet: str | int | None) -> Container:
@@ -37,7 +44,7 @@ def read_container(source: Source, sheet: str | int | None) -> Container:
         raise fault(source.name, "is not a workbook, so sheet has no meaning. Leave it out.")
     try:
         if source.kind == "r":
-            objects = _r_objects(library, pandas, source.data)
+            items = r_objects.named_items(source.name, r_objects.parse(source))
         elif source.kind == "parquet":
             size = require("pyarrow.parquet", "Reading Parquet").read_metadata(io.BytesIO(source.data))
             check_cells(source.name, size.num_rows * size.num_columns)
@@ -62,41 +69,7 @@ def read_container(source: Source, sheet: str | int | None) -> Container:
         raise fault(
             source.name, f"cannot be read as {what} ({error}). Export it again, or as CSV."
         ) from error
-    return _from_r(source.name, pandas, objects, sheet)
-
-
-def _r_objects(rdata: Any, pandas: Any, data: bytes) -> dict[str, Any]:
-    """The file's objects, with lists and S4 objects opened, by their last names."""
-
-    def matrix(values: Any, attributes: Any) -> Any:
-        names = attributes.get("dimnames") or (None, None)
-        frame = pandas.DataFrame(np.reshape(np.asarray(values), attributes["dim"], order="F"), *names)
-        frame.attrs["taxa_are_rows"] = attributes.get("taxa_are_rows")
-        return frame
-
-    constructors = rdata.conversion.DEFAULT_CLASS_MAP
-    own = {"otu_table": matrix, "taxonomyTable": matrix, "sample_data": constructors["data.frame"]}
-    with warnings.catch_warnings():
-        # It warns of every class that it leaves as a plain list.
-        warnings.filterwarnings("ignore", module="rdata")
-        parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
-        top = rdata.conversion.convert(parsed, {**constructors, **own}, default_encoding="utf-8")
-    found: dict[str, Any] = {}
-    waiting = [("table", top)]
-    for name, value in waiting:
-        if type(value).__name__ == "SimpleNamespace" or isinstance(value, dict):
-            waiting += [
-                (str(key), item) for key, item in (value if isinstance(value, dict) else vars(value)).items()
-            ]
-            continue
-        if type(value).__name__ == "DataArray" and value.ndim == 2:
-            value = pandas.DataFrame(
-                value.values, *(value.coords[d].values if d in value.coords else None for d in value.dims)
-            )
-        elif isinstance(value, np.ndarray) and value.ndim == 2 and name != "edge":
-            value = pandas.DataFrame(value)
-        found[name if name not in found else f"{name} {len(found)}"] = value
-    return found
+    return _from_r(source.name, pandas, items, sheet)
 
 
 def _is_numeric(frame: Any) -> bool:
@@ -113,29 +86,70 @@ def _with_names(frame: Any) -> Any:
     return frame
 
 
-def _from_r(name: str, pandas: Any, objects: dict[str, Any], sheet: str | int | None) -> Container:
-    frames = {key: _with_names(value) for key, value in objects.items() if is_frame(value)}
-    if sheet is not None and sheet not in frames:
-        raise fault(name, f"has the tables {listing(frames) or 'of no kind'}. Choose one with sheet=.")
-    if sheet is not None or len(frames) == 1:
-        chosen = frames[str(sheet)] if sheet is not None else next(iter(frames.values()))
-        if not _is_numeric(chosen):
-            return Container("R data", chosen, None, chosen, chosen)
-    numeric = sorted((key for key in frames if _is_numeric(frames[key])), key=lambda key: -frames[key].size)
+def _as_sheet(frame: Any) -> Any:
+    """Without row names, a data frame has its ids where its CSV would: in a first column that can be ids."""
+    if type(frame.index).__name__ == "RangeIndex" and frame.shape[1] > 1:
+        corner, ids = str(frame.columns[0]), frame.iloc[:, 0]
+        # X only counts the rows of a CSV that R once read.
+        is_named = corner != "X" and (is_id_label(corner) or ID_WORD.fullmatch(corner))
+        is_text = getattr(ids.dtype, "kind", "O") not in "iuf"
+        if (is_named or is_text) and ids.is_unique and ids.notna().all():
+            return frame.rename(columns=str)
+    return _with_names(frame)
+
+
+def _pick(name: str, items: dict[str, Item], sheet: str | int | None) -> list[str]:
+    """The key of the table to read, followed by those of the tables that were passed over unasked."""
+    frames = {key: item for key, item in items.items() if is_frame(item.value)}
+    if sheet in frames:
+        return [str(sheet)]
+    if sheet is not None:
+        # It may name a list or a study, or give the whole path.
+        wanted = f"${sheet}$"
+        within = {key: item for key, item in frames.items() if wanted in f"${'$'.join(item.path)}$"}
+        if not within:
+            raise fault(name, f"has the tables {listing(frames) or 'of no kind'}. Choose one with sheet=.")
+        frames = within
+    if len(frames) == 1:
+        return list(frames)
+    of_studies = [key for key, item in frames.items() if item.value.attrs.get("taxa_are_rows") is not None]
+    numeric = [key for key, item in frames.items() if _is_numeric(item.value)]
+    if of_studies:
+        rivals = [key for key in numeric if key in of_studies or not frames[key].study]
+        return sorted(rivals or of_studies, key=lambda key: (key not in of_studies, key != "counts"))
     if not numeric:
         raise fault(
             name, "holds no matrix, data frame or phyloseq object of numbers. Export the table as CSV."
         )
-    if (
-        sheet is None
-        and numeric[1:]
-        and 2 * frames[numeric[1]].size > frames[numeric[0]].size
-        and "otu_table" not in frames
-    ):
+    numeric.sort(key=lambda key: -frames[key].value.size)
+    if numeric[1:] and 2 * frames[numeric[1]].value.size > frames[numeric[0]].value.size:
         raise fault(name, f"has the tables {listing(numeric)}. Choose one with sheet=.")
-    key = str(sheet) if sheet is not None else "otu_table" if "otu_table" in frames else numeric[0]
-    table, marked = frames.pop(key), objects[key].attrs.get("taxa_are_rows")
-    vectors = {k: v for k, v in objects.items() if getattr(v, "ndim", 0) == 1 and "label" not in k}
+    # One column is a response, and no composition.
+    return numeric[:1] + [key for key in numeric[1:] if min(frames[key].value.shape) > 1]
+
+
+def _from_r(name: str, pandas: Any, items: dict[str, Item], sheet: str | int | None) -> Container:
+    choices = _pick(name, items, sheet)
+    chosen = items[choices[0]]
+    marked = chosen.value.attrs.get("taxa_are_rows")
+    alone = _as_sheet(chosen.value)
+    if not _is_numeric(chosen.value) or (chosen.study and marked is None):
+        return Container("R data", alone, None, alone, alone)
+    # The other assays of a study, and all of another study, say nothing about these samples.
+    beside = {
+        key: item
+        for key, item in items.items()
+        if item is not chosen
+        and item.study == chosen.study
+        and not (is_frame(item.value) and item.value.attrs.get("taxa_are_rows") is not None)
+    }
+    table = _with_names(chosen.value)
+    frames = {key: _with_names(item.value) for key, item in beside.items() if is_frame(item.value)}
+    vectors = {
+        key: item.value
+        for key, item in beside.items()
+        if getattr(item.value, "ndim", 0) == 1 and "label" not in key and not item.study
+    }
     samples = None if marked is None else "columns" if marked[0] else "rows"
     if samples is None and len(table) != table.shape[1]:
         # A response beside the table has an entry for each sample.
@@ -150,19 +164,26 @@ def _from_r(name: str, pandas: Any, objects: dict[str, Any], sheet: str | int | 
         ]
         samples = matching[0] if len(matching) == 1 else None
     ids, parts = table.axes[::-1] if samples == "columns" else table.axes
-    taxonomies = [_by(parts, frame) for name, frame in frames.items() if "tax" in name.lower()]
+    about_parts = [key for key in frames if "tax" in beside[key].path[-1].lower()]
+    taxonomies = [_by(parts, frames[key]) for key in about_parts]
     taxonomy = next((frame for frame in taxonomies if frame is not None), None)
-    sheets = [_by(ids, frame) for name, frame in frames.items() if "tax" not in name.lower()]
+    sheets = [_by(ids, frame) for key, frame in frames.items() if key not in about_parts]
     sheets = [frame for frame in sheets if frame is not None]
     sheets += [
-        pandas.DataFrame(
-            {k: v if hasattr(v, "categories") else np.ma.filled(v.astype(object), None)}, ids
-        ).infer_objects()
-        for k, v in vectors.items()
-        if len(v) == len(ids)
+        pandas.DataFrame({key: r_objects.as_column(vector)}, ids).infer_objects()
+        for key, vector in vectors.items()
+        if len(vector) == len(ids)
     ]
-    metadata = pandas.concat(sheets, axis=1) if sheets else table
-    return Container("R data", table, samples, metadata.loc[:, ~metadata.columns.duplicated()], taxonomy)
+    if not sheets:
+        table = alone if marked is None else table
+        return Container("R data", table, samples, table, taxonomy, choices)
+    if sheet is not None and marked is None and samples != "columns":
+        # Beside another table of numbers, the one that was named may itself be the metadata.
+        is_rivalled = any(_is_numeric(frame) and frame.shape[1] > table.shape[1] for frame in sheets)
+        sheets = [table] * is_rivalled + sheets
+    metadata = pandas.concat(sheets, axis=1)
+    metadata = metadata.loc[:, ~metadata.columns.duplicated()]
+    return Container("R data", table, samples, metadata, taxonomy, choices)
 
 
 def _by(ids: Any, frame: Any) -> Any:

@@ -10,24 +10,22 @@ import numpy as np
 
 from ..._support.frames import listing, row_names
 from ...data.taxonomy import parse_lineage
-from ..cleaning.limits import fill_gaps
+from ..cleaning.logarithms import NOT_LOGGED
 from ..cleaning.nesting import is_stacked
 from ..found import Found
 from ..source import FilePath, Source, load
-from ..text.cells import describes_parts, from_sheet
+from ..text.cells import NUMERIC_ABOUT_PARTS, describes_parts, from_sheet
 from ..text.decoding import decode
 from ..text.grid import Grid, grid_of, read_grid
-from ..text.layouts import lead_with_ids, widened
+from ..text.layouts import lead_with_ids
+from ..text.long import find_layout, widened
 from ..text.numerals import is_number
-from ..text.sheet import PART_LABEL, SAMPLE_LABEL, Sheet, check_unique, read_sheet
+from ..text.sheet import ID_WORD, PART_LABEL, SAMPLE_LABEL, Sheet, check_unique, is_id_label, read_sheet
 from . import containers, mothur, plain, profiles
 from .biom import read_biom
 
 # These name a rock's class or a host's species as often as a part's rank.
 _ALSO_ABOUT_SAMPLES = ("class", "order", "family", "species", "strain", "domain", "sequence")
-_WORDS = "(id|name|sample|subject|site|specimen|number|index|code|no|nr)s?"
-# A whole word, or "acid" and "andesite" would pass.
-_ID_WORD = re.compile(rf"|X|#.*|unnamed: 0|(.*[\W_]|.*(?-i:[a-z](?=[A-Z])))?({_WORDS})+\.?", re.IGNORECASE)
 _LINEAGE_COLUMN = re.compile(r"([kd]|D_0)__.*|Unassigned(;.*)?")
 _OF_PARTS = re.compile(
     r"#? ?(pathway|gene family|function|taxonomy_id|classification|consensus_taxonomy)|#name", re.I
@@ -46,6 +44,7 @@ class Options:
     sheet: str | int | None = None
     encoding: str | None = None
     decimal: str | None = None
+    logged: str | None = None
     # The columns of one sheet that a command uses as metadata.
     not_parts: Sequence[str] = ()
     # For `Found.make_dense`.
@@ -57,7 +56,7 @@ class Options:
 
 def find_table(path: FilePath, options: Options) -> Found:
     if isinstance(path, str | Path) and (folder := Path(path).expanduser()).is_dir():
-        return profiles.from_folder(folder, lambda file: _one_profile(file, options))
+        return profiles.from_folder(folder, lambda file: _one_profile(file, options), _unlisted(options))
     source = load(path)
     if source.kind in ("hdf5", "json"):
         values, parts, samples, lineages = read_biom(source, options.encoding)
@@ -81,18 +80,18 @@ def _one_profile(file: Path, options: Options) -> Found:
     except ValueError as error:
         raise ValueError(f"{error} If that file is no report, move it out of the folder.") from error
     found.make_dense()
-    if found.values.size:
-        fill_gaps(found, None)
     return found
+
+
+def _unlisted(options: Options) -> float:
+    """What stands for a part that a sample does not list. Among logarithms, 0 would be an amount."""
+    return 0.0 if options.logged in (None, NOT_LOGGED) else -np.inf
 
 
 def _from_container(source: Source, options: Options) -> Found:
     held = containers.read_container(source, options.sheet)
     table = held.table
-    if (
-        all(getattr(dtype, "kind", "O") in "iuf" for dtype in table.dtypes)
-        and type(table.index).__name__ != "RangeIndex"
-    ):
+    if _holds_only_amounts(table) and options.id_column is None:
         rows, columns = ([str(name) for name in ids] for ids in table.axes)
         check_unique(source.name, "row", rows)
         check_unique(source.name, "column", columns)
@@ -101,8 +100,24 @@ def _from_container(source: Source, options: Options) -> Found:
         )
     else:
         found = _from_grid(grid_of(source.name, table), options)
-    found.format, found.samples = held.format, held.samples or found.samples
+    # A single sheet gets all that its CSV would get.
+    if held.metadata is not table:
+        found.format = held.format
+    found.samples = held.samples or found.samples
+    if held.choices[1:]:
+        taken, *others = held.choices
+        found.say(f"its table {taken!r} is taken, and not {listing(others)}. Choose one with sheet=.")
     return found
+
+
+def _holds_only_amounts(table: Any) -> bool:
+    """Such a table need not become text, which is slow."""
+    if type(table.index).__name__ == "RangeIndex":
+        return False
+    names = list(map(str, table.columns))
+    has_labels = any(is_id_label(name) or NUMERIC_ABOUT_PARTS.fullmatch(name) for name in names)
+    is_numeric = all(getattr(dtype, "kind", "O") in "iuf" for dtype in table.dtypes)
+    return is_numeric and not has_labels and not table.isna().all().any()
 
 
 def _from_grid(grid: Grid, options: Options) -> Found:
@@ -116,10 +131,12 @@ def _from_grid(grid: Grid, options: Options) -> Found:
     sheet = read_sheet(profiles.with_header(grid))
     if mothur.is_summary(sheet):
         return read(mothur.summary_sheet(sheet), "columns", "mothur summary", True)
+    if (layout := find_layout(sheet, options.id_column)) is not None:
+        found = read(widened(sheet, layout, _unlisted(options)), "rows", "long", True)
+        found.lineages, found.ranks = layout.lineages(sheet), layout.ranks(sheet)
+        return found
     if (narrowed := profiles.abundance_columns(sheet)) is not None:
         return read(narrowed[0], "columns", narrowed[1], True)
-    if (wide := widened(sheet)) is not None:
-        return read(wide, "rows", "long", True)
     lead_with_ids(sheet, options.id_column, SAMPLE_LABEL, PART_LABEL)
     corner, ids = sheet.header[0], sheet.ids()
     if is_stacked(corner, ids):
@@ -133,9 +150,7 @@ def _from_grid(grid: Grid, options: Options) -> Found:
     found = read(sheet, _suggested_side(sheet))
     has_lineages = any(";" in name or "__" in name for name in (*ids, *sheet.header))
     found.is_plain = len(found.columns) == len(sheet.header) - 1 and not has_lineages
-    is_named = options.id_column or any(
-        label.fullmatch(corner) for label in (PART_LABEL, _OF_PARTS, _ID_WORD)
-    )
+    is_named = options.id_column or any(label.fullmatch(corner) for label in (PART_LABEL, _OF_PARTS, ID_WORD))
     if not is_named and all(map(is_number, ids)) and not set(ids) <= set(row_names(options.metadata) or ()):
         found.say(
             f"the first column, {corner!r}, is taken as the ids, though it holds numbers. If it is a "

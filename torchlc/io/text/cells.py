@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from ...data.taxonomy import RANKS, parse_lineage
+from ...data.taxonomy import NAMED_RANK, RANKS, parse_lineage
 from ..found import Cell, Found
 from .numerals import is_number, proven_marks, to_number, usual_mark
 from .sheet import LINEAGE_LABEL, MISSING, Sheet
@@ -14,11 +14,13 @@ from .sheet import LINEAGE_LABEL, MISSING, Sheet
 ABOUT_PARTS = re.compile(
     rf"{LINEAGE_LABEL.pattern}|{'|'.join(RANKS)}|domain|sequence|additional_species", re.IGNORECASE
 )
-_NUMERIC_ABOUT_PARTS = re.compile(r"(ncbi_|clade_)?tax(onomy)?_?id|confidence", re.IGNORECASE)
+NUMERIC_ABOUT_PARTS = re.compile(r"(ncbi_|clade_)?tax(on|onomy)?_?id|confidence", re.IGNORECASE)
+_LEVEL = re.compile(r"(rank|level)[ _.]?\d+", re.IGNORECASE)
 _DECORATED = re.compile(r"(?:(?P<less>[<≤]=? ?)|(?P<more>[>≥]=? ?))?(?P<number>.*?)( ?%)?", re.DOTALL)
 _BELOW = re.compile(r"b\.?d\.?(l\.?)?|< ?(d\.?l\.?|l\.?o\.?[dq]\.?|mdl)|lod|tr\.?|trace", re.IGNORECASE)
 _NOT_DETECTED = re.compile(r"n\.? ?d\.?|not detected|[-–—]", re.IGNORECASE)
 _NOT_ANALYSED = re.compile(r"n/a|n\.a\.?|nan", re.IGNORECASE)
+_LOG_OF_ZERO = re.compile(r"[-−]inf(inity)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
@@ -26,6 +28,8 @@ def _classify(cell: str, decimal: str | None) -> tuple[Cell, str | None]:
     """The kind, and the numeral in it."""
     if is_number(cell, decimal):
         return Cell.NUMBER, cell
+    if _LOG_OF_ZERO.fullmatch(cell):
+        return Cell.NUMBER, "-inf"
     if (found := _DECORATED.fullmatch(cell)) and is_number(found["number"], decimal):
         kind = Cell.BELOW_LIMIT if found["less"] else Cell.ABOVE_LIMIT if found["more"] else Cell.NUMBER
         return kind, found["number"]
@@ -42,9 +46,9 @@ def _classify(cell: str, decimal: str | None) -> tuple[Cell, str | None]:
 
 def describes_parts(sheet: Sheet, position: int) -> bool:
     name = sheet.header[position]
-    if ABOUT_PARTS.fullmatch(name):
+    if NAMED_RANK.fullmatch(name) or ABOUT_PARTS.fullmatch(name) or _LEVEL.fullmatch(name):
         return name.lower() == "strain" or not all(map(is_number, sheet.column(position)))
-    return bool(_NUMERIC_ABOUT_PARTS.fullmatch(name))
+    return bool(NUMERIC_ABOUT_PARTS.fullmatch(name))
 
 
 def from_sheet(
@@ -72,6 +76,7 @@ def from_sheet(
         locate=locate,
         units=sheet.units,
         corner=header[0],
+        labels=(ids, header[1:]),
     )
     about = [position for position in range(1, len(header)) if describes_parts(sheet, position)]
     found.leave_out(1, [header[position] for position in about], None)

@@ -14,6 +14,9 @@ _SUFFIX = r"s?([ _.-]?(id|name)s?)?"
 SAMPLE_LABEL = re.compile(rf"#? ?sample{_SUFFIX}", re.IGNORECASE)
 PART_LABEL = re.compile(rf"#? ?(otu|zotu|asv|feature|taxon|taxa|taxonomy|clade){_SUFFIX}", re.IGNORECASE)
 LINEAGE_LABEL = re.compile(r"taxonomy|taxon|(consensus ?)?lineage", re.IGNORECASE)
+_WORDS = "(id|name|sample|subject|site|specimen|number|index|code|no|nr)s?"
+# A whole word, or "acid" and "andesite" would pass.
+ID_WORD = re.compile(rf"|X|#.*|unnamed: 0|(.*[\W_]|.*(?-i:[a-z](?=[A-Z])))?({_WORDS})+\.?", re.IGNORECASE)
 MISSING = re.compile(
     r"|NA|missing(:.*)?|not[ _](applicable|collected|provided)|restricted[ _]access|#N/A", re.I
 )

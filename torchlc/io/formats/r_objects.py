@@ -1,0 +1,131 @@
+"""The tables and vectors in an R file, out of their lists and S4 objects."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._support.frames import is_frame
+from ..._support.optional import require
+from ..source import Source, check_cells
+
+
+class Item(NamedTuple):
+    """`path` has the names from the file down. `study` is the path of the phyloseq object or the
+    SummarizedExperiment to which it belongs, or empty."""
+
+    path: tuple[str, ...]
+    value: Any
+    study: tuple[str, ...] = ()
+
+
+def parse(source: Source) -> Any:
+    pandas, rdata = require("pandas", "Reading files"), require("rdata", "Reading R data")
+
+    def matrix(values: Any, attributes: Any) -> Any:
+        names = attributes.get("dimnames") or (None, None)
+        frame = pandas.DataFrame(np.reshape(np.asarray(values), attributes["dim"], order="F"), *names)
+        frame.attrs["taxa_are_rows"] = attributes.get("taxa_are_rows")
+        return frame
+
+    constructors = rdata.conversion.DEFAULT_CLASS_MAP
+    own = {"otu_table": matrix, "taxonomyTable": matrix, "sample_data": constructors["data.frame"]}
+    with warnings.catch_warnings():
+        # It warns of every class that it leaves as a plain list.
+        warnings.filterwarnings("ignore", module="rdata")
+        extension = ".rda" if source.data.startswith(b"RD") else ".rds"
+        parsed = rdata.parser.parse_data(source.data, extension=extension)
+        return rdata.conversion.convert(parsed, {**constructors, **own}, default_encoding="utf-8")
+
+
+def named_items(file: str, top: Any) -> dict[str, Item]:
+    """By their last names, and where those repeat with their parents' in front, as in ``soil$otu_table``."""
+    found: dict[str, Item] = {}
+    waiting = [Item((), top)]
+    for item in waiting:
+        value = _as_frame(file, item.value) if item.path[-1:] != ("edge",) else None
+        members = _members(value)
+        if {"assays", "colData"} <= members.keys():
+            waiting += [
+                Item((*item.path, name), frame, item.path or ("",))
+                for name, frame in _of_experiment(file, members)
+            ]
+        elif members:
+            study = (item.path or ("",)) if {"otu_table", "sam_data"} <= members.keys() else item.study
+            waiting += [Item((*item.path, name), member, study) for name, member in members.items()]
+        else:
+            name = item.path[-1] if item.path else "table"
+            found["$".join(item.path) if name in found else name] = item._replace(value=value)
+    return found
+
+
+def _members(value: Any) -> dict[str, Any]:
+    """Those of a list, or the slots of an S4 object."""
+    if isinstance(value, list):
+        return {str(position): member for position, member in enumerate(value, 1)}
+    if type(value).__name__ == "SimpleNamespace":
+        return vars(value)
+    return {str(name): member for name, member in value.items()} if isinstance(value, dict) else {}
+
+
+def _slot(value: Any, *names: str) -> Any:
+    """None for R's NULL, which an empty slot holds as a special text."""
+    for name in names:
+        value = _members(value).get(name)
+    return None if isinstance(value, str) else value
+
+
+def _as_frame(file: str, value: Any) -> Any:
+    """A matrix of any kind, or Bioconductor's DataFrame, as one of pandas; all else as it is."""
+    pandas, slots = require("pandas", "Reading files"), _members(value).keys()
+    if type(value).__name__ == "DataArray" and value.ndim == 2:
+        names = [value.coords[side].values if side in value.coords else None for side in value.dims]
+        return pandas.DataFrame(value.values, *names)
+    if isinstance(value, np.ndarray) and value.ndim == 2:
+        return pandas.DataFrame(value)
+    if {"i", "p", "x", "Dim"} <= slots:
+        n_rows, n_columns = map(int, value.Dim)
+        check_cells(file, n_rows * n_columns)
+        values = np.zeros((n_rows, n_columns))
+        values[value.i, np.repeat(np.arange(n_columns), np.diff(value.p))] = value.x
+        sides = list(_members(value.Dimnames).values()) or [None, None]
+        return pandas.DataFrame(values, *(side if np.ndim(side) else None for side in sides))
+    if {"listData", "nrows"} <= slots:
+        columns = _members(value.listData).items()
+        plain = {name: as_column(column) for name, column in columns if getattr(column, "ndim", 0) == 1}
+        frame = pandas.DataFrame(plain, range(int(value.nrows[0]))).infer_objects()
+        row_names = _slot(value, "rownames")
+        return frame if row_names is None else frame.set_axis(row_names)
+    return value
+
+
+def as_column(vector: Any) -> Any:
+    """With None for R's NA. A factor stays one."""
+    if hasattr(vector, "categories"):
+        return vector
+    vector = getattr(vector, "values", vector)
+    cells = np.ma.getdata(vector).astype(object)
+    cells[np.ma.getmaskarray(vector)] = None
+    return cells
+
+
+def _of_experiment(file: str, slots: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """A SummarizedExperiment keeps its ids apart from its assays. Its other slots are bookkeeping."""
+    samples = _as_frame(file, slots["colData"])
+    places = (("NAMES",), ("rowRanges", "partitioning", "NAMES"), ("rowRanges", "ranges", "NAMES"))
+    parts = next((ids for place in places if (ids := _slot(slots, *place)) is not None), None)
+    for name, assay in _members(_slot(slots, "assays", "data", "listData")).items():
+        if not is_frame(frame := _as_frame(file, assay)):
+            continue
+        frame = frame if parts is None else frame.set_axis(parts)
+        frame = (
+            frame if _slot(slots, "colData", "rownames") is None else frame.set_axis(samples.index, axis=1)
+        )
+        frame.attrs["taxa_are_rows"] = [True]
+        yield name, frame
+    yield "colData", samples
+    for place in (("elementMetadata",), ("rowRanges", "elementMetadata")):
+        about_parts = _as_frame(file, _slot(slots, *place))
+        if is_frame(about_parts) and about_parts.size:
+            yield "taxonomy", about_parts if parts is None else about_parts.set_axis(parts)
