@@ -197,7 +197,7 @@ def test_long_work_shows_a_bar_and_failures_warn_once(capsys):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: path(X, y.expand(2, 61)), "must make one problem"),
+        (lambda: path(X.expand(2, *X.shape), y), "must make one problem"),
         (lambda: path(X, y, los="huber"), "los is not an argument"),
         (lambda: path(X, y, [-1.0]), "lams is negative"),
         (lambda: stability_selection(X, y, threshold=70), "threshold must be a frequency"),

@@ -119,6 +119,12 @@ def learning(X, y):
     return learned.fit.coef, prior.fit(X, y > 1).coef, prior(X, y > 1).value(X)
 
 
+def many_outcomes(X, y):
+    Y = torch.stack([y, y.flip(0)])
+    ridge = torchlc.cross_validate(X, Y, folds=2, n_lams=3, penalty="ridge")
+    return ridge.error, torchlc.lambda_max(X, Y), torchlc.influence(X, y, 0.3).gradient
+
+
 def clades(X, y):
     return (torchlc.trac(DATA.counts.to(X.device), y, TREE, n_subsamples=4).predict(X),)
 
@@ -162,6 +168,7 @@ STOPS = {
     "prox": operators,
     "findings": findings,
     "learning": learning,
+    "many outcomes": many_outcomes,
     "trac": clades,
     "whole model": whole_model,
 }

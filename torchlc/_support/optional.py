@@ -9,11 +9,6 @@ _DISTRIBUTIONS = {
     "sklearn": "scikit-learn",
     "pytorch_lightning": "pytorch-lightning",
 }
-INSTALL = "Install it with: pip install"
-
-
-class MissingPackage(ImportError):
-    """`name` is the distribution that is not installed."""
 
 
 def require(module: str, purpose: str) -> Any:
@@ -28,4 +23,6 @@ def require(module: str, purpose: str) -> Any:
                 f"{purpose} needs {name}, which is installed but fails to load: {error}. "
                 "Install versions that suit each other."
             ) from error
-        raise MissingPackage(f"{purpose} needs {name}. {INSTALL} {name}", name=name) from error
+        raise ImportError(
+            f"{purpose} needs {name}. Install it with: pip install {name}", name=name
+        ) from error

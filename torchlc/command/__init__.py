@@ -9,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._support.optional import INSTALL, MissingPackage
 from .flags import parser
 from .wording import with_flags
 
@@ -35,10 +34,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             action.run(given, shlex.join(["torchlc", *arguments]))
     except KeyboardInterrupt:
         return 130
-    except MissingPackage as error:
+    except ImportError as error:
         print("Error:", _with_extra(error), file=sys.stderr)
         return 1
-    except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+    except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
         is_file = isinstance(error, OSError) and error.filename
         print(
             "Error:",
@@ -51,9 +50,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _with_extra(error: MissingPackage) -> str:
+def _with_extra(error: ImportError) -> str:
     """With one package named at a time, a user would install and fail five times over."""
-    cause = str(error).partition(INSTALL)[0]
+    cause, is_missing, _ = str(error).partition("Install it with")
+    if not is_missing:
+        return cause
     start = f"{cause}Install all that the command needs with: pip install"
     if error.name in _FOR_FORMATS:
         return f'{start} "torchlc[report,formats]"'

@@ -27,7 +27,8 @@ from .._support.frames import (
 )
 from .._support.optional import require
 from ..exceptions import DataWarning, is_quiet, warn
-from .compositions import SCALE_IS_SETTLED, clr, find_logs
+from .compositions import clr
+from .logged import SCALE_IS_SETTLED, find_logs
 from .taxonomy import clades_at
 
 FORMAT_VERSION = 3
@@ -268,7 +269,9 @@ def read_amounts(table: Any, warns_of_logs: bool = True) -> tuple[np.ndarray, li
 
 
 def _about_logs(values: np.ndarray) -> str | None:
-    if (logs := find_logs(values)) is None:
+    logs = find_logs(values)
+    # Simulated amounts are often as even as logarithms, so in memory evenness alone is no sign.
+    if logs is None or (logs.form is None and np.nanmin(values) >= 0):
         return None
     remedy = logs.remedy("Pass the raw amounts, or give io.read_table")
     return f"table looks like {logs.cause}. {remedy}"

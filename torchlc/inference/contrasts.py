@@ -5,6 +5,8 @@ import numpy as np
 # The contrast within subjects is used where it has this share of the regressor's variance, in so many.
 _LEAST_WITHIN = 0.1
 _LEAST_SUBJECTS = 5
+# Fewer subjects serve where nearly all of the variance is within them, as in a few pairs.
+_MOSTLY_WITHIN, _LEAST_PAIRS = 0.5, 3
 # The correlation of a subject's samples that the weights assume. It decides efficiency, and not validity.
 _CORRELATION = 0.5
 _ROUNDING = 1e-9
@@ -48,6 +50,7 @@ class Contrast:
         within = sum_by(units, self._within(x[:, None])[:, 0] ** 2)
         n_varied = np.count_nonzero(within > _ROUNDING * within.max())
         varies = within.sum() >= _LEAST_WITHIN * (x @ x) and n_varied >= _LEAST_SUBJECTS
+        varies |= within.sum() >= _MOSTLY_WITHIN * (x @ x) and n_varied >= _LEAST_PAIRS
         self.is_within = bool(varies and not is_pooled)
         correlation = 0.0 if self.is_within or is_pooled else _CORRELATION
         self.root = (1 + correlation * (self.sizes[units] - 1)) ** -0.5
@@ -84,11 +87,9 @@ class Contrast:
         values -= self.basis @ (self.basis.T @ values)
         return values
 
-    def contributions(self, values: np.ndarray) -> np.ndarray:
-        """(units, k): each one's share in the error of each column's slope."""
-        residuals = self._residuals(values)
-        residuals *= self.influence[:, None]
-        return sum_by(self.units, residuals)
+    def adjusted(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """`values` (n, k) less what the covariates and the subjects explain. Their slope on x stays."""
+        return self._residuals(values) / self.root[:, None] + np.outer(x - x.mean(), self.slopes(values)[0])
 
     def slopes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those (k,) of the columns of `values` (n, k), and their standard errors."""
@@ -101,5 +102,7 @@ class Contrast:
         # Where a small class lacks a part altogether, the robust variance sees no noise in that class.
         variance = np.einsum("ij,ij->j", residuals, residuals) / self.n_residual
         pooled = variance * (self.influence @ self.influence)
+        # Rounding is no effect, in whatever unit x is.
+        rounding = 1e-12 * np.linalg.norm(self.influence) * len(values) ** 0.5
         # The influence lies within the subjects already, so it needs no centred values.
-        return (self.influence * self.root) @ values, np.sqrt(np.maximum(robust, pooled)) + 1e-12
+        return (self.influence * self.root) @ values, np.sqrt(np.maximum(robust, pooled)) + rounding

@@ -9,7 +9,7 @@ from .._support.checks import check_choice
 from .._support.frames import as_pandas, listing, repeated, row_names
 from .._support.optional import require
 from ..data.chemistry import is_chemistry
-from ..data.compositions import SCALE_IS_SETTLED
+from ..data.logged import SCALE_IS_SETTLED
 from .cleaning.annotations import (
     leave_out_other_parts,
     leave_out_other_samples,

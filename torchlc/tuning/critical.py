@@ -71,14 +71,20 @@ def lambda_range(study: Study, weights: Tensor, ratio: float, **changes: Any) ->
     tops = study.critical_lambdas(sample_weight=weights, **changes)
     if tops.isinf().any() or not tops.all():
         # A ridge never empties the model, and acts over a wider range than a norm.
-        responses = changes["y"] if "y" in changes else study.y[None]
-        fallback = typical_lambdas(
-            study.problem(y=responses, sample_weight=weights if "y" in changes else study.weight)
-        )
+        fallback = _typical(study, changes["y"], weights) if "y" in changes else typical_lambdas(study.problem())
         return torch.where(tops.isinf(), 100 * fallback, tops + fallback * (tops == 0)), torch.where(
             tops.isinf(), ratio**2, torch.full_like(tops, ratio)
         )
     return tops, torch.full_like(tops, ratio)
+
+
+def _typical(study: Study, y: Tensor, weights: Tensor) -> Tensor:
+    """(K,), each outcome's as it is alone. In one batch, the table's spread would be that of all weights."""
+    distinct, kind = weights.unique(dim=0, return_inverse=True)
+    found = weights.new_zeros(len(y))
+    for code, weight in enumerate(distinct):
+        found[kind == code] = typical_lambdas(study.problem(y=y[kind == code], sample_weight=weight))
+    return found
 
 
 def log_grid(study: Study, weights: Tensor, n_lams: int, ratio: float, **changes: Any) -> Tensor:

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from ...data.chemistry import is_chemistry
-from ...data.compositions import BASES, LARGEST_LOG, find_logs, is_closed, rounding_of
+from ...data.logged import BASES, LARGEST_LOG, find_logs, is_closed, rounding_of
 from ..found import Cell, Found
 from ..source import fault
 from ..text.numerals import SENTINELS

@@ -88,13 +88,13 @@ def _with_names(frame: Any) -> Any:
 
 def _as_sheet(frame: Any) -> Any:
     """Without row names, a data frame has its ids where its CSV would: in a first column that can be ids."""
-    if type(frame.index).__name__ == "RangeIndex" and frame.shape[1] > 1:
+    if frame.index.dtype.kind in "iu" and frame.shape[1] > 1:
         corner, ids = str(frame.columns[0]), frame.iloc[:, 0]
         # X only counts the rows of a CSV that R once read.
         is_named = corner != "X" and (is_id_label(corner) or ID_WORD.fullmatch(corner))
         is_text = getattr(ids.dtype, "kind", "O") not in "iuf"
         if (is_named or is_text) and ids.is_unique and ids.notna().all():
-            return frame.rename(columns=str)
+            return frame.reset_index(drop=True).rename(columns=str)
     return _with_names(frame)
 
 

@@ -1,0 +1,216 @@
+"""What is asked of each part: the regressors that y, a control and a time make."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._support.checks import on_host
+from ..._support.frames import align_rows, as_pandas, is_pandas, listing
+from ...data.preparation import as_table
+from ...exceptions import quiet
+from ...io.coding import as_name, class_codes, encode, levels_of
+from ...losses import Multinomial, Survival, _as_loss
+from ...resampling.study import Study
+from ..contrasts import Contrast
+from .visits import Visits
+
+
+@dataclass(frozen=True)
+class Question:
+    """Does a part follow `x` (n,) beside `covariates` (n, q), among the samples `rows` (n,) bool?
+
+    `words` describe a negative and a positive effect. `weight` is its claim on the test's level, against the
+    other questions. `case` is the class that it compares with a control.
+    """
+
+    rows: np.ndarray
+    x: np.ndarray
+    covariates: np.ndarray
+    words: tuple[str, str]
+    weight: float = 1.0
+    case: str | None = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """A study without its parts. `units` (n,) are the subjects' codes, and `classes` name y's codes."""
+
+    study: Study
+    target: str
+    classes: list[str] | None
+    control: str | None
+    units: np.ndarray
+    cohorts: np.ndarray | None
+    visits: Visits | None
+
+    @property
+    def covariates(self) -> np.ndarray:
+        """(n, q), with the cohorts' indicators."""
+        given = np.zeros((len(self.units), 0)) if self.study.covariates is None else self.study.covariates
+        return np.asarray(given)
+
+    @property
+    def codes(self) -> np.ndarray:
+        """(n,), those of `classes`."""
+        assert self.study.classes is not None
+        return self.study.classes.numpy().astype(int)
+
+    def units_of(self, rows: np.ndarray) -> np.ndarray:
+        return np.unique(self.units[rows], return_inverse=True)[1]
+
+    def contrast(self, question: Question) -> Contrast:
+        rows, is_pooled = question.rows, self.study.outcome.has_times
+        return Contrast(question.x[rows], question.covariates[rows], self.units_of(rows), is_pooled)
+
+    def questions(self) -> list[Question]:
+        found = self._of_y() if self.control is None else self._against_control()
+        if self.visits is None:
+            return [question for question, _ in found]
+        return [each for question, side in found for each in _over_time(question, side, self.visits)]
+
+    def _of_y(self) -> list[tuple[Question, str]]:
+        """Each with the words for the side of y that a positive effect is for."""
+        outcome, classes, everyone = self.study.outcome, self.classes, np.ones(len(self.units), bool)
+        found = []
+        for code, x in enumerate(outcome._regressors(self.study.y, self.study.null_residuals).numpy().T):
+            lower, higher = (outcome._change(sign, code, self.target, classes) for sign in (-1.0, 1.0))
+            side = f"with more {self.target}"
+            if classes:
+                side = f"in {classes[code]}, against the others"
+                side = f"in {classes[1]}, against {classes[0]}" if len(classes) == 2 else side
+            found.append((Question(everyone, x, self.covariates, (lower, higher)), side))
+        return found
+
+    def _against_control(self) -> list[tuple[Question, str]]:
+        assert self.classes is not None and self.control is not None
+        is_control, found = self.codes == self.classes.index(self.control), []
+        for code, case in enumerate(self.classes):
+            if case != self.control:
+                is_case = self.codes == code
+                words = f"lower in {case} than in {self.control}", f"higher in {case} than in {self.control}"
+                question = Question(is_case | is_control, 1.0 * is_case, self.covariates, words, case=case)
+                found.append((question, f"in {case}, against {self.control}"))
+        return found
+
+    def meaning(self, case: str | None = None) -> str:
+        """That of an effect; with `case`, of that class's against the control."""
+        meaning = self.study.outcome._effect_meaning(self.target, self.classes)
+        if self.control is not None and len(self.classes or ()) > 2:
+            other = case or "the class that differs most clearly from it"
+            meaning = f"the natural log of the fold change from {self.control} to {other}"
+        if (visits := self.visits) is None:
+            return meaning
+        if visits.names is None:
+            return f"the growth, in one unit of {visits.name}, of {meaning}"
+        later = "the later visits together, or the one that differs most clearly"
+        later = later if len(visits.names) > 2 else visits.names[1]
+        return f"the growth, from {visits.names[0]} to {later}, of {meaning}"
+
+
+def _over_time(question: Question, side: str, visits: Visits) -> list[Question]:
+    """The interactions of its regressor with time. Each arm keeps a level of its own."""
+    arm = question.x - question.x[question.rows].mean()
+    fixed = np.column_stack([question.covariates, arm, visits.trend()])
+
+    def asked(course: np.ndarray, span: str, others: np.ndarray, weight: float) -> Question:
+        return replace(
+            question,
+            x=arm * (course - course[question.rows].mean()),
+            covariates=np.column_stack([fixed, arm[:, None] * others]),
+            words=(f"falls {span} {side}", f"rises {span} {side}"),
+            weight=weight,
+        )
+
+    nothing = np.zeros((len(arm), 0))
+    if visits.names is None:
+        return [asked(visits.values, f"over {visits.name}", nothing, 1.0)]
+    # A lasting change shows best in all later visits together, so that question gets half of the level.
+    first, *later = visits.names
+    found = [asked(1.0 * (visits.values > 0), f"after {first}", nothing, len(later))]
+    indicators = visits.trend()
+    for place, name in enumerate(later if len(later) > 1 else ()):
+        others = np.delete(indicators, place, 1)
+        found.append(asked(indicators[:, place], f"from {first} to {name}", others, 1.0))
+    return found
+
+
+def as_column(name: str, values: Any, n: int, ids: list[str] | None) -> Any:
+    """An argument with an entry for each sample, as a Series in the table's order."""
+    given = align_rows(name, as_pandas(on_host(values)), ids)
+    frame = type(as_table(np.zeros((1, 1))))(given if is_pandas(given) or hasattr(given, "codes") else np.asarray(given))
+    if frame.shape != (n, 1):
+        raise ValueError(f"{name} must have an entry for each of the {n} samples, but has shape {frame.shape}.")
+    return frame.iloc[:, 0].infer_objects().rename(getattr(given, "name", None) or (frame.columns[0] or None))
+
+
+def read_design(n: int, ids: list[str] | None, y: Any, covariates: Any, **given: Any) -> Design:
+    """`given` are the other arguments of `associations` that describe the samples."""
+    blank = as_table(np.zeros((n, 1)))
+    # Without ids, everything goes by position.
+    frame = blank.set_axis(ids) if ids else blank.to_numpy()
+    loss, positive, control = given["loss"], given["positive"], given["control"]
+    classes, target = None, "y"
+    if isinstance(y, Survival):
+        y, loss = Survival(*map(on_host, (y.time, y.event, y.start, y.strata))), loss or "cox"
+    else:
+        column = as_column("y", y, n, ids)
+        y, loss, classes = _read_outcome(column, loss, positive, control)
+        target = str(column.name or "y")
+    for name, value in (("positive", positive), ("control", control)):
+        if value is not None and classes is None:
+            count = "two " * (name == "positive")
+            raise ValueError(f"{name} is for {count}classes, which y does not have. Leave it out.")
+
+    cohorts, columns = None, _encoded(on_host(covariates), ids, n)
+    if given["cohorts"] is not None:
+        if (labels := as_column("cohorts", given["cohorts"], n, ids)).isna().any():
+            raise ValueError(f"cohorts is missing for {labels.isna().sum()} of the samples. Leave those out.")
+        cohorts = labels.astype(object).map(as_name).to_numpy(str)
+        columns = np.column_stack([columns, cohorts[:, None] == np.unique(cohorts)[1:]])
+    model = {"loss": loss, "covariates": columns if columns.size else None, "offset": on_host(given["offset"])}
+    with quiet():
+        study = Study(frame, y, model)
+    study.refuse_offset()
+    if given["time"] is not None and study.outcome.has_times:
+        raise ValueError("time is for the visits of a trial, and a Survival has its own. Leave it out.")
+    visits = None if given["time"] is None else Visits.read(as_column("time", given["time"], n, ids))
+    units = np.unique(study.units(align_rows("groups", as_pandas(given["groups"]), ids)), return_inverse=True)
+    return Design(study, target, classes, None if control is None else as_name(control), units[1], cohorts, visits)
+
+
+def _encoded(covariates: Any, ids: list[str] | None, n: int) -> np.ndarray:
+    if (covariates := align_rows("covariates", as_pandas(covariates), ids)) is None:
+        return np.zeros((n, 0))
+    sheet = type(as_table(np.zeros((1, 1))))(covariates if is_pandas(covariates) else np.asarray(covariates))
+    if len(sheet) != n:
+        raise ValueError(f"covariates must have a row for each of the {n} samples, but has {len(sheet)}.")
+    sheet = sheet.infer_objects()
+    encoded = encode(sheet, {name: levels_of(sheet[name]) for name in sheet})
+    return np.zeros((n, 0)) if encoded is None else encoded.to_numpy(float)
+
+
+def _read_outcome(column: Any, loss: Any, positive: Any, control: Any) -> tuple[Any, Any, list[str] | None]:
+    """y as `solve` takes it, its loss, and the names of its classes."""
+    if column.isna().any():
+        raise ValueError(f"y is missing for {int(column.isna().sum())} of the samples. Leave those out.")
+    if (count := column.nunique()) < 2:
+        raise ValueError("y is the same for every sample, which leaves nothing to explain. Choose another.")
+    if loss is None and (column.dtype.kind not in "iuf" or count == 2 or control is not None):
+        loss = "logistic" if count == 2 else "multinomial"
+    if not _as_loss(loss or "ls")._outcome.is_classification:
+        return column.to_numpy(), loss or "ls", None
+    codes, classes = class_codes(column, cases_beside(column, control, positive))
+    return codes.to_numpy(), "logistic" if len(classes) == 2 else Multinomial(len(classes)), classes
+
+
+def cases_beside(y: Any, control: Any, positive: Any) -> Any:
+    """The `positive` that a control implies."""
+    if control is None:
+        return positive
+    names = sorted(set(map(as_name, y)))
+    if as_name(control) not in names:
+        raise ValueError(f"control must be a class of y, but is {control!r}. They are {listing(names)}.")
+    if positive is not None and as_name(positive) == as_name(control):
+        raise ValueError(f"positive and control both name {control!r}. Leave positive out.")
+    return next(name for name in names if name != as_name(control)) if len(names) == 2 else positive

@@ -1,0 +1,187 @@
+"""Each part's change against the parts that do not change, for one regressor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...exceptions import UntestableError
+from ..contrasts import Contrast
+from .depth import kept_shares, thinned
+
+LEAST_CARRIERS = 3
+# A part with zeros gets a floor at this quantile of its other values, so that a zero is a low value like any.
+_FLOOR_QUANTILE = 0.1
+_ROUNDS, _MOST_VOTERS = 4, 500
+# A part belongs to the reference while it is within so many standard errors of no change.
+_UNCHANGED = 2.0
+# The reference is in doubt if this share of the commoner parts, and so many, lie so far to one side of it.
+_DOUBT_SHARE, _DOUBT_COUNT, _DOUBT_Z = 0.27, 5, 1.5
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A table (n, p) in which every sample holds something.
+
+    `unit` (n,) is what one unit of absolute amount comes to in each sample, if that is known: the reads of
+    its spike-ins, or its reads over its measured total.
+    """
+
+    table: np.ndarray
+    are_counts: bool
+    unit: np.ndarray | None
+    min_prevalence: float
+    seed: int
+
+    def of(self, rows: np.ndarray) -> "Measured":
+        if rows.all():
+            return self
+        unit = None if self.unit is None else self.unit[rows]
+        return Measured(self.table[rows], self.are_counts, unit, self.min_prevalence, self.seed)
+
+
+@dataclass
+class Changes:
+    """Those of the k parts at the positions `parts`, which are common enough to test.
+
+    Attributes:
+        effect, error: (k,), in natural logs.
+        is_relative: (k,), whether a part's own share fails to go its effect's way.
+        logs: (n, k), those of the floored amounts. A floor damps them: they move by `follows` (k,) when the
+            amount's log moves by 1.
+        is_reference: (k,). No part is, where the amounts are absolute.
+        least_kept: The share of its reads that the most thinned sample kept.
+    """
+
+    parts: np.ndarray
+    effect: np.ndarray
+    error: np.ndarray
+    is_relative: np.ndarray
+    logs: np.ndarray
+    follows: np.ndarray
+    is_reference: np.ndarray
+    is_in_doubt: bool
+    least_kept: float
+
+    def log_ratios(self, columns: np.ndarray, is_damped: bool = False) -> np.ndarray:
+        """(n, columns): what is regressed, or with `is_damped` the same in plain logs."""
+        return _log_ratios(self.logs, self.follows, self.is_reference, columns, is_damped)
+
+
+def is_common(table: np.ndarray, min_prevalence: float) -> np.ndarray:
+    carriers = (table > 0).sum(0)
+    return (carriers / len(table) >= min_prevalence) & (carriers >= LEAST_CARRIERS)
+
+
+def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
+    x = x - x.mean()
+    if measured.unit is not None:
+        level = _Levelled(measured, measured.unit, x, contrast)
+        logs, follows = _floored_logs(level.amounts, level.floors)
+        effect, error = contrast.slopes(logs / follows)
+        none = np.zeros(len(effect), bool)
+        return Changes(level.parts, effect, error, none, logs, follows, none, False, level.kept.min())
+
+    # When some parts grow, the shares of all others shrink by one factor. That is the commonest slope.
+    totals = measured.table.sum(1)
+    level = _Levelled(measured, totals, x, contrast)
+    shift = _commonest_slope(level, x, contrast, 0.0)
+    share_slope, share_error = contrast.slopes(np.log(level.amounts + level.floors))
+    shares = np.full((2, measured.table.shape[1]), np.nan)
+    shares[:, level.parts] = share_slope, share_error
+    if measured.are_counts and kept_shares(shift * x).min() < 1:
+        # It is the unchanged parts that must have equal reads at every x.
+        level = _Levelled(measured, totals, x, contrast, shift)
+        shift = _commonest_slope(level, x, contrast, shift)
+    logs, follows = _floored_logs(level.amounts / np.exp(shift * x)[:, None], level.floors)
+
+    surprise = np.abs(np.divide(*contrast.slopes(logs)))
+    is_reference = surprise <= max(_UNCHANGED, np.sort(surprise)[1])
+    effect, error = contrast.slopes(_log_ratios(logs, follows, is_reference, slice(None)))
+    is_relative = np.sign(effect) * shares[0, level.parts] < shares[1, level.parts]
+    is_in_doubt = _is_one_sided((effect / error)[level.commonest[: (len(effect) + 1) // 2]])
+    return Changes(
+        level.parts, effect, error, is_relative, logs, follows, is_reference, is_in_doubt, level.kept.min()
+    )
+
+
+class _Levelled:
+    """The amounts per `unit` of the common parts, once x no longer tells how well a sample detects them.
+
+    Thinning comes first, since depth also decides which parts are common, and which seem not to change.
+    """
+
+    def __init__(
+        self, measured: Measured, unit: np.ndarray, x: np.ndarray, contrast: Contrast, shift: float = 0.0
+    ) -> None:
+        table, self.kept = measured.table, np.ones(len(x))
+        if measured.are_counts:
+            (slope,), _ = contrast.slopes(np.log(unit)[:, None])
+            self.kept = kept_shares((slope + shift) * x)
+            table = thinned(table, self.kept, measured.seed)
+        unit = unit * self.kept if measured.unit is not None else table.sum(1)
+        unit = np.where(unit > 0, unit, 1.0)
+        self.parts = np.flatnonzero(is_common(table, measured.min_prevalence))
+        if len(self.parts) < 1 + (measured.unit is None):
+            raise UntestableError(
+                "table has too few parts to compare, once its samples are thinned to one depth and its rare "
+                "parts are left out. Leave out the shallowest samples, or lower min_prevalence."
+            )
+        self.amounts = table[:, self.parts] / unit[:, None]
+        prevalence = (self.amounts > 0).mean(0)
+        self.commonest = np.lexsort((-self.amounts.mean(0).astype(np.float32), -prevalence))
+        self.floors = _floors(self.amounts, prevalence, measured.are_counts * 0.5 / np.median(unit))
+
+
+def _floors(amounts: np.ndarray, prevalence: np.ndarray, least: float) -> np.ndarray:
+    ordered, n = np.sort(amounts.T, 1), len(amounts)
+    n_positive = np.rint(prevalence * n)
+    place = n - n_positive + _FLOOR_QUANTILE * (n_positive - 1)
+    below, above = (ordered[np.arange(len(ordered)), side(place).astype(int)] for side in (np.floor, np.ceil))
+    return np.where(prevalence < 1, below + (above - below) * (place % 1), least)
+
+
+def _floored_logs(amounts: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those (n, k), and how far (k,) they follow the amounts' logs."""
+    floored = amounts + floors
+    follows = (amounts / floored).mean(0)
+    return np.log(floored, out=floored), follows
+
+
+def _commonest_slope(level: _Levelled, x: np.ndarray, contrast: Contrast, shift: float) -> float:
+    voters = level.commonest[:_MOST_VOTERS]
+    amounts, floors = level.amounts[:, voters], level.floors[voters]
+    for _ in range(_ROUNDS):
+        logs, follows = _floored_logs(amounts / np.exp(shift * x)[:, None], floors)
+        shift += _mode(*contrast.slopes(logs / follows))
+    return shift
+
+
+def _mode(values: np.ndarray, errors: np.ndarray) -> float:
+    """The value that most of these estimates agree with, each within its own error."""
+    grid = np.quantile(values, np.linspace(0, 1, 201))
+    best = grid[np.exp(-(((values[:, None] - grid) / errors[:, None]) ** 2) / 4).sum(0).argmax()]
+    for _ in range(20):
+        pull = np.exp(-(((values - best) / errors) ** 2) / 4) / errors**2
+        best = pull @ values / pull.sum() if pull.any() else best
+    return float(best)
+
+
+def _log_ratios(
+    logs: np.ndarray,
+    follows: np.ndarray,
+    is_reference: np.ndarray,
+    columns: np.ndarray | slice,
+    is_damped: bool = False,
+) -> np.ndarray:
+    own = logs[:, columns] if is_damped else logs[:, columns] / follows[columns]
+    if not is_reference.any():
+        return own
+    # A part is left out of its own reference.
+    others = (logs @ is_reference)[:, None] - logs[:, columns] * is_reference[columns]
+    return own - others / (follows @ is_reference - (follows * is_reference)[columns])
+
+
+def _is_one_sided(z: np.ndarray) -> bool:
+    """So many parts on one side could as well be the unchanged ones."""
+    count = max((z > _DOUBT_Z).sum(), (z < -_DOUBT_Z).sum())
+    return bool(count > _DOUBT_SHARE * len(z) and count >= _DOUBT_COUNT)
