@@ -168,3 +168,41 @@ def atlas():
     table = read_quietly(torchlc.io.read_table, "atlas1006/atlas1006.rda").loc[sheet.index]
     age = sheet["age"].fillna(sheet["age"].median()).to_numpy(float)
     return RealStudy(table, age, halves(age), groups=sheet["project"].astype(str).to_numpy())
+
+
+def known_truth(prefix):
+    sheet = read_quietly(torchlc.io.read_metadata, f"known-truth/{prefix}_sample_metadata.tsv")
+    table = read_quietly(torchlc.io.read_table, f"known-truth/{prefix}_count_matrix.tsv", metadata=sheet)
+    return table, sheet.loc[table.index]
+
+
+@cache
+def gums():
+    """Plaque above and below the gum line: the table, its sheet, and each OTU's need of oxygen."""
+    prefix = "HMP_2012_16S_gingival_V35_subset"
+    taxa = pd.read_csv(root() / f"known-truth/{prefix}_taxonomy_table.tsv", sep="\t", index_col=0)
+    return *known_truth(prefix), taxa["taxon_annotation"]
+
+
+@cache
+def spike_ins():
+    """Stool with fixed amounts of three bacteria: the table, its sheet, and those three."""
+    table, sheet = known_truth("Stammler_2016_16S_spikein")
+    return table, sheet, [name for name in table if name.endswith("XXXX")]
+
+
+@cache
+def diet_trial():
+    name = "diet-trial/phyloseq_obj_PilotStudy_tree_redo_fwdONLY.rds"
+    return read_quietly(torchlc.io.read_table, name), read_quietly(torchlc.io.read_metadata, name)
+
+
+@cache
+def hmp_stool():
+    counts = np.asarray(read_r("HMP-stool/stool.otu.tab.rda")["stool.otu.tab"]).T
+    return RealStudy(frame(counts, range(counts.shape[1])), None, None)
+
+
+@cache
+def kim():
+    return RealStudy(read_quietly(torchlc.io.read_table, "metabolome/genera.counts.tsv"), None, None)

@@ -7,7 +7,6 @@ from scipy import stats
 
 import torchlc
 from torchlc import associations
-from torchlc.inference import reference
 from torchlc.inference.contrasts import Contrast
 
 from . import changes, studies
@@ -77,13 +76,6 @@ def test_pairs_get_the_paired_t_test_and_single_samples_the_robust_error():
     expected = sm.OLS(values[:, 0], np.c_[x, other, np.ones(N)]).fit(cov_type="HC2")
     slope, error = Contrast(x, other, np.arange(N)).slopes(values)
     assert (slope[0], error[0]) == pytest.approx((expected.params[0], expected.bse[0]))
-
-
-def test_thinning_is_the_binomial_mean():
-    counts, floors = np.array([[0.0, 1, 7, 40, 300]]), np.full(5, 1e-3)
-    found = reference._thinned_logs(counts, np.array([0.3]), np.array([1000.0]), floors)
-    exact = [stats.binom.expect(lambda k: np.log(k / 300 + 1e-3), (int(count), 0.3)) for count in counts[0]]
-    assert found[0] == pytest.approx(exact, abs=1e-4)
 
 
 def test_a_finding_on_a_few_reads_says_so():
@@ -175,12 +167,3 @@ def test_a_table_without_ids_takes_all_else_by_position():
     table, rng = table_with(IS_CASE), np.random.default_rng(0)
     age, y = pd.Series(rng.normal(size=N), table.index), torchlc.Survival(2.0 - IS_CASE, rng.random(N) < 0.8)
     assert associations(table.to_numpy(), y, age).effect.equal(associations(table, y, age).effect)
-
-
-def test_a_block_that_chance_could_have_shifted_is_told_of_though_not_named():
-    rng = np.random.default_rng(0)
-    community = rng.normal(size=N)
-    community += (0.5 - community[1::2].mean() + community[::2].mean()) * IS_CASE
-    logs = np.outer(community, np.resize([1, -1], 40)) + rng.normal(0, 0.3, (N, 40))
-    with pytest.warns(torchlc.DataWarning, match="as a block, led by"):
-        assert not associations(np.exp(logs), IS_CASE).associated

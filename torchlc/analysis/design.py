@@ -15,6 +15,8 @@ from .inputs import Inputs
 
 # With fewer groups than this, folds and half-samples hold too few to mean anything.
 LEAST_GROUPS = 10
+# A covariate with no more samples than this for each of its values marks pairs or subjects.
+_MOST_IN_A_BLOCK = 4
 # A link counts from so many standard errors, which allows for the dozens of columns that are tried.
 _CLEAR, _MATTERS = 3.5, 0.01
 _AXES, _MOST_SAMPLES, _MOST_PARTS = 20, 1500, 500
@@ -25,25 +27,45 @@ _COPY, _USUAL, _MORE_THAN_A_COPY = 0.9, 0.6, 0.05
 _SUBJECT = re.compile(r"(host_?)?(subject|patient|participant|individual|donor)[ _.]?(id|no|number)?", re.I)
 
 
-def check_groups(inputs: Inputs) -> None:
+def why_no_model(inputs: Inputs) -> str:
+    """A reason to give the associations alone, or nothing."""
+    if "time" in inputs.by_sample:
+        return "the question is how the change over time differs, which no prediction of one sample answers"
     groups = inputs.by_sample.get("groups")
-    if groups is None or groups.nunique() >= LEAST_GROUPS:
-        return
-    name, count = str(groups.name or "groups"), groups.nunique()
-    if _is_fixed_within(_response(inputs), np.unique(groups, return_inverse=True)[1]):
-        raise UntestableError(_too_few(name, count, inputs.target))
-    raise ValueError(
-        f"groups has {count} labels, and needs at least {LEAST_GROUPS}. For a few studies, sites or batches, "
-        f"pass cohorts={name!r} in its place."
-    )
+    count = len(inputs.table) if groups is None else groups.nunique()
+    if count >= LEAST_GROUPS:
+        return ""
+    what = "samples"
+    if groups is not None:
+        what = f"values of {groups.name or 'groups'}"
+        codes = np.unique(groups, return_inverse=True)[1]
+        if len(codes) > 2 * _SMALL_GROUP * count and not _is_fixed_within(_response(inputs), codes):
+            warn(
+                f"groups has only {count} labels, with many samples each. If they are studies, sites or "
+                f"batches, pass cohorts={str(groups.name or 'groups')!r} in its place.",
+                DataWarning,
+            )
+    return f"{count} {what} are too few to choose one and test it on others, which takes {LEAST_GROUPS}"
 
 
 def _too_few(name: str, count: int, target: str) -> str:
     return (
         f"{name!r} determines {target}, so its {count} values are the independent units, and not the "
         f"samples. An analysis of the samples shows how those {count} differ, but cannot tell {target} from "
-        f"{name}. torchlc.associations, with them as its groups, tests each part between the {count}."
+        f"{name}. To test each part between the {count}, pass groups={name!r}."
     )
+
+
+def warn_of_pairs(inputs: Inputs) -> None:
+    """A held-out sample leaves its pair's coefficient to its partner, which turns its prediction round."""
+    for name, levels in inputs.levels.items():
+        if levels and len(levels) > 3 and len(inputs.table) <= _MOST_IN_A_BLOCK * len(levels):
+            warn(
+                f"The covariate {str(name)!r} has {len(levels)} values in {len(inputs.table)} samples, so it "
+                "seems to mark pairs or subjects. A model cannot learn their levels from so few, and its "
+                f"held-out score can fall below chance. Pass groups={str(name)!r} in its place.",
+                DataWarning,
+            )
 
 
 def check_testable(inputs: Inputs) -> None:

@@ -28,6 +28,8 @@ REFERENCE = "a reference, with no change of its own shown"
 _BORDERLINE = (0.02, 0.1)
 _NAMED, _LISTED = 4, 10
 _LARGE_LOSS = 0.1
+_BY_SUBSET = ["effect", "lower", "upper", "q_value"]
+_CHANCE = {"auc": 0.5, "c-index": 0.5, "r2": 0.0}
 
 
 def by_reason(dropped: dict[str, str]) -> dict[str, list[str]]:
@@ -86,6 +88,11 @@ class Findings:
     _model_name: str = "penalised"
     _rank: str | int | None = None
     _training: Training | None = None
+    # Nor has one of version 0.2.
+    why_no_model: str = ""
+    rests_on: dict[str, list[str] | None] | None = None
+    _most_dropped: int = 0
+    _rare_clades: list[str] | None = None
 
     @property
     def associated(self) -> list[str]:
@@ -95,6 +102,8 @@ class Findings:
     @property
     def selected(self) -> list[str]:
         """The names of the signature, the most stable first."""
+        if not self.members:
+            return []
         frequency = dict(zip(self.selection._study.labels, self.selection.frequency.tolist(), strict=True))
         return sorted(self.members, key=lambda name: -frequency[name])
 
@@ -108,7 +117,7 @@ class Findings:
 
     @property
     def held_out(self) -> dict[str, float]:
-        return {self.evaluation.metric: self.evaluation.score}
+        return {} if self.why_no_model else {self.evaluation.metric: self.evaluation.score}
 
     @property
     def is_borderline(self) -> bool:
@@ -118,7 +127,14 @@ class Findings:
     @property
     def uses_all_parts(self) -> bool:
         """Whether `fit` chose among all parts, and is not the signature's."""
-        return self.fit is not self.refit.fit
+        return not self.why_no_model and self.fit is not self.refit.fit
+
+    @property
+    def _predicts(self) -> bool:
+        """Whether the held-out score is better than chance, and than the score without any part."""
+        if (chance := _CHANCE.get(self.evaluation.metric)) is None:
+            return self.evaluation.score < self.baseline
+        return self.evaluation.score > max(chance, self.baseline)
 
     @property
     def dropped_samples(self) -> dict[str, str]:
@@ -141,6 +157,8 @@ class Findings:
 
     def _signature_frame(self) -> Any:
         frame = require("pandas", "to_frame").DataFrame(index=self.selected).rename_axis("part")
+        if self.why_no_model:
+            return frame.assign(direction=[], stability=[])
         inputs, slopes = self._inputs, self._slopes.movedim(-1, 0)
         directions = {
             name: self.fit.outcome.direction(slope, inputs.target, inputs.classes)
@@ -159,15 +177,19 @@ class Findings:
 
     def _associations_frame(self) -> Any:
         assert self.associations is not None
-        frame, changing = (
-            self.associations.to_frame().assign(direction=self.associations.directions),
-            set(self.associated),
-        )
+        found, changing = self.associations, set(self.associated)
+        whole = found.to_frame(each_class=True)
+        # The columns of version 0.2 keep their places.
+        frame = whole.loc[:, :"abundance"].assign(direction=found.directions)
         frame["direction"] = frame["direction"].where(frame.index.isin(changing), "no change is shown")
         frame["caution"] = [
-            self.associations.cautions.get(name, "none") if name in changing else "none"
-            for name in frame.index
+            found.cautions.get(name, "none") if name in changing else "none" for name in frame.index
         ]
+        frame.loc[list(found._known), "direction"] = "given as the reference"
+        subsets = [*(found.by_class.items() if len(found.by_class) > 1 else ())]
+        subsets += [(f"cohort {name}", own) for name, own in found.by_cohort.items()]
+        more = [own.to_frame()[_BY_SUBSET].add_suffix(f" in {name}") for name, own in subsets]
+        frame = frame.join([whole.drop(columns=frame.columns, errors="ignore"), *more])
         return frame.sort_values("p_value", kind="stable")
 
     def to_frame(self) -> Any:
@@ -191,52 +213,62 @@ class Findings:
                 [shown.get(name, short) for name, short in zip(names, short_names(names), strict=True)]
             )
 
-        inputs, evaluation, n_parts = self._inputs, self.evaluation, len(self.preparation.parts)
-        adjusted = [word for word in ("covariates", "cohorts") if word in inputs.by_sample]
-        target = inputs.target + f", beyond the {' and '.join(adjusted)}" * bool(adjusted)
+        found, count = self.associations, len(self.associated)
+        adjusted = [word for word in ("covariates", "cohorts") if word in self._inputs.by_sample]
+        beyond = f", beyond the {' and '.join(adjusted)}" * bool(adjusted)
+        how = f"with {self._inputs.target}{beyond}"
+        if "time" in self._inputs.by_sample:
+            how = f"differently over {self._time_name} {how}"
+        if found is not None and found.is_absolute:
+            how = f"in absolute amount {how}"
+        borderline = " That verdict is borderline: a few more samples could change it." * self.is_borderline
+        if not (self.has_signal or count or self.why_no_model):
+            predict = "add nothing to predicting it" if "covariates" in adjusted else "do not predict it"
+            verdict = f"No signal: no part is shown to change {how}, and the parts {predict}"
+            return f"{verdict} {self._figures()}.{borderline}"
+
+        changes = f"No single part is shown to change {how}."
+        if found is None:
+            changes = f"The composition is related to {self._inputs.target}{beyond}."
+        elif count:
+            verb, tested = "changes" if count == 1 else "change", int(found.p_value.isfinite().sum())
+            changes = f"{count} of {tested} parts {verb} {how}: {named(self.associated)}."
+        if found is not None and any(own.is_reference_in_doubt for own in (found, *found.by_class.values())):
+            changes += " But the reference is in doubt: it could be the other parts that changed."
+        return f"{changes} {self._prediction(named(self.selected))}{borderline}"
+
+    @property
+    def _time_name(self) -> str:
+        return str(self._inputs.by_sample["time"].name or "time")
+
+    def _figures(self) -> str:
+        evaluation = self.evaluation
         metric = METRIC_NAMES.get(evaluation.metric, evaluation.metric)
+        if evaluation.metric in _CHANCE and rounded(self.baseline) == "1.00":
+            return f"(the covariates alone tell it, with a held-out {metric} of 1.00)"
         place = f"{metric} in a new cohort" if self.held_out_by_cohort else f"held-out {metric}"
         score = f"{rounded(evaluation.score)} ± {max(evaluation.standard_error, 0.005):.2f}"
-        figures = (
-            f"({place} {score}, against {rounded(self.baseline)} without any part; p = {self.p_value:.2g})"
-        )
-        borderline = " That verdict is borderline: a few more samples could change it." * self.is_borderline
-        count, size = len(self.associated), len(self.selected)
-        if not (self.has_signal or count):
-            predict = "add nothing to predicting it" if "covariates" in adjusted else "do not predict it"
-            return (
-                f"No signal: no part is shown to change with {target}, and the parts {predict} "
-                f"{figures}.{borderline}"
-            )
+        return f"({place} {score}, against {rounded(self.baseline)} without any part; p = {self.p_value:.2g})"
 
-        changes = f"No single part is shown to change with {target}."
-        if count:
-            changes = (
-                f"{count} of {n_parts} parts {'changes' if count == 1 else 'change'} with {target}: "
-                f"{named(self.associated)}."
-            )
-        elif self.associations is None:
-            changes = f"The composition is related to {target}."
+    def _prediction(self, signature: str) -> str:
+        """The sentence about the model."""
+        if self.why_no_model:
+            return f"No model was fitted, because {self.why_no_model}."
+        figures, size = self._figures(), len(self.selected)
         if not self.has_signal:
-            predicts = f"Together, the parts are not shown to predict it {figures}."
-        elif self.uses_all_parts:
-            predicts = (
-                f"A model with {int(self.fit._sizes.count_nonzero())} of the {n_parts} parts predicts it "
-                f"{figures}."
-            )
-        elif size:
-            what = (
-                ("clade or part" if size == 1 else "clades or parts")
-                if self._has_clades
-                else "part" + "s" * (size > 1)
-            )
-            listed = f" ({named(self.selected)})" * (not count or self._has_clades)
-            predicts = f"A signature of {size} {what}{listed} predicts it {figures}."
-        else:
-            predicts = (
+            return f"Together, the parts are not shown to predict it {figures}."
+        if not (size or self.uses_all_parts):
+            return (
                 f"The composition is related to it, but no part is stable enough for a signature {figures}."
             )
-        return f"{changes} {predicts}{borderline}"
+        if not self._predicts:
+            return f"The composition is related to it, but the model fails on new samples {figures}."
+        if self.uses_all_parts:
+            used, n_parts = int(self.fit._sizes.count_nonzero()), len(self.preparation.parts)
+            return f"A model with {used} of the {n_parts} parts predicts it {figures}."
+        what = ("clade or part", "clades or parts") if self._has_clades else ("part", "parts")
+        listed = f" ({signature})" * (not self.associated or self._has_clades)
+        return f"A signature of {size} {what[size > 1]}{listed} predicts it {figures}."
 
     def summary(self) -> str:
         """The finding, the leading parts, the signature, and what was used."""
@@ -248,10 +280,12 @@ class Findings:
                 caution = f" ({row.caution})" * (row.caution != "none")
                 lines.append(f"  {row.q_value:8.2g}  {name}: {row.direction}{caution}")
             lines += [f"  and {len(self.associated) - _LISTED} more"] * (len(self.associated) > _LISTED)
+        elif (found := self.associations) is not None:
+            lines += ["The leading parts, of which none is shown to change:", *found._leading_lines(3)]
         if self.selected:
             frame = self._signature_frame()
             rows = zip(frame["stability"], short_names(self.selected), frame["direction"], strict=True)
-            lines.append("The signature, with each member's stability:")
+            lines.append("The signature, with each part's stability:")
             lines += [f"  {stability:4.0%}  {name}: {direction}" for stability, name, direction in rows]
         if self.held_out_by_cohort:
             scores = "; ".join(f"{name}: {rounded(score)}" for name, score in self.held_out_by_cohort.items())

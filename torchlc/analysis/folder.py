@@ -163,6 +163,8 @@ def read_folder(folder: Path) -> tuple[dict[str, Any], Fit]:
         # A folder that cannot be mended may still be whole, which the digests show.
         with suppress(OSError, ValueError), _locked(folder):
             _mend(folder)
+    if why := (_facts(folder) or {}).get("why_no_model"):
+        raise ValueError(f"The analysis in {folder} has no model to predict with, because {why}.")
     if not all((folder / name).is_file() for name in (RESULT, MODEL)):
         raise ValueError(f"{folder} has no {RESULT} and {MODEL}. Name the output of torchlc analyse.")
     with _locked(folder):

@@ -16,7 +16,7 @@ from ..resampling.metrics import choose_measure
 from ..resampling.study import Study
 from ..selection.evaluation import Evaluation
 from .inputs import Inputs
-from .models import NONE, STABLE, candidates, for_new_cohorts, with_cohorts
+from .models import NONE, STABLE, arguments, candidates, for_new_cohorts
 
 _MOST_COHORT_FOLDS = 10
 # A cohort is scored if so many of its samples differ from its usual outcome. One case gives an AUC of 0 or 1.
@@ -103,11 +103,10 @@ class HeldOut:
         inputs, train = self.inputs, self._training_rows(test)
         rule = Preparation.fit(table := inputs.table[train], **prepare)
         X, X_new = rule._log_ratios(table), rule._log_ratios(inputs.table[test])
-        own = {name: values[train] for name, values in inputs.by_sample.items()}
-        groups, cohorts, covariates = own.pop("groups", None), own.pop("cohorts", None), own.get("covariates")
-        model = own | {"loss": inputs.loss, "covariates": with_cohorts(covariates, cohorts)}
+        groups, covariates = inputs.by_sample.get("groups"), inputs.by_sample.get("covariates")
+        groups, model = None if groups is None else groups[train], arguments(inputs, train)
         found = select(X, inputs.y[train], groups=groups, **model)
-        new = None if covariates is None else inputs.by_sample["covariates"][test]
+        new = None if covariates is None else covariates[test]
         fits = {name: way() for name, way in candidates(found, X, inputs.y[train], **model).items()}
         return {
             name: for_new_cohorts(fit, covariates).predict(X_new, new, offset=0).detach()

@@ -1,5 +1,7 @@
 """The samples and parts that an analysis can use, and the kind of its outcome."""
 
+import numbers
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +12,7 @@ from .._support.frames import align_rows, as_pandas, is_frame, is_pandas, listin
 from .._support.optional import require
 from ..data.events import as_events
 from ..exceptions import DataWarning, warn
+from ..inference.associations.questions import cases_beside
 from ..io.coding import as_name, class_codes, encode, is_numeric, levels_of, refuse_stray_text
 from ..io.columns import as_categories, as_labels, described, interpret
 from ..losses import Loss, Multinomial, Survival, _as_loss
@@ -18,14 +21,15 @@ from ..losses import Loss, Multinomial, Survival, _as_loss
 LEAST_DEPTH = 0.01
 _MOST_MISSING = 0.1
 _MOST_CLASSES = 20
+_LEAST_SAMPLES = 5
 
 
 @dataclass
 class Inputs:
     """DataFrames and Series with the same ids. `y` is as `solve` takes it; `classes` names its codes.
 
-    `by_sample` may have "covariates", "groups", "offset" and "cohorts". `taken` says how each column of the
-    metadata was understood.
+    `by_sample` may have "covariates", "groups", "offset", "cohorts", "time" and "totals". `taken` says how
+    each column of the metadata was understood.
     """
 
     table: Any
@@ -69,11 +73,12 @@ def read_inputs(
     table: Any,
     y: Any,
     loss: Any,
-    positive: Any,
     categorical: Sequence[str],
     numeric: Sequence[str],
+    min_depth: float,
     **by_sample: Any,
 ) -> Inputs:
+    """Without the samples that cannot be used. Once the last of those has gone, `encode_inputs` follows."""
     table = as_pandas(table)
     ids, table = row_names(table), _with_names(table)
     given = {
@@ -98,9 +103,24 @@ def read_inputs(
     inputs = Inputs(table, y, _as_loss(loss or "ls"), target, None, given, {}, {}, {}, list(table.columns))
     _interpret_columns(inputs, loss is not None, categorical, numeric)
     _drop_incomplete(inputs)
-    _drop_unusable(inputs)
-    _code_outcome(inputs, loss is None, positive, inputs.target in numeric)
-    if "offset" in given and inputs.by_sample["offset"].abs().max() > 50:
+    _drop_unusable(inputs, min_depth)
+    return inputs
+
+
+def encode_inputs(
+    inputs: Inputs, has_loss: bool, positive: Any, control: Any, numeric: Sequence[str]
+) -> None:
+    """Turn y and the covariates into numbers, and say how each column was taken."""
+    _check_size(inputs)
+    if control is not None and not isinstance(inputs.y, Survival):
+        inputs.y = inputs.y.astype("category")
+        positive = cases_beside(inputs.y, control, positive)
+    _code_outcome(inputs, not has_loss, positive, inputs.target in numeric)
+    encode_others(inputs)
+
+
+def encode_others(inputs: Inputs) -> None:
+    if "offset" in inputs.by_sample and inputs.by_sample["offset"].abs().max() > 50:
         raise ValueError("offset is too large for a log. Pass the log of each sample's exposure.")
     for name, role in (("groups", "subjects"), ("cohorts", "cohorts")):
         if (labels := inputs.by_sample.get(name)) is not None:
@@ -112,7 +132,9 @@ def read_inputs(
         inputs.by_sample["covariates"] = encode(covariates, inputs.levels)
         if not inputs.by_sample["covariates"].shape[1]:
             del inputs.by_sample["covariates"]
-    return inputs
+    for name, role in (("time", "the time"), ("totals", "each sample's measured total")):
+        if (column := inputs.by_sample.get(name)) is not None:
+            inputs.taken[str(column.name or name)] = f"{role}, with {described(column)}"
 
 
 def _with_names(table: Any) -> Any:
@@ -154,7 +176,8 @@ def _interpret_columns(
     covariates = inputs.by_sample.get("covariates")
     labels = {role: inputs.by_sample[role] for role in ("groups", "cohorts") if role in inputs.by_sample}
     used = [inputs.target, *map(str, () if covariates is None else covariates.columns)]
-    used += [str(column.name) for column in labels.values()]
+    amounts = {role: inputs.by_sample[role] for role in ("time", "totals") if role in inputs.by_sample}
+    used += [str(column.name) for column in (labels | amounts).values()]
     settled = dict.fromkeys(categorical, "categorical") | dict.fromkeys(numeric, "numeric")
     if both := set(categorical) & set(numeric):
         raise ValueError(f"categorical and numeric both name {listing(both)}. Choose one.")
@@ -167,6 +190,11 @@ def _interpret_columns(
         if str(column.name) not in settled and not is_numeric(column):
             # Two subjects' ids may differ in nothing but case.
             inputs.by_sample[role] = as_labels(column) if role == "groups" else as_categories(column)
+    for key, column in amounts.items():
+        how = "numeric" if key == "totals" else settled.get(str(column.name))
+        # Dates and ordered categories carry their own order.
+        if how or not (column.dtype.kind in "mM" or str(column.dtype) == "category"):
+            inputs.by_sample[key] = interpret(column, True, how)
     if isinstance(inputs.y, Survival):
         time = interpret(inputs.y.time, True, "numeric")
         inputs.y = Survival(time, inputs.y.event, inputs.y.start, inputs.y.strata)
@@ -194,7 +222,9 @@ def _drop_incomplete(inputs: Inputs) -> None:
         inputs.without(column.isna().to_numpy(), f"no value of {str(column.name)!r}")
 
 
-def _drop_unusable(inputs: Inputs) -> None:
+def _drop_unusable(inputs: Inputs, min_depth: float) -> None:
+    if not isinstance(min_depth, numbers.Real) or not 0 <= min_depth < np.inf:
+        raise ValueError(f"min_depth must be a number of reads from 0, not {min_depth!r}.")
     table = inputs.table
     others = table.select_dtypes(exclude="number")
     if texts := [name for name in others if any(isinstance(cell, str) for cell in others[name].iloc[:50])]:
@@ -210,11 +240,24 @@ def _drop_unusable(inputs: Inputs) -> None:
         )
     if values.size and (values == values.round()).all():
         totals = values.sum(1)
-        inputs.without(
-            totals < LEAST_DEPTH * np.median(totals), f"under {LEAST_DEPTH:.0%} of the median count"
+        inputs.without(totals < min_depth, f"under {min_depth:,.0f} reads")
+        is_failed = totals[totals >= min_depth] < LEAST_DEPTH * np.median(totals)
+        inputs.without(is_failed, f"under {LEAST_DEPTH:.0%} of the median count")
+    elif min_depth and values.size:
+        raise ValueError(
+            "min_depth counts reads, but table has values that are not whole. Pass the counts, or leave it "
+            "out."
         )
-    if len(inputs.table) < 10:
-        raise ValueError(f"table has {len(inputs.table)} usable samples. An analysis needs at least 10.")
+    _check_size(inputs)
+
+
+def _check_size(inputs: Inputs) -> None:
+    if len(inputs.table) < _LEAST_SAMPLES:
+        lost = Counter(inputs.dropped_samples.values())
+        why = "".join(f" {count} were left out for {reason}." for reason, count in lost.items())
+        raise ValueError(
+            f"table has {len(inputs.table)} usable samples. An analysis needs at least {_LEAST_SAMPLES}.{why}"
+        )
 
 
 def _code_outcome(inputs: Inputs, is_guessed: bool, positive: Any, is_settled_as_numbers: bool) -> None:

@@ -12,6 +12,7 @@ from ..losses import Logistic
 from ..nn import PenaltyPrior
 from ..penalties import L1
 from ..refitting.refit import Refit, refit
+from .inputs import Inputs
 
 STABLE, PENALISED, PRIOR, NONE = "stable", "penalised", "prior", "none"
 # Not 0, or selected parts that separate the classes would have no finite fit.
@@ -35,6 +36,13 @@ def candidates(found: Any, X: Any, y: Any, **model: Any) -> dict[str, Callable[[
 
 def without_parts(X: Any, y: Any, **model: Any) -> Refit:
     return refit(X, y, [], ridge=1.0, **model)
+
+
+def arguments(inputs: Inputs, rows: Any = slice(None)) -> dict[str, Any]:
+    """Those of `solve` that describe these samples."""
+    own = {name: values[rows] for name, values in inputs.by_sample.items()}
+    covariates = with_cohorts(own.get("covariates"), own.get("cohorts"))
+    return {"loss": inputs.loss, "offset": own.get("offset"), "covariates": covariates}
 
 
 def with_cohorts(covariates: Any, cohorts: Any) -> Any:

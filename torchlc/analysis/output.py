@@ -1,7 +1,6 @@
 """The files of an analysis."""
 
 import csv
-import json
 import os
 import platform
 from collections.abc import Callable
@@ -13,10 +12,11 @@ from typing import Any
 
 from .. import __version__
 from .._support.optional import require
+from ..fitting.fit import Fit
 from ..io.text.grid import FORMULA
 from .findings import Findings
 from .folder import FORMAT_VERSION, MODEL, write_folder
-from .report import render
+from .report import leading_changes, render
 
 
 @dataclass
@@ -61,29 +61,11 @@ def _held_out(result: Findings) -> Any:
     return require("pandas", "Saving").DataFrame(columns, inputs.table.index).rename_axis("sample")
 
 
-def _as_json(result: Findings, origin: Origin) -> dict[str, Any]:
+def common_facts(result: Any, origin: Origin) -> dict[str, Any]:
+    """What the result.json of one outcome and that of many both hold."""
     inputs = result._inputs
     versions = {name: metadata.version(name) for name in ("torch", "numpy", "pandas")}
     return {
-        "version": FORMAT_VERSION,
-        "finding": result.finding(),
-        "associated": result.associated,
-        "signal": result.has_signal,
-        "borderline": result.is_borderline,
-        "p_value": result.p_value,
-        "selected": result.selected,
-        "reference": result.reference,
-        "held_out": result.held_out,
-        "held_out_standard_error": result.evaluation.standard_error,
-        "held_out_by_cohort": result.held_out_by_cohort or {},
-        "held_out_of_selected_alone": result.selected_alone,
-        "model_uses_all_parts": result.uses_all_parts,
-        "held_out_without_parts": result.baseline,
-        "parts": json.loads(result.to_frame().to_json(orient="index")),
-        "members": result.members,
-        "formula": result.refit.formula,
-        "target": inputs.target,
-        "classes": inputs.classes,
         "covariates": inputs.levels,
         "columns": inputs.taken,
         "n_samples": len(inputs.table),
@@ -101,21 +83,69 @@ def _as_json(result: Findings, origin: Origin) -> dict[str, Any]:
     }
 
 
-def write_output(result: Findings, folder: str | os.PathLike[str], origin: Origin | None = None) -> None:
-    origin = origin or Origin()
-    facts = _as_json(result, origin)
-    page = render(result, facts, origin.lineages, origin.dropped)
-    tables = {
-        "selected.csv": result._signature_frame(),
-        "stability.csv": result.selection.to_frame(),
-        "held_out.csv": _held_out(result),
+def as_records(frame: Any) -> dict[str, Any]:
+    """With None for NaN, which JSON lacks. `to_json` would round a small q-value to 0."""
+    return frame.astype(object).where(frame.notna(), None).to_dict("index")
+
+
+def _facts_of_changes(result: Findings) -> dict[str, Any]:
+    if (found := result.associations) is None:
+        return {}
+    return {
+        "changes": as_records(leading_changes(result)),
+        "associated_by_class": {name: own.associated for name, own in found.by_class.items()},
+        "absolute": found.is_absolute,
+        "reference_in_doubt": found.is_reference_in_doubt,
     }
+
+
+def _facts_of_model(result: Findings) -> dict[str, Any]:
+    facts = {
+        "signal": result.has_signal,
+        "borderline": result.is_borderline,
+        "p_value": result.p_value,
+        "selected": result.selected,
+        "reference": result.reference,
+        "held_out": result.held_out,
+        "held_out_standard_error": result.evaluation and result.evaluation.standard_error,
+        "held_out_by_cohort": result.held_out_by_cohort or {},
+        "held_out_of_selected_alone": result.selected_alone,
+        "model_uses_all_parts": result.uses_all_parts,
+        "held_out_without_parts": result.baseline,
+        "parts": as_records(result.to_frame()),
+        "members": result.members,
+        "rests_on": result.rests_on or {},
+        "formula": result.refit and result.refit.formula,
+        "why_no_model": result.why_no_model,
+    }
+    untested = ("signal", "p_value", "held_out_of_selected_alone", "held_out_without_parts")
+    return facts | dict.fromkeys(untested if result.why_no_model else ())
+
+
+def write_output(result: Findings, folder: str | os.PathLike[str], origin: Origin | None = None) -> None:
+    origin, inputs = origin or Origin(), result._inputs
+    facts = {"version": FORMAT_VERSION, "finding": result.finding(), "associated": result.associated}
+    facts |= _facts_of_model(result) | {"target": inputs.target, "classes": inputs.classes}
+    facts |= _facts_of_changes(result) | common_facts(result, origin)
+    tables = {}
     if result.associations is not None:
         tables["associations.csv"] = result._associations_frame()
     if result.inference is not None:
         tables["intervals.csv"] = result.inference.to_frame().drop(columns="coef")
+    if not result.why_no_model:
+        tables["selected.csv"] = result._signature_frame()
+        tables["stability.csv"] = result.selection.to_frame()
+        tables["held_out.csv"] = _held_out(result)
+    write_all(folder, facts, render(result, facts, origin.lineages, origin.dropped), tables, result.fit)
+
+
+def write_all(
+    folder: str | os.PathLike[str], facts: dict[str, Any], page: str, tables: dict[str, Any], fit: Fit | None
+) -> None:
     writers: dict[str, Callable[[Path], Any]] = {
         name: partial(write_csv, frame) for name, frame in tables.items()
     }
-    writers |= {MODEL: result.fit.save, "report.html": lambda file: file.write_text(page, encoding="utf-8")}
+    writers["report.html"] = lambda file: file.write_text(page, encoding="utf-8")
+    if fit is not None:
+        writers[MODEL] = fit.save
     write_folder(Path(folder).expanduser(), writers, facts)

@@ -1,41 +1,28 @@
 """`analyse`: from a raw table and an outcome to findings that hold."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from .._support.frames import as_pandas, row_names
 from .._support.progress import stages
 from ..data.chemistry import is_chemistry
 from ..data.preparation import Preparation
+from ..data.taxonomy import clades_at
 from ..designs.tree import Tree
-from ..exceptions import DataWarning, UntestableError, noting, quiet, warn
+from ..exceptions import UntestableError, noting
 from ..fitting.failures import reports_failures_once
-from ..fitting.fit import Fit
 from ..inference.associations import Associations, associations
-from ..inference.debiasing import Inference, debias
-from ..refitting.refit import Refit
+from ..inference.associations.procedure import read_totals
 from ..resampling.study import Study
-from ..selection.clades import trac
-from ..selection.stability import stability_selection
 from . import design, models
-from .findings import LEVEL
-from .held_out import HeldOut, choose
-from .inputs import Inputs, read_inputs
+from .inputs import Inputs, encode_inputs, read_inputs
+from .modelling import selector, with_model, without_model
 from .result import Analysis
-from .signal import signal_p_value
-from .training import Training
 
-# Beyond this, de-biasing would take longer than all the rest.
-_MOST_PARTS_FOR_INTERVALS = 600
 # From so many cells on, the work takes long enough to be shown from its start.
 _LARGE = 500_000
-# The folds only score the selection, so in a large study theirs take fewer half-samples.
-_LARGE_FOR_FOLDS, _FEWER_SUBSAMPLES = 250_000, 20
 
 
 @reports_failures_once
@@ -59,6 +46,11 @@ def analyse(
     n_subsamples: int = 100,
     threshold: float = 0.7,
     progress: bool | None = None,
+    control: Any = None,
+    time: Any = None,
+    reference: Sequence[str] | str | None = None,
+    totals: Any = None,
+    min_depth: float = 0,
 ) -> Analysis:
     """Find the parts of a raw table (n, p) that change with y (n,), and a signature that predicts it.
 
@@ -67,6 +59,8 @@ def analyse(
     intervals where they hold. Where many parts share the signal, few are stable. So penalised fits of all
     parts are scored too, and the best predicts if it is a standard error better. The samples' order plays no
     role.
+
+    A study of under 10 samples or groups, and one with `time`, gets the associations alone.
 
     Args:
         y: Numbers, labels of two or more classes, counts with ``loss="poisson"``, or a `Survival`.
@@ -83,103 +77,85 @@ def analyse(
         metadata: A DataFrame by sample, in which to look for subjects that repeat and for batches.
         categorical, numeric: Names among y and the covariates, to settle how they are taken.
         progress: Whether to say each stage on standard error; by default in long work.
+        control, reference: As in `associations`.
+        time, totals: As in `associations`, or the name of a column of `metadata`.
+        min_depth: Leave out the samples with fewer reads.
     """
     table, metadata, taxonomy = map(as_pandas, (table, metadata, taxonomy))
     with noting() as notes, stages(progress, np.prod(np.shape(table)) > _LARGE) as tell:
         tell("preparing the table")
-        labels = {"groups": groups, "cohorts": cohorts}
-        labels = {name: _labels(name, given, metadata, table) for name, given in labels.items()}
-        settled = [[names] if isinstance(names, str) else list(names) for names in (categorical, numeric)]
+        given = {"groups": groups, "cohorts": cohorts, "time": time, "totals": totals}
+        given = {name: labels_in(metadata, name, values, table) for name, values in given.items()}
+        categorical, numeric = as_list(categorical), as_list(numeric)
         inputs = read_inputs(
-            table, y, loss, positive, *settled, covariates=covariates, offset=offset, **labels
+            table, y, loss, categorical, numeric, min_depth, covariates=covariates, offset=offset, **given
         )
-        options = _preparation_options(inputs, min_prevalence, taxonomy, rank)
-        rule = Preparation.fit(inputs.table, **options)
-        inputs.without(
-            (rule.counts(inputs.table).sum(axis=1) == 0).to_numpy(), "none of the parts that were kept"
-        )
-        design.check_groups(inputs)
+        options = preparation_options(inputs, min_prevalence, taxonomy, rank)
+        rule = prepared(inputs, options)
+        encode_inputs(inputs, loss is not None, positive, control, numeric)
         design.check_testable(inputs)
+        why_no_model = design.why_no_model(inputs)
         inputs.pick(order := inputs.own_order())
 
-        X, groups, cohorts = rule._log_ratios(inputs.table), *map(inputs.by_sample.get, labels)
-        covariates = inputs.by_sample.get("covariates")
-        model = {"loss": inputs.loss, "offset": inputs.by_sample.get("offset")}
-        model["covariates"] = models.with_cohorts(covariates, cohorts)
-        study = Study(X, inputs.y, model)
+        X = rule._log_ratios(inputs.table)
+        study = Study(X, inputs.y, models.arguments(inputs))
         study.refuse_offset()
         if metadata is not None:
             design.warn_of_unused(metadata, inputs, study)
         tell("testing each part")
-        changing, why_untested = _associations(rule.counts(inputs.table), inputs, model)
-
-        settings = {"n_subsamples": n_subsamples, "threshold": threshold, "seed": seed}
-        select = _selector(taxonomy if rank is None else None, inputs.table, **settings)
-        is_large = X.size * study.y[0].numel() > _LARGE_FOR_FOLDS
-        in_folds = partial(select, n_subsamples=min(n_subsamples, _FEWER_SUBSAMPLES)) if is_large else select
-        with quiet():
-            tell("selecting a signature")
-            found = select(X, inputs.y, groups=groups, **model)
-            selection = getattr(found, "selection", found)
+        compared = {
+            "control": control,
+            "reference": reference,
+            "min_prevalence": min_prevalence,
+            "seed": seed,
+        }
+        changing, why_untested = _associations(inputs, rule, bool(why_no_model), **compared)
+        if why_no_model:
+            model = without_model(why_no_model)
+        else:
+            design.warn_of_pairs(inputs)
+            settings = {"n_subsamples": n_subsamples, "threshold": threshold, "seed": seed}
+            select = selector(taxonomy if rank is None else None, inputs.table, **settings)
             # A share of the table can look like another unit.
-            scores = HeldOut(inputs, study, seed).scores(options | {"unit": rule.unit}, in_folds, tell)
-            chosen = choose(scores)
-            tell("testing for any signal")
-            blocks = None if cohorts is None else study.codes("cohorts", cohorts)
-            p_value = signal_p_value(selection._study, study.units(groups), blocks, seed)
-            has_signal = p_value <= (
-                LEVEL if scores[chosen].error < scores[models.NONE].error else LEVEL / 10
-            )
-            tell("fitting the model")
-            refit = getattr(found, "model", None) or found.refit()
-            refit = refit if has_signal else models.without_parts(X, inputs.y, **model)
-            is_wide = has_signal and chosen != models.STABLE
-            fit = models.candidates(found, X, inputs.y, **model)[chosen]() if is_wide else refit.fit
-            inference, why_not = (
-                _intervals(X, inputs, model, seed) if has_signal else (None, "there is no signal")
-            )
-        if cohorts is not None and not scores[chosen].by_cohort:
-            warn(
-                "The cohorts are adjusted for, but cannot be held out whole: most subjects are in several, "
-                "or y varies in only one. So the score is for new samples of these cohorts.",
-                DataWarning,
-            )
+            model = with_model(inputs, X, study, options | {"unit": rule.unit}, select, order.argsort(), tell)
 
-    back = order.argsort()
-    inputs.pick(back)
-    refit = _refit_in_order(refit, back, covariates)
-    fit = models.for_new_cohorts(_in_order(fit, back), covariates) if is_wide else refit.fit
-    evaluation = scores[chosen].evaluation
-    by_sample = {name: getattr(evaluation, name)[back] for name in ("folds", "out_of_fold", "observed")}
-    members = getattr(found, "members", None) or {name: [name] for name in selection.selected_names}
+    inputs.pick(order.argsort())
     return Analysis(
-        selection=selection,
-        refit=refit,
-        fit=fit,
-        evaluation=replace(evaluation, **by_sample),
-        selected_alone=scores[models.STABLE].evaluation.score,
-        baseline=scores[models.NONE].evaluation.score,
-        p_value=p_value,
-        has_signal=has_signal,
-        members=members if has_signal else {},
-        inference=inference,
-        why_no_intervals=why_not,
         preparation=rule,
         warnings=notes,
+        associations=changing,
         _inputs=inputs,
         _min_prevalence=min_prevalence,
         _seed=seed,
-        _has_clades=found is not selection,
-        associations=changing,
-        held_out_by_cohort=scores[chosen].by_cohort,
         _why_untested=why_untested,
-        _model_name=chosen,
         _rank=rank,
-        _training=Training.of(fit, inputs.table, X.iloc[back], inputs.by_sample.get("covariates")),
+        _rare_clades=rare_clades(rule, taxonomy, rank),
+        **model,
     )
 
 
-def _labels(name: str, given: Any, metadata: Any, table: Any) -> Any:
+def as_list(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def prepared(inputs: Inputs, options: dict[str, Any]) -> Preparation:
+    """The rule. The samples that it would leave empty go."""
+    rule = Preparation.fit(inputs.table, **options)
+    is_empty = (rule.counts(inputs.table).sum(axis=1) == 0).to_numpy()
+    inputs.without(is_empty, "none of the parts that were kept")
+    return rule
+
+
+def rare_clades(rule: Preparation, taxonomy: Any, rank: str | int | None) -> list[str] | None:
+    """With a rank, it is clades that the filter leaves out."""
+    if rank is None:
+        return None
+    clades = clades_at(taxonomy, rank, rule.source_parts)
+    return sorted({clade for clade, target in zip(clades, rule.target, strict=True) if target < 0})
+
+
+def labels_in(metadata: Any, name: str, given: Any, table: Any) -> Any:
+    """An argument that may be the name of a column."""
     if not isinstance(given, str):
         return given
     if metadata is None or given not in metadata:
@@ -188,7 +164,7 @@ def _labels(name: str, given: Any, metadata: Any, table: Any) -> Any:
     return column.reindex(ids) if ids else column
 
 
-def _preparation_options(inputs: Inputs, min_prevalence: float, taxonomy: Any, rank: Any) -> dict[str, Any]:
+def preparation_options(inputs: Inputs, min_prevalence: float, taxonomy: Any, rank: Any) -> dict[str, Any]:
     options: dict[str, Any] = {"min_prevalence": min_prevalence}
     if rank is not None:
         if taxonomy is None or isinstance(taxonomy, Tree):
@@ -199,51 +175,22 @@ def _preparation_options(inputs: Inputs, min_prevalence: float, taxonomy: Any, r
     )
 
 
-def _selector(taxonomy: Any, table: Any, **settings: Any) -> Callable[..., Any]:
-    if taxonomy is None:
-        return partial(stability_selection, rule="calibrated", prune=True, progress=False, **settings)
-    if not isinstance(taxonomy, Tree):
-        taxonomy = Tree.from_taxonomy(taxonomy, table.columns)
-    elif taxonomy.parts is None and int(taxonomy.is_leaf.sum()) == table.shape[1]:
-        taxonomy = Tree(taxonomy._incidence, taxonomy.names, list(table.columns))
-    return partial(trac, taxonomy=taxonomy, progress=False, **settings)
-
-
-def _associations(counts: Any, inputs: Inputs, model: dict[str, Any]) -> tuple[Associations | None, str]:
-    y, classes = inputs.y, inputs.classes
+def _associations(
+    inputs: Inputs, rule: Preparation, is_needed: bool, **options: Any
+) -> tuple[Associations | None, str]:
+    y, classes, counts = inputs.y, inputs.classes, rule.counts(inputs.table)
     if classes:
         y = y.map(classes.__getitem__).astype("category")
+    options |= {
+        name: inputs.by_sample.get(name) for name in ("covariates", "groups", "cohorts", "time", "offset")
+    }
+    if (totals := inputs.by_sample.get("totals")) is not None:
+        # The parts that were filtered out have their share of the total too.
+        options["totals"] = read_totals(totals) * counts.sum(axis=1) / inputs.table.sum(axis=1)
     positive = classes[1] if classes and len(classes) == 2 else None
     try:
-        groups = inputs.by_sample.get("groups")
-        return associations(counts, y, groups=groups, positive=positive, min_prevalence=0, **model), ""
+        return associations(counts, y, loss=inputs.loss, positive=positive, **options), ""
     except UntestableError as error:
+        if is_needed:
+            raise
         return None, str(error)
-
-
-def _intervals(X: Any, inputs: Inputs, model: dict[str, Any], seed: int) -> tuple[Inference | None, str]:
-    groups = inputs.by_sample.get("groups")
-    n_units = len(X) if groups is None else groups.nunique()
-    if not inputs.loss._has_inference:
-        return None, "the method has none for this loss"
-    if X.shape[1] > min(len(X), _MOST_PARTS_FOR_INTERVALS):
-        return None, f"they do not hold, or take too long, with {X.shape[1]:,} parts in {len(X):,} samples"
-    if n_units < 30:
-        return None, f"they do not hold with {n_units} independent samples or groups"
-    inference = debias(X, inputs.y, groups=groups, seed=seed, progress=False, **model)
-    if not inference.p_value.isfinite().any():
-        return None, next(iter((inference.reasons or {}).values()))
-    return inference, ""
-
-
-def _in_order(fit: Fit, rows: np.ndarray) -> Fit:
-    """With its samples at these positions."""
-    by_sample = {name: getattr(fit, name)[rows] for name in ("outliers", "mean_shift", "score")}
-    return replace(fit, _restart=torch.zeros(0, dtype=fit.coef.dtype), **by_sample)
-
-
-def _refit_in_order(refit: Refit, rows: np.ndarray, covariates: Any) -> Refit:
-    by_sample = {name: getattr(refit, name)[rows] for name in ("observed", "predicted", "outliers")}
-    ids = refit._sample_ids and [refit._sample_ids[row] for row in rows]
-    fit = models.for_new_cohorts(_in_order(refit.fit, rows), covariates)
-    return replace(refit, fit=fit, _sample_ids=ids, **by_sample)

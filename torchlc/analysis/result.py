@@ -33,6 +33,11 @@ class Analysis(Findings):
         has_signal: Whether that is at most 0.05; or 0.005, if the parts predict no better than `baseline`.
         members: The parts behind each selected name, which may be a clade.
         inference: The result of `debias`, or None; `why_no_intervals` then says why.
+        rests_on: For each selected name, the ids of a few samples without which the penalised fit of all
+            samples loses it; see `influence`. None if no such samples were found, and [] if that fit lacks
+            it.
+        why_no_model: Empty, unless the associations are all that there is. Then the fields from `selection`
+            to `p_value` are None or NaN, and nothing can be predicted.
         warnings: The text of those that were given.
     """
 
@@ -57,6 +62,8 @@ class Analysis(Findings):
         return self._predictor().frame(*self._as_trained(table, covariates), taxonomy, fill_absent)
 
     def _predictor(self) -> Predictor:
+        if self.why_no_model:
+            raise ValueError(f"This analysis has no model to predict with, because {self.why_no_model}.")
         selected = [name for name, parts in self.members.items() if len(parts) == 1 and name in parts]
         return Predictor(
             self.fit, self._inputs.classes, selected, self.has_signal, self._rank, self._training

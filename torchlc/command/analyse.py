@@ -33,15 +33,16 @@ def run(given: Namespace, command: str) -> None:
     if (given.start or given.strata) and not given.event:
         raise ValueError("--start and --strata are for survival times. Pass --event too.")
     others = [given.event, given.start, given.strata, given.groups, given.cohorts, given.offset]
-    needed = [*given.covariates, *filter(None, others)]
+    needed = [*given.covariates, *filter(None, [*others, given.time, given.totals])]
     not_parts = [given.target, *needed, *(name for name, _ in given.where)]
     stacked_rank = None if given.taxonomy else given.rank
     with stages(None, is_large(given.table)) as tell:
         with noting() as notes:
             tell(f"reading {given.table}")
             metadata = read_metadata(given)
-            # Only a filter on single parts can act before the table is whole.
-            is_rare = None if given.rank and given.taxonomy else partial(_is_rare, given, metadata, needed)
+            # Only a filter on single parts can act before the table is whole, and only if no total counts.
+            needs_all = (given.rank and given.taxonomy) or given.totals or given.min_depth
+            is_rare = None if needs_all else partial(_is_rare, given, metadata, needed)
             found = read_table(
                 given, metadata, stacked_rank, not_parts=() if given.metadata else not_parts, is_rare=is_rare
             )
@@ -77,9 +78,14 @@ def run(given: Namespace, command: str) -> None:
             numeric=given.numeric,
             n_subsamples=given.subsamples,
             threshold=given.threshold,
+            control=given.control,
+            time=column[given.time],
+            reference=given.reference,
+            totals=column[given.totals],
+            min_depth=given.min_depth,
         )
         tell("writing the report")
-        named = [*result.associated, *(part for parts in result.members.values() for part in parts)]
+        named = [*result.preparation.parts, *(part for parts in result.members.values() for part in parts)]
         origin = Origin(
             command=command,
             notes=notes,
@@ -106,12 +112,7 @@ def _is_wanted(given: Namespace, metadata: Any) -> Any:
         check_columns(metadata, name, [])
         cells = metadata[name].astype(object).map(as_name, na_action="ignore")
         known = set(cells.dropna())
-        # A value may itself hold a comma, or be a number in another spelling.
-        values = (
-            [",".join(values)]
-            if ",".join(values) in known
-            else [v if v in known else _as_number(v) for v in values]
-        )
+        values = _wanted_values(values, known)
         if unknown := [value for value in values if value not in known]:
             raise ValueError(f"--where names {listing(unknown)}, but {name!r} has {listing(sorted(known))}.")
         values = _with_other_spellings(cells, values)
@@ -119,6 +120,17 @@ def _is_wanted(given: Namespace, metadata: Any) -> Any:
     if not is_wanted.any():
         raise ValueError("No sample meets every --where. To allow several values, write COLUMN=A,B.")
     return is_wanted
+
+
+def _wanted_values(pieces: list[str], known: set[str]) -> list[str]:
+    """From the text between commas. A value may itself hold commas, or be a number in another spelling."""
+    values, by_text = [], {value.strip(): value for value in known}
+    while pieces:
+        joined = {count: ",".join(pieces[:count]).strip() for count in range(len(pieces), 0, -1)}
+        count = next((count for count, text in joined.items() if text in by_text), 1)
+        values.append(by_text.get(joined[count]) or _as_number(joined[count]))
+        pieces = pieces[count:]
+    return values
 
 
 def _with_other_spellings(cells: Any, values: list[str]) -> list[str]:

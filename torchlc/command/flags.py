@@ -13,7 +13,7 @@ def _condition(text: str) -> tuple[str, list[str]]:
     column, _, values = text.partition("=")
     if not (column and values):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=A,B")
-    return column.strip(), [value.strip() for value in values.split(",")]
+    return column.strip(), values.split(",")
 
 
 def _add_analysis(command: argparse.ArgumentParser) -> None:
@@ -52,6 +52,12 @@ def _add_analysis(command: argparse.ArgumentParser) -> None:
         help="take these as numbers, as they are typed",
     )
     add("--positive", metavar="CLASS", help="of two classes, the cases")
+    add("--control", metavar="CLASS", help="the class with which each other is compared")
+    add("--time", metavar="COLUMN", help="test how the change over this time differs with the target")
+    add(
+        "--reference", nargs="+", metavar="PART", help="parts that are known not to change, such as spike-ins"
+    )
+    add("--totals", metavar="COLUMN", help="each sample's measured total, for absolute effects")
     add("--event", metavar="COLUMN", help="for a survival time: 1 for an event, 0 for censoring")
     add("--start", metavar="COLUMN", help="with --event: the time of entry")
     add("--strata", metavar="COLUMN", help="with --event: groups with a baseline hazard each")
@@ -77,6 +83,7 @@ def _add_analysis(command: argparse.ArgumentParser) -> None:
         metavar="COLUMN=A,B",
         help="only these samples; it may be repeated",
     )
+    add("--min-depth", type=float, default=0, metavar="READS", help="leave out samples with fewer reads")
     add("--drop", nargs="+", default=[], metavar="SAMPLE")
     add("--drop-unmatched", action="store_true", help="leave out samples without metadata")
     add("--r-names", action="store_true", help="match ids that R has rewritten")

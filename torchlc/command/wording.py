@@ -5,6 +5,7 @@ import re
 _AS_FLAGS = (
     "samples|label|sheet|encoding|decimal|rank|positive|r_names|drop_unmatched|empty|id_column|parts"
     "|strip_suffix|groups|ridge|drop_missing|loss|min_prevalence|cohorts|fill_absent|taxonomy|logged"
+    "|reference|totals|control|time|min_depth"
 )
 _PHRASES = {
     "or give io.read_table logged=": "or logged=",
@@ -12,6 +13,7 @@ _PHRASES = {
     "Read it with id_column=": "Pass --metadata-id-column ",
     "pass rank and taxonomy to torchlc.prepare": "pass --taxonomy too",
     "Pass torchlc.Survival(time, event)": "Name their column with --event",
+    "as analyse does with": "with",
     "pass event == 2": "subtract 1 in the file",
     "Read metadata with read_metadata.": "",
 }

@@ -185,6 +185,8 @@ def described(column: Any) -> str:
     """How a column is taken, in a few words."""
     if is_numeric(column) and column.dtype.kind != "b":
         return f"numbers from {column.min():.4g} to {column.max():.4g}"
+    if column.dtype.kind in "mM":
+        return f"times from {column.min()} to {column.max()}"
     sizes = column.astype(object).map(as_name).value_counts().sort_index()
     shown = ", ".join(f"{name} ({size})" for name, size in sizes.head(6).items())
     return f"{len(sizes)} categories: {shown}" + ", …" * (len(sizes) > 6)

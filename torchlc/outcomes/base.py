@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -145,9 +144,15 @@ class Outcome:
     def _change(self, effect: Tensor, regressor: int, target: str, classes: Sequence[str] | None) -> str:
         return self.direction(effect, target, classes)
 
-    def _draw_part(self, ax: Any, y: Tensor, values: np.ndarray, classes: Sequence[str] | None) -> None:
-        """One part's abundance against the outcome."""
-        ax.scatter(self._regressors(y, lambda: y)[:, 0].numpy(), values, s=5, alpha=0.5)
+    def _axis(
+        self, y: Tensor, target: str, classes: Sequence[str] | None
+    ) -> tuple[Tensor, list[str] | None, str]:
+        """What a part is drawn against: values (n,), the names of those if they are codes, and a label."""
+        return (
+            self._regressors(y, lambda: y)[:, 0],
+            None,
+            f"log rate of {target}" if self.has_offset else target,
+        )
 
     def _at_own_level(self, prediction: Tensor, y: Tensor) -> Tensor:
         """A new cohort's predictions at that cohort's level of y, for a metric that depends on the level."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.checks import plain, reject
 from ..prox._scalar import nonzero_or_one
 from .base import Outcome, Refusal
-from .pictures import Predictions, roc_curves, scores_by_class, strips
+from .pictures import Predictions, roc_curves, scores_by_class
 from .scores import Measure, auc, weighted_mean
 
 
@@ -98,8 +98,10 @@ class TwoClasses(Outcome):
         controls, cases = classes or "01"
         return f"the natural log of the fold change from {controls} to {cases}"
 
-    def _draw_part(self, ax: Any, y: Tensor, values: np.ndarray, classes: Sequence[str] | None) -> None:
-        strips(ax, self.strata(y).numpy(), values, classes or "01")
+    def _axis(
+        self, y: Tensor, target: str, classes: Sequence[str] | None
+    ) -> tuple[Tensor, list[str] | None, str]:
+        return self.strata(y), list(classes or "01"), target
 
 
 class ProbableClasses(TwoClasses):

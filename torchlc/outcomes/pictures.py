@@ -1,6 +1,5 @@
 """Predictions beside what was observed, on matplotlib axes that the caller has made."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,18 +39,6 @@ def scatter(ax: Any, observed: np.ndarray, predicted: np.ndarray, is_suspect: np
     ends = [observed.min(), observed.max()]
     ax.plot(ends, ends, color="black", linewidth=0.5)
     ax.set(xlabel="Observed", ylabel="Predicted")
-
-
-def strips(ax: Any, codes: np.ndarray, values: np.ndarray, names: Sequence[str]) -> None:
-    """A column of points for each class, with a bar at its median."""
-    present = np.unique(codes)
-    for place, code in enumerate(present):
-        own = values[codes == code]
-        ax.scatter(place + jitter(len(own)), own, s=4, alpha=0.45, color=f"C{place % 10}")
-        ax.hlines(np.median(own), place - 0.38, place + 0.38, color="black", linewidth=1.2)
-    labels = [f"{short_label(str(names[code]))}\nn = {(codes == code).sum()}" for code in present]
-    is_crowded = len(present) * max(len(str(name)) for name in names) > 36
-    ax.set_xticks(range(len(present)), labels, rotation=90 * is_crowded)
 
 
 def roc_curves(ax: Any, curves: list[tuple[np.ndarray, np.ndarray, str]]) -> None:

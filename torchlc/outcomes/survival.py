@@ -3,12 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .base import Outcome
-from .pictures import Predictions, strips, survival_by_risk
+from .pictures import Predictions, survival_by_risk
 from .scores import Measure, c_index
 
 
@@ -62,8 +61,9 @@ class Time(Outcome):
     def _effect_meaning(self, target: str, classes: Sequence[str] | None) -> str:
         return "the natural log of the fold change for one event more than the follow-up would lead to expect"
 
-    def _draw_part(self, ax: Any, y: Tensor, values: np.ndarray, classes: Sequence[str] | None) -> None:
+    def _axis(
+        self, y: Tensor, target: str, classes: Sequence[str] | None
+    ) -> tuple[Tensor, list[str] | None, str]:
         is_event = y[:, 1] == 1
         is_late = y[:, 0] > y[is_event, 0].median()
-        codes = torch.where(is_event, is_late.long(), 2)
-        strips(ax, codes.numpy(), values, ["early event", "late event", "censored"])
+        return torch.where(is_event, is_late.long(), 2), ["early event", "late event", "censored"], ""

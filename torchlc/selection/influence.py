@@ -106,8 +106,10 @@ def influence(
 
 
 @torch.inference_mode(False)
-def influence_in(study: Study, lam: Any, units: np.ndarray, among: Sequence[str] | None = None) -> Influence:
-    """`among` are the names to which the search is limited."""
+def influence_in(
+    study: Study, lam: Any, units: np.ndarray, among: Sequence[str] | None = None, most: int | None = None
+) -> Influence:
+    """The search is limited to the names `among`, and to dropping `most` units."""
     with torch.no_grad():
         fit = study.solve(lam)
     if fit.batch_shape:
@@ -118,7 +120,7 @@ def influence_in(study: Study, lam: Any, units: np.ndarray, among: Sequence[str]
     units = np.unique(units, return_inverse=True)[1]
     search = _Search(study, fit, torch.as_tensor(units, device=study.X.device))
     gradients = [search.gradient(part, study.weight) for part in parts]
-    dropped = [search.fewest(part, gradient) for part, gradient in zip(parts, gradients, strict=True)]
+    dropped = [search.fewest(part, gradient, most) for part, gradient in zip(parts, gradients, strict=True)]
     return Influence(
         fit=study.named(fit),
         parts=torch.tensor(parts, dtype=torch.long, device=study.X.device),
@@ -154,10 +156,11 @@ class _Search:
     def rows_of(self, dropped: Tensor) -> Tensor:
         return ((self.units == dropped[:, None]) & (self.study.weight > 0)).nonzero()[:, 1]
 
-    def fewest(self, part: int, gradient: Tensor) -> Tensor | None:
+    def fewest(self, part: int, gradient: Tensor, most: int | None) -> Tensor | None:
         """The units to drop."""
         study, dropped = self.study, self.units[:0]
-        most, weight = int(self.is_counted.sum()) // 2, study.weight
+        half, weight = int(self.is_counted.sum()) // 2, study.weight
+        most = min(half, most or half)
         while len(dropped) < most:
             pull = self._by_unit(gradient).masked_fill(self._by_unit(weight) == 0, -torch.inf)
             count = min(max(_BLOCK, len(dropped) // 4), most - len(dropped))

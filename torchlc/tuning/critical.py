@@ -71,7 +71,9 @@ def lambda_range(study: Study, weights: Tensor, ratio: float, **changes: Any) ->
     tops = study.critical_lambdas(sample_weight=weights, **changes)
     if tops.isinf().any() or not tops.all():
         # A ridge never empties the model, and acts over a wider range than a norm.
-        fallback = _typical(study, changes["y"], weights) if "y" in changes else typical_lambdas(study.problem())
+        fallback = (
+            _typical(study, changes["y"], weights) if "y" in changes else typical_lambdas(study.problem())
+        )
         return torch.where(tops.isinf(), 100 * fallback, tops + fallback * (tops == 0)), torch.where(
             tops.isinf(), ratio**2, torch.full_like(tops, ratio)
         )

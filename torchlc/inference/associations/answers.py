@@ -88,7 +88,8 @@ class Inquiry:
         effect, lower, upper, p_value, _ = tests.gather(0, torch.from_numpy(clearest).expand(1, 5, -1))[0]
         q_value, given = adjusted(p_value.clamp_(max=1)), [answer for answer in answers if answer]
         rows = np.any([answer.question.rows for answer in given], 0)
-        directions, doubts = [""] * len(self.names), {}
+        directions = [""] * len(self.names)
+        doubts: dict[str, str] = {}
         for code, answer in enumerate(answers):
             if answer is None:
                 continue
@@ -123,7 +124,9 @@ class Inquiry:
     def _occurrence(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         """The prevalence and the abundance."""
         values = self.values if rows.all() else self.values[rows]
-        return torch.from_numpy((values > 0).mean(0)), torch.from_numpy(1 / values.sum(1) @ values / len(values))
+        return torch.from_numpy((values > 0).mean(0)), torch.from_numpy(
+            1 / values.sum(1) @ values / len(values)
+        )
 
     def _in_classes(self, rows: np.ndarray) -> dict[str, Tensor]:
         found = {}
@@ -137,7 +140,9 @@ class Inquiry:
             return {}
         logs = answer.changes.log_ratios(np.arange(len(answer.changes.parts)), is_damped=True)
         ratios = np.full((3, len(self.names)), np.nan)
-        ratios[:, self._positions(answer)] = hazard_ratios(logs, self.design, answer.question.rows, self.level)
+        ratios[:, self._positions(answer)] = hazard_ratios(
+            logs, self.design, answer.question.rows, self.level
+        )
         return dict(zip(HAZARDS, torch.from_numpy(ratios), strict=True))
 
     def _tested(self, found: Associations, answers: list[Answer], clearest: np.ndarray) -> Tested:
@@ -160,10 +165,16 @@ class Inquiry:
     def _with_cohorts(self, found: Associations, answers: list[Answer], clearest: np.ndarray) -> Associations:
         assert self.design.cohorts is not None
         # Any part that was tested in all samples is, if a cohort has a few that carry it.
-        within, by_cohort, estimates = replace(self, measured=replace(self.measured, min_prevalence=0)), {}, []
+        within, by_cohort, estimates = (
+            replace(self, measured=replace(self.measured, min_prevalence=0)),
+            {},
+            [],
+        )
         for name in sorted(set(self.design.cohorts), key=lambda name: (len(name) * name.isdigit(), name)):
             is_own = self.design.cohorts == name
-            own = within.answers([replace(each.question, rows=each.question.rows & is_own) for each in answers])
+            own = within.answers(
+                [replace(each.question, rows=each.question.rows & is_own) for each in answers]
+            )
             if not any(own):
                 continue
             tests = torch.stack([self._tests(answer) for answer in own])
@@ -181,7 +192,8 @@ class Inquiry:
 
 
 def _since_first(values: np.ndarray, units: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Less each subject's value at its first visit. Without subjects that repeat, less the mean of all there."""
+    """Less each subject's value at its first visit. Without subjects that repeat, less the mean of all
+    there."""
     if units.max() + 1 == len(units):
         return values - values[times == times.min()].mean(0)
     first = np.full(units.max() + 1, np.inf)

@@ -45,9 +45,10 @@ def warn_of_depth(depths: np.ndarray, asked: Iterable[tuple[np.ndarray, np.ndarr
     factor = max(_factor(np.log(depths[rows, None]), x[rows], contrast)[0] for rows, x, contrast in asked)
     if factor > _DEPTH_FACTOR:
         warn(
-            f"y follows the samples' sequencing depth, which differs by a factor of {factor:.1f}. For the test "
-            "of each part the deeper samples are thinned, which costs power. But depth decides which counts are "
-            "0, so a model can predict from that alone. To adjust it, pass covariates=torchlc.log_depth(counts).",
+            f"y follows the samples' sequencing depth, which differs by a factor of {factor:.1f}. For the "
+            f"test of each part the deeper samples are thinned, which costs power. But depth decides which "
+            f"counts are 0, so a model can predict from that alone. To adjust it, pass "
+            "covariates=torchlc.log_depth(counts).",
             DataWarning,
         )
 
@@ -63,7 +64,8 @@ def warn_of_unsteady(
     factors = np.max([_factor(ratios[rows], x[rows], contrast) for rows, x, contrast in asked], 0)
     if (largest := factors.max()) > 2 and math.isfinite(largest):
         warn(
-            f"reference names parts that change against each other, {listing(names[factors.argmax() :][:1])} by "
-            f"a factor of {largest:.1f}. At least one of them is not constant. Leave that one out of reference.",
+            f"reference names parts that change against each other, {listing(names[factors.argmax() :][:1])} "
+            f"by a factor of {largest:.1f}. At least one of them is not constant. Leave that one out of "
+            f"reference.",
             DataWarning,
         )

@@ -51,7 +51,7 @@ def warn_of_few_reads(table: np.ndarray, ids: list[str]) -> None:
     if is_shallow.any():
         warn(
             f"{is_shallow.sum()} of the samples have at most {totals[is_shallow].max():.0f} reads, which say "
-            f"next to nothing of their composition: {listing(np.array(ids)[is_shallow].tolist())}. Leave them "
-            f"out, as analyse does with min_depth={_FEW}.",
+            f"next to nothing of their composition: {listing(np.array(ids)[is_shallow].tolist())}. Leave "
+            f"them out, as analyse does with min_depth={_FEW}.",
             DataWarning,
         )

@@ -2,6 +2,7 @@
 
 import math
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,14 +24,19 @@ def hazard_ratios(logs: np.ndarray, design: Design, rows: np.ndarray, level: flo
     (3, k).
 
     One backward pass gives both standard errors, of which the larger is used. The slope's gradient in the
-    samples' weights makes the robust one (Lin and Wei 1989). Its gradient in the ridge is minus the slope over
-    the information, which makes the usual one.
+    samples' weights makes the robust one (Lin and Wei 1989). Its gradient in the ridge is minus the slope
+    over the information, which makes the usual one.
     """
     covariates = design.covariates[rows]
     covariates = covariates[:, np.ptp(covariates, axis=0) > 0]
     covariates = orthonormal(covariates - covariates.mean(0)) if covariates.size else None
     response = design.study.response(design.study.y[torch.from_numpy(rows)].clone())
-    model = {"loss": design.study.loss, "penalty": "ridge", "constraints": None, "covariates": covariates}
+    model: dict[str, Any] = {
+        "loss": design.study.loss,
+        "penalty": "ridge",
+        "constraints": None,
+        "covariates": covariates,
+    }
     units, found = design.units_of(rows), []
     for block in np.array_split(logs, math.ceil(logs.size / _CELLS_AT_ONCE), 1):
         spread = block.std(0).clip(1e-12)
@@ -38,7 +44,9 @@ def hazard_ratios(logs: np.ndarray, design: Design, rows: np.ndarray, level: flo
         ridge = X.new_full(X.shape[:1], _RIDGE, requires_grad=True)
         weight = X.new_ones(X.shape[:2], requires_grad=True)
         with quiet(), resampling():
-            slope = solve(X, lam=ridge, sample_weight=weight, on_failure="mask", **response, **model).coef[:, 0]
+            slope = solve(X, lam=ridge, sample_weight=weight, on_failure="mask", **response, **model).coef[
+                :, 0
+            ]
         by_ridge, by_weight = torch.autograd.grad(slope.sum(), (ridge, weight))
         usual = (-by_ridge / slope.detach() / len(units)).numpy()
         robust = (sum_by(units, by_weight.numpy().T) ** 2).sum(0)

@@ -62,7 +62,8 @@ def associations(
         time: (n,), to test how the change over time differs with y, which holds the arms of a trial. Numbers
             give a difference in slope. Named visits are compared with the first: that of ordered categories,
             or else by names such as "baseline" and "week 2".
-        cohorts: (n,) labels of studies or sites. They are adjusted for, and `by_cohort` has each one's effects.
+        cohorts: (n,) labels of studies or sites. They are adjusted for, and `by_cohort` has each one's
+            effects.
         reference: The names of parts whose absolute amount is known not to change, such as spike-ins.
         totals: (n,), each sample's measured total, such as its cells per gram.
         min_prevalence: Test the parts that are present in at least this share of the samples.
@@ -109,8 +110,9 @@ def _check_settings(level: float, min_prevalence: float, seed: int) -> None:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     if level < 0.5:
         warn(
-            f"level is {level:g}, which names every part with a q-value below {1 - level:g}, so most findings "
-            f"may be false. It is the level of the intervals. For q < {level:g}, pass level={1 - level:g}.",
+            f"level is {level:g}, which names every part with a q-value below {1 - level:g}, so most "
+            f"findings may be false. It is the level of the intervals. For q < {level:g}, pass "
+            f"level={1 - level:g}.",
             DataWarning,
         )
     if not isinstance(min_prevalence, numbers.Real) or not 0 <= min_prevalence <= 1:
@@ -136,20 +138,22 @@ def _unit(values: np.ndarray, known: list[int], names: list[str], samples: list[
     unit = values[:, known].sum(1)
     if not unit.all():
         raise ValueError(
-            f"reference names {listing(names[part] for part in known)}, of which there is none in the samples "
-            f"{listing(np.array(samples)[unit == 0].tolist())}. Leave those out, or name more parts."
+            f"reference names {listing(names[part] for part in known)}, of which there is none in the "
+            f"samples {listing(np.array(samples)[unit == 0].tolist())}. Leave those out, or name more parts."
         )
     return unit
 
 
 def read_totals(column: Any) -> np.ndarray:
     if column.dtype.kind not in "iuf":
-        raise TypeError("totals must be numbers, such as cells per gram, but holds text. Write numbers there.")
+        raise TypeError(
+            "totals must be numbers, such as cells per gram, but holds text. Write numbers there."
+        )
     totals = column.to_numpy(float, na_value=np.nan)
     if (is_bad := ~(np.isfinite(totals) & (totals > 0))).any():
         raise ValueError(
-            f"totals must be positive, but is {totals[is_bad][0]:g} for {listing(column.index[is_bad])}. Pass "
-            "the amounts and not their logs, and leave out samples that have none."
+            f"totals must be positive, but is {totals[is_bad][0]:g} for {listing(column.index[is_bad])}. "
+            f"Pass the amounts and not their logs, and leave out samples that have none."
         )
     return totals
 
@@ -180,7 +184,9 @@ def measure(
     counts = as_counts(table if unit is None else values)
     if counts is not None and unit is not None:
         counts, unit = counts[:, candidates], unit * counts.sum(1) / values.sum(1)
-    return candidates, Measured(table if counts is None else counts, counts is not None, unit, min_prevalence, seed)
+    return candidates, Measured(
+        table if counts is None else counts, counts is not None, unit, min_prevalence, seed
+    )
 
 
 def _warn(found: Associations, inquiry: Inquiry, answers: list[Answer], known: list[int]) -> None:

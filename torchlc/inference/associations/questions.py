@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..._support.checks import on_host
 from ..._support.frames import align_rows, as_pandas, is_pandas, listing
+from ..._support.optional import require
 from ...data.preparation import as_table
 from ...exceptions import quiet
 from ...io.coding import as_name, class_codes, encode, levels_of
@@ -74,7 +76,9 @@ class Design:
         outcome, classes, everyone = self.study.outcome, self.classes, np.ones(len(self.units), bool)
         found = []
         for code, x in enumerate(outcome._regressors(self.study.y, self.study.null_residuals).numpy().T):
-            lower, higher = (outcome._change(sign, code, self.target, classes) for sign in (-1.0, 1.0))
+            lower, higher = (
+                outcome._change(torch.tensor(sign), code, self.target, classes) for sign in (-1.0, 1.0)
+            )
             side = f"with more {self.target}"
             if classes:
                 side = f"in {classes[code]}, against the others"
@@ -138,9 +142,12 @@ def _over_time(question: Question, side: str, visits: Visits) -> list[Question]:
 def as_column(name: str, values: Any, n: int, ids: list[str] | None) -> Any:
     """An argument with an entry for each sample, as a Series in the table's order."""
     given = align_rows(name, as_pandas(on_host(values)), ids)
-    frame = type(as_table(np.zeros((1, 1))))(given if is_pandas(given) or hasattr(given, "codes") else np.asarray(given))
+    is_labelled = is_pandas(given) or hasattr(given, "codes")
+    frame = require("pandas", "associations").DataFrame(given if is_labelled else np.asarray(given))
     if frame.shape != (n, 1):
-        raise ValueError(f"{name} must have an entry for each of the {n} samples, but has shape {frame.shape}.")
+        raise ValueError(
+            f"{name} must have an entry for each of the {n} samples, but has shape {frame.shape}."
+        )
     return frame.iloc[:, 0].infer_objects().rename(getattr(given, "name", None) or (frame.columns[0] or None))
 
 
@@ -168,7 +175,11 @@ def read_design(n: int, ids: list[str] | None, y: Any, covariates: Any, **given:
             raise ValueError(f"cohorts is missing for {labels.isna().sum()} of the samples. Leave those out.")
         cohorts = labels.astype(object).map(as_name).to_numpy(str)
         columns = np.column_stack([columns, cohorts[:, None] == np.unique(cohorts)[1:]])
-    model = {"loss": loss, "covariates": columns if columns.size else None, "offset": on_host(given["offset"])}
+    model = {
+        "loss": loss,
+        "covariates": columns if columns.size else None,
+        "offset": on_host(given["offset"]),
+    }
     with quiet():
         study = Study(frame, y, model)
     study.refuse_offset()
@@ -176,13 +187,17 @@ def read_design(n: int, ids: list[str] | None, y: Any, covariates: Any, **given:
         raise ValueError("time is for the visits of a trial, and a Survival has its own. Leave it out.")
     visits = None if given["time"] is None else Visits.read(as_column("time", given["time"], n, ids))
     units = np.unique(study.units(align_rows("groups", as_pandas(given["groups"]), ids)), return_inverse=True)
-    return Design(study, target, classes, None if control is None else as_name(control), units[1], cohorts, visits)
+    return Design(
+        study, target, classes, None if control is None else as_name(control), units[1], cohorts, visits
+    )
 
 
 def _encoded(covariates: Any, ids: list[str] | None, n: int) -> np.ndarray:
     if (covariates := align_rows("covariates", as_pandas(covariates), ids)) is None:
         return np.zeros((n, 0))
-    sheet = type(as_table(np.zeros((1, 1))))(covariates if is_pandas(covariates) else np.asarray(covariates))
+    sheet = require("pandas", "associations").DataFrame(
+        covariates if is_pandas(covariates) else np.asarray(covariates)
+    )
     if len(sheet) != n:
         raise ValueError(f"covariates must have a row for each of the {n} samples, but has {len(sheet)}.")
     sheet = sheet.infer_objects()

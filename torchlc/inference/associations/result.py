@@ -16,8 +16,8 @@ HAZARDS = ("hazard_ratio", "hazard_lower", "hazard_upper")
 _SHOWN = 20
 DOUBT = (
     "The reference is in doubt: many of the common parts move one way against it. They may be the unchanged "
-    "ones, and then the others have moved the other way. The table alone cannot tell. Name parts that are known "
-    "not to change with reference=, or give each sample's measured total with totals=."
+    "ones, and then the others have moved the other way. The table alone cannot tell. Name parts that are "
+    "known not to change with reference=, or give each sample's measured total with totals=."
 )
 
 
@@ -102,6 +102,10 @@ class Associations(Report):
     def _ranking(self) -> list[int]:
         return self.p_value.nan_to_num(2.0).argsort(stable=True).tolist()
 
+    def _estimates(self) -> list[Tensor]:
+        """What is shown first, with its interval."""
+        return [getattr(self, key) for key in (_COLUMNS[:3] if self.hazard_ratio is None else HAZARDS)]
+
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         columns = {key: getattr(self, key) for key in (*_COLUMNS, *HAZARDS, "heterogeneity")}
         return "part", self.names, {key: column for key, column in columns.items() if column is not None}
@@ -114,17 +118,23 @@ class Associations(Report):
     def _shown_frame(self) -> Any:
         return self.to_frame().iloc[self._ranking()[: len(self.associated) + 3]]
 
+    def _leading_lines(self, count: int) -> list[str]:
+        rows = self._ranking()[: min(count, int(self.p_value.isfinite().sum()))]
+        return self._lines(
+            rows, *(_COLUMNS[:3] if self.hazard_ratio is None else HAZARDS), "q_value", "prevalence"
+        )
+
     def summary(self) -> str:
         count, tested = len(self.associated), int(self.p_value.isfinite().sum())
         verb = "changes" if count < 2 else "change"
         head = f"{count or 'None'} of {tested} parts {verb} at a q-value below {1 - self.level:.2g}."
-        columns, meaning = _COLUMNS[:3], f"An effect is {self.effect_meaning}"
+        meaning = f"An effect is {self.effect_meaning}"
         if self.hazard_ratio is not None:
-            columns, meaning = HAZARDS, "A hazard ratio is for a doubling of the part"
+            meaning = "A hazard ratio is for a doubling of the part"
         meaning += ", in absolute amount" * self.is_absolute + ", within subjects" * self.is_within
         lines = [f"{head} {meaning}.", *[DOUBT] * self.is_reference_in_doubt]
-        rows, short = self._ranking()[: min(count, _SHOWN) or min(3, tested)], short_names(self.names)
-        lines += self._lines(rows, *columns, "q_value", "prevalence")
+        rows, short = self._ranking()[:_SHOWN], short_names(self.names)
+        lines += self._leading_lines(min(count, _SHOWN) or 3)
         lines += [f"  and {count - _SHOWN} more; see to_frame()"] * (count > _SHOWN)
         for row in rows[:count]:
             if caution := self.cautions.get(self.names[row]):

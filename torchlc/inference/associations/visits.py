@@ -31,14 +31,22 @@ class Visits:
     def read(cls, column: Any) -> "Visits":
         name = str(column.name or "time")
         if column.isna().any():
-            raise ValueError(f"time is missing for {int(column.isna().sum())} of the samples. Leave those out.")
+            raise ValueError(
+                f"time is missing for {int(column.isna().sum())} of the samples. Leave those out."
+            )
         if column.nunique() < 2:
-            raise ValueError("time is the same for every sample, so nothing can change over it. Leave it out.")
+            raise ValueError(
+                "time is the same for every sample, so nothing can change over it. Leave it out."
+            )
         if column.dtype.kind in "mM":
             return cls(f"{name} in days", (column - column.min()).dt.total_seconds().to_numpy() / 86400, None)
         cells = column.astype(object).map(as_name)
         is_category = str(column.dtype) == "category"
-        if not is_category and column.dtype.kind != "b" and (is_numeric(column) or cells.map(is_number).all()):
+        if (
+            not is_category
+            and column.dtype.kind != "b"
+            and (is_numeric(column) or cells.map(is_number).all())
+        ):
             if not np.isfinite(values := column.to_numpy(float)).all():
                 raise ValueError("time has infinite values. Mend or drop those samples.")
             return cls(name, values, None)
@@ -59,7 +67,13 @@ class Visits:
 
 def _in_order(names: list[str]) -> list[str]:
     def place(name: str) -> tuple[int, float]:
-        stage = -1 if _FIRST.fullmatch(name) else 2 if _LATEST.fullmatch(name) else int(bool(_LAST.fullmatch(name)))
+        stage = (
+            -1
+            if _FIRST.fullmatch(name)
+            else 2
+            if _LATEST.fullmatch(name)
+            else int(bool(_LAST.fullmatch(name)))
+        )
         number = re.search(r"(?:(?<!\w)-|(?<=^[dD])-)?\d+(\.\d+)?", name)
         unit = re.match(r"[\W\d_]*(h|d|w|m|y)(ours?|ays?|eeks?|ks?|onths?|o|ears?)?(?![a-z])", name.lower())
         return stage, float(number[0]) * _DAYS[unit[1] if unit else "d"] if number else 0.0
@@ -67,8 +81,8 @@ def _in_order(names: list[str]) -> list[str]:
     ordered = sorted(names, key=place)
     if place(ordered[0]) == place(ordered[1]):
         warn(
-            f"time has the visits {listing(ordered)}, whose order is unclear, so {ordered[0]!r} is taken as the "
-            "first. Call the first one 'baseline', or put a number in each name.",
+            f"time has the visits {listing(ordered)}, whose order is unclear, so {ordered[0]!r} is taken as "
+            f"the first. Call the first one 'baseline', or put a number in each name.",
             DataWarning,
         )
     return ordered

@@ -122,7 +122,9 @@ def _holds_only_amounts(table: Any) -> bool:
 
 def _from_grid(grid: Grid, options: Options) -> Found:
     def read(sheet: Sheet, samples: str | None, format: str = "table", is_fixed: bool = False) -> Found:
-        found = from_sheet(sheet, options.decimal, options.parts or (), options.empty is not None)
+        found = from_sheet(
+            sheet, options.decimal, options.parts or (), options.empty is not None, options.not_parts
+        )
         found.samples, found.format, found.is_fixed = samples, format, is_fixed
         return found
 

@@ -52,9 +52,14 @@ def describes_parts(sheet: Sheet, position: int) -> bool:
 
 
 def from_sheet(
-    sheet: Sheet, decimal: str | None, wanted: Collection[str] = (), keeps_blanks: bool = False
+    sheet: Sheet,
+    decimal: str | None,
+    wanted: Collection[str] = (),
+    keeps_blanks: bool = False,
+    in_use: Collection[str] = (),
 ) -> Found:
-    """Rows and columns of text are left out, unless they are `wanted`."""
+    """Rows and columns of text are left out, unless they are `wanted`. Those `in_use` as metadata go
+    without a word."""
     ids, header = sheet.ids(), sheet.header
     # Abundances repeat, so each spelling is looked at once.
     cells = list(chain.from_iterable(row.cells[1:] for row in sheet.rows))
@@ -80,7 +85,7 @@ def from_sheet(
     )
     about = [position for position in range(1, len(header)) if describes_parts(sheet, position)]
     found.leave_out(1, [header[position] for position in about], None)
-    _leave_out_text(found, wanted, keeps_blanks)
+    _leave_out_text(found, wanted, keeps_blanks, in_use)
     for position, name in enumerate(header[1:], 1):
         if LINEAGE_LABEL.fullmatch(name) and name not in found.columns:
             found.lineages = dict(zip(ids, map(parse_lineage, sheet.column(position)), strict=True))
@@ -94,7 +99,9 @@ def from_sheet(
     return found
 
 
-def _leave_out_text(found: Found, wanted: Collection[str], keeps_blanks: bool) -> None:
+def _leave_out_text(
+    found: Found, wanted: Collection[str], keeps_blanks: bool, in_use: Collection[str]
+) -> None:
     def having(flags: np.ndarray, names: list[str]) -> list[str]:
         return [name for name, flag in zip(names, flags, strict=True) if flag and name not in wanted]
 
@@ -102,13 +109,17 @@ def _leave_out_text(found: Found, wanted: Collection[str], keeps_blanks: bool) -
         assert found.kinds is not None
         return np.isin(found.kinds, kinds).sum(axis)
 
+    def leave_out(axis: int, names: list[str], why: str, remedy: str = "") -> None:
+        found.leave_out(axis, [name for name in names if name in in_use], None)
+        found.leave_out(axis, [name for name in names if name not in in_use], why, remedy)
+
     is_text = (count(1, Cell.NUMBER, Cell.BELOW_LIMIT, Cell.ABOVE_LIMIT) == 0) & (count(1, Cell.TEXT) > 1)
     if is_text.any() and not is_text.all():
         found.has_text_rows = True
-        found.leave_out(0, having(is_text, found.rows), "metadata, or other text")
+        leave_out(0, having(is_text, found.rows), "metadata, or other text")
     is_dashes = count(0, Cell.NOT_DETECTED) == len(found.rows)
     is_text = (count(0, Cell.TEXT) > count(0, Cell.NUMBER, Cell.BELOW_LIMIT, Cell.ABOVE_LIMIT)) | is_dashes
-    found.leave_out(1, having(is_text, found.columns), "text", "Read metadata with read_metadata.")
+    leave_out(1, having(is_text, found.columns), "text", "Read metadata with read_metadata.")
     if not keeps_blanks and len(found.rows) > 1:
         found.leave_out(1, having(count(0, Cell.BLANK) == len(found.rows), found.columns), "empty")
 
