@@ -43,8 +43,8 @@ bench-layers: $(VENV)/has-bench
 bench-heads: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.heads $(ARGS)
 
-calibration: $(VENV)/has-dev
-	$(BIN)/python -m benchmarks.associations
+calibration: $(VENV)/has-dev $(VENV)/release-$(RELEASE)
+	$(BIN)/python -m benchmarks.associations --baseline $(VENV)/release-$(RELEASE)
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.coverage
 

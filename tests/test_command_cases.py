@@ -20,8 +20,11 @@ pytestmark = pytest.mark.filterwarnings("always::torchlc.DataWarning")
 ANALYSES = {
     "batch-as-number": ("--categorical", {"signal": False, "covariates": {"batch": list("1234")}}),
     "class-spellings": ("'Yes'", {"n_samples": 60}),
+    "donor-as-covariate": ("--groups 'donor'", {"associated": ["Alphia"]}),
+    "four-against-four": ("", {"associated": ["Alphia"], "signal": None}),
+    "where-comma-space": ("", {"n_samples": 14}),
     "event-true-false": ("", {"signal": True}),
-    "r-frame-text-target": ("'arm' is text", {"target": "arm"}),
+    "r-frame-text-target": ("taken as parts, such as 'Alphia'", {"target": "arm"}),
     "row-number-as-part": ("'X' is a count of the rows", {"signal": False, "n_parts": 8}),
     "outcome-999": ("'999' for 's04', 's08'", {"n_samples": 58, "associated": ["Alphia", "Betella"]}),
     "padded-weeks": ("taken as numbers", {"classes": None}),
@@ -58,12 +61,9 @@ def run(data_root, trained, tmp_path, monkeypatch, capsys):
     cases = json.loads((folder / "expected.json").read_text("utf-8"))
     assert set(cases) == {
         *ANALYSES,
-        "donor-as-covariate",
         "eight-cages",
         "folder-ignores-empty",
-        "four-against-four",
         "logged-shares",
-        "where-comma-space",
         *(f"predict-{name}" for name in (*PREDICTIONS, "fill-most-parts")),
     }
 
@@ -94,6 +94,7 @@ def test_an_analysis(name, run):
     found = json.loads(Path("output/result.json").read_text())
     assert code == 0 and message in said and {key: found[key] for key in facts} == facts
     assert name != "class-spellings" or len(found["classes"]) == 2
+    assert name != "donor-as-covariate" or "predicts it" not in found["finding"]
 
 
 @pytest.mark.parametrize("name", PREDICTIONS)

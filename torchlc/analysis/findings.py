@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.frames import listing
 from .._support.optional import require
 from ..data.preparation import Preparation
-from ..data.taxonomy import short_names
+from ..data.taxonomy import SEQUENCE, short_names
 from ..fitting.fit import Fit
 from ..inference.associations import Associations
 from ..inference.debiasing import Inference
@@ -190,6 +190,8 @@ class Findings:
         subsets += [(f"cohort {name}", own) for name, own in found.by_cohort.items()]
         more = [own.to_frame()[_BY_SUBSET].add_suffix(f" in {name}") for name, own in subsets]
         frame = frame.join([whole.drop(columns=frame.columns, errors="ignore"), *more])
+        if any(map(SEQUENCE.fullmatch, found.names)):
+            frame["shown as"] = short_names(found.names)
         return frame.sort_values("p_value", kind="stable")
 
     def to_frame(self) -> Any:

@@ -77,7 +77,7 @@ def _of_changes(result: Findings, lineages: dict[str, list[str]]) -> dict[str, A
     if (found := result.associations) is None:
         return {"found": None, "changing": [], "pictures": {}}
     changing, pictures = _rows(leading_changes(result), result, lineages), {}
-    if result.associated and found._tested is not None:
+    if found._tested is not None and (result.associated or found._tested.visits):
         pictures["tested"] = _tested_values(found, changing)
     if not result.associated or found.by_cohort or len(found.by_class) > 1 or found.hazard_ratio is not None:
         pictures["forest"] = _forest(found, changing)

@@ -1,5 +1,6 @@
 """Lineages: parsing them, and naming the clades that they define."""
 
+import hashlib
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ _RANK_OF_LETTER = {"d": 0, "sk": 0, "k": 0, "p": 1, "c": 2, "o": 3, "f": 4, "g":
 _ABOVE_KINGDOMS = ("root", "r__root", "cellular organisms")
 _UNNAMED = {"", "_", "__", "na", "nan", "<na>", "none", "null", "unassigned", "unclassified", "unknown"}
 _LONGEST_NAME = 40
+SEQUENCE = re.compile(r"[ACGTN]{41,}")
 _ALL_RANKS = ("realm", "domain", "kingdom", "supergroup", "division", *RANKS[1:5], "tribe", *RANKS[5:])
 NAMED_RANK = re.compile(rf"(super|sub|infra)?[ _]?({'|'.join(_ALL_RANKS)})", re.IGNORECASE)
 NUMBERED_RANK = re.compile(r"(rank|level|ta|v|l)[ _.]?\d+", re.IGNORECASE)
@@ -200,14 +202,22 @@ def clades_at(taxonomy: Any, rank: str | int, parts: Sequence[str] | None = None
 
 
 def short_names(names: Sequence[str]) -> list[str]:
-    """Names for print: a long lineage becomes its last named rank, with what it takes to stay unique."""
+    """Names for print: a long lineage becomes its last named rank, with what it takes to stay unique.
+
+    A DNA sequence becomes the start of its MD5 digest, which is its id in QIIME 2.
+    """
     lineages = {name: parse_lineage(name) for name in names if len(name) > _LONGEST_NAME}
     # The last rank keeps its prefix, which tells a part from the clade of the same name.
     lineages = {name: _with_prefix(name, ranks) for name, ranks in lineages.items() if len(ranks) > 1}
     clades = clade_names(list(lineages.values()))
     short = [clades[lineages[name]] if name in lineages else name for name in names]
+    short = [f"ASV {_digest(name)}" if SEQUENCE.fullmatch(name) else name for name in short]
     uses = Counter(short)
     return [brief if uses[brief] == 1 else name for brief, name in zip(short, names, strict=True)]
+
+
+def _digest(sequence: str) -> str:
+    return hashlib.md5(sequence.encode(), usedforsecurity=False).hexdigest()[:8]
 
 
 def _with_prefix(text: str, lineage: Lineage) -> Lineage:

@@ -58,7 +58,7 @@ def change(result: Associations, part: str | None = None, ax: "Axes | None" = No
     """What was tested for one of the 50 leading parts, by default the first.
 
     That is its log-ratio to the reference, less what the covariates, the cohorts and the subjects explain. A
-    bar is a mean, and a sample that lacks the part is hollow. With `time`, it is each arm's mean change since
+    bar is a mean, and a sample that lacks the part is grey. With `time`, it is each arm's mean change since
     a subject's first visit, with a standard error to either side.
     """
     _expect("result", result, (Associations,), "associations")
@@ -73,7 +73,7 @@ def change(result: Associations, part: str | None = None, ax: "Axes | None" = No
     what = "Log amount" if result.is_absolute else "Log-ratio"
     if tested.visits is None:
         _against_y(ax, tested, values, tested.is_present[part])
-        ax.set_ylabel(f"{what}, centred")
+        ax.set_ylabel(f"{what}, as tested")
     else:
         _over_time(ax, tested, values)
         ax.set_ylabel(f"{what}, since the start")
@@ -87,8 +87,8 @@ def _against_y(ax: "Axes", tested: Tested, values: np.ndarray, is_present: np.nd
     size = 18 if len(x) < 60 else 7
 
     def dots(places: np.ndarray, own: np.ndarray, colour: str) -> None:
-        faces = np.where(is_present[own], colour, "none").tolist()
-        ax.scatter(places, values[own], size, faces, edgecolors=colour, linewidths=0.5, alpha=0.55)
+        colours = np.where(is_present[own], colour, "0.65").tolist()
+        ax.scatter(places, values[own], size, colours, linewidths=0, alpha=0.6)
 
     if tested.labels is None:
         dots(x, np.ones(len(x), bool), "C0")

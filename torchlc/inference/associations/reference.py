@@ -9,13 +9,16 @@ from ..contrasts import Contrast
 from .depth import kept_shares, thinned
 
 LEAST_CARRIERS = 3
-# A part with zeros gets a floor at this quantile of its other values, so that a zero is a low value like any.
-_FLOOR_QUANTILE = 0.1
+# A part with zeros gets a floor at one of these quantiles of its other values, so that a zero is a low value
+# like any.
+_FLOOR_QUANTILES = (0.02, 0.1, 0.3)
 _ROUNDS, _MOST_VOTERS = 4, 500
 # A part belongs to the reference while it is within so many standard errors of no change.
 _UNCHANGED = 2.0
-# The reference is in doubt if this share of the commoner parts, and so many, lie so far to one side of it.
-_DOUBT_SHARE, _DOUBT_COUNT, _DOUBT_Z = 0.27, 5, 1.5
+# The reference is in doubt if this share of the parts, and so many, lie so far to one side of it. In a large
+# study many lie to either side, which is no reason for doubt, so one side must have this many times the
+# other's.
+_DOUBT_SHARE, _DOUBT_COUNT, _DOUBT_Z, _DOUBT_RATIO = 0.27, 5, 1.5, 1.2
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,10 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
     is_reference = surprise <= max(_UNCHANGED, np.sort(surprise)[1])
     effect, error = contrast.slopes(_log_ratios(logs, follows, is_reference, slice(None)))
     is_relative = np.sign(effect) * shares[0, level.parts] < shares[1, level.parts]
-    is_in_doubt = _is_one_sided((effect / error)[level.commonest[: (len(effect) + 1) // 2]])
+    # Rare parts seldom show a change, so the commoner half is also judged on its own.
+    # With few degrees of freedom, a t statistic is about so much larger than the normal one with its tail.
+    z = (effect / error)[level.commonest] / (1 + (1 + _DOUBT_Z**2) / (4 * contrast.df))
+    is_in_doubt = _is_one_sided(z) or _is_one_sided(z[: (len(z) + 1) // 2])
     return Changes(
         level.parts, effect, error, is_relative, logs, follows, is_reference, is_in_doubt, level.kept.min()
     )
@@ -129,15 +135,21 @@ class _Levelled:
         self.amounts = table[:, self.parts] / unit[:, None]
         prevalence = (self.amounts > 0).mean(0)
         self.commonest = np.lexsort((-self.amounts.mean(0).astype(np.float32), -prevalence))
-        self.floors = _floors(self.amounts, prevalence, measured.are_counts * 0.5 / np.median(unit))
+        self.floors = _floors(self.amounts, measured.are_counts * 0.5 / np.median(unit))
 
 
-def _floors(amounts: np.ndarray, prevalence: np.ndarray, least: float) -> np.ndarray:
-    ordered, n = np.sort(amounts.T, 1), len(amounts)
-    n_positive = np.rint(prevalence * n)
-    place = n - n_positive + _FLOOR_QUANTILE * (n_positive - 1)
-    below, above = (ordered[np.arange(len(ordered)), side(place).astype(int)] for side in (np.floor, np.ceil))
-    return np.where(prevalence < 1, below + (above - below) * (place % 1), least)
+def _floors(amounts: np.ndarray, least: float) -> np.ndarray:
+    """Each part's is the one at which a fold change would stand out best from its spread. y plays no role."""
+    has_zeros, floors = ~amounts.all(0), np.full(amounts.shape[1], least)
+    sparse = amounts[:, has_zeros]
+    ordered, n_zeros = np.sort(sparse, 0), (sparse == 0).sum(0)
+    places = n_zeros + np.outer(_FLOOR_QUANTILES, len(sparse) - 1 - n_zeros).astype(int)
+    candidates, spreads = np.take_along_axis(ordered, places, 0), []
+    for candidate in candidates:
+        logs, follows = _floored_logs(sparse, candidate)
+        spreads.append(logs.std(0) / follows)
+    floors[has_zeros] = np.choose(np.argmin(spreads, 0), candidates)
+    return floors
 
 
 def _floored_logs(amounts: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -183,5 +195,5 @@ def _log_ratios(
 
 def _is_one_sided(z: np.ndarray) -> bool:
     """So many parts on one side could as well be the unchanged ones."""
-    count = max((z > _DOUBT_Z).sum(), (z < -_DOUBT_Z).sum())
-    return bool(count > _DOUBT_SHARE * len(z) and count >= _DOUBT_COUNT)
+    fewer, more = sorted([(z > _DOUBT_Z).sum(), (z < -_DOUBT_Z).sum()])
+    return bool(more > max(_DOUBT_SHARE * len(z), _DOUBT_RATIO * fewer) and more >= _DOUBT_COUNT)

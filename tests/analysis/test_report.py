@@ -1,0 +1,187 @@
+"""Every sentence of the report is true, and its numbers are those of result.json."""
+
+import html
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchlc
+from torchlc.command import main
+
+from ..inference.associations.tables import counts_with, trial
+
+pytestmark = pytest.mark.filterwarnings("always::torchlc.DataWarning")
+Y = np.arange(40) % 2
+STATE = np.where(Y, "ill", "well")
+
+
+def text_of(markup):
+    return " ".join(html.unescape(re.sub("<[^>]+>", " ", markup)).split())
+
+
+def read_output(folder="output"):
+    """The facts and the page's text, after comparing the first table's numbers with the facts."""
+    facts = json.loads(Path(folder, "result.json").read_text(), parse_constant=pytest.fail)
+    page = Path(folder, "report.html").read_text("utf-8")
+    table = re.search('<table class="changes">.*?</table>', page, re.DOTALL)[0]
+    rows = re.findall(r'"number">(\S+) \((\S+) to (\S+)\)</td><td class="number">([^<]+)<', table)
+    assert len(rows) == min(len(facts["changes"]), 15)
+    for shown, row in zip(rows, facts["changes"].values(), strict=False):
+        keys = (
+            ("hazard_ratio", "hazard_lower", "hazard_upper")
+            if "hazard_ratio" in row
+            else ("effect", "lower", "upper")
+        )
+        assert list(map(float, shown[:3])) == pytest.approx([row[key] for key in keys], rel=0.05)
+        assert float(shown[3].removeprefix("&lt; ")) == pytest.approx(row["q_value"], rel=0.35, abs=1e-98)
+    text = text_of(page[page.index("<body>") :])
+    assert f"{facts['n_samples']} samples and {facts['n_parts']} parts" in text
+    assert not facts["associated"] or f"{len(facts['associated'])} of " in text[:200]
+    assert all(f"is {score:.2f} ±".replace("-0.00", "0.00") in text for score in facts["held_out"].values())
+    methods = text_of(re.search('<div id="methods">.*?</div>', page, re.DOTALL)[0])
+    cited = {int(number) for group in re.findall(r"\[([\d, ]+)\]", methods) for number in group.split(",")}
+    assert cited == set(range(1, page.count("<li><small>") + 1)) and "floor" in methods
+    return facts, text
+
+
+@pytest.fixture
+def analysed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(table, sheet, *flags):
+        table.rename_axis("sample").to_csv("table.csv")
+        pd.DataFrame(sheet, table.index).rename_axis("sample").to_csv("sheet.csv")
+        assert main(["analyse", "table.csv", "sheet.csv", "--subsamples", 10, *flags]) == 0
+        return read_output()
+
+    return run
+
+
+def test_the_classes_are_counted_after_all_samples_have_gone(analysed):
+    table, _ = counts_with(2 * Y)
+    table.iloc[:3] //= 20
+    table["rare"] = 0
+    table.loc["s4"] = [0] * 20 + [60_000]
+    facts, text = analysed(table, {"state": STATE}, "--target", "state", "--min-depth", 5000)
+    assert facts["n_samples"] == 36 and "ill (19), well (17)" in text
+    assert "3 of the samples, for under 5,000 reads" in text
+    assert "Bien" not in text and "ill : in 100% of the samples" in text
+    assert facts["rests_on"].keys() == set(facts["selected"]) and "most influential samples" in text
+
+
+def test_the_samples_that_a_signature_rests_on_do_remove_its_part():
+    table, _ = counts_with(0.5 * Y)
+    result = torchlc.analyse(table, Y, n_subsamples=20)
+    X, dropped = result.preparation.transform(table), result.rests_on["t0"]
+    model = {"lam": result.selection.lam / 2**0.5, "loss": "logistic", "standardize": True}
+    assert torchlc.solve(X, Y, **model).coef[0] > 0 and 0 < len(dropped) < 20
+    assert torchlc.solve(X, Y, sample_weight=~X.index.isin(dropped), **model).coef[0] <= 0
+
+
+def test_a_trial_gets_its_change_over_time_and_no_model(analysed, capsys):
+    table, sheet = trial(lambda week: 0.3 * week)
+    flags = ("--target", "arm", "--groups", "subject", "--time", "week", "--control", "placebo")
+    facts, text = analysed(table, sheet, *flags)
+    assert facts["associated"] == ["t0"] and facts["signal"] is None and not Path("output/model.pt").exists()
+    assert "changes differently over week with arm" in text and "held-out" not in text and "Lin," not in text
+    assert main(["predict", "output", "table.csv"]) == 1 and "has no model" in capsys.readouterr().err
+
+
+def test_totals_count_the_parts_that_were_filtered_out(analysed):
+    table, totals = counts_with(np.outer(Y, [0.0, -1.0]), noise=0.1)
+    for sample in np.flatnonzero(Y):
+        table[f"own{sample}"] = 50_000 * (np.arange(40) == sample)
+    sheet = {"state": STATE, "cells": totals * (1 + Y)}
+    facts, text = analysed(table, sheet, "--target", "state", "--totals", "cells", "--positive", "ill")
+    assert facts["associated"][0] == "t1" and len(facts["associated"]) <= 2 and facts["absolute"]
+    assert "thinned at random" in text and "measured total" in text
+
+
+def test_doubt_of_the_reference_stands_in_the_first_lines(analysed):
+    table, _ = counts_with(np.outer(Y, np.full(14, -1.5)))
+    facts, text = analysed(table[:9], {"state": STATE[:9]}, "--target", "state")
+    assert (
+        "reference is in doubt" in facts["finding"]
+        and "--reference" in text[:900]
+        and "--totals" in text[:900]
+    )
+    facts, text = analysed(table[:9], {"state": STATE[:9]}, "--target", "state", "--reference", "t18", "t19")
+    assert "t0" in facts["associated"] and "in doubt" not in text
+
+
+def test_each_class_has_its_table_against_the_control(analysed):
+    y = np.repeat(["WT", "KO", "het"], 3)
+    table, _ = counts_with(np.c_[3.0 * (y == "KO"), 3.0 * (y == "het")], noise=0.1)
+    facts, text = analysed(table, {"type": y}, "--target", "type", "--control", "WT")
+    assert {name: own[0] for name, own in facts["associated_by_class"].items()} == {"KO": "t0", "het": "t1"}
+    assert "het against the control" in text
+    assert pd.read_csv("output/associations.csv", index_col=0)["effect in KO"]["t0"] == pytest.approx(
+        3, abs=0.3
+    )
+
+
+def test_survival_leads_with_hazard_ratios_also_without_a_finding(analysed):
+    sheet = {"time": np.random.default_rng(0).exponential(size=40), "died": 1 * (np.arange(40) % 5 > 0)}
+    facts, text = analysed(counts_with(0 * Y)[0], sheet, "--target", "time", "--event", "died")
+    assert not facts["associated"] and len(facts["changes"]) == 10
+    assert "Hazard ratio (95% interval)" in text and "one event more" not in text
+
+
+def test_under_a_rank_the_clades_that_were_left_out_are_named(analysed):
+    table = counts_with(2 * Y[:8])[0].assign(t20=0)
+    table.columns = ["".join(np.random.default_rng(part).choice(list("ACGT"), 80)) for part in range(21)]
+    lineages = [f"k__Bacteria; p__P; c__C; o__O; f__F; g__Genus{part}" for part in range(21)]
+    pd.DataFrame({"Taxon": lineages}, table.columns.rename("Feature ID")).to_csv("taxa.tsv", sep="\t")
+    flags = ("--target", "state", "--taxonomy", "taxa.tsv")
+    _, text = analysed(table, {"state": STATE[:8]}, *flags, "--rank", "genus")
+    assert re.search("1 of the clades, for .* Genus20", text) and not re.search("[ACGT]{20}", text)
+    _, text = analysed(table, {"state": STATE[:8]}, *flags)
+    assert "Genus0 (ASV " in text and not re.search("[ACGT]{20}", text)
+
+
+def test_in_one_file_the_target_is_not_said_to_be_left_out(tmp_path, capsys):
+    counts_with(2 * Y[:8])[0].assign(state=STATE[:8], note="x").rename_axis("sample").to_csv(
+        tmp_path / "all.csv"
+    )
+    assert main(["analyse", tmp_path / "all.csv", "--target", "state", "--output", tmp_path / "output"]) == 0
+    assert "'note' is text, and is left out" in (said := capsys.readouterr().err) and "'state'" not in said
+
+
+def test_a_few_cages_are_compared_as_cages():
+    cage = np.arange(40) // 5
+    table, _ = counts_with(12.0 * (cage % 2), subjects=cage, depth=10**9)
+    result = torchlc.analyse(table, cage % 2, groups=pd.Series(cage, table.index, name="cage"))
+    assert result.associated == ["t0"] and "8 values of cage are too few" in str(result)
+    assert result.selected == [] and result.to_frame().empty and "<table" in result._repr_html_()
+    with pytest.raises(ValueError, match="no model to predict with"):
+        result.predict(table)
+
+
+GUMS, SPIKES = "known-truth/HMP_2012_16S_gingival_V35_subset", "known-truth/Stammler_2016_16S_spikein"
+DIET = "diet-trial/phyloseq_obj_PilotStudy_tree_redo_fwdONLY.rds"
+REAL = {
+    "gums": (f"{GUMS}_count_matrix.tsv {GUMS}_sample_metadata.tsv --target body_subsite", "higher where"),
+    "spike-ins": (
+        f"{SPIKES}_count_matrix.tsv {SPIKES}_sample_metadata.tsv --target study_condition --control preASCT "
+        "--groups subject_id --reference AB076660XXXX AB247615XXXX AF323500XXXX",
+        "Effects are absolute",
+    ),
+    "diet": (f"{DIET} --target Group --groups Participant --time Timepoint", "differently over Timepoint"),
+    "mice": ("MiSurv/otu.tab.txt MiSurv/sam.dat.txt --target T1Dweek --event T1D", "Hazard ratio"),
+    "cohorts": (
+        "MMUPHin/CRC_abd.RData MMUPHin/CRC_meta.RData --target study_condition --cohorts studyID",
+        "Do the cohorts differ?",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", REAL)
+@pytest.mark.slow
+def test_the_reports_of_real_studies(name, data_root, tmp_path, monkeypatch):
+    monkeypatch.chdir(data_root)
+    assert main(["analyse", *REAL[name][0].split(), "--subsamples", 20, "--output", tmp_path]) == 0
+    assert REAL[name][1] in read_output(tmp_path)[1]
