@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Ahead of the tests, whose workers would else each compile.
 COMPILE := $(BIN)/python -c "import torchlc; torchlc.compile_kernels()"
 
-.PHONY: demo test test-slow test-bounds test-lowest lint docs bench bench-layers bench-heads calibration accuracy prior gpu-check
+.PHONY: demo test test-slow test-bounds test-lowest lint docs bench bench-layers bench-heads bench-many calibration accuracy prior gpu-check
 
 demo: $(VENV)/has-fast
 	$(BIN)/python examples/quickstart.py
@@ -47,6 +47,9 @@ calibration: $(VENV)/has-dev $(VENV)/release-$(RELEASE)
 	$(BIN)/python -m benchmarks.associations --baseline $(VENV)/release-$(RELEASE)
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.coverage
+
+bench-many: $(VENV)/has-dev
+	$(BIN)/python -m benchmarks.many $(ARGS)
 
 accuracy: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)

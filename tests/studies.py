@@ -206,3 +206,25 @@ def hmp_stool():
 @cache
 def kim():
     return RealStudy(read_quietly(torchlc.io.read_table, "metabolome/genera.counts.tsv"), None, None)
+
+
+METABOLOMES = {
+    "Kim": "metabolome",
+    "Erawijantari": "metabolomes/ERAWIJANTARI_GASTRIC_CANCER_2020",
+    "He": "metabolomes/HE_INFANTS_MFGM_2019",
+    "Kostic": "metabolomes/KOSTIC_INFANTS_DIABETES_2015",
+    "Sinha": "metabolomes/SINHA_CRC_2016",
+}
+
+
+@cache
+def metabolome(name):
+    """The genera, the metabolites, and the subjects."""
+    folder = root() / METABOLOMES[name]
+    table, levels = (
+        pd.read_csv(file, sep="\t", index_col=0) for file in (*folder.glob("genera*"), folder / "mtb.tsv")
+    )
+    subjects = table.index.to_series()
+    if (sheet := folder / "metadata.tsv").exists():
+        subjects = pd.read_csv(sheet, sep="\t", index_col="Sample")["Subject"].loc[table.index]
+    return table, levels.loc[table.index], subjects

@@ -1,6 +1,7 @@
 """The names of `torchlc`."""
 
 from . import datasets, nn, plot, prox
+from .analysis.many import ManyAnalysis, analyse_many
 from .analysis.procedure import analyse
 from .analysis.result import Analysis
 from .data.compositions import clr
@@ -28,7 +29,15 @@ from .losses import (
     SquaredHinge,
     Survival,
 )
-from .nn import CLR, ConstrainedLinear, LogContrastHead, LogContrastLayer, PenaltyPrior, UnrolledLogContrast
+from .nn import (
+    CLR,
+    ConstrainedLinear,
+    LogContrastHead,
+    LogContrastLayer,
+    LogShares,
+    PenaltyPrior,
+    UnrolledLogContrast,
+)
 from .outcomes import Outcome
 from .penalties import L1, GroupL2, Penalty, Ridge
 from .penalties.theory import theoretical_lambda
@@ -69,8 +78,10 @@ __all__ = [
     "LeastSquares",
     "LogContrastHead",
     "LogContrastLayer",
+    "LogShares",
     "Logistic",
     "Loss",
+    "ManyAnalysis",
     "Multinomial",
     "Outcome",
     "Path",
@@ -91,6 +102,7 @@ __all__ = [
     "UnrolledLogContrast",
     "UntestableError",
     "analyse",
+    "analyse_many",
     "associations",
     "clr",
     "compile_kernels",

@@ -43,6 +43,12 @@ def left_out(dropped: dict[str, str]) -> list[str]:
     return [f"Left out for {why}: {listing(names)}" for why, names in by_reason(dropped).items()]
 
 
+def dropped_parts(inputs: Inputs, rule: Preparation, min_prevalence: float) -> dict[str, str]:
+    why = f"presence in under {100 * min_prevalence:g}% of the samples"
+    rare = (name for name, target in zip(rule.source_parts, rule.target, strict=True) if target < 0)
+    return inputs.dropped_parts | dict.fromkeys(rare, why if min_prevalence else "no amount in any sample")
+
+
 def large_loss(dropped: dict[str, str], n_kept: int) -> str:
     """A sentence if many samples had to be left out, and else nothing."""
     if len(dropped) < _LARGE_LOSS * (len(dropped) + n_kept):
@@ -142,11 +148,7 @@ class Findings:
 
     @property
     def dropped_parts(self) -> dict[str, str]:
-        rule, why = self.preparation, f"presence in under {100 * self._min_prevalence:g}% of the samples"
-        rare = (name for name, target in zip(rule.source_parts, rule.target, strict=True) if target < 0)
-        return self._inputs.dropped_parts | dict.fromkeys(
-            rare, why if self._min_prevalence else "no amount in any sample"
-        )
+        return dropped_parts(self._inputs, self.preparation, self._min_prevalence)
 
     @cached_property
     def _slopes(self) -> Tensor:

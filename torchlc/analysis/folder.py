@@ -14,7 +14,8 @@ from typing import Any
 from .._support.checks import check_version
 from ..fitting.fit import Fit
 
-FORMAT_VERSION = 1
+# Version 2 is for many outcomes. A folder of one outcome is of version 1, which torchlc 0.2 can read too.
+ONE_OUTCOME, FORMAT_VERSION = 1, 2
 RESULT, MODEL = "result.json", "model.pt"
 # Version 0.1 wrote these, and kept no list of them.
 _UNLISTED = ("report.html", MODEL, "selected.csv", "stability.csv", "held_out.csv")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..data.preparation import Preparation
-from ..exceptions import quiet, resampling
+from ..exceptions import DataWarning, quiet, resampling, warn
 from ..resampling.folds import Folds
 from ..resampling.metrics import choose_measure
 from ..resampling.study import Study
@@ -65,7 +65,7 @@ class HeldOut:
             }
             labels = study.codes("cohorts", cohorts) % _MOST_COHORT_FOLDS
             tests = [labels == label for label in np.unique(labels)]
-            are_apart = all(2 * self._training_rows(test).sum() >= (~test).sum() for test in tests)
+            are_apart = all(2 * self.training_rows(test).sum() >= (~test).sum() for test in tests)
             self.cohorts = scorable if len(scorable) > 1 and are_apart else {}
         if self.cohorts:
             self.splits = [torch.from_numpy(labels)]
@@ -90,17 +90,25 @@ class HeldOut:
             for name, values in found.items():
                 shape = (len(self.splits), len(test), *values.shape[1:])
                 predictions.setdefault(name, values.new_zeros(shape))[repeat, test] = values
-        weights = self._bootstrap_weights()
+        weights = self.bootstrap_weights()
         return {name: self._scored(values, weights) for name, values in predictions.items()}
 
-    def _training_rows(self, test: np.ndarray) -> np.ndarray:
+    def warn_of_mixed_cohorts(self) -> None:
+        if "cohorts" in self.inputs.by_sample and not self.cohorts:
+            warn(
+                "The cohorts are adjusted for, but cannot be held out whole: most subjects are in several, "
+                "or y varies in only one. So the score is for new samples of these cohorts.",
+                DataWarning,
+            )
+
+    def training_rows(self, test: np.ndarray) -> np.ndarray:
         """A subject may have samples in several cohorts, and none of them may train its own model."""
         return ~np.isin(self.units, self.units[test])
 
     def _predict(
         self, test: np.ndarray, prepare: dict[str, Any], select: Callable[..., Any]
     ) -> dict[str, Tensor]:
-        inputs, train = self.inputs, self._training_rows(test)
+        inputs, train = self.inputs, self.training_rows(test)
         rule = Preparation.fit(table := inputs.table[train], **prepare)
         X, X_new = rule._log_ratios(table), rule._log_ratios(inputs.table[test])
         groups, covariates = inputs.by_sample.get("groups"), inputs.by_sample.get("covariates")
@@ -126,7 +134,7 @@ class HeldOut:
         assert measure.of_fold is not None
         return float(measure.of_fold(prediction, y, weight))
 
-    def _bootstrap_weights(self) -> Tensor:
+    def bootstrap_weights(self) -> Tensor:
         """(draws, n). Whole subjects are drawn."""
         count, rng = self.units.max() + 1, np.random.default_rng((self.seed, 2))
         n_draws = _DRAWS_OF_MANY_PAIRS if self.study.outcome.has_times and len(self.units) > 500 else _DRAWS

@@ -80,20 +80,20 @@ def read_inputs(
 ) -> Inputs:
     """Without the samples that cannot be used. Once the last of those has gone, `encode_inputs` follows."""
     table = as_pandas(table)
-    ids, table = row_names(table), _with_names(table)
+    ids, table = row_names(table), with_names(table)
     given = {
-        name: _labelled(name, values, ids, table.index)
+        name: labelled(name, values, ids, table.index)
         for name, values in by_sample.items()
         if values is not None
     }
     if "covariates" in given and not is_frame(given["covariates"]):
         given["covariates"] = given["covariates"].to_frame()
     if isinstance(y, Survival):
-        fields = {name: _labelled(name, values, ids, table.index) for name, values in vars(y).items()}
+        fields = {name: labelled(name, values, ids, table.index) for name, values in vars(y).items()}
         y = Survival(**fields | {"event": as_events(fields["event"])})
         target = f"time to {y.event.name}" if y.event.name != "event" else "the time to the event"
     else:
-        y = _labelled("y", y, ids, table.index)
+        y = labelled("y", y, ids, table.index)
         y = y.iloc[:, 0] if is_frame(y) and y.shape[1] == 1 else y
         if is_frame(y):
             raise ValueError(
@@ -137,7 +137,7 @@ def encode_others(inputs: Inputs) -> None:
             inputs.taken[str(column.name or name)] = f"{role}, with {described(column)}"
 
 
-def _with_names(table: Any) -> Any:
+def with_names(table: Any) -> Any:
     pandas, ids = require("pandas", "analyse"), row_names(table)
     if not is_frame(table):
         if np.ndim(table) != 2:
@@ -152,7 +152,7 @@ def _with_names(table: Any) -> Any:
     return table.set_axis(ids).rename(columns=str)
 
 
-def _labelled(name: str, values: Any, ids: list[str] | None, index: Any) -> Any:
+def labelled(name: str, values: Any, ids: list[str] | None, index: Any) -> Any:
     if values is None:
         return None
     pandas, values = require("pandas", "analyse"), align_rows(name, as_pandas(values), ids)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..designs.tree import Tree
-from ..exceptions import DataWarning, quiet, resampling, warn
+from ..exceptions import quiet, resampling
 from ..fitting.fit import Fit
 from ..inference.debiasing import Inference, debias
 from ..refitting.refit import Refit
@@ -61,7 +61,8 @@ def with_model(
         tell("selecting a signature")
         found = select(X, inputs.y, groups=groups, **model)
         selection = getattr(found, "selection", found)
-        scores = HeldOut(inputs, study, seed).scores(prepare, in_folds, tell)
+        folds = HeldOut(inputs, study, seed)
+        scores = folds.scores(prepare, in_folds, tell)
         chosen = choose(scores)
         tell("testing for any signal")
         blocks = None if cohorts is None else study.codes("cohorts", cohorts)
@@ -78,12 +79,7 @@ def with_model(
         members = getattr(found, "members", None) or {name: [name] for name in selection.selected_names}
         members = members if has_signal else {}
         influence = _influence(selection, list(members), study.units(groups), list(X.index))
-    if cohorts is not None and not scores[chosen].by_cohort:
-        warn(
-            "The cohorts are adjusted for, but cannot be held out whole: most subjects are in several, "
-            "or y varies in only one. So the score is for new samples of these cohorts.",
-            DataWarning,
-        )
+    folds.warn_of_mixed_cohorts()
 
     refit = _refit_in_order(refit, back, covariates)
     fit = models.for_new_cohorts(_in_order(fit, back), covariates) if is_wide else refit.fit

@@ -15,7 +15,7 @@ from .._support.optional import require
 from ..fitting.fit import Fit
 from ..io.text.grid import FORMULA
 from .findings import Findings
-from .folder import FORMAT_VERSION, MODEL, write_folder
+from .folder import MODEL, ONE_OUTCOME, write_folder
 from .report import leading_changes, render
 
 
@@ -124,7 +124,7 @@ def _facts_of_model(result: Findings) -> dict[str, Any]:
 
 def write_output(result: Findings, folder: str | os.PathLike[str], origin: Origin | None = None) -> None:
     origin, inputs = origin or Origin(), result._inputs
-    facts = {"version": FORMAT_VERSION, "finding": result.finding(), "associated": result.associated}
+    facts = {"version": ONE_OUTCOME, "finding": result.finding(), "associated": result.associated}
     facts |= _facts_of_model(result) | {"target": inputs.target, "classes": inputs.classes}
     facts |= _facts_of_changes(result) | common_facts(result, origin)
     tables = {}

@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.frames import listing, repeated
+from .._support.frames import as_pandas, is_frame, is_pandas, listing, repeated
 from .._support.optional import require
 from ..data.preparation import WHOLE, Preparation, sum_columns
 from ..data.taxonomy import clades_at, lineages_of, short_names
 from ..exceptions import DataWarning, quiet, warn
 from ..fitting.fit import Fit
+from ..io.columns import encode_new
+from .inputs import Inputs
 from .training import Training
 
 # A table with so few samples may list only the parts that they hold.
@@ -72,6 +74,8 @@ class Predictor:
         with quiet():
             X = self.rule._marked(type(table)(amounts, table.index, self.rule.parts))
             values = self.fit.predict(X, covariates, offset=0)
+        # Many outcomes get a column each, as classes do.
+        values = values.T if self.fit.batch_shape else values
         if self.training is not None:
             found = self.training.reasons(self.fit, amounts, X.to_numpy(), values.numpy(), covariates)
             missed = self.training.missed(self.fit, X.to_numpy(), is_absent & ~is_selected)
@@ -82,6 +86,23 @@ class Predictor:
         values[torch.from_numpy(is_void)] = torch.nan
         self._warn(table.index, reasons)
         return values, reasons
+
+    def as_trained(self, inputs: Inputs, table: Any, covariates: Any) -> tuple[Any, Any]:
+        """New data with the names and the coding of the old."""
+        pandas = require("pandas", "analyse")
+        table, covariates = as_pandas(table), as_pandas(covariates)
+        if not is_frame(table):
+            table = pandas.DataFrame(np.asarray(table), columns=inputs.columns)
+        table = self.with_samples_in_rows(table)
+        if covariates is not None and not is_pandas(covariates):
+            covariates = pandas.DataFrame(
+                np.asarray(covariates).reshape(len(table), -1), table.index, list(inputs.levels)
+            )
+        if covariates is not None:
+            covariates = encode_new(pandas.DataFrame(covariates), inputs.levels)
+            if set(covariates.index) == set(table.index) and table.index.is_unique:
+                covariates = covariates.loc[table.index]
+        return table, covariates
 
     def with_samples_in_rows(self, table: Any) -> Any:
         known = {*self.rule.source_parts, *self.rule.parts}
@@ -121,7 +142,7 @@ class Predictor:
             unknown = numbers.loc[:, numbers.columns.isin(table.columns[~is_known])].sum().sum()
             is_sparse = len(table) <= _FEW_SAMPLES and unknown <= totals.sum() / 2
             _check_lacking(lacking, len(wanted), fill_absent, is_sparse, self.rank)
-        if rule.total is None:
+        if rule.total is None and rule.floors is None:
             amounts = self._in_own_unit(amounts, totals)
         return amounts, np.bincount(target[target >= 0], minlength=len(rule.parts)) == 0
 

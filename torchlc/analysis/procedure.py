@@ -85,7 +85,7 @@ def analyse(
     with noting() as notes, stages(progress, np.prod(np.shape(table)) > _LARGE) as tell:
         tell("preparing the table")
         given = {"groups": groups, "cohorts": cohorts, "time": time, "totals": totals}
-        given = {name: labels_in(metadata, name, values, table) for name, values in given.items()}
+        given = {name: labels_in(metadata, name, values, row_names(table)) for name, values in given.items()}
         categorical, numeric = as_list(categorical), as_list(numeric)
         inputs = read_inputs(
             table, y, loss, categorical, numeric, min_depth, covariates=covariates, offset=offset, **given
@@ -154,13 +154,13 @@ def rare_clades(rule: Preparation, taxonomy: Any, rank: str | int | None) -> lis
     return sorted({clade for clade, target in zip(clades, rule.target, strict=True) if target < 0})
 
 
-def labels_in(metadata: Any, name: str, given: Any, table: Any) -> Any:
+def labels_in(metadata: Any, name: str, given: Any, ids: list[str] | None) -> Any:
     """An argument that may be the name of a column."""
     if not isinstance(given, str):
         return given
     if metadata is None or given not in metadata:
         raise ValueError(f"{name} names {given!r}, which metadata does not have. Pass the labels.")
-    column, ids = metadata[given].rename(index=str), row_names(table)
+    column = metadata[given].rename(index=str)
     return column.reindex(ids) if ids else column
 
 

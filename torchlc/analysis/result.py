@@ -4,12 +4,8 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
-from .._support.frames import as_pandas, is_frame, is_pandas
-from .._support.optional import require
-from ..io.columns import encode_new
 from .findings import Findings
 from .output import write_output
 from .prediction import Predictor
@@ -53,13 +49,15 @@ class Analysis(Findings):
             taxonomy: For a model of a rank, the lineages of a table whose parts have other ids.
             fill_absent: Take parts that the table does not list as 0.
         """
-        return self._predictor().predict(*self._as_trained(table, covariates), taxonomy, fill_absent)[0]
+        model = self._predictor()
+        return model.predict(*model.as_trained(self._inputs, table, covariates), taxonomy, fill_absent)[0]
 
     def predict_frame(
         self, table: Any, covariates: Any = None, *, taxonomy: Any = None, fill_absent: bool = False
     ) -> Any:
         """`predict` as a DataFrame on the outcome's own scale, with each sample's `flag` and its `reason`."""
-        return self._predictor().frame(*self._as_trained(table, covariates), taxonomy, fill_absent)
+        model = self._predictor()
+        return model.frame(*model.as_trained(self._inputs, table, covariates), taxonomy, fill_absent)
 
     def _predictor(self) -> Predictor:
         if self.why_no_model:
@@ -68,23 +66,6 @@ class Analysis(Findings):
         return Predictor(
             self.fit, self._inputs.classes, selected, self.has_signal, self._rank, self._training
         )
-
-    def _as_trained(self, table: Any, covariates: Any) -> tuple[Any, Any]:
-        """New data with the names and the coding of the old."""
-        pandas, inputs = require("pandas", "analyse"), self._inputs
-        table, covariates = as_pandas(table), as_pandas(covariates)
-        if not is_frame(table):
-            table = pandas.DataFrame(np.asarray(table), columns=inputs.columns)
-        table = self._predictor().with_samples_in_rows(table)
-        if covariates is not None and not is_pandas(covariates):
-            covariates = pandas.DataFrame(
-                np.asarray(covariates).reshape(len(table), -1), table.index, list(inputs.levels)
-            )
-        if covariates is not None:
-            covariates = encode_new(pandas.DataFrame(covariates), inputs.levels)
-            if set(covariates.index) == set(table.index) and table.index.is_unique:
-                covariates = covariates.loc[table.index]
-        return table, covariates
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html, result.json, model.pt and CSV tables.

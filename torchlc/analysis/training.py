@@ -78,7 +78,7 @@ class Training:
         low, high, names = np.array(self.low), np.array(self.high), short_names(fit._labels())
         deviations = _deviations(X, np.array(self.typical))
         excess = np.maximum(low - deviations, deviations - high)
-        effect = excess * fit._sizes.numpy()
+        effect = excess * _sizes(fit)
         is_odd = excess > np.maximum(_MARGIN * (high - low), np.log(_PART_FACTOR))
         is_odd &= effect > _MATTERS * np.ptp(self.predictions)
         for row in np.flatnonzero(is_odd.any(1)):
@@ -103,13 +103,18 @@ class Training:
         shortfall = -_deviations(X, np.array(self.typical)).clip(max=0) * is_absent
         shifts = shortfall @ np.atleast_2d(fit.coef.numpy()).T
         matters = np.abs(shifts).max(1) > _MATTERS * np.ptp(self.predictions)
-        names, leading = short_names(fit._labels()), (shortfall * fit._sizes.numpy()).argmax(1)
+        names, leading = short_names(fit._labels()), (shortfall * _sizes(fit)).argmax(1)
         return [
             [f"absent parts such as {names[part]!r} are taken as 0, which moves its prediction"]
             if does
             else []
             for part, does in zip(leading, matters, strict=True)
         ]
+
+
+def _sizes(fit: Fit) -> np.ndarray:
+    """(p,), each part's largest coefficient over the classes or the outcomes."""
+    return np.atleast_2d(fit._sizes.numpy()).max(0)
 
 
 def _reads(amounts: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import importlib
+import os
 import shlex
 import sys
 import warnings
@@ -34,6 +35,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             action.run(given, shlex.join(["torchlc", *arguments]))
     except KeyboardInterrupt:
         return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wants. Python would else fail again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except ImportError as error:
         print("Error:", _with_extra(error), file=sys.stderr)
         return 1

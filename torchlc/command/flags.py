@@ -17,8 +17,10 @@ def _condition(text: str) -> tuple[str, list[str]]:
 
 
 def _add_analysis(command: argparse.ArgumentParser) -> None:
+    add = command.add_mutually_exclusive_group(required=True).add_argument
+    add("--target", metavar="COLUMN", help="the outcome: numbers, classes, counts, or a time")
+    add("--targets", metavar="FILE", help="many outcomes, such as metabolites: every numeric column of FILE")
     add = command.add_argument
-    add("--target", required=True, metavar="COLUMN", help="the outcome: numbers, classes, counts, or a time")
     add(
         "--output",
         type=Path,

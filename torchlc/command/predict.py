@@ -13,6 +13,8 @@ from .. import io
 from .._support.frames import listing
 from .._support.progress import stages
 from ..analysis.folder import FILES, copy_access, is_of_an_analysis, is_same_file, read_folder
+from ..analysis.many.outcomes import Scale
+from ..analysis.many.result import predictions
 from ..analysis.output import write_csv
 from ..analysis.prediction import Predictor
 from ..analysis.training import Training
@@ -31,8 +33,8 @@ def run(given: Namespace, command: str) -> None:
         _check_output(given, folder)
     facts, fit = read_folder(folder)
     training = Training(**facts["training"]) if facts.get("training") else None
-    selected = [name for name, parts in facts["members"].items() if parts == [name]]
-    model = Predictor(fit, facts["classes"], selected, facts["signal"], _rank(facts), training)
+    selected = [name for name, parts in facts.get("members", {}).items() if parts == [name]]
+    model = Predictor(fit, facts.get("classes"), selected, facts.get("signal", True), _rank(facts), training)
 
     reading, metadata = facts["reading"], read_metadata(given)
     given.empty = given.empty or reading.get("empty")
@@ -52,7 +54,11 @@ def run(given: Namespace, command: str) -> None:
         taxonomy = io.read_taxonomy(given.taxonomy, encoding=given.encoding) if given.taxonomy else None
         tell("predicting")
         covariates = _covariates(given, facts["covariates"], metadata, found, table)
-        frame = model.frame(table, covariates, taxonomy, given.fill_absent)
+        if "scales" in facts:
+            scales = {name: Scale(**scale) for name, scale in facts["scales"].items()}
+            frame = predictions(model, scales, table, covariates, taxonomy, given.fill_absent)
+        else:
+            frame = model.frame(table, covariates, taxonomy, given.fill_absent)
     if given.output is None:
         write_csv(frame, sys.stdout)
     else:

@@ -122,3 +122,10 @@ def warn_if_unlogged(X: Tensor) -> None:
     # What carries a gradient is a network's features, which may sum to 1 or to 100 by chance.
     if not is_quiet() and X.grad_fn is None and (kind := unlogged_kind(X)):
         warn(f"X looks like {kind}, with no log taken. Pass torchlc.clr(X).", DataWarning)
+
+
+def log_shares(amounts: Tensor, floor: Tensor) -> Tensor:
+    """The centred ``log(amounts / total + floor)``, (..., p). An empty sample has the floors alone."""
+    totals = amounts.sum(-1, keepdim=True)
+    logs = (amounts / torch.where(totals > 0, totals, 1.0) + floor).log()
+    return logs - logs.mean(-1, keepdim=True)

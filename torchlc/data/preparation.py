@@ -27,11 +27,11 @@ from .._support.frames import (
 )
 from .._support.optional import require
 from ..exceptions import DataWarning, is_quiet, warn
-from .compositions import clr
+from .compositions import clr, log_shares
 from .logged import SCALE_IS_SETTLED, find_logs
 from .taxonomy import clades_at
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ATTRIBUTE = "torchlc.preparation"
 _SHARE_OF_LEAST = 0.65
 WHOLE = {"proportions": 1.0, "percentages": 100.0}
@@ -48,6 +48,8 @@ class Preparation:
         unit: "counts", "proportions", "percentages" or "other".
         pseudocount: What a zero becomes, in that unit; or a list, with one for each part.
         total: What every sample is scaled to before that, or None.
+        floors: For the model of `analyse_many`, those of its `LogShares`, which then takes the place of all
+            that.
     """
 
     source_parts: list[str]
@@ -57,6 +59,8 @@ class Preparation:
     pseudocount: float | list[float]
     # Formats 1 and 2 have none.
     total: float | None = None
+    # Nor has format 3.
+    floors: list[float] | None = None
 
     def counts(self, table: Any) -> Any:
         """The aggregated and filtered DataFrame, zeros included. Columns are matched by name."""
@@ -87,7 +91,7 @@ class Preparation:
     def transform(self, table: Any) -> Any:
         """The centred log-ratios of a raw DataFrame, with the training table's parts and pseudocount."""
         counts = self.counts(table)
-        if self.total is None:
+        if self.total is None and self.floors is None:
             self._check_unit(read_amounts(table, warns_of_logs=False)[0])
         return self._marked(counts)
 
@@ -98,7 +102,12 @@ class Preparation:
         return self._marked(counts.add(is_empty, axis=0) if is_empty.any() else counts)
 
     def _marked(self, counts: Any) -> Any:
-        if self.total is None:
+        if self.floors is not None:
+            amounts, floors = (
+                torch.tensor(own, dtype=torch.float64) for own in (counts.to_numpy(float).copy(), self.floors)
+            )
+            ratios = type(counts)(log_shares(amounts, floors).numpy(), counts.index, counts.columns)
+        elif self.total is None:
             ratios = clr(counts, self.pseudocount)
         else:
             ratios = type(counts)(self._scaled_ratios(counts), counts.index, counts.columns, copy=False)
@@ -150,7 +159,11 @@ class Preparation:
         return origin.rule if is_known.all() else None
 
     def state_dict(self) -> dict[str, Any]:
-        return {"version": FORMAT_VERSION, **asdict(self)}
+        state = {"version": FORMAT_VERSION, **asdict(self)}
+        # Without floors it is format 3, which version 0.2 can still read.
+        return (
+            state if self.floors else {key: state[key] for key in state if key != "floors"} | {"version": 3}
+        )
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Preparation":
@@ -159,9 +172,9 @@ class Preparation:
 
     def __repr__(self) -> str:
         zeros = "a value for each part" if isinstance(self.pseudocount, list) else f"{self.pseudocount:.3g}"
+        rule = "shares get a floor" if self.floors else f"zeros become {zeros}"
         return (
-            f"Preparation({len(self.source_parts)} columns of {self.unit} to {len(self.parts)} parts, "
-            f"zeros become {zeros})"
+            f"Preparation({len(self.source_parts)} columns of {self.unit} to {len(self.parts)} parts, {rule})"
         )
 
     @classmethod

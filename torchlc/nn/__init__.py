@@ -1,6 +1,6 @@
 """Modules for networks."""
 
-from .compositional import CLR, ConstrainedLinear
+from .compositional import CLR, ConstrainedLinear, LogShares
 from .head import LogContrastHead
 from .layer import LogContrastLayer
 from .prior import PenaltyPrior
@@ -11,6 +11,7 @@ __all__ = [
     "ConstrainedLinear",
     "LogContrastHead",
     "LogContrastLayer",
+    "LogShares",
     "PenaltyPrior",
     "UnrolledLogContrast",
 ]

@@ -1,4 +1,4 @@
-"""Modules that respect compositions: the log-ratio transform, and a linear map of log-contrasts."""
+"""Modules that respect compositions: the log-ratio transforms, and a linear map of log-contrasts."""
 
 import math
 from typing import Any
@@ -13,12 +13,14 @@ from .._support.checks import (
     check_choice,
     check_count,
     check_finite,
+    check_nonnegative,
     check_positive,
     check_shape,
 )
 from .._support.component import store
 from .._support.eager import is_captured
-from ..data.compositions import clr
+from .._support.frames import check_frame
+from ..data.compositions import clr, log_shares
 from ..prox import project_constraints
 from ._versioned import Versioned
 
@@ -73,6 +75,66 @@ class CLR(Versioned):
             return ratios.to(dtype)
         # Programs may have a float64 layer behind an uncast CLR.
         return ratios.to(dtype).as_subclass(Promoting)
+
+
+class LogShares(Versioned):
+    """``log(share + floor)``, centred in each sample: amounts (..., p) to log-ratios (..., p).
+
+    `CLR` replaces zeros alone. A floor also damps the small shares, which are the noisiest, and the result
+    does not depend on a sample's total. Integer counts give the floor's dtype.
+
+    Args:
+        floor: A share; a number, or (p,) for one for each part. `for_table` finds those of a table.
+        learn: Learn one factor on all floors, through its logarithm `log_factor`.
+    """
+
+    base_floor: Tensor
+    log_factor: Tensor
+
+    def __init__(self, floor: Tensor | float = 1e-4, learn: bool = False) -> None:
+        super().__init__()
+        value = as_float("floor", floor).detach()
+        check_finite("floor", value)
+        check_positive("floor", value)
+        if value.ndim > 1 or (value > 1).any():
+            raise ValueError(
+                "floor must be a share of at most 1, or one for each part. Divide it by the total."
+            )
+        value = value if isinstance(floor, Tensor) else value.to(torch.get_default_dtype())
+        store(self, "base_floor", value)
+        store(self, "log_factor", nn.Parameter(value.new_zeros(())) if learn else value.new_zeros(()))
+
+    @classmethod
+    def for_table(cls, amounts: Any, learn: bool = False) -> "LogShares":
+        """With each part's floor at a third of its median share in the samples of (n, p) that have it."""
+        values = _amounts(amounts).detach()
+        check_shape("amounts", values, n=None, p=None)
+        shares = (values.double() / values.sum(-1, keepdim=True)).masked_fill(values == 0, torch.nan)
+        typical = shares.flatten(0, -2).nanmedian(0).values
+        floor = typical.nan_to_num(float(typical.nan_to_num(1.0).min())) / 3
+        return cls(floor.to(values.dtype if values.is_floating_point() else torch.get_default_dtype()), learn)
+
+    @property
+    def floor(self) -> Tensor:
+        return self.base_floor * self.log_factor.exp()
+
+    def forward(self, amounts: Any) -> Tensor:
+        is_unchecked = isinstance(amounts, Tensor) and (is_captured() or amounts.is_meta)
+        values, floor = amounts if is_unchecked else _amounts(amounts), self.floor
+        if floor.ndim and values.shape[-1] != len(floor):
+            raise ValueError(
+                f"amounts must have {len(floor)} parts, as floor has, but has {values.shape[-1]}."
+            )
+        dtype = values.dtype if values.is_floating_point() else floor.dtype
+        return log_shares(values.to(torch.promote_types(dtype, torch.float32)), floor).to(dtype)
+
+
+def _amounts(amounts: Any) -> Tensor:
+    check_frame("amounts", amounts)
+    values = as_tensor("amounts", amounts)
+    check_finite("amounts", values)
+    check_nonnegative("amounts", values)
+    return values
 
 
 class ConstrainedLinear(Versioned):

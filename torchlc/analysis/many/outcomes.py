@@ -1,0 +1,133 @@
+"""How each outcome is taken: as it is or in logs, and which cannot be used."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._support.checks import on_host
+from ..._support.frames import as_pandas, is_pandas, listing, repeated
+from ..._support.optional import require
+from ...exceptions import DataWarning, held_back, warn
+from ...io.coding import is_numeric
+from ...io.columns import interpret
+
+# An outcome needs values in so many subjects, and so many of them must differ from its commonest value.
+LEAST_SUBJECTS, _LEAST_UNLIKE = 10, 5
+_SKEWED = 0.5
+_UNDETECTED = re.compile(r"\s*(<\s*(l?lo[dq]|m?dl)|l?lo[dq]|bdl|blo?q|n\.?d\.?)\s*", re.IGNORECASE)
+
+
+def read_outcomes(Y: Any, n: int) -> Any:
+    """A DataFrame of floats, with a column for each outcome and NaN for a gap."""
+    pandas, Y = require("pandas", "analyse_many"), as_pandas(on_host(Y))
+    if not is_pandas(Y):
+        if np.ndim(Y) != 2 or np.shape(Y)[1] != n:
+            raise ValueError(
+                f"Y must have shape (outcomes, {n}), but has shape {np.shape(Y)}. Transpose it, or pass a "
+                f"frame with a column for each outcome."
+            )
+        Y = pandas.DataFrame(np.asarray(Y).T).add_prefix("outcome ")
+    Y = pandas.DataFrame(Y).rename(columns=str)
+    if twice := repeated(Y.columns):
+        raise ValueError(f"Y has more than one column named {listing(twice)}. Rename or drop them.")
+    columns = {name: _as_numbers(column) for name, column in Y.items()}
+    if texts := [name for name, column in columns.items() if column is None]:
+        if len(texts) == len(columns):
+            raise ValueError(f"Y has text in all its columns, {listing(texts)}. For classes, use analyse.")
+        warn(f"Y has text in {listing(texts)}, so only its other columns are outcomes.", DataWarning)
+    Y = pandas.DataFrame({name: own for name, own in columns.items() if own is not None}, Y.index)
+    if infinite := list(Y.columns[np.isinf(Y).any()]):
+        raise ValueError(f"Y has infinite values in {listing(infinite)}. Pass amounts in place of logs of 0.")
+    return Y
+
+
+def _as_numbers(column: Any) -> np.ndarray | None:
+    if not is_numeric(column) and column.dtype.kind == "O":
+        cells = column.astype(object)
+        is_undetected = cells.map(lambda cell: bool(_UNDETECTED.fullmatch(str(cell))))
+        with held_back():
+            column = interpret(cells.mask(is_undetected, "0.0"), True)
+    return column.to_numpy(float, na_value=np.nan) if is_numeric(column) else None
+
+
+@dataclass(frozen=True)
+class Scale:
+    """An outcome y is modelled as ``(t - centre) / spread``, where t is y, or ``log(y + shift)`` if `shift`
+    is not None. `how` says that in words. An outcome that is left out has a spread of 0."""
+
+    how: str
+    centre: float | None
+    spread: float = 0.0
+    shift: float | None = None
+
+    @classmethod
+    def of(cls, values: np.ndarray, units: np.ndarray) -> "Scale":
+        """`values` (n,) may have gaps, and `units` (n,) are the subjects' codes."""
+        is_known = ~np.isnan(values)
+        known, units = values[is_known], units[is_known]
+        if len(set(units)) < LEAST_SUBJECTS:
+            usual = float(np.median(known)) if len(known) else None
+            return cls(f"left out: it has a value in under {LEAST_SUBJECTS} subjects", usual)
+        distinct, counts = np.unique(known, return_counts=True)
+        if len(set(units[known != (usual := float(distinct[counts.argmax()]))])) < _LEAST_UNLIKE:
+            return cls(
+                f"left out: it is {usual:g} in all subjects, or all but {_LEAST_UNLIKE - 1} at most", usual
+            )
+
+        taken, shift = known, None
+        how = (
+            "as it is, since it has negative values"
+            if distinct[0] < 0
+            else "as it is, since logs do not help"
+        )
+        if distinct[0] >= 0 and _skewness(known) > _SKEWED:
+            added = float(distinct[1] / 2) if distinct[0] == 0 else 0.0
+            if abs(_skewness(logs := np.log(known + added))) < _skewness(known):
+                taken, shift, how = logs, added, "in logs, since it is skewed"
+                how += f", with {added:.3g} added for its {counts[0]} zeros" * (added > 0)
+        how += f"; without its {(~is_known).sum()} gaps" * (not is_known.all())
+        return cls(how, float(taken.mean()), float(taken.std()), shift)
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        taken = values if self.shift is None else np.log(values + self.shift)
+        return (taken - self.centre) / self.spread
+
+    def in_own_units(self, standardised: np.ndarray) -> np.ndarray:
+        taken = (np.nan if self.centre is None else self.centre) + self.spread * standardised
+        return taken if self.shift is None else (np.exp(taken) - self.shift).clip(0)
+
+
+def _skewness(values: np.ndarray) -> float:
+    return float((((values - values.mean()) / values.std()) ** 3).mean())
+
+
+def ranks(Y: np.ndarray) -> np.ndarray:
+    """Those within each column of (n, K), between 0 and 1. Ties share one, and gaps stay NaN."""
+    places = require("pandas", "analyse_many").DataFrame(Y).rank().to_numpy()
+    return (places - 0.5) / np.maximum((~np.isnan(Y)).sum(0), 1)
+
+
+def normal_scores(Y: np.ndarray) -> np.ndarray:
+    """The normal quantiles of the `ranks`, on which no skew or outlier has any hold."""
+    return torch.special.ndtri(torch.from_numpy(ranks(Y))).numpy()
+
+
+def slopes_on(free: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """(q, K): least squares of each column of Y (n, K) on `free` (n, q), without its gaps."""
+    is_gap, slopes = np.isnan(Y), np.zeros((free.shape[1], Y.shape[1]))
+    patterns: dict[bytes, list[int]] = {}
+    for column, gaps in enumerate(is_gap.T):
+        patterns.setdefault(gaps.tobytes(), []).append(column)
+    for columns in patterns.values():
+        rows = ~is_gap[:, columns[0]]
+        slopes[:, columns] = np.linalg.lstsq(free[rows], Y[np.ix_(rows, columns)], rcond=None)[0]
+    return slopes
+
+
+def beyond(free: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """What `free` leaves of each column of Y. Rounding becomes 0, and gaps stay NaN."""
+    left = Y - free @ slopes_on(free, Y)
+    return left * (np.nansum(left**2, 0) > 1e-18 * np.nansum(Y**2, 0))

@@ -1,0 +1,85 @@
+"""The parts behind each outcome: those that go with it one by one, and a few that predict it together."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._support.optional import require
+from ...exceptions import UntestableError
+from ...fitting.solve import solve
+from ...inference.associations.procedure import measure
+from ...inference.associations.reference import changes
+from ...inference.contrasts import Contrast
+from ...inference.tails import adjusted, student_tail
+from ...losses import LeastSquares
+from ..findings import LEVEL
+from .outcomes import normal_scores, slopes_on
+
+MOST_IN_A_SIGNATURE = 5
+# Shares of lambda_max. Below the last, most of what enters is noise.
+_RATIOS = np.linspace(0.98, 0.5, 9)
+# A smaller statistic has a p-value above 0.05, so its pair cannot be named.
+_WORTH_A_TAIL = 1.9
+
+
+def pairs(
+    counts: Any, Y: Any, free: np.ndarray, units: np.ndarray, min_prevalence: float, seed: int
+) -> tuple[Any, np.ndarray]:
+    """The test of `associations` for each outcome's normal scores, with q-values over all pairs.
+
+    Returns the pairs that are named as a DataFrame, and all effects (K, p), with NaN where there was no test.
+    """
+    candidates, measured = measure(counts.to_numpy(), list(counts.columns), [], None, min_prevalence, seed)
+    effects, p_values = np.full((2, Y.shape[1], counts.shape[1]), np.nan)
+    for outcome, scores in enumerate(normal_scores(Y.to_numpy()).T):
+        rows = ~np.isnan(scores)
+        contrast = Contrast(scores[rows], free[rows, 1:], np.unique(units[rows], return_inverse=True)[1])
+        if not contrast.is_testable:
+            continue
+        try:
+            found = changes(measured.of(rows), scores[rows], contrast)
+        except UntestableError:
+            continue
+        z, tails = torch.from_numpy(np.abs(found.effect / found.error)), np.ones(len(found.parts))
+        tails[(z > _WORTH_A_TAIL).numpy()] = student_tail(z.new_tensor([contrast.df]))(z[z > _WORTH_A_TAIL])
+        effects[outcome, candidates[found.parts]], p_values[outcome, candidates[found.parts]] = (
+            found.effect,
+            tails,
+        )
+    q_values = adjusted(torch.from_numpy(p_values).flatten()).numpy().reshape(p_values.shape)
+    outcomes, parts = named = np.nonzero(q_values < LEVEL)
+    columns = {"part": counts.columns[parts], "outcome": Y.columns[outcomes], "effect": effects[named]}
+    frame = (
+        require("pandas", "analyse_many")
+        .DataFrame(columns)
+        .assign(p_value=p_values[named], q_value=q_values[named])
+    )
+    return frame.sort_values("p_value", kind="stable", ignore_index=True), effects
+
+
+def signatures(X: Any, Y: Any, free: np.ndarray) -> dict[str, dict[str, float]]:
+    """For each column of Y, the first few parts of the lasso's path, with their least-squares
+    coefficients."""
+    if not Y.shape[1]:
+        return {}
+    logs, scores = X.to_numpy(), normal_scores(Y.to_numpy()).T[:, None]
+    fits = solve(
+        logs,
+        np.nan_to_num(scores),
+        lam_ratio=_RATIOS,
+        loss=LeastSquares(scale=1.0),
+        covariates=free[:, 1:] if free.shape[1] > 1 else None,
+        sample_weight=~np.isnan(scores),
+        standardize=True,
+    )
+    found = {}
+    for name, path in zip(Y.columns, fits.coef.numpy(), strict=True):
+        is_short = np.count_nonzero(path, 1) <= MOST_IN_A_SIGNATURE
+        sizes = np.abs(path[np.flatnonzero(is_short).max(initial=0)])
+        parts = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), MOST_IN_A_SIGNATURE)]
+        if len(parts) > 1:
+            ratios = logs[:, parts[1:]] - logs[:, parts[:1]]
+            slopes = slopes_on(np.c_[ratios, free], Y[[name]].to_numpy())[: len(parts) - 1, 0].tolist()
+            found[name] = dict(zip(X.columns[parts], [-sum(slopes), *slopes], strict=True))
+    return found
