@@ -7,8 +7,9 @@ import argparse
 from collections import ChainMap
 
 import numpy as np
+from sklearn.model_selection import StratifiedShuffleSplit
 
-from .classifiers import PEERS, run_peer
+from .classifiers import CONTROLS, PEERS, run_peer
 from .tasks import SOURCE_OF, SOURCES, TASKS, cached, in_parallel, load, score, splits
 from .timing import hardware, print_row
 from .train_prior import (
@@ -50,6 +51,33 @@ def run_prior(setting, source, is_raw=False):
         }
 
     return cached(f"prior-{setting}-{source}" + "-raw" * is_raw, compute)
+
+
+def run_small(source, size):
+    """Each task's mean AUC after training on so many samples: the prior's, and then each control's."""
+    methods = [
+        as_method(trained(choose_design(source), "".join(SOURCES).replace(source, ""))),
+        *CONTROLS.values(),
+    ]
+    found = []
+    for task in TASKS:
+        X, y = load(task).X.numpy(), load(task).y.numpy()
+        if SOURCE_OF[task] == source and len(y) >= size + 20:
+            parts = StratifiedShuffleSplit(20, train_size=size, random_state=0).split(y, y)
+            found.append(
+                np.mean([[score(method, X, y, *split)[0] for method in methods] for split in parts], 0)
+            )
+    return found
+
+
+def print_small(workers):
+    print_row("Training samples", "Tasks", "The prior's AUC", *CONTROLS, header=True)
+    for size in (20, 50):
+        by_source = in_parallel(run_small, [(source, size) for source in SOURCES], workers)
+        found = np.array([task for tasks in by_source for task in tasks])
+        gaps = found[:, 1:] - found[:, :1]
+        cells = [f"{gap.mean():+.1f} ± {gap.std(ddof=1) / len(gap) ** 0.5:.1f}" for gap in gaps.T]
+        print_row(size, len(found), f"{found[:, 0].mean():.1f}", *cells)
 
 
 def results(workers):
@@ -128,6 +156,7 @@ def main():
     for design in DESIGNS:
         inner = np.mean([auc for third in THIRDS for auc in inner_scores(design, third).values()])
         print_row(design, f"{inner:.1f}", sum(choose_design(source) == design for source in SOURCES))
+    print_small(given.workers)
     if given.plot:
         plot(found, given.plot)
 

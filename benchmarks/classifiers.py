@@ -36,11 +36,23 @@ def cross_validated(X, y):
     return model.decision_function, model.coef_[0] != 0
 
 
+def untrained_prior(X, y):
+    fit = torchlc.PenaltyPrior().fit(X, y)
+    return fit.predict, fit.coef.numpy() != 0
+
+
+def fixed_ridge(X, y):
+    fit = torchlc.solve(X, y, 1.0, loss="logistic", penalty="ridge", standardize=True)
+    return fit.predict, fit.coef.numpy() != 0
+
+
+CONTROLS = {"An untrained `PenaltyPrior()`": untrained_prior, "A ridge at λ = 1, standardised": fixed_ridge}
 PEERS = {
     "Lasso on standardised clr, scikit-learn": lasso,
     "Random forest, scikit-learn": forest,
     "Elastic net, standardised, cross-validated": elastic_net,
     'torchlc, `lam="cv"`': cross_validated,
+    **CONTROLS,
 }
 
 

@@ -1,8 +1,8 @@
 """Least squares with a ridge alone, for many outcomes and lambdas from one decomposition of the table.
 
 With ``t = lam * scale``, and the singular values s of the training rows, the fit keeps the share
-``s² / (s² + t)`` of y along each singular vector. On 462 outcomes that is some fifty times as fast as a
-factorisation for each fit.
+``s² / (s² + t)`` of y along each singular vector. On 462 outcomes that is tens of times as fast as a
+factorisation for each fit (benchmarks/many.py).
 """
 
 import torch
@@ -26,26 +26,29 @@ def has_closed_form(study: Study) -> bool:
     return has_one_scale and is_plain and study.covariates is None
 
 
-def ridge_predictions(study: Study, y: Tensor, lams: Tensor, weight: Tensor, rows: Tensor) -> Tensor:
-    """The predictions (L, K, m) at m `rows`, of fits to y (K, n) at `lams` (K, L) under `weight` (n,)."""
-    weight = weight / weight.sum()
-    centre = weight * study.model["intercept"]
-    X, means = study.X - centre @ study.X, y @ centre
-    constraints = study.constraint_matrix
-    X = X - X @ constraints @ torch.linalg.pinv(constraints, rtol=_ROUNDING)
-    train = weight.nonzero()[:, 0]
-    root = weight[train].sqrt()
-    left, values, right = torch.linalg.svd(root[:, None] * X[train], full_matrices=False)
-    rank = int((values > _ROUNDING * values[0]).sum())
-    left, values, right = left[:, :rank], values[:rank], right[:rank]
+class Spectrum:
+    """That of the table under training weights (n,). It predicts the `rows` whose weight is 0."""
 
-    response = (y[:, train] - means[:, None]) * root
-    along = response @ left
-    outside = (response - along @ left.T).square().sum(1, keepdim=True)
-    scale = getattr(study.loss, "scale", None)
-    levels = lams * (_free_scale(along, outside, values.square(), lams) if scale is None else scale)
-    kept = (along * values)[:, None] / (values.square() + levels[..., None])
-    return (kept @ (right @ X[rows].T) + means[:, None, None]).transpose(0, 1)
+    def __init__(self, study: Study, weight: Tensor) -> None:
+        weight = weight / weight.sum()
+        self.centre, self.scale = weight * study.model["intercept"], getattr(study.loss, "scale", None)
+        self.train, self.rows = weight.nonzero()[:, 0], (weight == 0).nonzero()[:, 0]
+        X, constraints = study.X - self.centre @ study.X, study.constraint_matrix
+        X = X - X @ constraints @ torch.linalg.pinv(constraints, rtol=_ROUNDING)
+        self.root = weight[self.train].sqrt()
+        left, values, right = torch.linalg.svd(self.root[:, None] * X[self.train], full_matrices=False)
+        rank = int((values > _ROUNDING * values[0]).sum())
+        self.left, self.values, self.held_out = left[:, :rank], values[:rank], right[:rank] @ X[self.rows].T
+
+    def predictions(self, y: Tensor, lams: Tensor) -> Tensor:
+        """(L, K, rows), of the fits to y (K, n) at `lams` (K, L)."""
+        means, squares = y @ self.centre, self.values.square()
+        response = (y[:, self.train] - means[:, None]) * self.root
+        along = response @ self.left
+        outside = (response - along @ self.left.T).square().sum(1, keepdim=True)
+        levels = lams * (_free_scale(along, outside, squares, lams) if self.scale is None else self.scale)
+        kept = (along * self.values)[:, None] / (squares + levels[..., None])
+        return (kept @ self.held_out + means[:, None, None]).transpose(0, 1)
 
 
 def _free_scale(along: Tensor, outside: Tensor, squares: Tensor, lams: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from ..fitting.failures import reports_failures_once
 from ..fitting.torch_engine import typical_lambdas
 from ..resampling.many import Studies
 from ..resampling.permutation import Permutations, null_tops
+from ..resampling.spectral import has_closed_form
 from ..resampling.study import Study
 
 
@@ -68,7 +69,10 @@ def lambda_range(study: Study, weights: Tensor, ratio: float, **changes: Any) ->
     """For each row of weights, the top of a grid and the share of it at which the grid ends."""
     if not 0 < ratio < 1:
         raise ValueError(f"min_ratio must lie between 0 and 1, not {ratio!r}.")
-    tops = study.critical_lambdas(sample_weight=weights, **changes)
+    if has_closed_form(study):
+        tops = weights.new_full(weights.shape[:1], math.inf)
+    else:
+        tops = study.critical_lambdas(sample_weight=weights, **changes)
     if tops.isinf().any() or not tops.all():
         # A ridge never empties the model, and acts over a wider range than a norm.
         fallback = (

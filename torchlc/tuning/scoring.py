@@ -1,6 +1,7 @@
 """The held-out errors and predictions of every outcome, fold and lambda."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..resampling.folds import Folds
 from ..resampling.many import Studies
-from ..resampling.spectral import has_closed_form, ridge_predictions
+from ..resampling.spectral import Spectrum, has_closed_form
 
 # An outcome, and one of its folds.
 Task = tuple[int, int]
@@ -30,7 +31,7 @@ def score_folds(
     """`grids` is (K, L)."""
     study = studies.first
     is_spectral = studies.is_many and has_closed_form(study) and bool(grids.all())
-    predict = _by_closed_form if is_spectral else _by_fits
+    predict = partial(_by_closed_form, {}) if is_spectral else _by_fits
     tasks = [(outcome, fold) for outcome, split in enumerate(splits) for fold in range(len(split.test))]
 
     def work(piece: slice) -> list[tuple[int, Scored]]:
@@ -78,17 +79,22 @@ def _by_fits(
 
 
 def _by_closed_form(
-    studies: Studies, splits: list[Folds], grids: Tensor, tasks: list[Task]
+    spectra: dict[bytes, Spectrum], studies: Studies, splits: list[Folds], grids: Tensor, tasks: list[Task]
 ) -> tuple[Tensor, Tensor]:
-    """The same, with predictions for the held-out samples alone."""
+    """The same, with predictions for the held-out samples alone. `spectra` keeps those of the last call."""
     alike: dict[bytes, list[int]] = {}
     for place, (outcome, fold) in enumerate(tasks):
         alike.setdefault(splits[outcome].train[fold].cpu().numpy().tobytes(), []).append(place)
     prediction = grids.new_zeros(grids.shape[1], len(tasks), len(studies.first.y))
-    for places in alike.values():
+    for unused in spectra.keys() - alike.keys():
+        del spectra[unused]
+    for key, places in alike.items():
         outcomes = [tasks[place][0] for place in places]
-        weight = splits[outcomes[0]].train[tasks[places[0]][1]]
-        y, rows = studies.of(outcomes)["y"], (weight == 0).nonzero()[:, 0]
-        columns = torch.tensor(places, device=rows.device)[:, None]
-        prediction[:, columns, rows] = ridge_predictions(studies.first, y, grids[outcomes], weight, rows)
+        spectrum = spectra.get(key) or Spectrum(studies.first, splits[outcomes[0]].train[tasks[places[0]][1]])
+        if len(places) > 1:
+            spectra[key] = spectrum
+        columns = torch.tensor(places, device=grids.device)[:, None]
+        prediction[:, columns, spectrum.rows] = spectrum.predictions(
+            studies.of(outcomes)["y"], grids[outcomes]
+        )
     return prediction, prediction.new_ones(prediction.shape[:2], dtype=torch.bool)

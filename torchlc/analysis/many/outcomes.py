@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..._support.checks import on_host
-from ..._support.frames import as_pandas, is_pandas, listing, repeated
+from ..._support.frames import as_pandas, is_pandas, listing, repeated, row_names
 from ..._support.optional import require
 from ...exceptions import DataWarning, held_back, warn
 from ...io.coding import is_numeric
@@ -20,9 +20,11 @@ _SKEWED = 0.5
 _UNDETECTED = re.compile(r"\s*(<\s*(l?lo[dq]|m?dl)|l?lo[dq]|bdl|blo?q|n\.?d\.?)\s*", re.IGNORECASE)
 
 
-def read_outcomes(Y: Any, n: int) -> Any:
-    """A DataFrame of floats, with a column for each outcome and NaN for a gap."""
+def read_outcomes(Y: Any, index: Any) -> Any:
+    """A DataFrame of floats, with a column for each outcome and NaN for a gap. Without ids, it gets
+    `index`."""
     pandas, Y = require("pandas", "analyse_many"), as_pandas(on_host(Y))
+    ids, n = row_names(Y), len(index)
     if not is_pandas(Y):
         if np.ndim(Y) != 2 or np.shape(Y)[1] != n:
             raise ValueError(
@@ -31,6 +33,7 @@ def read_outcomes(Y: Any, n: int) -> Any:
             )
         Y = pandas.DataFrame(np.asarray(Y).T).add_prefix("outcome ")
     Y = pandas.DataFrame(Y).rename(columns=str)
+    ids = ids or (index if len(Y) == n else None)
     if twice := repeated(Y.columns):
         raise ValueError(f"Y has more than one column named {listing(twice)}. Rename or drop them.")
     columns = {name: _as_numbers(column) for name, column in Y.items()}
@@ -38,7 +41,7 @@ def read_outcomes(Y: Any, n: int) -> Any:
         if len(texts) == len(columns):
             raise ValueError(f"Y has text in all its columns, {listing(texts)}. For classes, use analyse.")
         warn(f"Y has text in {listing(texts)}, so only its other columns are outcomes.", DataWarning)
-    Y = pandas.DataFrame({name: own for name, own in columns.items() if own is not None}, Y.index)
+    Y = pandas.DataFrame({name: own for name, own in columns.items() if own is not None}, ids)
     if infinite := list(Y.columns[np.isinf(Y).any()]):
         raise ValueError(f"Y has infinite values in {listing(infinite)}. Pass amounts in place of logs of 0.")
     return Y

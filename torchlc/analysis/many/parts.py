@@ -1,5 +1,8 @@
 """The parts behind each outcome: those that go with it one by one, and a few that predict it together."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,7 @@ from ..._support.optional import require
 from ...exceptions import UntestableError
 from ...fitting.solve import solve
 from ...inference.associations.procedure import measure
-from ...inference.associations.reference import changes
+from ...inference.associations.reference import Measured, changes
 from ...inference.contrasts import Contrast
 from ...inference.tails import adjusted, student_tail
 from ...losses import LeastSquares
@@ -21,10 +24,17 @@ MOST_IN_A_SIGNATURE = 5
 _RATIOS = np.linspace(0.98, 0.5, 9)
 # A smaller statistic has a p-value above 0.05, so its pair cannot be named.
 _WORTH_A_TAIL = 1.9
+_TOLD_EVERY = 200
 
 
 def pairs(
-    counts: Any, Y: Any, free: np.ndarray, units: np.ndarray, min_prevalence: float, seed: int
+    counts: Any,
+    Y: Any,
+    free: np.ndarray,
+    units: np.ndarray,
+    min_prevalence: float,
+    seed: int,
+    tell: Callable[[str], None],
 ) -> tuple[Any, np.ndarray]:
     """The test of `associations` for each outcome's normal scores, with q-values over all pairs.
 
@@ -32,21 +42,13 @@ def pairs(
     """
     candidates, measured = measure(counts.to_numpy(), list(counts.columns), [], None, min_prevalence, seed)
     effects, p_values = np.full((2, Y.shape[1], counts.shape[1]), np.nan)
-    for outcome, scores in enumerate(normal_scores(Y.to_numpy()).T):
-        rows = ~np.isnan(scores)
-        contrast = Contrast(scores[rows], free[rows, 1:], np.unique(units[rows], return_inverse=True)[1])
-        if not contrast.is_testable:
-            continue
-        try:
-            found = changes(measured.of(rows), scores[rows], contrast)
-        except UntestableError:
-            continue
-        z, tails = torch.from_numpy(np.abs(found.effect / found.error)), np.ones(len(found.parts))
-        tails[(z > _WORTH_A_TAIL).numpy()] = student_tail(z.new_tensor([contrast.df]))(z[z > _WORTH_A_TAIL])
-        effects[outcome, candidates[found.parts]], p_values[outcome, candidates[found.parts]] = (
-            found.effect,
-            tails,
-        )
+    # NumPy's draws and logs release the GIL, and a wide table spends its time in those.
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        tests = pool.map(partial(_test, measured, free, units), normal_scores(Y.to_numpy()).T)
+        for outcome, (tested, effect, p_value) in enumerate(tests):
+            if outcome % _TOLD_EVERY == 0:
+                tell(f"testing each part against outcome {outcome + 1} of {Y.shape[1]}")
+            effects[outcome, candidates[tested]], p_values[outcome, candidates[tested]] = effect, p_value
     q_values = adjusted(torch.from_numpy(p_values).flatten()).numpy().reshape(p_values.shape)
     outcomes, parts = named = np.nonzero(q_values < LEVEL)
     columns = {"part": counts.columns[parts], "outcome": Y.columns[outcomes], "effect": effects[named]}
@@ -56,6 +58,25 @@ def pairs(
         .assign(p_value=p_values[named], q_value=q_values[named])
     )
     return frame.sort_values("p_value", kind="stable", ignore_index=True), effects
+
+
+def _test(
+    measured: Measured, free: np.ndarray, units: np.ndarray, scores: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The positions of the parts that can be tested against one outcome, their effects, and their
+    p-values."""
+    rows, nothing = ~np.isnan(scores), (np.zeros(0, int),) * 3
+    contrast = Contrast(scores[rows], free[rows, 1:], np.unique(units[rows], return_inverse=True)[1])
+    if not contrast.is_testable:
+        return nothing
+    try:
+        found = changes(measured.of(rows), scores[rows], contrast)
+    except UntestableError:
+        return nothing
+    z, p_values = np.abs(found.effect / found.error), np.ones(len(found.parts))
+    large = torch.from_numpy(z[z > _WORTH_A_TAIL])
+    p_values[z > _WORTH_A_TAIL] = student_tail(large.new_tensor([contrast.df]))(large)
+    return found.parts, found.effect, p_values
 
 
 def signatures(X: Any, Y: Any, free: np.ndarray) -> dict[str, dict[str, float]]:

@@ -72,7 +72,7 @@ def analyse_many(
     table, metadata, taxonomy = map(as_pandas, (on_host(table), metadata, taxonomy))
     with noting() as notes:
         ids, table = row_names(table), with_names(table)
-        Y = labelled("Y", read_outcomes(Y, len(table)), ids, table.index)
+        Y = labelled("Y", read_outcomes(Y, table.index), ids, table.index)
         given = {"groups": groups, "cohorts": cohorts}
         given = {name: labels_in(metadata, name, values, ids) for name, values in given.items()}
         given = {
@@ -169,8 +169,7 @@ def _findings(
     # One more sample's worth of evidence, for a factor of 1, keeps a weak outcome's from swinging.
     stretch = ((np.nansum(terms * observed, 0) + 1) / (np.nansum(terms**2, 0) + 1)).clip(*_STRETCH)
     fit = _fit_of_outcomes(ridge, stretch, X, Y, free, covariates)
-    tell("testing each pair of a part and an outcome")
-    pairs, effects = parts.pairs(counts, Y, free, units, prepare["min_prevalence"], folds.seed)
+    pairs, effects = parts.pairs(counts, Y, free, units, prepare["min_prevalence"], folds.seed, tell)
     tell("choosing the signatures")
     held_out = values - observed + stretch * terms
     return {
