@@ -3,14 +3,15 @@
 TORCHLC_DATA must name a folder with metabolome/; docs/example-data.md has its source.
 """
 
+import argparse
 import os
 from pathlib import Path
 
-from scoring import flags
-
 import torchlc
 
-given, folder = flags(__doc__), Path(os.environ["TORCHLC_DATA"], "metabolome")
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="20 metabolites, to check that it works")
+given, folder = parser.parse_args(), Path(os.environ["TORCHLC_DATA"], "metabolome")
 table = torchlc.io.read_table(folder / "genera.counts.tsv")
 levels = torchlc.io.read_metadata(folder / "mtb.tsv").iloc[:, : 20 if given.quick else None]
 

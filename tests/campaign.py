@@ -153,7 +153,9 @@ def run(seed, problem, oracle, judge, on_path, checks_gradient):
     # the samples with a weight.
     counted = tensor(model.get("sample_weight", np.ones(len(X)))) > 0
     may_tie = X[counted].unique(dim=1).shape[1] < X.shape[1] or model["constraints"] is None
-    is_unique = not may_tie or (len(engines) > 1 and model.get("penalty") != "group")
+    penalty = model.get("penalty", "l1")
+    is_entrywise = penalty != "group" if isinstance(penalty, str) else penalty._is_entrywise
+    is_unique = not may_tie or (len(engines) > 1 and is_entrywise and model.get("scale_groups") is None)
     predictions = partial(unique_outputs, X=X, covariates=model.get("covariates"), counted=counted)
     outputs = summary if is_unique else predictions
     for engine in engines:

@@ -9,7 +9,7 @@ import pytest
 import torchlc
 from torchlc.analysis import design
 from torchlc.analysis.held_out import HeldOut
-from torchlc.analysis.inputs import read_inputs
+from torchlc.analysis.inputs import encode_inputs, read_inputs
 from torchlc.analysis.signal import signal_p_value
 from torchlc.exceptions import noting
 from torchlc.resampling import permutation
@@ -23,8 +23,14 @@ FOLLOWS_BATCH = np.where(RNG.random(N) < np.array([0.15, 0.85, 0.2, 0.8])[BATCH]
 BY_BATCH = table_with(RNG.normal(0, 0.8, (4, 20))[BATCH])
 
 
+def encoded(table, y, categorical=(), **by_sample):
+    inputs = read_inputs(table, y, None, categorical, (), 0, **by_sample)
+    encode_inputs(inputs, False, None, None, ())
+    return inputs
+
+
 def said(table, y, **columns):
-    inputs = read_inputs(table, y, None, None, (), ())
+    inputs = encoded(table, y)
     study = Study(torchlc.prepare(table), inputs.y, {"loss": inputs.loss})
     with warnings.catch_warnings(), noting() as notes:
         warnings.simplefilter("ignore")
@@ -133,9 +139,7 @@ def test_the_signal_test_sees_a_hazard_among_visits(log_hazard, has_signal):
 @pytest.mark.parametrize("n", [N, N - 1])
 def test_subjects_in_several_cohorts_never_train_their_own_model(n):
     subject, rng = np.arange(n) // 2, np.random.default_rng(0)
-    inputs = read_inputs(
-        BY_BATCH[:n], rng.normal(size=N)[subject], None, None, (), (), groups=subject, cohorts=IS_CASE[:n]
-    )
+    inputs = encoded(BY_BATCH[:n], rng.normal(size=N)[subject], groups=subject, cohorts=IS_CASE[:n])
     held_out = HeldOut(inputs, Study(torchlc.prepare(inputs.table), inputs.y, {}), 0)
     assert not held_out.cohorts
     assert (pd.Series(held_out.splits[0]).groupby(subject).nunique() == 1).all()
@@ -145,10 +149,10 @@ def test_cohorts_and_subjects_are_read_as_typed_by_hand():
     site = pd.Series(np.resize(["Oslo", "oslo", "Rome"], N), BY_BATCH.index, name="site")
     subject = pd.Series(np.resize(["unknown", "Abc", "abc"], N), BY_BATCH.index, name="subject")
     with pytest.warns(torchlc.DataWarning, match="spellings|'unknown' in 40"):
-        inputs = read_inputs(BY_BATCH, IS_CASE, None, None, (), (), groups=subject, cohorts=site)
+        inputs = encoded(BY_BATCH, IS_CASE, groups=subject, cohorts=site)
     assert len(inputs.table) == 80
     assert (inputs.taken["site"], inputs.taken["subject"]) == ("2 cohorts", "2 subjects")
-    inputs = read_inputs(BY_BATCH, np.where(IS_CASE, "+", "-"), None, None, ["site"], (), cohorts=site)
+    inputs = encoded(BY_BATCH, np.where(IS_CASE, "+", "-"), ["site"], cohorts=site)
     assert inputs.taken["site"] == "3 cohorts" and set(inputs.classes) == {"+", "-"}
     assert not said(BY_BATCH, IS_CASE, lists=[[1]] * N)
 
@@ -165,6 +169,6 @@ def test_subjects_numbered_by_class_and_unequal_cohorts_are_no_copies_of_the_out
 
 def test_a_cohort_with_one_case_is_not_scored():
     y = np.where(BATCH == 3, np.arange(N) == N - 1, IS_CASE)
-    inputs = read_inputs(BY_BATCH, y, None, None, (), (), cohorts=BATCH * 5)
+    inputs = encoded(BY_BATCH, y, cohorts=BATCH * 5)
     study = Study(torchlc.prepare(inputs.table), inputs.y, {"loss": "logistic"})
     assert list(HeldOut(inputs, study, 0).cohorts) == ["0", "5", "10"]

@@ -71,7 +71,7 @@ def test_batches_of_covariates_and_constraints_need_no_large_svd():
 def test_the_tour_visits_every_public_function_and_module():
     source = inspect.getsource(tour)
     # These take no tensor, or work on tables that are on the host.
-    on_the_host = {"analyse", "prepare", "compile_kernels", "theoretical_lambda"}
+    on_the_host = {"analyse", "analyse_many", "prepare", "compile_kernels", "theoretical_lambda"}
     wanted = [name for name in torchlc.__all__ if inspect.isfunction(getattr(torchlc, name))]
     names = [f"torchlc.{name}" for name in (*wanted, *torchlc.nn.__all__) if name not in on_the_host]
     assert not [name for name in (*names, *torchlc.prox.__all__) if name not in source]

@@ -67,7 +67,7 @@ def test_analyse(run, tmp_path):
     assert (tmp_path / "output/report.html").exists()
 
 
-@pytest.mark.parametrize("script", ["learn_lambda", "sample_weights", "metabolites"])
+@pytest.mark.parametrize("script", ["learn_lambda", "sample_weights"])
 @pytest.mark.slow
 def test_learning_examples(run, data_root, script):
     assert re.search(r"\| \d+\.\d{3} \| [-+]\d+\.\d{3} ± \d", run(f"{script}.py", "--quick"))
@@ -77,3 +77,9 @@ def test_learning_examples(run, data_root, script):
 def test_the_examples_on_real_outcomes(run, data_root):
     assert run("outcomes.py", "--quick").count("Held-out") == 4
     assert float(re.search(r"Mean AUC (\S+),", run("network.py", "--quick"))[1]) > 75
+
+
+@pytest.mark.slow
+def test_metabolites(run, tmp_path, data_root):
+    assert re.search("The table predicts (1\\d|20) of 20 outcomes", run("metabolites.py", "--quick"))
+    assert 'id="heat-map"' in (tmp_path / "output/metabolites/report.html").read_text("utf-8")

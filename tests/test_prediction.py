@@ -16,7 +16,7 @@ from torch.testing import assert_close
 import torchlc
 from torchlc.analysis import folder, output
 from torchlc.command import main
-from torchlc.command.analyse import _is_wanted
+from torchlc.command.samples import _is_wanted
 
 from .problems import normal
 

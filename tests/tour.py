@@ -4,6 +4,7 @@ import torch
 
 import torchlc
 from torchlc import prox
+from torchlc.exceptions import unwarned
 
 DATA = torchlc.datasets.simulate(40, 12, 4, outlier_share=0)
 TREE, BASIS = torchlc.Tree.from_taxonomy(DATA.taxonomy), torchlc.SplineBasis(0, 1, n_basis=4)
@@ -88,7 +89,14 @@ def modules(X, y):
         torchlc.UnrolledLogContrast(5),
     )
     counts = DATA.counts.to(X.device)
-    return network(counts), *unrolled.to(X.device)(X, y), torchlc.clr(counts), torchlc.log_depth(counts)
+    floored = torchlc.LogShares.for_table(counts, learn=True)(counts)
+    return (
+        floored,
+        network(counts),
+        *unrolled.to(X.device)(X, y),
+        torchlc.clr(counts),
+        torchlc.log_depth(counts),
+    )
 
 
 def operators(X, y):
@@ -114,7 +122,9 @@ def findings(X, y):
 
 def learning(X, y):
     log_lam = torch.full((), -2.0, dtype=X.dtype, device=X.device, requires_grad=True)
-    learned = torchlc.learn_hyperparameters(X, y, lambda: {"lam": log_lam.exp()}, [log_lam], 2, steps=2)
+    # Two steps gain nothing, which it would warn of.
+    with unwarned():
+        learned = torchlc.learn_hyperparameters(X, y, lambda: {"lam": log_lam.exp()}, [log_lam], 2, steps=2)
     prior = torchlc.PenaltyPrior().to(X.device)
     return learned.fit.coef, prior.fit(X, y > 1).coef, prior(X, y > 1).value(X)
 

@@ -11,7 +11,7 @@ import math
 from .active_set import descent as active_set
 from .active_set.knee import follow_knee, is_nearly_linear
 from .active_set.step import minimise_model
-from .conditions import POLISH, is_polished, measure_screen, renew_screen, update_predictions
+from .conditions import POLISH, is_polished, measure_screen, measure_support, renew_screen, update_predictions
 from .conjugate import solve
 from .design import correlate, predict
 from .groups import descent as groups
@@ -30,7 +30,7 @@ _NEAR_ZERO = 3e-3
 # One that asks for less than this will need parts that the screen may lack.
 _NEW_SCREEN = 0.85
 _FAR_OFF, _ROUGH_SCALES = 1e-3, 12
-_ROUNDING = 2e-14
+_ROUNDING, _SLIGHT_MISS = 2e-14, 1e-12
 _MOST_SCALES = 140
 _MOST_SWEEPS = 200
 
@@ -131,6 +131,12 @@ def settle(work: Work) -> bool:
         if is_exact and is_reached and is_polished(error, last_error, status.tol, _ROUNDING):
             return True
         _change_scales(work, miss > max(last_miss / 5, 1e-13))
+        if 0 < miss < _SLIGHT_MISS and error <= status.tol and not status.is_proximal:
+            # So slight a shift can pass for rounding, on which `descend` takes no step.
+            measure_support(work)
+            work.secants.count = 0
+            minimise_model(work, False)
+            update_predictions(work)
         last_error, last_miss = error, miss if miss > 0 else math.inf
     return False
 
