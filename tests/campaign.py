@@ -14,7 +14,7 @@ from torchlc.fitting.arguments import read_problem
 from torchlc.fitting.compiled.choice import takes_kernels
 
 from .oracle import Model, array
-from .outcomes import OUTCOMES, OutcomeModel, draw_outcome
+from .outcome_models import OUTCOMES, OutcomeModel, draw_outcome
 from .problems import CLASSIFICATION, PENALTIES, REGRESSION, make_penalty, normal, summary, tensor
 
 

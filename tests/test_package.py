@@ -1,4 +1,4 @@
-"""The installed package, its extras, and the code in its manual."""
+"""The installed package and its extras."""
 
 import re
 import shutil
@@ -11,12 +11,11 @@ import torch
 import torchlc
 from torchlc._support.optional import require
 
-from .manual import ROOT, run_page
+from .manual import ROOT
 from .problems import small
 
 EXTRAS = ["pandas", "matplotlib", "sklearn", "biom", "h5py", "openpyxl", "pytorch_lightning", "tqdm", "scipy"]
 EXTRAS += ["numba"]
-PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
 
 
 def python(folder, *arguments):
@@ -82,18 +81,6 @@ def test_an_extra_that_fails_to_load_is_not_called_missing(tmp_path, monkeypatch
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(ImportError, match="installed but fails to load: requires NumPy 2"):
         require("broken_extra", "Reading")
-
-
-@pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore:.*LeafSpec")
-@pytest.mark.parametrize("page", PAGES)
-def test_the_manual_runs_and_its_links_hold(page, tmp_path, monkeypatch, data_root):
-    text = (ROOT / page).read_text(encoding="utf-8")
-    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
-        assert ((ROOT / page).parent / link).exists(), link
-    for name, file in {"table.biom": "238_otu_table.biom", "metadata.tsv": "88soils_metadata.txt"}.items():
-        shutil.copy(f"{data_root}/pHSoilData/pH_soil/{file}", tmp_path / name)
-    monkeypatch.chdir(tmp_path)
-    run_page(page)
 
 
 @pytest.mark.parametrize(

@@ -100,3 +100,14 @@ def test_a_random_state_seeds_the_folds():
         for seed in (1, 1, 2)
     ]
     assert found[0] == found[1] != found[2]
+
+
+def test_scikit_learns_names_and_folds():
+    counts = np.c_[np.zeros(20), np.random.default_rng(0).poisson(9, (20, 3)) + 1]
+    transformer = LogRatioTransformer().fit(counts)
+    assert list(transformer.get_feature_names_out(list("abcd"))) == list("bcd")
+    with pytest.raises(ValueError, match="input_features should have length"):
+        transformer.get_feature_names_out(["a"])
+    labels = np.arange(20) < 5
+    folds = LogContrastClassifier(cv=None).fit(transformer.transform(counts), labels).selection_.folds
+    assert sorted(folds[labels].tolist()) == list(range(5))

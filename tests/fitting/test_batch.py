@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torchlc
 from torchlc import solve
 
-from ..outcomes import draw_outcome
+from ..outcome_models import draw_outcome
 from ..problems import normal, small
 
 pytestmark = [
