@@ -57,7 +57,7 @@ def test_repeats_and_cages():
     assert "groups='plot'" in note
     cage = np.arange(N) // 15
     (note,) = said(table, cage % 2, cage=cage)
-    assert "cannot tell y from cage" in note and "groups=" not in note
+    assert "cannot tell y from cage" in note and "groups='cage'" in note
     for role in ("groups", "cohorts", "covariates"):
         with pytest.raises(torchlc.UntestableError, match="'cage' determines y"):
             torchlc.analyse(

@@ -22,6 +22,7 @@ IDS = pd.Index([f"-{row}C" for row in range(70)], name="sample")
 TABLE = pd.DataFrame(RNG.poisson(3 * np.exp(RNG.normal(0, 1.2, (70, 16)))), IDS).add_prefix("asv")
 GENUS = pd.Series([f"Bacteria;P;C;O;F{part // 2 % 2};G{part // 4}" for part in range(16)], TABLE.columns)
 Y = np.log((TABLE["asv0"] + TABLE["asv1"] + 1) / (TABLE["asv4"] + TABLE["asv5"] + 1)).rename("y")
+RELEASED = Path(__file__).parents[1] / "_compat/stored/output_1"
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import pytest
 
 from torchlc import DataWarning, io
 
-from ..test_file_cases import outcome
+from .test_file_cases import outcome
 
 COUNTS = [("ka", "Alpha", 30), ("ka", "Beta", 10), ("kb", "Alpha", 5), ("kb", "Beta", 40)]
 EXPECTED = {"ka": {"Alpha": 30, "Beta": 10}, "kb": {"Alpha": 5, "Beta": 40}}

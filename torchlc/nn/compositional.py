@@ -110,7 +110,8 @@ class LogShares(Versioned):
         values = _amounts(amounts).detach()
         check_shape("amounts", values, n=None, p=None)
         shares = (values.double() / values.sum(-1, keepdim=True)).masked_fill(values == 0, torch.nan)
-        typical = shares.flatten(0, -2).nanmedian(0).values
+        # Not nanmedian, which CUDA refuses in deterministic mode.
+        typical = shares.flatten(0, -2).nanquantile(0.5, 0, interpolation="lower")
         floor = typical.nan_to_num(float(typical.nan_to_num(1.0).min())) / 3
         return cls(floor.to(values.dtype if values.is_floating_point() else torch.get_default_dtype()), learn)
 

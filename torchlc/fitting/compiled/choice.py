@@ -47,7 +47,10 @@ def _obstacle(problem: Problem, method: Method | None) -> str | None:
 def _repays_compiling(problem: Problem) -> bool:
     """Whether the work so far, with this problem's, would have paid for the kernels. It counts that
     problem."""
-    is_hard = not problem.penalty._is_entrywise or problem.groups.count > 1
+    n, p = problem.X.shape[1:]
+    # A free scale on a wide table is nearly a linear program.
+    is_nearly_linear = p > 2 * n and problem.loss._has_scale and getattr(problem.loss, "scale", None) is None
+    is_hard = not problem.penalty._is_entrywise or problem.groups.count > 1 or is_nearly_linear
     work = _CALL + len(problem) * problem.X[0].numel() * problem.n_classes**2
     _work_done[0] += 10 * work if is_hard else work
     return _work_done[0] >= _WORTH_COMPILING
