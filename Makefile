@@ -62,7 +62,7 @@ gpu-check: $(VENV)/has-core
 	$(BIN)/python -m benchmarks.gpu_check $(ARGS)
 
 docs: $(VENV)/has-dev
-	$(BIN)/python docs/build_reference.py
+	$(BIN)/mkdocs build --strict
 
 # conda-forge's torch for the CPU is far smaller than PyPI's.
 $(VENV)/lowest: pyproject.toml

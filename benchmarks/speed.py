@@ -263,6 +263,8 @@ def first_jobs():
         seconds(["-m", "compileall", "torchlc"], "torch")
         for name, arguments in jobs.items():
             print_row(name, f"{seconds(arguments, 'auto'):.1f}", f"{seconds(arguments, 'torch'):.1f}")
+        for cached in Path(folder).glob("torchlc/solver/kernels/**/__pycache__"):
+            shutil.rmtree(cached, ignore_errors=True)
         bare = seconds(["-c", "import torchlc; torchlc.solve"], "auto")
         for name in ("`compile_kernels()`", "The same in a later process"):
             print_row(

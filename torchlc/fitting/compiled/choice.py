@@ -13,6 +13,8 @@ from .penalties import are_covered
 # engine as long as its overhead. In about the time of a compilation, that engine does this much of it.
 _CALL = 1_000_000
 _WORTH_COMPILING = 2_000 * _CALL
+# It takes so many times as long with a free scale on a wide table, and with groups or several scales.
+_NEARLY_LINEAR, _GENERAL_METHOD = 50, 10
 
 # Why numba failed in this process, if it has.
 _failures: list[str] = []
@@ -48,11 +50,14 @@ def _repays_compiling(problem: Problem) -> bool:
     """Whether the work so far, with this problem's, would have paid for the kernels. It counts that
     problem."""
     n, p = problem.X.shape[1:]
-    # A free scale on a wide table is nearly a linear program.
-    is_nearly_linear = p > 2 * n and problem.loss._has_scale and getattr(problem.loss, "scale", None) is None
-    is_hard = not problem.penalty._is_entrywise or problem.groups.count > 1 or is_nearly_linear
-    work = _CALL + len(problem) * problem.X[0].numel() * problem.n_classes**2
-    _work_done[0] += 10 * work if is_hard else work
+    entries = len(problem) * n * p * problem.n_classes**2
+    if p > 2 * n and problem.loss._has_scale and getattr(problem.loss, "scale", None) is None:
+        work = _CALL + _NEARLY_LINEAR * entries
+    elif not problem.penalty._is_entrywise or problem.groups.count > 1:
+        work = _GENERAL_METHOD * (_CALL + entries)
+    else:
+        work = _CALL + entries
+    _work_done[0] += work
     return _work_done[0] >= _WORTH_COMPILING
 
 
