@@ -28,14 +28,13 @@ plugins:
             extensions: [docs/docstrings.py]
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
-            filters: ["!^_"]
+            filters: ["!^_", "!extra_"]
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_heading: true
-            show_root_full_path: false
             show_source: false
 nav:
   - Home: index.md

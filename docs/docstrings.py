@@ -10,5 +10,7 @@ class Docstrings(griffe.Extension):
         if obj.docstring is None:
             return
         # In "lower, upper: ...", what follows a plain space would be taken for a type.
-        text = re.sub(r"(?m)^ +\w+(, \w+)+:", lambda names: names[0].replace(", ", ",\u00a0"), obj.docstring.value)
+        text = re.sub(
+            r"(?m)^ +\w+(, \w+)+:", lambda names: names[0].replace(", ", ",\u00a0"), obj.docstring.value
+        )
         obj.docstring.value = text.replace("::\n", ":\n")

@@ -1,6 +1,6 @@
 """Survival times and five classes on real studies, with held-out figures.
 
-TORCHLC_DATA must name a folder with MiSurv/, FLORAL/ and coda4microbiome/; docs/data.md has their sources.
+TORCHLC_DATA must name a folder with MiSurv/, FLORAL/ and coda4microbiome/; see docs/example-data.md.
 """
 
 import argparse

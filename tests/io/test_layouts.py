@@ -112,3 +112,10 @@ def test_a_gap_in_a_folder_is_filled_as_in_one_table(tmp_path):
     for empty, value in (("zero", 0), ("limit", 13), ("missing", float("nan"))):
         table = outcome(io.read_table, tmp_path, empty=empty)[0]
         assert list(table.loc["ka"]) == pytest.approx([30, value, 0], nan_ok=True)
+
+
+def test_a_long_tables_parts_go_by_name_wherever_the_ids_stand_and_beside_a_total(write):
+    text = long_table("taxid,sample,name,reads", "{i},{s},{p},{n}")
+    assert io.read_table(write(text)).to_dict("index") == EXPECTED
+    with pytest.warns(DataWarning, match="last row is a total"):
+        assert io.read_table(write(f"{text}\n18,Total,,85")).to_dict("index") == EXPECTED

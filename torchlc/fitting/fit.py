@@ -69,10 +69,10 @@ class Fit(FitFields):
         For two classes, positive means class 1. For Poisson it is the log of the expected count, and for Cox
         the risk score, a log hazard ratio.
 
-        Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), or (..., m, K) for K classes,
-            which
-        is also the shape of `offset`. The leading dimensions broadcast against the fit's. DataFrames and
-        Series are matched by name. A fit that had an offset warns if it gets none; 0 says that this is meant.
+        Shapes: X_new (..., m, p) and covariates (..., m, q) give (..., m), or (..., m, K) for K classes.
+        That is also the shape of `offset`. The leading dimensions broadcast against the fit's.
+        DataFrames and Series are matched by name. A fit that had an offset warns if it gets none; 0 says that
+        this is meant.
         """
         if (
             is_captured()
@@ -285,6 +285,7 @@ class Fit(FitFields):
         return cls(**values)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `state_dict` to a file, for `load`."""
         torch.save(self.state_dict(), path)
 
     @classmethod

@@ -18,7 +18,7 @@ from ..text.cells import NUMERIC_ABOUT_PARTS, describes_parts, from_sheet
 from ..text.decoding import decode
 from ..text.grid import Grid, grid_of, read_grid
 from ..text.layouts import lead_with_ids
-from ..text.long import find_layout, widened
+from ..text.long import find_layout, widened, without_total
 from ..text.numerals import is_number
 from ..text.sheet import ID_WORD, PART_LABEL, SAMPLE_LABEL, Sheet, check_unique, is_id_label, read_sheet
 from . import containers, mothur, plain, profiles
@@ -134,6 +134,7 @@ def _from_grid(grid: Grid, options: Options) -> Found:
     if mothur.is_summary(sheet):
         return read(mothur.summary_sheet(sheet), "columns", "mothur summary", True)
     if (layout := find_layout(sheet, options.id_column)) is not None:
+        layout = without_total(sheet, layout, options.id_column)
         found = read(widened(sheet, layout, _unlisted(options)), "rows", "long", True)
         found.lineages, found.ranks = layout.lineages(sheet), layout.ranks(sheet)
         return found

@@ -36,6 +36,7 @@ _VALUES = _patterns(
     r"(rel(ative)?|taxonomic)[ _.]?abun(d|dance)?( ?\(%\))?",
     r"n|percent(age)?|proportion|fraction(_total_reads)?|freq(uency)?|coverage",
 )
+_TOTAL = re.compile(r"(grand )?totals?|sum", re.IGNORECASE)
 _RANK = re.compile(r"(tax(on|onomy)?_)?rank|taxonomy_lvl", re.IGNORECASE)
 _RANK_OF_CODE = {"D": "domain", "K": "kingdom", "P": "phylum", "C": "class", "O": "order", "F": "family"}
 _RANK_OF_CODE |= {"G": "genus", "S": "species"}
@@ -87,6 +88,17 @@ def find_layout(sheet: Sheet, id_column: str | None = None) -> Layout | None:
     return Layout(_without_folders(samples) if "file" in label.lower() else samples, parts, values)
 
 
+def without_total(sheet: Sheet, layout: Layout, id_column: str | None) -> Layout:
+    """A spreadsheet's last row may sum its columns. It names no part, so it would spoil the choice of their
+    names."""
+    if not _TOTAL.fullmatch(last := layout.samples[-1]) or layout.samples.count(last) > 1:
+        return layout
+    warn(f"{sheet.grid.name}: its last row is a total, and is left out.", DataWarning)
+    sheet.rows.pop()
+    again = find_layout(sheet, id_column)
+    return again or Layout(layout.samples[:-1], layout.parts[:-1], layout.values)
+
+
 def has_row_ids(sheet: Sheet) -> bool:
     """Whether the first column names each row, and does not just number it."""
     ids = sheet.column(0)
@@ -126,8 +138,10 @@ def _parts(sheet: Sheet, samples: list[str], labelled: list[int], others: list[i
     def tells_apart(names: list[str]) -> bool:
         return len(set(zip(samples, names, strict=True))) == len(samples)
 
-    def merit(names: list[str]) -> tuple[bool, int]:
-        return not any(map(MISSING.fullmatch, set(names))), len(set(names))
+    def merit(names: list[str]) -> tuple[bool, int, bool]:
+        """Whole, fine, and then a name before an id."""
+        distinct = set(names)
+        return not any(map(MISSING.fullmatch, distinct)), len(distinct), not all(map(is_number, distinct))
 
     choices = sorted(map(sheet.column, labelled), key=merit, reverse=True)
     ranks = [position for position in labelled if NAMED_RANK.fullmatch(sheet.header[position])]
