@@ -14,7 +14,7 @@ Tail = Callable[[Tensor], Tensor]
 
 # Jarque and Bera's statistic at a p-value of 0.001.
 _NOT_NORMAL = 13.8
-_TILTS, _TABLE, _ROWS_AT_ONCE = 28, 4001, 64
+_TILTS, _TABLE, _CELLS_AT_ONCE = 28, 4001, 10_000
 
 
 def normal_tail(z: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ def _saddlepoints(unit: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     table = torch.stack([value, mean / grid, shares @ noise.square() - mean.square()], 1)
     table[_TABLE // 2] = 1.0
     found = []
-    for rows in unit.split(_ROWS_AT_ONCE):
+    for rows in unit.split(max(1, _CELLS_AT_ONCE // len(noise))):
         place = ((rows[:, None] * tilts[:, None] * 10).asinh() / reach + 1) * (_TABLE // 2)
         entries = table[place.round().long()]
         found.append(torch.einsum("kgnj,kn->jkg", entries, rows.square()))
