@@ -58,12 +58,14 @@ def test_repeats_and_cages():
     cage = np.arange(N) // 15
     (note,) = said(table, cage % 2, cage=cage)
     assert "cannot tell y from cage" in note and "groups='cage'" in note
-    for role in ("groups", "cohorts", "covariates"):
+    by_cage = torchlc.analyse(table, cage % 2, groups=pd.Series(cage, table.index, name="cage"))
+    assert "8 values of cage are too few" in by_cage.why_no_model and not by_cage.associated
+    for role in ("cohorts", "covariates"):
         with pytest.raises(torchlc.UntestableError, match="'cage' determines y"):
             torchlc.analyse(
                 table, cage % 2, **{role: pd.Series(cage, table.index, name="cage").astype("category")}
             )
-    with pytest.raises(ValueError, match="pass cohorts="):
+    with pytest.warns(torchlc.DataWarning, match="pass cohorts="):
         torchlc.analyse(table, IS_CASE, groups=cage)
 
 
