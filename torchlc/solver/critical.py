@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from ..terms.norms import AbsoluteTerm, EqualityTerm, dual_l1_norm
 from ..terms.perspective import PerspectiveTerm
 from .derivatives.implicit import attach_derivatives, wants_derivatives
 from .form import Form, Point
+from .location import intercept_scores
 from .opaque import opaque
 from .options import Settings
 from .routes import minimise
@@ -37,12 +38,10 @@ def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) ->
     kinked = replace(form, blocks=tuple(b for b, keep in zip(form.blocks, kept, strict=True) if keep))
     if not kinked.penalties:
         return torch.full_like(form.strength, math.inf), torch.zeros_like(form.strength[:, 0])
-    enough, free = _overwhelming(kinked.map(Tensor.detach)), None
+    free = None
     if plain(loose_positions(kinked)[:, :p]).any():
         (free,) = opaque(lambda request, count: [free_parts(request.with_batch(count))], kinked, len(form))
-    empty_form = _without_parts(form) if free is None else kinked.scaled(enough)
-    empty, error = _solve(empty_form, settings)
-    empty_parts = empty.x.new_zeros(len(form), p) if free is None else empty.x[:, :p]
+    empty = _empty_model(kinked, free, settings)
     # A ridge keeps moving the parts that the rest leaves free, so then there is no one empty model.
     drifts = free is not None and not all(kept) and bool(plain(free).any())
     if drifts or not all(kinked.blocks[index].term.is_norm for index in kinked.penalties):
@@ -51,28 +50,43 @@ def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) ->
                 "lam_ratio has a gradient only for built-in penalties, and with a ridge only if every part "
                 "is penalised. Pass lam."
             )
-        bound, unsure = enough, torch.ones_like(error, dtype=torch.bool)
+        bound, error = _overwhelming(kinked), empty.error
+        unsure = torch.ones_like(error, dtype=torch.bool)
     else:
-        scores = empty.duals[: form.n_losses]
-        weighted = [
-            score * cast(Tensor, block.term.mass) for block, score in zip(form.blocks, scores, strict=False)
-        ]
+        pairs = zip(form.blocks, empty.scores, strict=False)
+        weighted = [score * cast(Tensor, block.term.mass) for block, score in pairs]
         noise = _NEGLIGIBLE * torch.cat(weighted, -1).detach().abs().sum(-1, keepdim=True)
         noise = noise if form.has_proxes else noise.clamp_min(_ROUNDED_SCORE)
-        bound, norm_error = _dual_norm(kinked, form.gradient(scores)[:, :p], noise, free, settings)
-        error, unsure, step = (
-            error.maximum(norm_error),
-            torch.zeros_like(error).bool(),
-            torch.ones_like(noise),
-        )
-        for block, rows, score in zip(empty_form.blocks, empty_form.rows(empty.x), scores, strict=False):
-            unsure = unsure | block.term.may_have_kink((rows + score).detach(), step)
-        unsure = unsure & (bound[:, 0] > 0)
+        bound, norm_error = _dual_norm(kinked, form.gradient(empty.scores)[:, :p], noise, free, settings)
+        error, unsure = empty.error.maximum(norm_error), (bound[:, 0] > 0) & empty.may_have_kink
     if plain(unsure).any():
-        search = _Search(form if drifts else kinked, bound, empty_parts, free, unsure)
+        search = _Search(form if drifts else kinked, bound, empty.parts, free, unsure)
         (share,) = opaque(lambda request, count: [request.run(count, settings, precision)], search, len(form))
         bound = bound * share
     return bound, error
+
+
+class _Empty(NamedTuple):
+    """The model in which the penalties hold all that they can at 0."""
+
+    parts: Tensor
+    scores: tuple[Tensor, ...]
+    error: Tensor
+    # Whether (B,) its scores can be one choice of many.
+    may_have_kink: Tensor | bool
+
+
+def _empty_model(form: Form, free: Tensor | None, settings: Settings) -> _Empty:
+    no_parts = form.strength.new_zeros(len(form), form.n_parts)
+    if free is None and (score := intercept_scores(form)) is not None:
+        return _Empty(no_parts, (score.expand(len(form), -1),), no_parts[:, 0], False)
+    held = _without_parts(form) if free is None else form.scaled(_overwhelming(form))
+    point, error = _solve(held, settings)
+    scores, step = point.duals[: form.n_losses], torch.ones_like(form.strength)
+    may_have_kink: Tensor | bool = False
+    for block, rows, score in zip(held.blocks, held.rows(point.x), scores, strict=False):
+        may_have_kink = may_have_kink | block.term.may_have_kink((rows + score).detach(), step)
+    return _Empty(no_parts if free is None else point.x[:, : form.n_parts], scores, error, may_have_kink)
 
 
 def _solve(form: Form, settings: Settings) -> tuple[Point, Tensor]:
@@ -84,6 +98,7 @@ def _solve(form: Form, settings: Settings) -> tuple[Point, Tensor]:
 
 def _overwhelming(form: Form) -> Tensor:
     """A multiple far above the critical one, however uneven the penalties' weights."""
+    form = form.map(Tensor.detach)
     enough = _OVERWHELMING / (form.strength + form.strength.logical_not())
     for index in form.penalties:
         if (levels := form.blocks[index].term.row_levels()) is not None:
