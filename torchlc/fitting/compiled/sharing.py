@@ -6,6 +6,7 @@ import torch
 from ..._support.threads import threads_for
 from ...solver.kernels import launch
 from ...solver.kernels.records import REGRESSION, Array, Data, Request, Results
+from ...solver.kernels.runtime.alignment import aligned_rows
 
 # A Gram matrix costs as much as one member for every so many of its columns, and one for the calls.
 _COLUMNS_PER_MEMBER, _LEAST_MEMBERS = 25, 8
@@ -38,10 +39,10 @@ def _with_grams(data: Data, chains: Array) -> tuple[Data, Array]:
         # Most rows differ within their first few entries.
         rest = rest[(weights[rest, :16] == distinct[-1][:16]).all(1)]
         codes[rest[(weights[rest] == distinct[-1]).all(1)]] = len(distinct) - 1
-    grams = np.empty((len(distinct), d, d))
+    grams = aligned_rows(len(distinct) * d, d).reshape(len(distinct), d, -1)
     for gram, weight in zip(grams, distinct, strict=True):
         with threads_for(data.X.size):
-            _fill_gram(torch.from_numpy(gram), data, weight)
+            _fill_gram(torch.from_numpy(gram[:, :d]), data, weight)
     if len(data.weight) == 1:
         return data._replace(grams=grams, gram_of=codes), chains
     gram_of = np.zeros(len(data.weight), np.int64)

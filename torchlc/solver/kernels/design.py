@@ -65,7 +65,7 @@ def measure_columns(work: Work) -> None:
 @kernel
 def _load_column(work: Work, j: int) -> None:
     data, design, p = work.data, work.design, work.data.X.shape[2]
-    design.slot[j], out = design.n_loaded, design.columns[design.n_loaded]
+    design.slot[j], out = design.n_loaded, design.columns[design.n_loaded, : len(design.weight)]
     if j == len(design.unit) - 1:
         for i in range(len(out)):
             out[i] = 1.0

@@ -35,7 +35,8 @@ class Data(NamedTuple):
     rho: Array  # Huber's knee; infinite for other losses
     scale: Array  # (G,), fixed scales; 0 for free ones
     scale_of: Array  # (n,), each sample's scale
-    # For least squares: the distinct weighted products (d, d) of the centred columns, and each member's.
+    # For least squares: the distinct weighted products (d, d or more) of the centred columns, and
+    # each member's.
     grams: Array
     gram_of: Array
     has_intercept: bool

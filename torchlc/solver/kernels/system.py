@@ -8,7 +8,7 @@ added, which changes no solution and makes it regular wherever the whole system 
 
 from .design import correlate, slot_of
 from .linalg import cholesky, semidefinite
-from .linalg.vectors import add_scaled, clear, copy, dot, eight_dots, four_dots
+from .linalg.vectors import add_scaled, clear, copy, dot, four_dots, twelve_dots
 from .losses.dispatch import freeze_curvature, hessian_times
 from .records import Array
 from .runtime.compiler import kernel
@@ -98,26 +98,35 @@ def _fill_entries(work: Work, entering: Array) -> None:
         for k in range(len(hessian.moved)):
             clear(hessian.moved[k])
         column = design.columns[slot_of(work, entering[b])]
-        copy(hessian.moved[design.class_of[entering[b]]], column, len(column))
+        copy(hessian.moved[design.class_of[entering[b]]], column, len(design.weight))
         hessian_times(work, hessian.moved, hessian.curved[b])
     if len(entering) == 1:
         correlate(work, support.variables, support.size, hessian.curved[0], entries[0])
         return
-    # Two columns of one class against four of the entering keep the processor fed. A lone one pairs with
-    # itself.
-    curved, place = hessian.curved, 0
+    # Three columns of one class against four of the entering keep the processor fed. Where a class has
+    # fewer, its last stands in for the others.
+    curved, place, n = hessian.curved, 0, len(design.weight)
     while place < support.size:
-        k, second = design.class_of[support.variables[place]], min(place + 1, support.size - 1)
-        second = second if design.class_of[support.variables[second]] == k else place
-        one = design.columns[slot_of(work, support.variables[place])]
-        other = design.columns[slot_of(work, support.variables[second])]
+        k, second = design.class_of[support.variables[place]], _next_of_its_class(work, place)
+        third = _next_of_its_class(work, second)
+        x = design.columns[slot_of(work, support.variables[place])]
+        y = design.columns[slot_of(work, support.variables[second])]
+        z = design.columns[slot_of(work, support.variables[third])]
         for b in range(0, len(entering), 4):
-            found = eight_dots(
-                (curved[b, k], curved[b + 1, k], curved[b + 2, k], curved[b + 3, k]), one, other
-            )
+            rows = (curved[b, k], curved[b + 1, k], curved[b + 2, k], curved[b + 3, k])
+            found = twelve_dots(rows, x, y, z, n)
             for row in range(4):
-                entries[b + row, place], entries[b + row, second] = found[row], found[4 + row]
-        place = second + 1
+                own = entries[b + row]
+                own[place], own[second], own[third] = found[row], found[4 + row], found[8 + row]
+        place = third + 1
+
+
+@kernel
+def _next_of_its_class(work: Work, place: int) -> int:
+    """The next place in the support if its class is the same, and else this one."""
+    variables, class_of = work.support.variables, work.design.class_of
+    following = min(place + 1, work.support.size - 1)
+    return following if class_of[variables[following]] == class_of[variables[place]] else place
 
 
 @kernel

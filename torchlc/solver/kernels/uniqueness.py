@@ -33,7 +33,7 @@ def _are_twins(work: Work, one: int, other: int) -> bool:
         if abs(design.constraint[c, j] - design.constraint[c, k]) > 1e-14:
             return False
     first, second = work.design.columns[slot_of(work, one)], work.design.columns[slot_of(work, other)]
-    for i in range(len(first)):  # noqa: SIM110  numba takes no generators.
+    for i in range(len(design.weight)):  # noqa: SIM110  numba takes no generators.
         if design.weight[i] > 0 and first[i] != second[i]:
             return False
     return True

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .records import COX, Array, Data
+from .runtime.alignment import aligned_rows, aligned_zeros
 
 # For a type checker the records are as the kernels see them, with numbers that can be assigned to.
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class Design(Record):
     constraint: Array  # constraints by columns
     # A column is standardised into a row of `columns` when it is first needed.
     slot: Array  # columns
-    columns: Array  # slots by n
+    columns: Array  # slots by n, and some padding
     energy: Array  # slots: the weighted mean square
     column_of: Array  # variables
     class_of: Array  # variables
@@ -372,7 +373,7 @@ def workspace(data: Data, stop: Array) -> Work:
             unit=zeros(d),
             constraint=zeros((n_constraints, d)),
             slot=empty(d, np.int64),
-            columns=empty((d, n)),
+            columns=aligned_rows(d, n),
             energy=empty(d),
             column_of=column_of,
             class_of=class_of,
@@ -415,14 +416,14 @@ def workspace(data: Data, stop: Array) -> Work:
         point=Point(
             x=zeros(variables),
             sign=zeros(variables),
-            gradient=zeros(variables),
+            gradient=aligned_zeros(variables),
             residual=zeros(variables),
             multiplier=zeros(multipliers),
             gap=zeros(multipliers),
             radius=zeros(groups),
-            prediction=zeros(samples),
+            prediction=aligned_zeros(*samples),
             score=zeros(samples),
-            slope=zeros(samples),
+            slope=aligned_zeros(*samples),
         ),
         support=Support(
             variables=empty(variables, np.int64),
@@ -435,7 +436,7 @@ def workspace(data: Data, stop: Array) -> Work:
             excess=zeros(variables),
             priority=zeros(variables),
             waiting=empty(variables, np.int64),
-            products=empty(variables),
+            products=aligned_zeros(variables),
             unordered=empty(variables),
             squares=zeros(groups),
         ),
@@ -444,15 +445,15 @@ def workspace(data: Data, stop: Array) -> Work:
             bend=zeros(groups),
             direction=zeros(variables),
             along=zeros(groups),
-            moved=zeros(samples),
-            curved=zeros((TOGETHER, *samples)),
+            moved=aligned_zeros(*samples),
+            curved=aligned_zeros(TOGETHER, *samples),
         ),
         factor=Factor(
-            root=empty((room, room)),
+            root=aligned_rows(room, room),
             diagonal=zeros(variables),
             border=empty((multipliers, room)),
             schur=_semidefinite(multipliers),
-            entries=empty((TOGETHER, room + 1)),
+            entries=aligned_rows(TOGETHER, room + 1),
             rank_one=empty(room),
             extra=zeros(multipliers),
             change=zeros(multipliers),

@@ -14,31 +14,43 @@ from .vectors import add_four, dot, four_dots
 
 @kernel
 def _eliminate_four(root: Array, first: int, size: int, vector: Array) -> None:
-    stop = min(first + 4, size)
-    for k in range(first, stop):
+    """Solve for four unknowns, and take them out of the later equations."""
+    a, b, c, d = root[first], root[first + 1], root[first + 2], root[first + 3]
+    i, j, k, m = np.uint64(first), np.uint64(first + 1), np.uint64(first + 2), np.uint64(first + 3)
+    of_a = vector[i] / a[i]
+    of_b = (vector[j] - of_a * a[j]) / b[j]
+    of_c = (vector[k] - of_a * a[k] - of_b * b[k]) / c[k]
+    of_d = (vector[m] - of_a * a[m] - of_b * b[m] - of_c * c[m]) / d[m]
+    vector[i], vector[j], vector[k], vector[m] = of_a, of_b, of_c, of_d
+    add_four(vector, (-of_a, -of_b, -of_c, -of_d), (a, b, c, d), first + 4, size)
+
+
+@kernel
+def _eliminate_rest(root: Array, size: int, vector: Array) -> None:
+    """The last unknowns, which are fewer than four."""
+    first = size - size % 4
+    for k in range(first, size):
         for above in range(first, k):
             vector[k] -= vector[above] * root[above, k]
         vector[k] /= root[k, k]
-    if stop < size:
-        factors = (-vector[first], -vector[first + 1], -vector[first + 2], -vector[first + 3])
-        add_four(
-            vector, factors, (root[first], root[first + 1], root[first + 2], root[first + 3]), stop, size
-        )
 
 
 @kernel
 def forward_solve(root: Array, size: int, vector: Array) -> None:
     """``R⁻ᵀ vector``, in place."""
-    for first in range(0, size, 4):
+    for first in range(0, size - 3, 4):
         _eliminate_four(root, first, size, vector)
+    _eliminate_rest(root, size, vector)
 
 
 @kernel
 def forward_solve_all(root: Array, size: int, vectors: Array) -> None:
     """That for each row of `vectors`, with one pass over R."""
-    for first in range(0, size, 4):
+    for first in range(0, size - 3, 4):
         for index in range(len(vectors)):
             _eliminate_four(root, first, size, vectors[index])
+    for index in range(len(vectors)):
+        _eliminate_rest(root, size, vectors[index])
 
 
 @kernel
@@ -54,18 +66,17 @@ def finish_forward_solve(root: Array, known: int, size: int, vector: Array) -> N
 @kernel
 def back_solve(root: Array, size: int, vector: Array) -> None:
     """``R⁻¹ vector``, in place."""
-    for first in range((size - 1) // 4 * 4, -1, -4):
-        stop = min(first + 4, size)
-        if stop < size:
-            sums = four_dots(
-                root[first], root[first + 1], root[first + 2], root[first + 3], vector, stop, size
-            )
-            for k in range(4):
-                vector[first + k] -= sums[k]
-        for k in range(stop - 1, first - 1, -1):
-            for below in range(k + 1, stop):
-                vector[k] -= root[k, below] * vector[below]
-            vector[k] /= root[k, k]
+    for first in range(size - 4, -1, -4):
+        a, b, c, d = root[first], root[first + 1], root[first + 2], root[first + 3]
+        i, j, k, m = np.uint64(first), np.uint64(first + 1), np.uint64(first + 2), np.uint64(first + 3)
+        known_a, known_b, known_c, known_d = four_dots(a, b, c, d, vector, first + 4, size)
+        of_d = (vector[m] - known_d) / d[m]
+        of_c = (vector[k] - known_c - of_d * c[m]) / c[k]
+        of_b = (vector[j] - known_b - of_d * b[m] - of_c * b[k]) / b[j]
+        of_a = (vector[i] - known_a - of_d * a[m] - of_c * a[k] - of_b * a[j]) / a[i]
+        vector[i], vector[j], vector[k], vector[m] = of_a, of_b, of_c, of_d
+    for row in range(size % 4 - 1, -1, -1):
+        vector[row] = (vector[row] - dot(root[row], vector, row + 1, size)) / root[row, row]
 
 
 @kernel

@@ -33,16 +33,16 @@ def four_dots(
 
 
 @kernel
-def eight_dots(rows: tuple[Array, ...], one: Array, other: Array) -> tuple[float, ...]:
-    """Those of four `rows` with `one`, and then with `other`."""
+def twelve_dots(rows: tuple[Array, ...], x: Array, y: Array, z: Array, count: int) -> tuple[float, ...]:
+    """Those of four `rows` with x, then with y, and then with z."""
     a, b, c, d = rows
-    a_one = b_one = c_one = d_one = a_other = b_other = c_other = d_other = 0.0
-    for i in range(np.uint64(len(one))):
-        a_one, a_other = a_one + a[i] * one[i], a_other + a[i] * other[i]
-        b_one, b_other = b_one + b[i] * one[i], b_other + b[i] * other[i]
-        c_one, c_other = c_one + c[i] * one[i], c_other + c[i] * other[i]
-        d_one, d_other = d_one + d[i] * one[i], d_other + d[i] * other[i]
-    return a_one, b_one, c_one, d_one, a_other, b_other, c_other, d_other
+    ax = bx = cx = dx = ay = by = cy = dy = az = bz = cz = dz = 0.0
+    for i in range(np.uint64(count)):
+        ax, ay, az = ax + a[i] * x[i], ay + a[i] * y[i], az + a[i] * z[i]
+        bx, by, bz = bx + b[i] * x[i], by + b[i] * y[i], bz + b[i] * z[i]
+        cx, cy, cz = cx + c[i] * x[i], cy + c[i] * y[i], cz + c[i] * z[i]
+        dx, dy, dz = dx + d[i] * x[i], dy + d[i] * y[i], dz + d[i] * z[i]
+    return ax, bx, cx, dx, ay, by, cy, dy, az, bz, cz, dz
 
 
 @kernel
