@@ -52,12 +52,13 @@ def _with_grams(data: Data, chains: Array) -> tuple[Data, Array]:
 
 def _fill_gram(gram: torch.Tensor, data: Data, weight: Array) -> None:
     rows = slice(None) if weight.all() else np.flatnonzero(weight)
-    X, covariates, shares = (
-        torch.from_numpy(values[rows]) for values in (data.X[0], data.covariates[0], weight)
-    )
-    table = torch.cat([X, covariates, X.new_ones(len(X), 1)], 1)
-    if data.is_centred:
-        table[:, :-1] -= shares @ table[:, :-1]
+    shares, p = torch.from_numpy(weight[rows]), data.X.shape[2]
+    table = shares.new_empty(len(shares), len(gram))
+    for given, columns in ((data.X, table[:, :p]), (data.covariates, table[:, p:-1])):
+        if columns.numel():
+            values = torch.from_numpy(given[0, rows])
+            torch.sub(values, shares @ values if data.is_centred else 0.0, out=columns)
+    table[:, -1] = 1
     table *= shares.sqrt().unsqueeze(1)
     # By strips, so that little more than one triangle is computed.
     for first in range(0, len(gram), _STRIP):

@@ -5,8 +5,8 @@ import math
 from .conditions import kinked_penalty, measure_support, pull_on, renew_screen
 from .conjugate import solve
 from .critical import find_top, has_kink
-from .linalg.vectors import clear, copy, largest, multiply
-from .losses.dispatch import evaluate, total_loss
+from .linalg.vectors import clear, copy, largest
+from .losses.dispatch import total_loss
 from .member import (
     begin,
     from_standard,
@@ -16,9 +16,10 @@ from .member import (
     write_multiplier,
     write_solution,
 )
+from .path import forget_trend, lower_lambda
 from .records import TIED, UNIQUE, Array, Request, Results
 from .runtime.compiler import kernel
-from .scales import is_certified, set_interpolates, set_level, settle
+from .scales import is_certified, set_interpolates, settle
 from .uniqueness import is_unique
 from .workspace import Work
 
@@ -43,12 +44,13 @@ def fit_chain(work: Work, request: Request, results: Results, chain: Array) -> N
     if request.stops_at_top:
         results.status[chain[0]] = UNIQUE
         return
+    forget_trend(work)
     for position in range(len(chain)):
         member = chain[position]
         lam, status.n_steps = request.lam[member] * top, 0
         is_warm = len(request.start) > 0 and _start_warm(work, request, member, lam)
         if len(request.start) == 0 and lam > 0 and (position > 0 or request.is_ratio):
-            _lower_lambda(work, lam)
+            lower_lambda(work, lam)
         elif not is_warm and not _start_cold(work, lam, False):
             return
         is_solved = _solve(work, is_warm)
@@ -118,18 +120,6 @@ def _start_warm(work: Work, request: Request, member: int, lam: float) -> bool:
     solve(work, work.step.move, 0.5)
     copy(point.multiplier, work.factor.change, len(point.multiplier))
     return True
-
-
-@kernel
-def _lower_lambda(work: Work, lam: float) -> None:
-    scales = work.scales
-    if scales.n_interpolating < len(scales.own):
-        set_level(work, lam)
-        return
-    # An interpolating fit keeps its level, at which the same coefficients are likely to stay optimal.
-    multiply(scales.own, work.penalty.lam / lam)
-    set_level(work, lam)
-    evaluate(work)
 
 
 @kernel

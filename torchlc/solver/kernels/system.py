@@ -6,6 +6,8 @@ M is the frozen Hessian of the loss, the ridge and the groups' norms. It is fact
 added, which changes no solution and makes it regular wherever the whole system is.
 """
 
+import numpy as np
+
 from .design import correlate, slot_of
 from .linalg import cholesky, semidefinite
 from .linalg.vectors import add_scaled, clear, copy, dot, four_dots, twelve_dots
@@ -91,8 +93,11 @@ def _fill_entries(work: Work, entering: Array) -> None:
     hessian, entries, support, design = work.hessian, work.factor.entries, work.support, work.design
     if design.gram >= 0:
         for b in range(len(entering)):
-            for place in range(support.size):
-                entries[b, place] = _entry(work, support.variables[place], entering[b], b)
+            products, own = work.data.grams[design.gram, entering[b]], entries[b]
+            variables, unit, own_unit = support.variables, design.unit, design.unit[entering[b]]
+            for place in range(np.uint64(support.size)):
+                other = np.uint64(variables[place])
+                own[place] = products[other] / (own_unit * unit[other])
         return
     for b in range(len(entering)):
         for k in range(len(hessian.moved)):

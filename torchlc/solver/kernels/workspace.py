@@ -270,6 +270,15 @@ class Approach(Record):
     largest_ridge: float = 0.0
 
 
+class Trend(Record):
+    """On a path: the solution before the present one."""
+
+    priority: Array  # variables
+    lam: float = 0.0
+    level: float = 0.0
+    scale: float = 1.0
+
+
 class Top(Record):
     """For `lambda_max`."""
 
@@ -321,6 +330,7 @@ class Work(Record):
     step: Step
     secants: Secants
     approach: Approach
+    trend: Trend
     top: Top
     changes: Changes
     status: Status
@@ -524,6 +534,7 @@ def workspace(data: Data, stop: Array) -> Work:
             multiplier=empty(multipliers),
             change=empty(multipliers),
         ),
+        trend=Trend(priority=zeros(variables)),
         top=Top(empty_x=empty(variables), empty_gradient=empty(variables), ray=zeros(variables)),
         changes=Changes(
             cotangent=empty(variables),
