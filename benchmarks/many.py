@@ -175,6 +175,8 @@ def speed(_):
     print_row("Peer", "All at once, s", "Peer, s", "Peer over ours", header=True)
     for name, (own, work) in peers.items():
         theirs = seconds(work)
+        if theirs < 1:
+            theirs = min(seconds(work) for _ in range(3))
         print_row(name, f"{own:.2f}", f"{theirs:.2f}", f"{theirs / own:.2f}")
     print(f"\nanalyse_many takes {seconds(lambda: torchlc.analyse_many(table, Y, progress=False)):.0f} s")
 

@@ -225,7 +225,8 @@ class Fit(FitFields):
             raise IndexError("This is a single fit, with no batch dimension to index.")
         count, rank = self.batch_shape.numel(), len(self.batch_shape)
         members = torch.arange(count, device=self.coef.device).view(self.batch_shape)[index]
-        picked = self._map(lambda tensor: tensor.reshape(count, *tensor.shape[rank:])[members])
+        flat = self if rank == 1 else self._map(lambda tensor: tensor.reshape(count, *tensor.shape[rank:]))
+        picked = flat._map(lambda tensor: tensor[members])
         if (names := self.outcome_names) is None:
             return picked
         return replace(picked, outcome_names=[names[member] for member in members.flatten().tolist()])

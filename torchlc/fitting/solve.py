@@ -191,8 +191,10 @@ def check_convergence(fit: Fit, method: Method, training: Tally | None = None) -
         )
 
 
-def _flat_start(fit: Fit, problem: Problem) -> Start:
+def _flat_start(fit: Fit | Start, problem: Problem) -> Start:
     """The earlier fit as flat, detached tensors in the data's units."""
+    if isinstance(fit, Start):
+        return fit
     if not isinstance(fit, Fit):
         raise TypeError(f"warm_start must be a torchlc.Fit, not {type(fit).__name__}.")
     q = 0 if problem.covariates is None else problem.covariates.shape[-1]

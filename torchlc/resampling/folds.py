@@ -1,5 +1,6 @@
 """Folds as sample weights, and the held-out error of fits on them."""
 
+import copy
 import numbers
 from typing import Any
 
@@ -49,6 +50,12 @@ class Folds:
                     f"metric {self.measure.name!r} needs {what} in two folds or more. Use fewer folds."
                 )
             self.sizes = self.sizes * counts / self.sizes[counts].sum()
+
+    def measuring(self, study: Study, metric: Any) -> "Folds":
+        """The same folds for another outcome with the same weights and classes."""
+        other = copy.copy(self)
+        other.measure = choose_measure(study, metric)
+        return other
 
     def errors(self, prediction: Tensor, y: Tensor, fold: slice = slice(None)) -> Tensor:
         """Each fold's share of the pooled held-out error: predictions (..., K, n), or with classes after

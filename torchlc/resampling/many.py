@@ -15,6 +15,7 @@ from ..fitting.fit import Fit
 from ..losses import Survival, _as_loss
 from .folds import Folds
 from .report import Report
+from .spectral import Spectrum, has_closed_form
 from .study import Study
 
 _SHOWN = 10
@@ -90,20 +91,21 @@ class Studies:
         """Each outcome's fit of all samples, at its own of `lams` (K,)."""
         if not self.is_many:
             return [self.first.fit(float(lams[0]))]
-        return list(self.first.fit(lams, **self.everyone()))
+        batch, study = self.everyone(), self.first
+        if has_closed_form(study) and lams.all() and (batch["sample_weight"] == study.weight).all():
+            batch["warm_start"] = Spectrum(study, study.weight).start(batch["y"], lams)
+        return list(study.fit(lams, **batch))
 
     def folds(self, folds: Any, groups: Any, stratify: Any, metric: Any, seed: int) -> list[Folds]:
-        """Each outcome's, as it would get them alone. Those with the same samples and strata deal once."""
-        dealt: dict[bytes, Tensor] = {}
+        """Each outcome's, as it would get them alone. Those with the same weights and strata deal once."""
+        dealt: dict[bytes, Folds] = {}
         found = []
         for study in self.each:
             strata = study.y if stratify is True and study.classes is None else study.classes
-            key = b"".join(t.cpu().numpy().tobytes() for t in (study.weight > 0, strata) if t is not None)
-            if key in dealt:
-                found.append(Folds(study, dealt[key], None, None, metric, seed))
-            else:
-                found.append(Folds(study, folds, groups, stratify, metric, seed))
-                dealt[key] = found[-1].labels
+            key = b"".join(t.cpu().numpy().tobytes() for t in (study.weight, strata) if t is not None)
+            if key not in dealt:
+                dealt[key] = Folds(study, folds, groups, stratify, metric, seed)
+            found.append(dealt[key].measuring(study, metric))
         return found
 
 

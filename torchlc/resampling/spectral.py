@@ -8,6 +8,7 @@ factorisation for each fit (benchmarks/many.py).
 import torch
 from torch import Tensor
 
+from ..fitting.problem import Start
 from ..losses import LeastSquares
 from ..penalties import Ridge
 from .study import Study
@@ -33,22 +34,37 @@ class Spectrum:
         weight = weight / weight.sum()
         self.centre, self.scale = weight * study.model["intercept"], getattr(study.loss, "scale", None)
         self.train, self.rows = weight.nonzero()[:, 0], (weight == 0).nonzero()[:, 0]
-        X, constraints = study.X - self.centre @ study.X, study.constraint_matrix
+        self.means, constraints = self.centre @ study.X, study.constraint_matrix
+        X = study.X - self.means
         X = X - X @ constraints @ torch.linalg.pinv(constraints, rtol=_ROUNDING)
         self.root = weight[self.train].sqrt()
         left, values, right = torch.linalg.svd(self.root[:, None] * X[self.train], full_matrices=False)
         rank = int((values > _ROUNDING * values[0]).sum())
-        self.left, self.values, self.held_out = left[:, :rank], values[:rank], right[:rank] @ X[self.rows].T
+        self.left, self.values, self.right = left[:, :rank], values[:rank], right[:rank]
+        self.held_out = self.right @ X[self.rows].T
 
     def predictions(self, y: Tensor, lams: Tensor) -> Tensor:
         """(L, K, rows), of the fits to y (K, n) at `lams` (K, L)."""
-        means, squares = y @ self.centre, self.values.square()
-        response = (y[:, self.train] - means[:, None]) * self.root
-        along = response @ self.left
-        outside = (response - along @ self.left.T).square().sum(1, keepdim=True)
-        levels = lams * (_free_scale(along, outside, squares, lams) if self.scale is None else self.scale)
-        kept = (along * self.values)[:, None] / (squares + levels[..., None])
-        return (kept @ self.held_out + means[:, None, None]).transpose(0, 1)
+        kept, _ = self._solve(y, lams)
+        return (kept @ self.held_out + (y @ self.centre)[:, None, None]).transpose(0, 1)
+
+    def start(self, y: Tensor, lams: Tensor) -> Start:
+        """The fits to y (K, n) at `lams` (K,), which the solver then has only to certify."""
+        kept, scale = self._solve(y, lams[:, None])
+        coef = kept @ self.right
+        intercept = (y @ self.centre)[:, None] - coef @ self.means
+        return Start(torch.cat([coef, intercept[..., None]], 2), scale, scale[:, :0])
+
+    def _solve(self, y: Tensor, lams: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients (K, L, rank) along the singular vectors, and the scales (K, L)."""
+        response = (y[:, self.train] - (y @ self.centre)[:, None]) * self.root
+        along, squares = response @ self.left, self.values.square()
+        if self.scale is None:
+            outside = (response - along @ self.left.T).square().sum(1, keepdim=True)
+            scale = _free_scale(along, outside, squares, lams)
+        else:
+            scale = torch.full_like(lams, self.scale)
+        return (along * self.values)[:, None] / (squares + (lams * scale)[..., None]), scale
 
 
 def _free_scale(along: Tensor, outside: Tensor, squares: Tensor, lams: Tensor) -> Tensor:
@@ -57,15 +73,15 @@ def _free_scale(along: Tensor, outside: Tensor, squares: Tensor, lams: Tensor) -
     That ratio is the norm of terms ``c / (scale + d)``. So its inverse is concave, and Newton's steps rise to
     the root from below, as in a trust region's equation (Moré and Sorensen 1983).
     """
-    sizes = torch.cat([along.square(), outside.clamp_min(1e-300)], 1)[..., None]
+    sizes = torch.cat([along.square(), outside.clamp_min(1e-300)], 1)[:, None]
     shifts = torch.nn.functional.pad(squares / lams[..., None], (0, 1))
-    tolerance = 1e-7 * sizes.sum(1).sqrt()
+    tolerance = 1e-7 * sizes.sum(2).sqrt()
     scale = outside.clamp_min(1e-200).sqrt().expand_as(lams).clone()
     for _ in range(_MOST_STEPS):
         inverse = (shifts + scale[..., None]).reciprocal_()
-        powers = inverse.square()
-        ratio = (powers @ sizes)[..., 0]
-        slope = (powers.mul_(inverse) @ sizes)[..., 0]
+        terms = (inverse * sizes).mul_(inverse)
+        ratio = terms.sum(2)
+        slope = terms.mul_(inverse).sum(2)
         step = (ratio * (ratio.sqrt() - 1) / slope).clamp_min(0)
         scale += step
         if ((step <= tolerance) & (ratio < 1 + 1e-6)).all():

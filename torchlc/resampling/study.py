@@ -208,8 +208,13 @@ class Study:
 
     def predict(self, fit: Fit) -> Tensor:
         """The predictions that the loss and the metrics take beside y."""
+        X = self.X
+        if self.p > 2 * len(X) and not fit.coef.requires_grad:
+            # Of a wide table's parts, most are in no fit.
+            used = fit.coef.reshape(-1, self.p).any(0).nonzero()[:, 0]
+            X, fit = X.index_select(1, used), replace(fit, coef=fit.coef.index_select(-1, used), names=None)
         with quiet():
-            return fit.predict(self.X, self.covariates, offset=self.offset)
+            return fit.predict(X, self.covariates, offset=self.offset)
 
     def with_exposure(self, prediction: Tensor) -> Tensor:
         """Such predictions as users get them, which for counts is with their offset."""
@@ -226,7 +231,8 @@ class Study:
             "preparation": self.preparation,
             "levels": self.levels,
         }
-        return replace(fit.detach().to(self.dtype), **extras)
+        fit = fit.detach()
+        return replace(fit if fit.coef.dtype == self.dtype else fit.to(self.dtype), **extras)
 
     @torch.no_grad()
     def fit(self, lam: Any, **changes: Any) -> Fit:

@@ -43,8 +43,9 @@ def score_folds(
             split, held = splits[outcome], slice(folds[0], folds[-1] + 1)
             shares = split.errors(prediction[:, columns], studies.each[outcome].y, held)
             shares = shares.masked_fill(~converged[:, columns], torch.nan)
-            out_of_fold = torch.einsum(
-                "lkn...,kn->ln...", prediction[:, columns], _predicted(split)[held].double()
+            is_own = _predicted(split)[held]
+            out_of_fold = (prediction[:, columns] * (is_own[..., None] if split.class_dims else is_own)).sum(
+                1
             )
             found.append((outcome, Scored(shares.cpu(), out_of_fold.cpu())))
         return found

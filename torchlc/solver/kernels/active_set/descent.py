@@ -75,7 +75,7 @@ def _needs_new_factor(work: Work, progress: float, length: float, is_plain: bool
         return True
     # A new factor costs about as much as a step for every few variables.
     age, size = hessian.age, work.support.size
-    is_slow = (progress > 0.4 and 20 * age > size) or (progress > 0.01 and age > 2 + size // 4)
+    is_slow = (progress > 0.4 and 20 * age > size) or (progress > 0.01 and age > 2 + size)
     if not work.response.is_quadratic:
         return is_slow or length < 1
     return (is_slow and is_plain) or (work.scales.knee < math.inf and not follow_knee(work))
