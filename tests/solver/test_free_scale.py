@@ -33,3 +33,15 @@ def test_a_tree_starts_from_an_interior_point(monkeypatch):
     fit = torchlc.solve(X, y, lam_ratio=0.2, penalty=penalty)
     assert any(point is not None for point in starts)
     assert_optimal(fit, X, y, float(fit.lam), penalty=penalty)
+
+
+@pytest.mark.parametrize("loss", ["ls", "huber"])
+def test_the_kernels_keep_fits_in_which_a_constraint_loses_its_last_part(loss):
+    pytest.importorskip("numba")
+    tables, responses = normal(100, 30, 200), normal(100, 30, seed=1)
+    model = {"loss": loss, "constraints": torchlc.group_constraints(torch.arange(200) % 20)}
+    fits = torchlc.solve(
+        tables, responses, lam_ratio=0.2, solver=torchlc.DouglasRachford(engine="compiled"), **model
+    )
+    assert fits.route == "kernels"
+    assert_optimal(fits[0], tables[0], responses[0], float(fits.lam[0]), **model)

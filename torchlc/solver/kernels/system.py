@@ -22,8 +22,8 @@ _DAMPING = 1e-13
 # Below this relative pivot a column depends on the others.
 DEPENDENT = 1e-9
 DEPENDENT_CONSTRAINT = 1e-11
-# What is left in the border of a constraint whose variables have all left the support.
-_ROUNDING_OF_A_CONSTRAINT = 1e-20
+# A smaller entry of the orthonormal constraints is rounding.
+_LEAST_ENTRY = 1e-10
 
 
 @kernel
@@ -204,8 +204,24 @@ def _set_schur_row(work: Work, c: int) -> None:
         other += 4
     for last in range(other, len(row)):
         row[last] = dot(border[c], border[last], 0, size)
-    if row[c] * work.hessian.stiffness < _ROUNDING_OF_A_CONSTRAINT:
+    # The border keeps the rounding of variables that have left, which a small pivot magnifies.
+    if not _has_variable(work, c):
         row[c] = 0.0
+
+
+@kernel
+def _has_variable(work: Work, multiplier: int) -> bool:
+    """Whether the support has one in this multiplier's constraint."""
+    design, support = work.design, work.support
+    k, c = divmod(multiplier, len(design.constraint))
+    for place in range(support.size):
+        variable = support.variables[place]
+        if (
+            design.class_of[variable] == k
+            and abs(design.constraint[c, design.column_of[variable]]) > _LEAST_ENTRY
+        ):
+            return True
+    return False
 
 
 @kernel
