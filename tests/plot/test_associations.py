@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from torchlc import associations, plot
+from torchlc import Survival, associations, plot
 
 from ..inference.associations.tables import counts_with, trial
 
@@ -29,3 +29,10 @@ def test_a_trial_is_drawn_over_time():
     ax = plot.change(associations(table, sheet["arm"], groups=sheet["subject"], time=sheet["week"]))
     placebo, treated = (bars.lines[0].get_ydata() for bars in ax.containers)
     assert treated[0] == placebo[0] == 0 and treated[-1] - placebo[-1] == pytest.approx(2.4, abs=0.5)
+
+
+def test_hazard_ratios_near_1_have_a_scale_to_read():
+    time = np.random.default_rng(0).exponential(size=400)
+    ax = plot.effects(associations(counts_with(0 * time, noise=1)[0], Survival(time, time > 0.1)))
+    low, high = ax.get_xlim()
+    assert low > 0.5 and high < 2 and sum(low <= tick <= high for tick in ax.get_xticks()) >= 3

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._support.checks import check_count
 from .._support.frames import listing
+from .._support.optional import require
 from ..data.taxonomy import short_names
 from ..inference.associations import Associations
 from ..inference.associations.result import Tested
@@ -43,8 +44,7 @@ def effects(result: Associations, ax: "Axes | None" = None, *, max_parts: int = 
         ax.scatter(middle, places, 14, faces, edgecolors=colour, linewidths=0.8, zorder=3)
     has_hazards = result.hazard_ratio is not None
     if has_hazards:
-        ax.set_xscale("log", base=2)
-        ax.xaxis.set_major_formatter("{x:g}")
+        _ratio_axis(ax)
     ax.axvline(float(has_hazards), color="black", linewidth=0.5)
     what = "Hazard ratio for a doubling" if has_hazards else "Effect in natural logs"
     ax.set_xlabel(f"{what}, {result.level:.0%} interval")
@@ -52,6 +52,15 @@ def effects(result: Associations, ax: "Axes | None" = None, *, max_parts: int = 
         ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     _name_rows(ax, result.names, rows, "No part was tested")
     return ax
+
+
+def _ratio_axis(ax: "Axes") -> None:
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    low, high = ax.get_xlim()
+    # Most hazard ratios lie so near 1 that it would be the only power of 2 on the axis.
+    if high < 8 * low:
+        ax.xaxis.set_major_locator(require("matplotlib.ticker", "Plots").MaxNLocator(6, steps=[1, 2, 5, 10]))
 
 
 def change(result: Associations, part: str | None = None, ax: "Axes | None" = None) -> "Axes":

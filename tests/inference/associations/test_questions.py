@@ -164,3 +164,11 @@ def test_a_part_keeps_all_of_its_cautions():
     table["faint"] = np.random.default_rng(0).poisson(1.0, 90)
     caution = thinning.unwarned(table, Y).cautions["faint"]
     assert "not as a share of the sample" in caution and "a few reads" in caution
+
+
+def test_the_hazard_ratios_of_sparse_parts_agree_with_their_tests(data_root):
+    mice = studies.mice()
+    frame = thinning.unwarned(mice.counts, mice.y).to_frame().dropna()
+    z = 1.96 * np.log(frame["hazard_ratio"]) / np.log(frame["hazard_upper"] / frame["hazard_ratio"])
+    tested = np.sign(frame["effect"]) * stats.norm.isf(frame["p_value"] / 2)
+    assert np.corrcoef(z, tested)[0, 1] > 0.99 and z.std() == pytest.approx(tested.std(), rel=0.1)

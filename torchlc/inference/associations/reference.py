@@ -65,9 +65,9 @@ class Changes:
     is_in_doubt: bool
     least_kept: float
 
-    def log_ratios(self, columns: np.ndarray, is_damped: bool = False) -> np.ndarray:
-        """(n, columns): what is regressed, or with `is_damped` the same in plain logs."""
-        return _log_ratios(self.logs, self.follows, self.is_reference, columns, is_damped)
+    def log_ratios(self, columns: np.ndarray | slice) -> np.ndarray:
+        """(n, columns): what is regressed."""
+        return _log_ratios(self.logs, self.follows, self.is_reference, columns)
 
 
 def is_common(table: np.ndarray, min_prevalence: float) -> np.ndarray:
@@ -179,13 +179,9 @@ def _mode(values: np.ndarray, errors: np.ndarray) -> float:
 
 
 def _log_ratios(
-    logs: np.ndarray,
-    follows: np.ndarray,
-    is_reference: np.ndarray,
-    columns: np.ndarray | slice,
-    is_damped: bool = False,
+    logs: np.ndarray, follows: np.ndarray, is_reference: np.ndarray, columns: np.ndarray | slice
 ) -> np.ndarray:
-    own = logs[:, columns] if is_damped else logs[:, columns] / follows[columns]
+    own = logs[:, columns] / follows[columns]
     if not is_reference.any():
         return own
     # A part is left out of its own reference.
