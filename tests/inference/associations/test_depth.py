@@ -58,3 +58,37 @@ def test_a_slice_of_the_benchmark_on_real_reads(design, data_root):
         is_named = (thinning.unwarned(counts, y).q_value < 0.05).numpy()
         shares.append(thinning.false_share_and_power(is_named, is_true)[0])
     assert np.mean(shares) <= 0.1
+
+
+def shares(counts):
+    return counts.div(counts.sum(axis=1), axis=0)
+
+
+HIDDEN = {
+    "rounded percentages": lambda counts: (100 * shares(counts)).round(2),
+    "counts per million": lambda counts: (1e6 * shares(counts)).round(),
+    "shares without singletons": lambda counts: shares(counts * (counts > 1)),
+    "counts from five on": lambda counts: counts * (counts >= 5),
+}
+
+
+@pytest.mark.parametrize("form", HIDDEN)
+def test_the_level_holds_where_reads_were_scaled_or_filtered(form):
+    tables = [HIDDEN[form](uneven(6, seed)) for seed in range(20)]
+    assert sum(bool(thinning.unwarned(table, Y).associated) for table in tables) <= 2
+
+
+def test_the_reads_behind_counts_per_million_are_found():
+    with pytest.warns(torchlc.DataWarning, match="y follows.*factor of 6.0"):
+        torchlc.associations(HIDDEN["counts per million"](uneven(6)), Y)
+
+
+def test_a_depth_that_can_only_be_guessed_is_told_of():
+    with pytest.warns(torchlc.DataWarning, match="least share that a sample detects.*raw counts"):
+        torchlc.associations(HIDDEN["shares without singletons"](uneven(6)), Y)
+
+
+def test_concentrations_without_zeros_are_never_thinned():
+    table = shares(counts_with(np.outer(Y, [0] * 19 + [-3]), depth=10**7)[0]).round(9)
+    found = torchlc.associations(table, Y)
+    assert found.associated == ["t19"] and found.effect.equal(torchlc.associations(table, Y, seed=1).effect)

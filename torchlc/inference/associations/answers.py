@@ -118,6 +118,7 @@ class Inquiry:
             is_reference_in_doubt=any(answers[code].changes.is_in_doubt for code in named),
             _in_classes=self._in_classes(rows),
             _least_kept=min(float(answer.changes.least_kept) for answer in given),
+            _has_reads=self.measured.are_counts,
             **self._hazards(given[0]),
         )
 

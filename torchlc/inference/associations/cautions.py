@@ -40,10 +40,18 @@ def _factor(logs: np.ndarray, x: np.ndarray, contrast: Contrast) -> np.ndarray:
     return np.exp(np.abs(slope) * gap * (np.abs(slope) > _DEPTH_Z * error))
 
 
-def warn_of_depth(depths: np.ndarray, asked: Iterable[tuple[np.ndarray, np.ndarray, Contrast]]) -> None:
+def warn_of_depth(measured: Measured, asked: Iterable[tuple[np.ndarray, np.ndarray, Contrast]]) -> None:
     """`asked` has each question's rows, regressor and contrast."""
+    depths = measured.table.sum(1)
     factor = max(_factor(np.log(depths[rows, None]), x[rows], contrast)[0] for rows, x, contrast in asked)
-    if factor > _DEPTH_FACTOR:
+    if factor > _DEPTH_FACTOR and not measured.are_counts:
+        warn(
+            f"y follows the least share that a sample detects, which differs by a factor of {factor:.1f}, as "
+            f"it does with unequal sequencing depth. The table no longer shows its reads, so that is evened "
+            f"out only roughly, and rare parts may be named for it. Pass the raw counts if you have them.",
+            DataWarning,
+        )
+    elif factor > _DEPTH_FACTOR:
         warn(
             f"y follows the samples' sequencing depth, which differs by a factor of {factor:.1f}. For the "
             f"test of each part the deeper samples are thinned, which costs power. But depth decides which "

@@ -11,16 +11,41 @@ from ...exceptions import DataWarning, warn
 _HARMLESS = 1.1
 # A sample has a handful of reads below this, or below that where it has under a tenth of the usual.
 _HANDFUL, _FEW = 20, 100
+# With this share of zeros, a sample's least amount is its limit of detection, and not just its rarest part.
+_SPARSE = 0.2
+# Scaled samples have one total, but for this share, which the parts that were left out may hold.
+_SAME_TOTAL = 0.03
 
 
 def as_counts(table: np.ndarray) -> np.ndarray | None:
     """The reads: as they are, or behind proportions whose least entry in each sample is one read."""
-    if (table == table.round()).all():
+    if (table == table.round()).all() and not _is_scaled(table):
         return table
-    multiples = table / np.where(table > 0, table, np.inf).min(1, keepdims=True)
+    multiples = table / _least(table)
     is_whole = (np.abs(multiples - multiples.round()) < 1e-2) | (multiples > 100)
     has_small = ((multiples > 1.5) & (multiples <= 100)).any(1)
     return multiples.round() if is_whole.all() and has_small.mean() > 0.5 else None
+
+
+def in_detection_limits(table: np.ndarray) -> np.ndarray | None:
+    """A stand-in for reads that rounding or a filter has hidden: multiples of each sample's least amount."""
+    return table / _least(table) if _is_sparse(table) else None
+
+
+def _least(table: np.ndarray) -> np.ndarray:
+    """Each sample's least amount above 0, (n, 1)."""
+    return table.min(1, where=table > 0, initial=np.inf, keepdims=True)
+
+
+def _is_sparse(table: np.ndarray) -> bool:
+    return bool((table == 0).mean() >= _SPARSE)
+
+
+def _is_scaled(table: np.ndarray) -> bool:
+    """Whether whole numbers are shares of one total, such as counts per million, and no reads."""
+    totals = table.sum(1)
+    has_one_total = np.median(np.abs(totals / np.median(totals) - 1)) < _SAME_TOTAL
+    return bool(has_one_total and _is_sparse(table) and np.median(_least(table)) > 2)
 
 
 def kept_shares(excess: np.ndarray) -> np.ndarray:
@@ -33,13 +58,22 @@ def kept_shares(excess: np.ndarray) -> np.ndarray:
 def thinned(counts: np.ndarray, kept: np.ndarray, seed: int) -> np.ndarray:
     """Each read of a sample stays with its probability in `kept`."""
     rows = np.flatnonzero(kept < 1 - 1e-9)
-    counts = counts.copy() if len(rows) else counts
+    if not len(rows):
+        return counts
+    least = _least(counts).min()
+    is_filtered = least > 1 and _is_sparse(counts)
+    counts = counts.copy()
     for row in rows:
         present = np.flatnonzero(counts[row])
-        reads = counts[row, present].clip(max=2.0**62).astype(np.int64)
+        reads = counts[row, present].round().clip(max=2.0**62).astype(np.int64)
         # A sample's draws follow from its content, so its place in the table plays no role.
         rng = np.random.default_rng((seed, zlib.crc32(reads.tobytes())))
-        counts[row, present] = rng.binomial(reads, round(kept[row], 12))
+        # Amounts that only stand in for reads need not be whole.
+        size = counts[row, present] / reads
+        counts[row, present] = size * rng.binomial(reads, round(kept[row], 12))
+    # Where small counts were filtered out, a sample that was read less deeply would not show them either.
+    if is_filtered:
+        counts[counts < least] = 0
     return counts
 
 

@@ -14,7 +14,7 @@ from ...exceptions import DataWarning, is_quiet, warn
 from ...losses import Loss
 from . import cautions
 from .answers import Answer, Inquiry
-from .depth import as_counts, warn_of_few_reads
+from .depth import as_counts, in_detection_limits, warn_of_few_reads
 from .questions import as_column, read_design
 from .reference import Measured, is_common
 from .result import DOUBT, Associations
@@ -181,18 +181,20 @@ def measure(
     if unit is None:
         is_empty = ~table.any(1)
         table[is_empty, table.sum(0).argmax()] = values[is_empty].sum(1)
-    counts = as_counts(table if unit is None else values)
-    if counts is not None and unit is not None:
-        counts, unit = counts[:, candidates], unit * counts.sum(1) / values.sum(1)
-    return candidates, Measured(
-        table if counts is None else counts, counts is not None, unit, min_prevalence, seed
-    )
+    given = table if unit is None else values
+    counts = as_counts(given)
+    reads = in_detection_limits(given) if counts is None else counts
+    if reads is None:
+        return candidates, Measured(table, False, False, unit, min_prevalence, seed)
+    if unit is not None:
+        reads, unit = reads[:, candidates], unit * reads.sum(1) / values.sum(1)
+    return candidates, Measured(reads, counts is not None, True, unit, min_prevalence, seed)
 
 
 def _warn(found: Associations, inquiry: Inquiry, answers: list[Answer], known: list[int]) -> None:
     asked = [(answer.question.rows, answer.question.x, answer.contrast) for answer in answers]
-    if inquiry.measured.are_counts and not found.is_absolute:
-        cautions.warn_of_depth(inquiry.measured.table.sum(1), asked)
+    if inquiry.measured.has_depth and not found.is_absolute:
+        cautions.warn_of_depth(inquiry.measured, asked)
     cautions.warn_of_unsteady(inquiry.values[:, known], list(found._known), asked)
     if any(own.is_reference_in_doubt for own in (found, *found.by_class.values())):
         warn(DOUBT, DataWarning)

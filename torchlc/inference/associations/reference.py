@@ -1,6 +1,6 @@
 """Each part's change against the parts that do not change, for one regressor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,12 +25,15 @@ _DOUBT_SHARE, _DOUBT_COUNT, _DOUBT_Z, _DOUBT_RATIO = 0.27, 5, 1.5, 1.2
 class Measured:
     """A table (n, p) in which every sample holds something.
 
+    With `has_depth` it holds reads, or a stand-in for them, and can be thinned.
+
     `unit` (n,) is what one unit of absolute amount comes to in each sample, if that is known: the reads of
     its spike-ins, or its reads over its measured total.
     """
 
     table: np.ndarray
     are_counts: bool
+    has_depth: bool
     unit: np.ndarray | None
     min_prevalence: float
     seed: int
@@ -39,7 +42,7 @@ class Measured:
         if rows.all():
             return self
         unit = None if self.unit is None else self.unit[rows]
-        return Measured(self.table[rows], self.are_counts, unit, self.min_prevalence, self.seed)
+        return replace(self, table=self.table[rows], unit=unit)
 
 
 @dataclass
@@ -91,7 +94,7 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
     share_slope, share_error = contrast.slopes(np.log(level.amounts + level.floors))
     shares = np.full((2, measured.table.shape[1]), np.nan)
     shares[:, level.parts] = share_slope, share_error
-    if measured.are_counts and kept_shares(shift * x).min() < 1:
+    if measured.has_depth and kept_shares(shift * x).min() < 1:
         # It is the unchanged parts that must have equal reads at every x.
         level = _Levelled(measured, totals, x, contrast, shift)
         shift = _commonest_slope(level, x, contrast, shift)
@@ -120,7 +123,7 @@ class _Levelled:
         self, measured: Measured, unit: np.ndarray, x: np.ndarray, contrast: Contrast, shift: float = 0.0
     ) -> None:
         table, self.kept = measured.table, np.ones(len(x))
-        if measured.are_counts:
+        if measured.has_depth:
             (slope,), _ = contrast.slopes(np.log(unit)[:, None])
             self.kept = kept_shares((slope + shift) * x)
             table = thinned(table, self.kept, measured.seed)

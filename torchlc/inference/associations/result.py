@@ -88,6 +88,7 @@ class Associations(Report):
     _in_classes: dict[str, Tensor] = field(default_factory=dict)
     _known: Sequence[str] = ()
     _least_kept: float = 1.0
+    _has_reads: bool = True
     _tested: Tested | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
