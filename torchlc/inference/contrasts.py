@@ -39,6 +39,7 @@ class Contrast:
     Attributes:
         is_within: Whether each subject is compared with itself.
         is_testable: Whether x varies beyond the covariates, in enough units.
+        gain: The standard error of a slope, for independent noise with a spread of 1.
         df: Satterthwaite's degrees of freedom.
     """
 
@@ -64,6 +65,7 @@ class Contrast:
         if not self.is_testable:
             return
         self.influence = own / (own @ own)
+        self.gain = np.linalg.norm(self.influence * self.root)
         self.basis = np.column_stack([basis, own / np.linalg.norm(own)])
         self.n_residual = len(x) - self.basis.shape[1] - len(self.sizes) * self.is_within
         information = sum_by(units, own**2)

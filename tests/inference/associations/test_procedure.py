@@ -124,3 +124,10 @@ def test_a_table_without_ids_takes_all_else_by_position():
     table, rng = table_with(IS_CASE), np.random.default_rng(0)
     age, y = pd.Series(rng.normal(size=N), table.index), torchlc.Survival(2.0 - IS_CASE, rng.random(N) < 0.8)
     assert associations(table.to_numpy(), y, age).effect.equal(associations(table, y, age).effect)
+
+
+def test_single_reads_in_one_small_class_are_no_finding():
+    y = np.arange(8) % 2
+    table = table_with(0 * IS_CASE)[:8].assign(faint=y, plain=300 * y)
+    found = associations(table, y)
+    assert found.associated == ["plain"] and found.to_frame()["p_value"]["faint"] > 0.02

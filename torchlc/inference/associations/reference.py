@@ -84,6 +84,7 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
         level = _Levelled(measured, measured.unit, x, contrast)
         logs, follows = _floored_logs(level.amounts, level.floors)
         effect, error = contrast.slopes(logs / follows)
+        error = np.maximum(error, level.counting_noise() / follows * contrast.gain)
         none = np.zeros(len(effect), bool)
         return Changes(level.parts, effect, error, none, logs, follows, none, False, level.kept.min())
 
@@ -103,6 +104,7 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
     surprise = np.abs(np.divide(*contrast.slopes(logs)))
     is_reference = surprise <= max(_UNCHANGED, np.sort(surprise)[1])
     effect, error = contrast.slopes(_log_ratios(logs, follows, is_reference, slice(None)))
+    error = np.maximum(error, level.counting_noise() / follows * contrast.gain)
     is_relative = np.sign(effect) * shares[0, level.parts] < shares[1, level.parts]
     # Rare parts seldom show a change, so the commoner half is also judged on its own.
     # With few degrees of freedom, a t statistic is about so much larger than the normal one with its tail.
@@ -138,7 +140,19 @@ class _Levelled:
         self.amounts = table[:, self.parts] / unit[:, None]
         prevalence = (self.amounts > 0).mean(0)
         self.commonest = np.lexsort((-self.amounts.mean(0).astype(np.float32), -prevalence))
-        self.floors = _floors(self.amounts, measured.are_counts * 0.5 / np.median(unit))
+        self.one_read = measured.are_counts / np.median(unit)
+        self.floors = _floors(self.amounts, self.one_read / 2)
+
+    def counting_noise(self) -> np.ndarray:
+        """The spread (k,) that Poisson's noise alone gives to the floored logs of a part with zeros.
+
+        A few samples can by chance vary less, as in 0, 0, 0 against 1, 1, 1 reads, which is no finding.
+        """
+        mean = self.amounts.mean(0)
+        if not self.one_read:
+            return np.zeros_like(mean)
+        step = np.log1p(self.one_read / (mean + self.floors))
+        return np.where(self.amounts.all(0), 0, step * np.sqrt(mean / self.one_read))
 
 
 def _floors(amounts: np.ndarray, least: float) -> np.ndarray:
