@@ -13,6 +13,7 @@ from .._support.optional import require
 from ..data.events import as_events
 from ..exceptions import DataWarning, warn
 from ..inference.associations.questions import cases_beside
+from ..inference.associations.visits import with_dates
 from ..io.coding import as_name, class_codes, encode, is_numeric, levels_of, refuse_stray_text
 from ..io.columns import as_categories, as_labels, described, interpret
 from ..losses import Loss, Multinomial, Survival, _as_loss
@@ -192,6 +193,8 @@ def _interpret_columns(
             inputs.by_sample[role] = as_labels(column) if role == "groups" else as_categories(column)
     for key, column in amounts.items():
         how = "numeric" if key == "totals" else settled.get(str(column.name))
+        if not how:
+            inputs.by_sample[key] = column = with_dates(column)
         # Dates and ordered categories carry their own order.
         if how or not (column.dtype.kind in "mM" or str(column.dtype) == "category"):
             inputs.by_sample[key] = interpret(column, True, how)

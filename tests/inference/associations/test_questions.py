@@ -172,3 +172,19 @@ def test_the_hazard_ratios_of_sparse_parts_agree_with_their_tests(data_root):
     z = 1.96 * np.log(frame["hazard_ratio"]) / np.log(frame["hazard_upper"] / frame["hazard_ratio"])
     tested = np.sign(frame["effect"]) * stats.norm.isf(frame["p_value"] / 2)
     assert np.corrcoef(z, tested)[0, 1] > 0.99 and z.std() == pytest.approx(tested.std(), rel=0.1)
+
+
+def test_dates_count_from_each_subjects_first_visit():
+    table, sheet = trial(lambda week: 0.2 * week)
+    dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(7 * sheet["week"] + 11 * sheet["subject"], "D")
+    by_days = associations(table, sheet["arm"], groups=sheet["subject"], time=7 * sheet["week"])
+    by_dates = associations(table, sheet["arm"], groups=sheet["subject"], time=dates.astype(str))
+    assert by_dates.effect.numpy() == pytest.approx(by_days.effect.numpy())
+    assert by_days.effect_meaning.startswith("the change in treated less that in placebo")
+    with pytest.raises(ValueError, match="too many for visits.*2024-01-31"):
+        associations(table, sheet["arm"], groups=sheet["subject"], time=dates.dt.strftime("%d/%m/%Y"))
+
+
+def test_two_pairs_are_refused_as_too_few():
+    with pytest.raises(torchlc.UntestableError, match="groups has 2 labels.*needs 3"):
+        associations(counts_with(Y[:4])[0], Y[:4], groups=[0, 0, 1, 1])

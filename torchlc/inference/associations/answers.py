@@ -41,6 +41,11 @@ class Inquiry:
     def answer(self, question: Question) -> Answer:
         rows = question.rows
         if rows.sum() < 3 or not (contrast := self.design.contrast(question)).is_testable:
+            if (count := len(np.unique(self.design.units[rows]))) < min(3, rows.sum()):
+                raise UntestableError(
+                    f"groups has {count} labels among the samples that are compared, and a test needs 3 or "
+                    f"more. If they are sites or batches, pass them as cohorts."
+                )
             cause = "y does not vary" if self.design.visits is None else "y and time do not vary together"
             raise UntestableError(
                 f"{cause} beyond the covariates, or only in one or two samples or groups, so no part can be "

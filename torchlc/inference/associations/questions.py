@@ -100,16 +100,19 @@ class Design:
     def meaning(self, case: str | None = None) -> str:
         """That of an effect; with `case`, of that class's against the control."""
         meaning = self.study.outcome._effect_meaning(self.target, self.classes)
+        other = case or "the class that differs most clearly from the control"
         if self.control is not None and len(self.classes or ()) > 2:
-            other = case or "the class that differs most clearly from it"
             meaning = f"the natural log of the fold change from {self.control} to {other}"
         if (visits := self.visits) is None:
             return meaning
-        if visits.names is None:
-            return f"the growth, in one unit of {visits.name}, of {meaning}"
-        later = "the later visits together, or the one that differs most clearly"
-        later = later if len(visits.names) > 2 else visits.names[1]
-        return f"the growth, from {visits.names[0]} to {later}, of {meaning}"
+        span = f"for one unit of {visits.name}"
+        if visits.names is not None:
+            later = "the later visits together, or to the one that differs most clearly"
+            span = f"from {visits.names[0]} to {later if len(visits.names) > 2 else visits.names[1]}"
+        if self.classes is None or (self.control is None and len(self.classes) > 2):
+            return f"the growth, {span}, of {meaning}"
+        first, second = self.classes if len(self.classes) == 2 else (self.control, other)
+        return f"the change in {second} less that in {first}, in natural logs, {span}"
 
 
 def _over_time(question: Question, side: str, visits: Visits) -> list[Question]:
@@ -185,11 +188,11 @@ def read_design(n: int, ids: list[str] | None, y: Any, covariates: Any, **given:
     study.refuse_offset()
     if given["time"] is not None and study.outcome.has_times:
         raise ValueError("time is for the visits of a trial, and a Survival has its own. Leave it out.")
-    visits = None if given["time"] is None else Visits.read(as_column("time", given["time"], n, ids))
-    units = np.unique(study.units(align_rows("groups", as_pandas(given["groups"]), ids)), return_inverse=True)
-    return Design(
-        study, target, classes, None if control is None else as_name(control), units[1], cohorts, visits
-    )
+    groups = align_rows("groups", as_pandas(given["groups"]), ids)
+    _, units = np.unique(study.units(groups), return_inverse=True)
+    visits = None if given["time"] is None else Visits.read(as_column("time", given["time"], n, ids), units)
+    control = None if control is None else as_name(control)
+    return Design(study, target, classes, control, units, cohorts, visits)
 
 
 def _encoded(covariates: Any, ids: list[str] | None, n: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._support.frames import listing
+from ..._support.optional import require
 from ...exceptions import DataWarning, warn
 from ...io.coding import as_name, is_numeric
 from ...io.text.numerals import is_number
@@ -16,6 +17,7 @@ _MOST_LEVELS = 20
 _FIRST = re.compile(r"base.*|bl|pre.*|before.*|start.*|initial|entry|enrol.*|screen.*|run.?in|first", re.I)
 _LAST = re.compile(r"post.*|after.*|end.*|final.*|last|exit", re.IGNORECASE)
 _LATEST = re.compile(r"follow.*|wash.*|recovery.*", re.IGNORECASE)
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 _DAYS = {"h": 1 / 24, "d": 1.0, "w": 7.0, "m": 30.4, "y": 365.0}
 
 
@@ -28,7 +30,8 @@ class Visits:
     names: list[str] | None
 
     @classmethod
-    def read(cls, column: Any) -> "Visits":
+    def read(cls, column: Any, units: np.ndarray) -> "Visits":
+        """`units` (n,) are the subjects' codes."""
         name = str(column.name or "time")
         if column.isna().any():
             raise ValueError(
@@ -38,10 +41,14 @@ class Visits:
             raise ValueError(
                 "time is the same for every sample, so nothing can change over it. Leave it out."
             )
-        if column.dtype.kind in "mM":
-            return cls(f"{name} in days", (column - column.min()).dt.total_seconds().to_numpy() / 86400, None)
-        cells = column.astype(object).map(as_name)
         is_category = str(column.dtype) == "category"
+        column = column if is_category else with_dates(column)
+        if column.dtype.kind in "mM":
+            # Subjects enter a trial on different dates, so each one's days count from its own first.
+            is_staggered = column.dtype.kind == "M" and units.max() + 1 < len(units)
+            start = column.groupby(units).transform("min") if is_staggered else column.min()
+            return cls(f"{name} (days)", (column - start).dt.total_seconds().to_numpy() / 86400, None)
+        cells = column.astype(object).map(as_name)
         if (
             not is_category
             and column.dtype.kind != "b"
@@ -50,6 +57,11 @@ class Visits:
             if not np.isfinite(values := column.to_numpy(float)).all():
                 raise ValueError("time has infinite values. Mend or drop those samples.")
             return cls(name, values, None)
+        if 3 * cells.nunique() > len(cells):
+            raise ValueError(
+                f"time has {cells.nunique()} different names in {len(cells)} samples, too many for visits: "
+                f"{listing(cells.unique())}. Write numbers, such as days, or dates in the form 2024-01-31."
+            )
         given = [as_name(level) for level in column.cat.categories] if is_category else []
         names = [level for level in given if level in set(cells)]
         # Categories are in the alphabet's order unless someone has put them in another.
@@ -63,6 +75,14 @@ class Visits:
         if self.names or len(levels) <= min(_MOST_LEVELS, len(self.values) / 3):
             return (self.values[:, None] == levels[1:]).astype(float)
         return self.values[:, None]
+
+
+def with_dates(column: Any) -> Any:
+    """The Series, as dates if all of its cells are written like 2024-01-31."""
+    cells = column.dropna()
+    if len(cells) and all(isinstance(cell, str) and _DATE.fullmatch(cell) for cell in cells):
+        return require("pandas", "time").to_datetime(column.astype(object), format="ISO8601")
+    return column
 
 
 def _in_order(names: list[str]) -> list[str]:
