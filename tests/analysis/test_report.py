@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import torchlc
+from torchlc.analysis.page import described
 from torchlc.command import main
 
 from ..inference.associations.tables import counts_with, trial
@@ -21,6 +22,21 @@ STATE = np.where(Y, "ill", "well")
 
 def text_of(markup):
     return " ".join(html.unescape(re.sub("<[^>]+>", " ", markup)).split())
+
+
+def check_notes(table, facts):
+    """The line under each part: each class's prevalence and mean share, and whether the cohorts differ."""
+    notes = re.findall('<tr class="note">(.*?)</tr>', table, re.DOTALL) if facts["classes"] else []
+    for note, row in zip(map(html.unescape, notes), facts["changes"].values(), strict=False):
+        shown = re.findall(r"<i>(.*?)</i>: in (\d+)% of the samples, mean share (\S+)%", note)
+        assert [name for name, _, _ in shown] == facts["classes"]
+        for name, prevalence, share in shown:
+            assert int(prevalence) == round(100 * row[f"prevalence in {name}"])
+            assert float(share) == pytest.approx(100 * row[f"abundance in {name}"], rel=0.05)
+        if row.get("heterogeneity") is not None:
+            assert float(re.search(r"p\s=\s(\S+)\.", note)[1]) == pytest.approx(
+                row["heterogeneity"], rel=0.35
+            )
 
 
 def read_output(folder="output"):
@@ -38,6 +54,7 @@ def read_output(folder="output"):
         )
         assert list(map(float, shown[:3])) == pytest.approx([row[key] for key in keys], rel=0.05)
         assert float(shown[3].removeprefix("&lt; ")) == pytest.approx(row["q_value"], rel=0.35, abs=1e-98)
+    check_notes(table, facts)
     text = text_of(page[page.index("<body>") :])
     assert f"{facts['n_samples']} samples and {facts['n_parts']} parts" in text
     assert not facts["associated"] or f"{len(facts['associated'])} of " in text[:200]
@@ -118,10 +135,42 @@ def test_each_class_has_its_table_against_the_control(analysed):
     table, _ = counts_with(np.c_[3.0 * (y == "KO"), 3.0 * (y == "het")], noise=0.1)
     facts, text = analysed(table, {"type": y}, "--target", "type", "--control", "WT")
     assert {name: own[0] for name, own in facts["associated_by_class"].items()} == {"KO": "t0", "het": "t1"}
-    assert "het against the control" in text
+    counts = [f"{len(own)} in {name}" for name, own in facts["associated_by_class"].items()]
+    assert "het against the control" in text and ", ".join(counts) in facts["finding"]
+    assert "allow for that choice" in text
     assert pd.read_csv("output/associations.csv", index_col=0)["effect in KO"]["t0"] == pytest.approx(
         3, abs=0.3
     )
+
+
+def test_without_a_finding_each_effect_still_names_its_comparison(analysed):
+    y = np.repeat(["WT", "KO", "het"], 3)
+    table, _ = counts_with(np.zeros(9), seed=1)
+    facts, text = analysed(table, {"type": y}, "--target", "type", "--control", "WT")
+    assert not facts["associated"] and "Direction, if any" in text and text.count("than in WT") == 10
+    assert "is grey" not in text
+
+
+def test_a_sample_without_its_spike_in_is_left_out_and_the_total_is_told(analysed):
+    table, _ = counts_with(np.outer(Y[:9], np.full(19, -1.5)), noise=0.1)
+    table.loc["s0", "t19"] = 0
+    facts, _ = analysed(table, {"state": STATE[:9]}, "--target", "state", "--reference", "t19")
+    assert facts["dropped_samples"] == {"s0": "no amount of the reference parts"}
+    assert "All parts together: higher where state is well" in facts["finding"]
+
+
+def test_the_methods_and_notes_follow_the_design(analysed):
+    table, sheet = trial(lambda week: 0 * week)
+    _, text = analysed(table, sheet, "--target", "arm", "--groups", "subject", "--covariates", "week")
+    assert "a random sign" in text and "of the response" not in text and "subjects' levels" in text
+    first = sheet["week"] == 0
+    _, text = analysed(table[first], sheet[first], "--target", "arm", "--groups", "subject")
+    assert "rearrangements of the response" in text and "subjects' levels" not in text
+
+
+def test_a_part_is_called_by_its_last_rank_that_is_a_name():
+    lineage = ["Bacteria", "__Firmicutes", "__Blautia", "__uncultured", "__uncultured_bacterium"]
+    assert described("OTU1", ["OTU1"], {"OTU1": lineage})[0] == "Blautia (OTU1)"
 
 
 def test_survival_leads_with_hazard_ratios_also_without_a_finding(analysed):

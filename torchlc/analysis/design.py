@@ -30,7 +30,7 @@ _SUBJECT = re.compile(r"(host_?)?(subject|patient|participant|individual|donor)[
 def why_no_model(inputs: Inputs) -> str:
     """A reason to give the associations alone, or nothing."""
     if "time" in inputs.by_sample:
-        return "the question is how the change over time differs, which no prediction of one sample answers"
+        return "a model predicts single samples, and the question is how they change over time"
     groups = inputs.by_sample.get("groups")
     count = len(inputs.table) if groups is None else groups.nunique()
     if count >= LEAST_GROUPS:
@@ -45,7 +45,7 @@ def why_no_model(inputs: Inputs) -> str:
                 f"batches, pass cohorts={str(groups.name or 'groups')!r} in its place.",
                 DataWarning,
             )
-    return f"{count} {what} are too few to choose one and test it on others, which takes {LEAST_GROUPS}"
+    return f"{count} {what} are too few: it takes {LEAST_GROUPS} to choose a model and then test it"
 
 
 def _too_few(name: str, count: int, target: str) -> str:

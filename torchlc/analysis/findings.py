@@ -99,6 +99,7 @@ class Findings:
     rests_on: dict[str, list[str] | None] | None = None
     _most_dropped: int = 0
     _rare_clades: list[str] | None = None
+    _flips_signs: bool = False
 
     @property
     def associated(self) -> list[str]:
@@ -226,7 +227,7 @@ class Findings:
         if found is not None and found.is_absolute:
             how = f"in absolute amount {how}"
         borderline = " That verdict is borderline: a few more samples could change it." * self.is_borderline
-        if not (self.has_signal or count or self.why_no_model):
+        if self._is_empty and not self.why_no_model:
             predict = "add nothing to predicting it" if "covariates" in adjusted else "do not predict it"
             verdict = f"No signal: no part is shown to change {how}, and the parts {predict}"
             return f"{verdict} {self._figures()}.{borderline}"
@@ -237,9 +238,26 @@ class Findings:
         elif count:
             verb, tested = "changes" if count == 1 else "change", int(found.p_value.isfinite().sum())
             changes = f"{count} of {tested} parts {verb} {how}: {named(self.associated)}."
+        changes = " ".join([changes, *self._further_changes()])
         if found is not None and any(own.is_reference_in_doubt for own in (found, *found.by_class.values())):
             changes += " But the reference is in doubt: it could be the other parts that changed."
         return f"{changes} {self._prediction(named(self.selected))}{borderline}"
+
+    def _further_changes(self) -> list[str]:
+        """Sentences on what the list of all parts that change does not show."""
+        if (found := self.associations) is None:
+            return []
+        sentences = [found._total] if found._total else []
+        if len(found.by_class) > 1 and any(own.associated for own in found.by_class.values()):
+            counts = found._counts_by_class()
+            sentences.append(
+                f"Parts that change, with each class tested on its own against the control: {counts}."
+            )
+        return sentences
+
+    @property
+    def _is_empty(self) -> bool:
+        return not (self.has_signal or self.associated or self._further_changes())
 
     @property
     def _time_name(self) -> str:

@@ -21,7 +21,7 @@ from . import models
 from .findings import LEVEL
 from .held_out import HeldOut, choose
 from .inputs import Inputs
-from .signal import signal_p_value
+from .signal import flips_signs, signal_p_value
 from .training import Training
 
 # Beyond this, de-biasing would take longer than all the rest.
@@ -100,6 +100,7 @@ def with_model(
         "held_out_by_cohort": scores[chosen].by_cohort,
         "_has_clades": found is not selection,
         "_model_name": chosen,
+        "_flips_signs": flips_signs(selection._study, study.units(groups)),
         "_training": Training.of(fit, inputs.table, X, covariates),
     }
 

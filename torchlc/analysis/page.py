@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,8 @@ _WORKS = {
     "Shi": "Shi, Zhang and Li (2016). Regression analysis for microbiome compositional data. Annals of "
     "Applied Statistics.",
 }
+# Reference databases fill the lower ranks with these, which tell a reader nothing.
+_NO_NAME = re.compile(r"uncultured|unidentified|incertae|(\w+[ _])?metagenome|\?", re.IGNORECASE)
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -37,12 +40,14 @@ def as_png(figure: Any) -> str:
 def described(name: str, members: list[str], lineages: dict[str, list[str]]) -> tuple[str, str]:
     """A name with a taxon in it, and the lineage or the members."""
     ranks = zip(*(lineages.get(member, []) for member in members), strict=False)
-    shared = [names[0] for names in takewhile(lambda names: len(set(names)) == 1, ranks)]
+    shared = [names[0].lstrip("_") or "?" for names in takewhile(lambda names: len(set(names)) == 1, ranks)]
     detail = " › ".join(shared) * (len(shared) > 1)
     if len(members) > 1:
         detail = f"{len(members)} parts: " + ", ".join(short_names(members)[:8]) + " …" * (len(members) > 8)
     if not shared or shared[-1] in name:
         return name, detail
+    while len(shared) > 1 and _NO_NAME.match(shared[-1]):
+        shared.pop()
     # A species' epithet needs its genus.
     taxon = " ".join(shared[-1 - shared[-1][0].islower() :])
     if name.startswith("clade from"):

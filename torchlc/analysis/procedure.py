@@ -14,7 +14,7 @@ from ..designs.tree import Tree
 from ..exceptions import UntestableError, noting
 from ..fitting.failures import reports_failures_once
 from ..inference.associations import Associations, associations
-from ..inference.associations.procedure import read_totals
+from ..inference.associations.procedure import known_parts, read_totals
 from ..resampling.study import Study
 from . import design, models
 from .inputs import Inputs, encode_inputs, read_inputs
@@ -92,6 +92,7 @@ def analyse(
         )
         options = preparation_options(inputs, min_prevalence, taxonomy, rank)
         rule = prepared(inputs, options)
+        _drop_without_reference(inputs, rule, reference)
         encode_inputs(inputs, loss is not None, positive, control, numeric)
         design.check_testable(inputs)
         why_no_model = design.why_no_model(inputs)
@@ -144,6 +145,13 @@ def prepared(inputs: Inputs, options: dict[str, Any]) -> Preparation:
     is_empty = (rule.counts(inputs.table).sum(axis=1) == 0).to_numpy()
     inputs.without(is_empty, "none of the parts that were kept")
     return rule
+
+
+def _drop_without_reference(inputs: Inputs, rule: Preparation, reference: Sequence[str] | str | None) -> None:
+    """Such a sample has no absolute amounts."""
+    if known := known_parts(reference, None, list(rule.parts)):
+        amounts = rule.counts(inputs.table).iloc[:, known].sum(axis=1)
+        inputs.without((amounts == 0).to_numpy(), "no amount of the reference parts")
 
 
 def rare_clades(rule: Preparation, taxonomy: Any, rank: str | int | None) -> list[str] | None:

@@ -33,6 +33,12 @@ def _tested_values(found: Associations, rows: list[dict[str, Any]]) -> str:
         ax.set_xlabel(ax.get_xlabel(), fontsize=8)
         ax.set_ylabel("" if place % n_columns else ax.get_ylabel(), fontsize=8)
         ax.tick_params(labelsize=8)
+        if legend := ax.get_legend():
+            # In so small a plot it would cover the data, so all share one.
+            legend.remove()
+            if not place:
+                entries = ax.get_legend_handles_labels()
+                figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
     return as_png(figure)
 
 
@@ -77,6 +83,10 @@ def _of_changes(result: Findings, lineages: dict[str, list[str]]) -> dict[str, A
     if (found := result.associations) is None:
         return {"found": None, "changing": [], "pictures": {}}
     changing, pictures = _rows(leading_changes(result), result, lineages), {}
+    # Where nothing is shown to change, the words still say which comparison an effect is for.
+    directions = dict(zip(found.names, found.directions, strict=True))
+    for row in changing:
+        row["direction"] = directions[row["part"]]
     if found._tested is not None and (result.associated or found._tested.visits):
         pictures["tested"] = _tested_values(found, changing)
     if not result.associated or found.by_cohort or len(found.by_class) > 1 or found.hazard_ratio is not None:
@@ -94,6 +104,7 @@ def _of_changes(result: Findings, lineages: dict[str, list[str]]) -> dict[str, A
         "pictures": pictures,
         "visits": found._tested and found._tested.visits,
         "n_tested": int(found.p_value.isfinite().sum()),
+        "plots_zeros": any(row["prevalence"] < 1 for row in changing[:_PLOTTED]),
         "has_totals": "totals" in by_sample,
     }
 

@@ -23,11 +23,16 @@ def _varies_within(values: Tensor | None, units: np.ndarray) -> bool:
     return bool((values != values[first[units]]).any())
 
 
+def flips_signs(study: Study, units: np.ndarray) -> bool:
+    """Whether the test flips the subjects' scores, since y cannot be permuted."""
+    has_visits = study.outcome.has_times and _varies_within(study.y, units)
+    return has_visits or _varies_within(study.covariates, units)
+
+
 @torch.no_grad()
 def signal_p_value(study: Study, units: np.ndarray, cohorts: np.ndarray | None, seed: int) -> float:
     """It compares the largest standardised score of a part, `lambda_max`, with that of permutations."""
-    has_visits = study.outcome.has_times and _varies_within(study.y, units)
-    if has_visits or _varies_within(study.covariates, units):
+    if flips_signs(study, units):
         observed, null = _flipped_scores(study, units, seed)
     else:
         y, weight = Permutations(study, units, seed, cohorts).draw(n_permutations(study))

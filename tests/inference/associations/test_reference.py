@@ -1,10 +1,11 @@
 """What a change is measured against: the parts that agree, spike-ins, or measured totals."""
 
-from pathlib import Path
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import torchlc
 from torchlc import associations
@@ -75,9 +76,13 @@ def test_against_spike_ins_the_native_flora_falls_after_a_transplant(data_root):
     frame = thinning.unwarned(table, is_late, reference=spikes[1:]).to_frame()
     assert frame["lower"][spikes[0]] < 0 < frame["upper"][spikes[0]] or frame["q_value"][spikes[0]] > 0.05
     assert frame["effect"].median() < -1
+    load = np.log(table.drop(columns=spikes).sum(axis=1) / table[spikes].sum(axis=1))
+    said = re.search(
+        r"together: higher .* False \(p = (\S+)\)", str(associations(table, is_late, reference=spikes))
+    )
+    assert float(said[1]) == pytest.approx(stats.ttest_ind(load[is_late], load[~is_late]).pvalue, rel=0.5)
 
 
 def test_the_fall_of_a_third_of_the_parts_is_told_of(data_root):
-    table = pd.read_csv(Path(data_root).parent / "repros/common-parts-fall.csv")
-    with pytest.warns(torchlc.DataWarning, match="in doubt"):
-        associations(table.drop(columns="y"), table["y"])
+    studied = [thinning.planted("kim", "Most of the common parts fall", seed) for seed in range(10)]
+    assert sum(thinning.unwarned(counts, y).is_reference_in_doubt for counts, y, _ in studied) >= 8

@@ -29,7 +29,10 @@ class Answer:
 
 @dataclass(frozen=True)
 class Inquiry:
-    """`values` (n, p) is the whole table, and `measured` holds its columns `candidates`."""
+    """`values` (n, p) is the whole table, and `measured` holds its columns `candidates`.
+
+    `totals` (n,) are the samples' absolute amounts, where those are known.
+    """
 
     values: np.ndarray
     names: list[str]
@@ -37,6 +40,7 @@ class Inquiry:
     measured: Measured
     design: Design
     level: float
+    totals: np.ndarray | None
 
     def answer(self, question: Question) -> Answer:
         rows = question.rows
@@ -69,7 +73,7 @@ class Inquiry:
         tests = torch.stack([self._tests(answer, answer.question.weight / total) for answer in answers])
         clearest = tests[:, 3].nan_to_num(torch.inf).argmin(0).numpy()
         found = self._chosen(answers, tests, clearest, case)
-        found = replace(found, _tested=self._tested(found, answers, clearest))
+        found = replace(found, _tested=self._tested(found, answers, clearest), _total=self._total(answers))
         return found if self.design.cohorts is None else self._with_cohorts(found, answers, clearest)
 
     def _tests(self, answer: Answer | None, share: float = 1.0) -> Tensor:
@@ -82,6 +86,19 @@ class Inquiry:
             columns = [effect, effect - reach, effect + reach, tail((effect / error).abs()) / share, error]
             tests[:, self._positions(answer)] = torch.stack(columns)
         return tests
+
+    def _total(self, answers: list[Answer]) -> str:
+        """A sentence if the absolute total changes. A small study can show that, and yet no single part."""
+        if self.totals is None:
+            return ""
+        tests, weight = [], sum(answer.question.weight for answer in answers)
+        for answer in answers:
+            (effect,), (error,) = answer.contrast.slopes(np.log(self.totals[answer.question.rows, None]))
+            tail = student_tail(torch.tensor([answer.contrast.df], dtype=torch.float64))
+            p_value = float(tail(torch.tensor([abs(effect) / error]))) * weight / answer.question.weight
+            tests.append((p_value, answer.question.words[int(effect > 0)]))
+        p_value, words = min(tests)
+        return f"All parts together: {words} (p = {p_value:.1g})." if p_value < 1 - self.level else ""
 
     def _positions(self, answer: Answer) -> np.ndarray:
         return self.candidates[answer.changes.parts]

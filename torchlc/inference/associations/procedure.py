@@ -86,7 +86,9 @@ def associations(
         unit = values.sum(1) / read_totals(as_column("totals", on_host(totals), len(values), ids))
     # A class of its own can hold a part that is rare among all samples.
     candidates, measured = measure(values, names, known, unit, min_prevalence, seed, control is not None)
-    inquiry = Inquiry(values, names, candidates, measured, design, level)
+    others = np.delete(values, known, 1).sum(1) if known else values.sum(1)
+    amounts = others / unit if unit is not None and others.all() else None
+    inquiry = Inquiry(values, names, candidates, measured, design, level, amounts)
 
     questions = design.questions()
     answers = [answer for answer in inquiry.answers(questions) if answer] or [inquiry.answer(questions[0])]

@@ -89,6 +89,7 @@ class Associations(Report):
     _known: Sequence[str] = ()
     _least_kept: float = 1.0
     _has_reads: bool = True
+    _total: str = ""
     _tested: Tested | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -125,6 +126,9 @@ class Associations(Report):
             rows, *(_COLUMNS[:3] if self.hazard_ratio is None else HAZARDS), "q_value", "prevalence"
         )
 
+    def _counts_by_class(self) -> str:
+        return ", ".join(f"{len(own.associated)} in {name}" for name, own in self.by_class.items())
+
     def summary(self) -> str:
         count, tested = len(self.associated), int(self.p_value.isfinite().sum())
         verb = "changes" if count < 2 else "change"
@@ -134,6 +138,7 @@ class Associations(Report):
             meaning = "A hazard ratio is for a doubling of the part"
         meaning += ", in absolute amount" * self.is_absolute + ", within subjects" * self.is_within
         lines = [f"{head} {meaning}.", *[DOUBT] * self.is_reference_in_doubt]
+        lines += [self._total] if self._total else []
         rows, short = self._ranking()[:_SHOWN], short_names(self.names)
         lines += self._leading_lines(min(count, _SHOWN) or 3)
         lines += [f"  and {count - _SHOWN} more; see to_frame()"] * (count > _SHOWN)
@@ -141,8 +146,7 @@ class Associations(Report):
             if caution := self.cautions.get(self.names[row]):
                 lines.append(f"{short[row]} {caution}.")
         if len(self.by_class) > 1:
-            counts = ", ".join(f"{len(own.associated)} in {name}" for name, own in self.by_class.items())
-            lines.append(f"Each class on its own against the control (by_class): {counts}.")
+            lines.append(f"Each class on its own against the control (by_class): {self._counts_by_class()}.")
         if untested := len(self.names) - tested - len(self._known):
             lines.append(f"Too rare to test: {untested} of the parts.")
         return "\n".join(lines)
