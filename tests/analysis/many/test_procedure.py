@@ -11,7 +11,8 @@ import torch
 
 import torchlc
 from torchlc import analyse_many
-from torchlc.analysis.many.scores import p_values
+from torchlc.analysis.many.outcomes import normal_scores
+from torchlc.analysis.many.scores import significance
 from torchlc.command import main
 
 from ... import studies
@@ -41,7 +42,8 @@ def test_the_planted_outcomes_their_pairs_and_their_signatures(found):
     frame = found.to_frame()
     assert list(frame.index) == list(Y) and list(frame)[:2] == ["score", "error"]
     assert set(found.predictable) == set(Y.columns[:4]) and (frame["score"][:4] > 0.75).all()
-    assert frame["error"][4:].between(0.05, 0.11).all()
+    # A held-out correlation with noise has twice the variance of an ordinary one.
+    assert frame["error"][4:].to_numpy() == pytest.approx((2 / N) ** 0.5, abs=0.03)
     expected = Y.corrwith(found.held_out, method="spearman")
     assert frame["score"].to_numpy() == pytest.approx(expected, abs=1e-6)
     signs = found.pairs.set_index(["part", "outcome"])["effect"].apply(np.sign)
@@ -96,6 +98,40 @@ def test_what_a_covariate_or_a_cohort_explains_is_not_the_tables():
         )
 
 
+def test_the_error_is_the_spread_of_the_scores_of_noise():
+    frame = analyse_many(TABLE, np.random.default_rng(1).normal(size=(200, N))).to_frame()
+    assert frame["error"].mean() == pytest.approx(frame["score"].std(), rel=0.2)
+
+
+@pytest.mark.parametrize("limit", [-np.inf, 0.0])
+def test_a_covariate_whose_effect_is_bent_by_ranks_or_a_limit_is_no_signal(limit):
+    rng = np.random.default_rng(2)
+    age = pd.Series(np.where(np.arange(N) % 2, 1.0, -1.0) * rng.gamma(2, 0.5, N), TABLE.index, name="age")
+    table = TABLE.assign(t5=(TABLE["t5"] * np.exp(2 * age.abs())).round())
+    table["t6"] = (table["t6"] * np.exp(age**3 / 10)).round()
+    logs = 3 * age.to_numpy() + rng.normal(size=(30, N))
+    found = analyse_many(table, np.exp(logs) * (logs > limit), age)
+    assert not found.predictable and not len(found.pairs)
+    assert abs(found.to_frame()["score"].mean()) < 0.06
+
+
+def test_beside_covariates_the_score_is_of_ranks_and_what_they_determine_is_not_predicted():
+    covariates = Y[["noise 0", "noise 1"]]
+    outcomes = Y[["logged", "noise 0"]].assign(wild=Y["logged"].mask(np.arange(N) == 3, 1e6))
+    frame = analyse_many(TABLE, outcomes, covariates).to_frame()
+    assert frame["score"]["wild"] == pytest.approx(frame["score"]["logged"], abs=0.05)
+    assert frame["score"]["noise 0"] == 0 and frame["p_value"]["noise 0"] == 1
+
+
+def test_an_outcome_of_one_cohort_gets_no_score_when_cohorts_are_held_out(tmp_path):
+    site = np.resize(["a", "b", "c"], N)
+    outcomes = Y[["logged"]].assign(local=Y["logged"].where(site == "a"))
+    with pytest.warns(torchlc.DataWarning, match="no score.*'local'"):
+        found = analyse_many(TABLE, outcomes, cohorts=site)
+    assert found.to_frame().loc["local"].iloc[:4].isna().all() and found.predictable == ["logged"]
+    found.save(tmp_path)
+
+
 def test_noise_that_belongs_to_the_subject_is_named_only_without_the_subjects():
     subject = np.arange(N) // 8
     table, _ = counts_with(np.zeros(N), 30, subjects=subject, depth=10**7)
@@ -117,7 +153,8 @@ def test_the_tail_is_that_of_random_signs():
     features, units = RNG.normal(size=(60, 6)), np.arange(60) // 2
     features -= features.mean(0)
     smoother = features @ features.T * (units[:, None] != units)
-    found = p_values(smoother, RNG.normal(size=(60, 4000)), np.ones((60, 1)), units).numpy()
+    noise = normal_scores(RNG.normal(size=(60, 4000)))
+    found, _ = significance(smoother, noise, units, np.ones(noise.shape, bool))
     assert 0.04 < (found < 0.05).mean() < 0.065 and (found < 0.005).mean() < 0.008
 
 

@@ -17,6 +17,8 @@ from ...io.columns import interpret
 # An outcome needs values in so many subjects, and so many of them must differ from its commonest value.
 LEAST_SUBJECTS, _LEAST_UNLIKE = 10, 5
 _SKEWED = 0.5
+# A covariate's effect may bend in so many places, with at least so many samples for each.
+_MOST_BENDS, _SAMPLES_FOR_A_BEND = 5, 15
 _UNDETECTED = re.compile(r"\s*(<\s*(l?lo[dq]|m?dl)|l?lo[dq]|bdl|blo?q|n\.?d\.?)\s*", re.IGNORECASE)
 
 
@@ -134,3 +136,21 @@ def beyond(free: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """What `free` leaves of each column of Y. Rounding becomes 0, and gaps stay NaN."""
     left = Y - free @ slopes_on(free, Y)
     return left * (np.nansum(left**2, 0) > 1e-18 * np.nansum(Y**2, 0))
+
+
+def with_bends(free: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """`free` (n, q), and columns that let its effect on one outcome (n,) bend.
+
+    Ranks and a limit of detection bend a straight effect. The parts would predict that bend wherever they
+    follow the covariates, and noise would pass for a signal.
+    """
+    is_known = ~np.isnan(y)
+    count = min(_MOST_BENDS, is_known.sum() // _SAMPLES_FOR_A_BEND)
+    if free.shape[1] == 1 or not count:
+        return free
+    expected = free @ slopes_on(free, y[:, None])
+    knots = np.quantile(expected[is_known], np.arange(1, count + 1) / (count + 1))
+    bends = (expected - knots).clip(0)
+    # Categories alone leave nothing to bend.
+    is_new = beyond(free[is_known], bends[is_known].round(12)).any(0)
+    return np.c_[free, bends[:, is_new]]

@@ -17,7 +17,7 @@ from ...inference.contrasts import Contrast
 from ...inference.tails import adjusted, student_tail
 from ...losses import LeastSquares
 from ..findings import LEVEL
-from .outcomes import normal_scores, slopes_on
+from .outcomes import normal_scores, slopes_on, with_bends
 
 MOST_IN_A_SIGNATURE = 5
 # Shares of lambda_max. Below the last, most of what enters is noise.
@@ -66,7 +66,8 @@ def _test(
     """The positions of the parts that can be tested against one outcome, their effects, and their
     p-values."""
     rows, nothing = ~np.isnan(scores), (np.zeros(0, int),) * 3
-    contrast = Contrast(scores[rows], free[rows, 1:], np.unique(units[rows], return_inverse=True)[1])
+    covariates = with_bends(free, scores)[rows, 1:]
+    contrast = Contrast(scores[rows], covariates, np.unique(units[rows], return_inverse=True)[1])
     if not contrast.is_testable:
         return nothing
     try:

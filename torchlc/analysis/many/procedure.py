@@ -100,6 +100,7 @@ def analyse_many(
                 folds = HeldOut(inputs, study, seed)
                 found = _findings(folds, standardised, rule, options | {"unit": rule.unit}, tell)
             folds.warn_of_mixed_cohorts()
+            _warn_of_unscored(found["_scores"])
 
     inputs.pick(order.argsort())
     found["held_out"] = found["held_out"].loc[inputs.table.index]
@@ -138,6 +139,15 @@ def _taken(Y: Any, inputs: Inputs) -> tuple[dict[str, Scale], Any]:
     return scales, type(Y)(usable, Y.index)
 
 
+def _warn_of_unscored(scored: Any) -> None:
+    if unscored := list(scored.index[scored["score"].isna()]):
+        warn(
+            f"{len(unscored)} of the outcomes get no score, since nearly all their values lie in one "
+            f"held-out cohort or fold: {listing(unscored)}. Analyse them apart, without cohorts.",
+            DataWarning,
+        )
+
+
 def _leading_direction(Y: Any) -> Any:
     """The outcomes as one number, in which to look for subjects and batches."""
     leading = np.linalg.svd(np.nan_to_num(normal_scores(Y.to_numpy())), full_matrices=False)[0][:, 0]
@@ -152,13 +162,9 @@ def _findings(
     if folds.study.covariates is not None:
         free = np.c_[free, folds.study.covariates]
     predicted = scores.predict_held_out(folds, values, free, prepare, tell)
-    # The covariates' share is taken from both sides, so that the score is that of the parts.
-    observed, terms = beyond(free, values), beyond(free, predicted.terms + 0 * values)
-    score = scores.correlations(terms, observed, np.ones((1, len(Y))))[0]
-    error = scores.correlations(terms, observed, folds.bootstrap_weights().numpy()).std(0)
-    p_value = scores.p_values(predicted.smoother, values, free, units)
-    q_value = adjusted(p_value).numpy()
-    columns = {"score": score, "error": error, "p_value": p_value.numpy(), "q_value": q_value}
+    columns = scores.scored(predicted, values, free, folds)
+    columns["q_value"] = adjusted(torch.from_numpy(columns["p_value"])).numpy()
+    is_predictable = (columns["q_value"] < LEVEL) & (columns["score"] > 0)
 
     tell("fitting the model")
     counts = rule.counts(inputs.table)
@@ -166,6 +172,9 @@ def _findings(
     ridge.learn(units)
     rule = replace(rule, floors=ridge.log_shares.floor.tolist())
     X, covariates = rule._log_ratios(inputs.table), inputs.by_sample.get("covariates")
+    # The covariates' share is taken from both sides, so that the factor is that of the parts.
+    scorable = values + 0 * predicted.terms
+    observed, terms = beyond(free, scorable), beyond(free, predicted.terms + 0 * values)
     # One more sample's worth of evidence, for a factor of 1, keeps a weak outcome's from swinging.
     stretch = ((np.nansum(terms * observed, 0) + 1) / (np.nansum(terms**2, 0) + 1)).clip(*_STRETCH)
     fit = _fit_of_outcomes(ridge, stretch, X, Y, free, covariates)
@@ -174,7 +183,7 @@ def _findings(
     held_out = values - observed + stretch * terms
     return {
         "pairs": pairs,
-        "signatures": parts.signatures(X, Y.loc[:, (q_value < LEVEL) & (score > 0)], free),
+        "signatures": parts.signatures(X, Y.loc[:, is_predictable], free),
         "hyperparameters": ridge.hyperparameters(),
         "held_out": type(Y)(held_out, Y.index, Y.columns),
         "fit": replace(fit, preparation=rule),

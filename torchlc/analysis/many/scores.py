@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ...data.preparation import Preparation
 from ...inference.contrasts import sum_by
 from ..held_out import HeldOut
-from .outcomes import beyond, normal_scores, ranks
+from .outcomes import beyond, normal_scores, ranks, with_bends
 from .ridge import SharedRidge
 
 # The third moment of a test's statistic is estimated from so many subjects' terms.
 _MOST_FOR_SKEWNESS = 256
+# A fold whose training samples have fewer values of an outcome cannot score it.
+_LEAST_TO_TRAIN = 5
 
 
 @dataclass(frozen=True)
 class Predicted:
     """`terms` (n, K) is the parts' share of each prediction, by models that never saw the sample's subject.
-    `smoother` (n, n) holds the weights that such a prediction gives to the others' values."""
+    It is NaN where those had too few values of the outcome. `smoother` (n, n) holds the weights that such a
+    prediction gives to the others' values."""
 
     terms: np.ndarray
     smoother: np.ndarray
@@ -41,14 +43,38 @@ def predict_held_out(
         ridge.learn(folds.units[train])
         smoothers = ridge.smoothers(amounts[test])
         terms[test] += ridge.outcomes(smoothers @ ridge.directions).numpy()
+        is_untrained = np.count_nonzero(~np.isnan(Y[train]), axis=0) < _LEAST_TO_TRAIN
+        terms[np.ix_(test, is_untrained)] = np.nan
         smoother[np.ix_(test, train)] += smoothers.mean(0).numpy()
     return Predicted(terms / len(folds.splits), smoother / len(folds.splits))
 
 
-def correlations(predicted: np.ndarray, observed: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(draws, K): Spearman's, under each row of the samples' `weights`. Both have NaN at the same gaps."""
-    x, y = (np.nan_to_num(ranks(values) - 0.5) for values in (predicted, observed))
-    totals = (weights @ ~np.isnan(observed)).clip(1e-300)
+def scored(predicted: Predicted, Y: np.ndarray, free: np.ndarray, folds: HeldOut) -> dict[str, np.ndarray]:
+    """Each outcome's score, its standard error and its p-value, all (K,). They are NaN where no fold could
+    score it. The score is Spearman's correlation, partial if there are covariates."""
+    Y = Y + 0 * predicted.terms
+    is_known = ~np.isnan(Y)
+    terms = beyond(free, predicted.terms + 0 * Y)
+    stacked = np.stack([ranks(terms), ranks(Y), normal_scores(Y)], -1)
+    for outcome in range(Y.shape[1]):
+        own = stacked[:, outcome]
+        own[:] = beyond(with_bends(free, own[:, -1]), own)
+    # The ranks of an outcome that the covariates determine still wiggle about them.
+    stacked[:, ~np.nan_to_num(beyond(free, Y)).any(0)] = 0
+    x, y, scores = np.moveaxis(np.nan_to_num(stacked), -1, 0)
+
+    score = _correlations(x, y, is_known, np.ones((1, len(Y))))[0]
+    draws = _correlations(x, y, is_known, folds.bootstrap_weights().numpy())
+    p_value, mutual = significance(predicted.smoother, scores, folds.units, is_known)
+    # The bootstrap holds the predictions fixed, and so misses what the folds share.
+    error = np.sqrt(draws.var(0) + (1 - score**2) ** 2 * mutual)
+    found = {"score": score, "error": error, "p_value": p_value}
+    return {name: np.where(is_known.any(0), values, np.nan) for name, values in found.items()}
+
+
+def _correlations(x: np.ndarray, y: np.ndarray, is_known: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(draws, K), under each row of the samples' `weights`. Both are 0 at the gaps."""
+    totals = (weights @ is_known).clip(1e-300)
 
     def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return weights @ (a * b) - (weights @ a) * (weights @ b) / totals
@@ -56,28 +82,32 @@ def correlations(predicted: np.ndarray, observed: np.ndarray, weights: np.ndarra
     return covariance(x, y) / np.sqrt((covariance(x, x) * covariance(y, y)).clip(1e-12))
 
 
-def p_values(smoother: np.ndarray, Y: np.ndarray, free: np.ndarray, units: np.ndarray) -> Tensor:
-    """(K,), for "an outcome's held-out predictions do not go with it".
+def significance(
+    smoother: np.ndarray, scores: np.ndarray, units: np.ndarray, is_known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The p-values (K,) for "an outcome's held-out predictions do not go with it", and the variance (K,) that
+    their correlation gets from subjects who help to predict each other.
 
-    With e its normal scores beyond the covariates and H the smoother, the statistic is e'He. Two subjects
-    each help to predict the other, so it varies more than a correlation of independent samples would, and is
-    skewed. Its moments are those under a random sign for each subject, and its tail is a gamma
-    distribution's.
+    With e a column of `scores` (n, K), which are beyond the covariates, and H the smoother, the statistic is
+    e'He. It varies more than a correlation of independent samples would, and is skewed. Its moments are those
+    under a random sign for each subject, and its tail is a gamma distribution's.
     """
-    smoother = (smoother + smoother.T) / 2
-    scores = np.nan_to_num(beyond(free, normal_scores(Y)))
-    z, skewness = torch.tensor([_standardised(smoother, e, units) for e in scores.T], dtype=torch.float64).T
+    symmetric = (smoother + smoother.T) / 2
+    moments = [_moments(symmetric, e, units) for e in scores.T]
+    z, variance, skewness = torch.tensor(moments, dtype=torch.float64).T
     shape = 4 / skewness.clamp_min(0.05).square()
-    return torch.special.gammaincc(shape, (shape + z * shape.sqrt()).clamp_min(0))
+    p_values = torch.special.gammaincc(shape, (shape + z * shape.sqrt()).clamp_min(0))
+    sizes = (scores**2).sum(0) * ((smoother @ scores) ** 2 * is_known).sum(0)
+    return p_values.numpy(), variance.numpy() / 2 / sizes.clip(1e-300)
 
 
-def _standardised(smoother: np.ndarray, e: np.ndarray, units: np.ndarray) -> tuple[float, float]:
-    """The statistic in its standard deviations, and its skewness."""
+def _moments(smoother: np.ndarray, e: np.ndarray, units: np.ndarray) -> tuple[float, float, float]:
+    """The statistic in its standard deviations, its variance, and its skewness."""
     pairs = sum_by(units, sum_by(units, smoother * e * e[:, None]).T)
     if not (variance := 2 * np.vdot(pairs, pairs)):
-        return -np.inf, 0.0
+        return -np.inf, 0.0, 0.0
     pairs /= variance**0.5
     some = pairs[:: -(-len(pairs) // _MOST_FOR_SKEWNESS)]
     # The second term is what skewed scores add.
     third = 8 * np.vdot(some @ pairs, some) + 4 * max(np.vdot(some * some, some), 0)
-    return float(pairs.sum()), float(third * len(pairs) / len(some))
+    return float(pairs.sum()), float(variance), float(third * len(pairs) / len(some))
