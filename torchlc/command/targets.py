@@ -40,13 +40,16 @@ def matched(
 ) -> tuple[Any, Any, Any]:
     """The table, the outcomes and the metadata, under the same ids.
 
-    Without a file of metadata, the columns that the flags name, `used`, may be in either of the other two.
+    The columns that the flags name, `used`, may be among the outcomes. Without a file of metadata, they may
+    also be in the table.
     """
     table = as_frame(found)
     sheet = _with_samples_in_rows(given, sheet, table.index)
     if metadata is None:
         is_in_sheet = set(used) <= set(sheet.columns)
         metadata = sheet[list(dict.fromkeys(used))] if is_in_sheet else own_metadata(given, found)
+    elif lacking := list(sheet.columns.intersection(used).difference(metadata.columns)):
+        metadata = metadata.join(sheet[lacking])
     if both := list(sheet.columns.intersection(table.columns)):
         raise ValueError(
             f"{given.targets} and the table both have {listing(both)}. An outcome cannot be a part too."
@@ -71,7 +74,7 @@ def matched(
         index=dict(zip(kept.index.difference(data.dropped, sort=False), data.table.index, strict=True))
     )
     outcomes = data.metadata.drop(columns=[ANY, *used], errors="ignore")
-    metadata = (
-        metadata.reindex(metadata.index.union(table.index, sort=False)) if not given.metadata else metadata
-    )
+    if not given.metadata:
+        # The ids that only the outcomes have were told of above.
+        metadata = metadata.reindex(table.index.union(kept.index, sort=False))
     return table, outcomes, metadata.assign(**{ANY: data.metadata[ANY]})

@@ -149,6 +149,23 @@ def test_noise_that_belongs_to_the_subject_is_named_only_without_the_subjects():
         )
 
 
+@pytest.mark.parametrize("ids", [np.arange(N) // 8, [f"m{k // 8}" for k in range(N)]])
+def test_subjects_among_the_outcomes_are_noticed(ids):
+    with pytest.warns(torchlc.DataWarning) as caught:
+        analyse_many(TABLE, Y.iloc[:, :2].assign(Subject=ids))
+    assert "groups='Subject'" in str(caught[-1].message)
+
+
+def test_an_outcome_that_is_predicted_through_depth_is_told_of():
+    rng = np.random.default_rng(3)
+    depth = np.exp(rng.normal(6.5, 0.7, N))
+    table = pd.DataFrame(rng.poisson(np.outer(depth, 1 / np.arange(1, 101) ** 1.7)), TABLE.index)
+    outcomes = pd.DataFrame({"deep": np.log(depth) + rng.normal(0, 0.2, N), "noise": Y["noise 0"]})
+    with pytest.warns(torchlc.DataWarning, match="sequencing depth: 'deep'\\."):
+        assert analyse_many(table, outcomes).predictable == ["deep"]
+    assert not analyse_many(table, outcomes, torchlc.log_depth(table)).predictable
+
+
 def test_the_tail_is_that_of_random_signs():
     features, units = RNG.normal(size=(60, 6)), np.arange(60) // 2
     features -= features.mean(0)
@@ -214,7 +231,7 @@ def test_the_command_goes_from_two_files_to_a_report_and_to_predictions(
 
 
 @pytest.mark.filterwarnings("always::torchlc.DataWarning")
-@pytest.mark.parametrize("has_sheet", [False, True])
+@pytest.mark.parametrize("has_sheet", [False, True, "without age"])
 def test_the_command_finds_its_columns_in_the_metadata_or_beside_the_outcomes(
     has_sheet, tmp_path, monkeypatch
 ):
@@ -223,6 +240,8 @@ def test_the_command_finds_its_columns_in_the_metadata_or_beside_the_outcomes(
         {"person": np.arange(N) // 2, "age": RNG.normal(50, 9, N), "site": np.arange(N) // 100}, Y.index
     )
     files = {"table.csv": TABLE, "sheet.csv": sheet, "levels.csv": (Y if has_sheet else Y.join(sheet))[2:]}
+    if has_sheet == "without age":
+        files |= {"sheet.csv": sheet.drop(columns="age"), "levels.csv": Y.join(sheet["age"])[2:]}
     for name, frame in files.items():
         frame.rename_axis("sample").to_csv(name)
     flags = [
@@ -236,13 +255,17 @@ def test_the_command_finds_its_columns_in_the_metadata_or_beside_the_outcomes(
         "--drop",
         "s5",
     ]
-    assert main(["analyse", "table.csv", *["sheet.csv"] * has_sheet, "--targets", "levels.csv", *flags]) == 0
+    assert (
+        main(["analyse", "table.csv", *["sheet.csv"] * bool(has_sheet), "--targets", "levels.csv", *flags])
+        == 0
+    )
     facts = json.loads(Path("output/result.json").read_text())
     assert (
         list(facts["outcomes"]) == list(Y)
         and facts["n_samples"] == 97
         and len(facts["dropped_samples"]) == 63
     )
+    sheet.rename_axis("sample").to_csv("sheet.csv")
     assert main(["predict", "output", "table.csv", "sheet.csv", "--output", "new.csv"]) == 0
 
 

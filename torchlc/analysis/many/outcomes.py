@@ -1,6 +1,7 @@
 """How each outcome is taken: as it is or in logs, and which cannot be used."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,19 +13,30 @@ from ..._support.frames import as_pandas, is_pandas, listing, repeated, row_name
 from ..._support.optional import require
 from ...exceptions import DataWarning, held_back, warn
 from ...io.coding import is_numeric
-from ...io.columns import interpret
+from ...io.columns import interpret, without_codes
 
 # An outcome needs values in so many subjects, and so many of them must differ from its commonest value.
 LEAST_SUBJECTS, _LEAST_UNLIKE = 10, 5
-_SKEWED = 0.5
+_SKEWED, _VERY_SKEWED = 0.5, 2.0
+# Values that are logged already seldom span this factor.
+_LEAST_SPAN = 4
+# Subtracting a blank leaves negative amounts, within this share of the large ones.
+_NEAR_ZERO = 0.05
+# A value is wild if it lies so many times the width of the middle 90% beyond those.
+_WILD = 3
 # A covariate's effect may bend in so many places, with at least so many samples for each.
 _MOST_BENDS, _SAMPLES_FOR_A_BEND = 5, 15
-_UNDETECTED = re.compile(r"\s*(<\s*(l?lo[dq]|m?dl)|l?lo[dq]|bdl|blo?q|n\.?d\.?)\s*", re.IGNORECASE)
+_UNDETECTED = re.compile(
+    r"(<|below)?\s*(l?lo[dq]|m?dl)|bdl|blo?[dq]|n\.?d\.?|n/?f|not (detected|found)|undetected"
+    r"|below (the )?(detection|limit).*",
+    re.IGNORECASE,
+)
+_SUBJECT = r"(?i)^(host_?)?(subject|patient|participant|individual|donor|mouse|animal)[ _.]?(id|no|number)?$"
 
 
-def read_outcomes(Y: Any, index: Any) -> Any:
-    """A DataFrame of floats, with a column for each outcome and NaN for a gap. Without ids, it gets
-    `index`."""
+def read_outcomes(Y: Any, index: Any, numeric: Sequence[str]) -> tuple[Any, Any]:
+    """Two DataFrames: the outcomes as floats with NaN for a gap, and the columns that may describe the
+    samples instead. Without ids, they get `index`. In the columns `numeric`, no number is a code."""
     pandas, Y = require("pandas", "analyse_many"), as_pandas(on_host(Y))
     ids, n = row_names(Y), len(index)
     if not is_pandas(Y):
@@ -43,19 +55,39 @@ def read_outcomes(Y: Any, index: Any) -> Any:
         if len(texts) == len(columns):
             raise ValueError(f"Y has text in all its columns, {listing(texts)}. For classes, use analyse.")
         warn(f"Y has text in {listing(texts)}, so only its other columns are outcomes.", DataWarning)
+    others = Y[texts].set_axis(Y.index if ids is None else ids)
     Y = pandas.DataFrame({name: own for name, own in columns.items() if own is not None}, ids)
     if infinite := list(Y.columns[np.isinf(Y).any()]):
         raise ValueError(f"Y has infinite values in {listing(infinite)}. Pass amounts in place of logs of 0.")
-    return Y
+    ids_of_subjects = Y.filter(regex=_SUBJECT)
+    return _without_codes(Y, numeric), pandas.concat([others, ids_of_subjects], axis=1)
 
 
 def _as_numbers(column: Any) -> np.ndarray | None:
     if not is_numeric(column) and column.dtype.kind == "O":
         cells = column.astype(object)
-        is_undetected = cells.map(lambda cell: bool(_UNDETECTED.fullmatch(str(cell))))
+        is_undetected = cells.map(lambda cell: bool(_UNDETECTED.fullmatch(str(cell).strip())))
         with held_back():
             column = interpret(cells.mask(is_undetected, "0.0"), True)
     return column.to_numpy(float, na_value=np.nan) if is_numeric(column) else None
+
+
+def _without_codes(Y: Any, numeric: Sequence[str]) -> Any:
+    """With a gap for a code such as -999, by the rule for one outcome, but under one warning."""
+    cleared = {}
+    for name in Y.columns[(Y.abs() >= 9).any()].difference(numeric, sort=False):
+        with held_back():
+            column = without_codes(Y[name])
+        # One far count of 99 among thousands of outcomes is chance.
+        if Y[name].count() - column.count() > 1 or (Y[name] < 0).sum() > (column < 0).sum():
+            cleared[name] = column
+    if cleared:
+        warn(
+            f"Y has a code such as 999 or -999 in {listing(cleared)}, far from the other values, which is "
+            f"taken as a gap. If it was measured, pass numeric=[{next(iter(cleared))!r}].",
+            DataWarning,
+        )
+    return type(Y)({name: cleared.get(name, column) for name, column in Y.items()})
 
 
 @dataclass(frozen=True)
@@ -82,27 +114,52 @@ class Scale:
                 f"left out: it is {usual:g} in all subjects, or all but {_LEAST_UNLIKE - 1} at most", usual
             )
 
-        taken, shift = known, None
-        how = (
-            "as it is, since it has negative values"
-            if distinct[0] < 0
-            else "as it is, since logs do not help"
-        )
-        if distinct[0] >= 0 and _skewness(known) > _SKEWED:
-            added = float(distinct[1] / 2) if distinct[0] == 0 else 0.0
-            if abs(_skewness(logs := np.log(known + added))) < _skewness(known):
-                taken, shift, how = logs, added, "in logs, since it is skewed"
-                how += f", with {added:.3g} added for its {counts[0]} zeros" * (added > 0)
-        how += f"; without its {(~is_known).sum()} gaps" * (not is_known.all())
+        shift, how = _transform(known)
+        logs = _transformed(known, shift)
+        taken = _tamed(logs)
+        if n_wild := np.count_nonzero(taken != logs):
+            how += f"; with {n_wild} of its values pulled in from far out"
+        if not is_known.all():
+            how += f"; without its {(~is_known).sum()} gaps"
         return cls(how, float(taken.mean()), float(taken.std()), shift)
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
-        taken = values if self.shift is None else np.log(values + self.shift)
-        return (taken - self.centre) / self.spread
+        """For the values that `of` saw."""
+        return (_tamed(_transformed(values, self.shift)) - self.centre) / self.spread
 
     def in_own_units(self, standardised: np.ndarray) -> np.ndarray:
         taken = (np.nan if self.centre is None else self.centre) + self.spread * standardised
         return taken if self.shift is None else (np.exp(taken) - self.shift).clip(0)
+
+
+def _transform(values: np.ndarray) -> tuple[float | None, str]:
+    """What is added before logs are taken, or None for no logs; and that in words."""
+    least, skewness = values.min(), _skewness(values)
+    if least < 0:
+        is_blanked = -least < _NEAR_ZERO * np.quantile(values, 0.95)
+        if not (is_blanked and _skewness(_tamed(values)) > _VERY_SKEWED):
+            return None, "as it is, since it has negative values, as logs do"
+    is_narrow = values.max() < _LEAST_SPAN * least or len(np.unique(values)) == 2
+    if skewness > _SKEWED and not is_narrow:
+        n_zeros = np.count_nonzero(values <= 0)
+        shift = float(values[values > 0].min() / 2) if n_zeros else 0.0
+        if abs(_skewness(_transformed(values, shift))) < skewness:
+            zeros = "zeros" if least == 0 else "values of 0 or just below, taken as 0"
+            added = f", with {shift:.3g} added for its {n_zeros} {zeros}" if n_zeros else ""
+            return shift, f"in logs, since it is skewed{added}"
+    return None, "as it is, since logs do not help"
+
+
+def _transformed(values: np.ndarray, shift: float | None) -> np.ndarray:
+    return values if shift is None else np.log(values.clip(0) + shift)
+
+
+def _tamed(values: np.ndarray) -> np.ndarray:
+    """One wild value would set the level of all predictions, and the signs in the signature."""
+    # Where most are zeros, neither those nor all the others may seem far.
+    ends = [np.nanquantile(own, [0.05, 0.95], method="nearest") for own in (values, np.unique(values))]
+    low, high = np.min(ends), np.max(ends)
+    return values.clip(low - _WILD * (high - low), high + _WILD * (high - low))
 
 
 def _skewness(values: np.ndarray) -> float:

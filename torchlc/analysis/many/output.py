@@ -45,6 +45,7 @@ def write_output(result: Any, folder: str | os.PathLike[str], origin: Origin | N
         rows=listed.reset_index().to_dict("records"),
         pairs=result.pairs.head(_LISTED_AT_ONCE).to_dict("records"),
         shown=shown,
+        taken_alike=ranked["taken_as"].iloc[0] if ranked["taken_as"].nunique() == 1 else None,
         n_listed=_LISTED_AT_ONCE,
         ranking=_ranking(ranked.dropna(), result.predictable),
         heat_map=_heat_map(result, shown) if len(result.pairs) else None,

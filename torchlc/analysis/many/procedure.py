@@ -71,8 +71,9 @@ def analyse_many(
         raise ValueError("taxonomy serves to sum the parts at a rank here. Pass rank too, or leave it out.")
     table, metadata, taxonomy = map(as_pandas, (on_host(table), metadata, taxonomy))
     with noting() as notes:
-        ids, table = row_names(table), with_names(table)
-        Y = labelled("Y", read_outcomes(Y, table.index), ids, table.index)
+        ids, table, numeric = row_names(table), with_names(table), as_list(numeric)
+        Y, others = (labelled("Y", own, ids, table.index) for own in read_outcomes(Y, table.index, numeric))
+        numeric = [name for name in numeric if name not in Y or name in getattr(covariates, "columns", ())]
         given = {"groups": groups, "cohorts": cohorts}
         given = {name: labels_in(metadata, name, values, ids) for name, values in given.items()}
         given = {
@@ -80,7 +81,7 @@ def analyse_many(
             for name, values in (given | {"covariates": covariates}).items()
         }
         has_any = Y.count(axis=1).where(lambda count: count > 0).rename("any outcome") * 0.0
-        inputs = read_inputs(table, has_any, None, as_list(categorical), as_list(numeric), min_depth, **given)
+        inputs = read_inputs(table, has_any, None, as_list(categorical), numeric, min_depth, **given)
         options = preparation_options(inputs, min_prevalence, taxonomy, rank)
         rule = prepared(inputs, options)
         encode_others(inputs)
@@ -92,8 +93,7 @@ def analyse_many(
             inputs.y, inputs.target = _leading_direction(standardised), "the outcomes"
             with quiet():
                 study = Study(rule._log_ratios(inputs.table), inputs.y, models.arguments(inputs))
-            if metadata is not None:
-                design.warn_of_unused(metadata, inputs, study)
+            design.warn_of_unused(_beside(metadata, others), inputs, study)
             design.warn_of_pairs(inputs)
             warn_of_few_reads(inputs.table.to_numpy(), list(inputs.table.index))
             with quiet(), resampling():
@@ -101,6 +101,7 @@ def analyse_many(
                 found = _findings(folds, standardised, rule, options | {"unit": rule.unit}, tell)
             folds.warn_of_mixed_cohorts()
             _warn_of_unscored(found["_scores"])
+            _warn_of_depth(inputs.table.to_numpy(), standardised[list(found["signatures"])], folds)
 
     inputs.pick(order.argsort())
     found["held_out"] = found["held_out"].loc[inputs.table.index]
@@ -139,6 +140,30 @@ def _taken(Y: Any, inputs: Inputs) -> tuple[dict[str, Scale], Any]:
     return scales, type(Y)(usable, Y.index)
 
 
+def _beside(metadata: Any, others: Any) -> Any:
+    """All that describes the samples. A file of outcomes may hold the subjects' ids too."""
+    if metadata is None:
+        return others
+    own = others.drop(columns=metadata.columns, errors="ignore")
+    return metadata.rename(index=str).join(own)
+
+
+def _free(folds: HeldOut) -> np.ndarray:
+    """(n, q), the intercept and the covariates."""
+    ones, covariates = np.ones((len(folds.units), 1)), folds.study.covariates
+    return ones if covariates is None else np.c_[ones, covariates]
+
+
+def _warn_of_depth(counts: np.ndarray, Y: Any, folds: HeldOut) -> None:
+    if deep := list(Y.columns[scores.follows_depth(counts, Y.to_numpy(), _free(folds), folds.units)]):
+        warn(
+            f"{len(deep)} of the predicted outcomes follow the samples' sequencing depth: {listing(deep)}. "
+            "Depth decides which counts are 0, so the table can predict them by that alone. Pass "
+            "covariates=torchlc.log_depth(counts).",
+            DataWarning,
+        )
+
+
 def _warn_of_unscored(scored: Any) -> None:
     if unscored := list(scored.index[scored["score"].isna()]):
         warn(
@@ -158,9 +183,7 @@ def _findings(
     folds: HeldOut, Y: Any, rule: Preparation, prepare: dict[str, Any], tell: Any
 ) -> dict[str, Any]:
     inputs, units, values = folds.inputs, folds.units, Y.to_numpy()
-    free = np.ones((len(Y), 1))
-    if folds.study.covariates is not None:
-        free = np.c_[free, folds.study.covariates]
+    free = _free(folds)
     predicted = scores.predict_held_out(folds, values, free, prepare, tell)
     columns = scores.scored(predicted, values, free, folds)
     columns["q_value"] = adjusted(torch.from_numpy(columns["p_value"])).numpy()

@@ -17,6 +17,9 @@ from .ridge import SharedRidge
 _MOST_FOR_SKEWNESS = 256
 # A fold whose training samples have fewer values of an outcome cannot score it.
 _LEAST_TO_TRAIN = 5
+# As for one outcome: a link with depth must be this strong, and this many standard errors from 0. It must
+# remain beside so many axes of the shares, and the logs of the depths must have this spread.
+_LEAST_CORRELATION, _LEAST_Z, _AXES, _LEAST_SPREAD = 0.25, 3.5, 3, 0.1
 
 
 @dataclass(frozen=True)
@@ -111,3 +114,20 @@ def _moments(smoother: np.ndarray, e: np.ndarray, units: np.ndarray) -> tuple[fl
     # The second term is what skewed scores add.
     third = 8 * np.vdot(some @ pairs, some) + 4 * max(np.vdot(some * some, some), 0)
     return float(pairs.sum()), float(variance), float(third * len(pairs) / len(some))
+
+
+def follows_depth(counts: np.ndarray, Y: np.ndarray, free: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """(K,), whether each outcome goes with the samples' totals, beyond the covariates and the community."""
+    totals, follows = counts.sum(1, keepdims=True), np.ones(Y.shape[1], bool)
+    depth = np.log(totals)
+    has_reads = (counts == counts.round()).all() and not counts.all()
+    if not (follows.size and has_reads) or beyond(free, depth).std() < max(_LEAST_SPREAD, depth.std() / 2):
+        return ~follows
+    is_known, roots = ~np.isnan(Y), np.sqrt(counts / totals)
+    axes = np.linalg.svd(roots - roots.mean(0), full_matrices=False)[0][:, :_AXES]
+    n_units = np.count_nonzero(sum_by(units, is_known.astype(float)), axis=0)
+    bound = np.maximum(_LEAST_CORRELATION, _LEAST_Z / np.sqrt(n_units))
+    for beside in (free, np.c_[free, axes]):
+        x, y = (np.nan_to_num(beyond(beside, ranks(values))) for values in (depth + 0 * Y, Y))
+        follows &= np.abs(_correlations(x, y, is_known, np.ones((1, len(Y))))[0]) > bound
+    return follows
