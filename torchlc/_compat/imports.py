@@ -11,7 +11,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from .paths import MOVED
+from .paths import LEFT, MOVED
 
 _PACKAGE = "torchlc"
 _WITHOUT_TORCH = ("command", "_compat", "_public", "__main__")
@@ -29,6 +29,8 @@ def load_package() -> None:
     public = importlib.import_module(f"{_PACKAGE}._public")
     package = sys.modules[_PACKAGE]
     vars(package).update({name: getattr(public, name) for name in ("__all__", *public.__all__)})
+    for name, module in LEFT.items():
+        setattr(sys.modules[f"{_PACKAGE}.{module}"], name, getattr(public, name))
     for released, current in MOVED.items():
         parent, _, name = f"{_PACKAGE}.{released}".rpartition(".")
         if f"{_PACKAGE}.{current}" in sys.modules:

@@ -40,3 +40,6 @@ MOVED = {
     "selection.tails": "inference.tails",
     "selection.validation": "tuning.validation",
 }
+
+# Public names that have left a module which is still there.
+LEFT = {"learn_hyperparameters": "tuning.learning"}
