@@ -111,3 +111,16 @@ def test_scikit_learns_names_and_folds():
     labels = np.arange(20) < 5
     folds = LogContrastClassifier(cv=None).fit(transformer.transform(counts), labels).selection_.folds
     assert sorted(folds[labels].tolist()) == list(range(5))
+
+
+def test_many_outcomes_with_gaps_are_scored_and_keep_their_names():
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(50, 6))
+    outcomes = pd.DataFrame(table[:, :2] - table[:, 2:4] + rng.normal(size=(50, 2)), columns=["a", "b"])
+    outcomes.loc[::4, "b"] = np.nan
+    model = LogContrastRegressor("cv").fit(table, outcomes)
+    assert model.selection_["b"].lam == model.lam_[1]
+    unexplained = ((outcomes - model.predict(table)) ** 2).mean() / outcomes.var(ddof=0)
+    assert model.score(table, outcomes) == pytest.approx(1 - unexplained.mean())
+    with pytest.raises(ValueError, match="inconsistent numbers of samples"):
+        model.fit(table[1:], outcomes)

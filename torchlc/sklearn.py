@@ -23,12 +23,13 @@ if not TYPE_CHECKING:
     require("sklearn", "torchlc.sklearn")
 
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin, is_classifier
+from sklearn.metrics import r2_score
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 __all__ = ["LogContrastClassifier", "LogContrastRegressor", "LogRatioTransformer"]
 
@@ -54,10 +55,8 @@ class _LogContrastModel(BaseEstimator):
         self.lam, self.loss, self.penalty, self.constraints = lam, loss, penalty, constraints
         self.fit_intercept, self.cv, self.solver, self.random_state = fit_intercept, cv, solver, random_state
 
-    def _solve(
-        self, given: Any, X: np.ndarray, y: np.ndarray, sample_weight: Any, groups: Any, loss: Any
-    ) -> None:
-        """`given` is X as the user passed it, with its names."""
+    def _solve(self, given: Any, X: np.ndarray, y: Any, sample_weight: Any, groups: Any, loss: Any) -> None:
+        """`given` is X as the user passed it, with its names. Many outcomes y (n, K) may be a frame."""
         if not isinstance(self.lam, numbers.Real | PenaltyPrior):
             check_choice("lam", self.lam, ("theoretical", "cv", "learned", *_PRIORS))
         weight = None if sample_weight is None else np.asarray(sample_weight, dtype=np.float64)
@@ -81,10 +80,11 @@ class _LogContrastModel(BaseEstimator):
         }
         # Names let constraints and trees find their parts.
         design = type(given)(X, columns=column_names(given)) if is_frame(given) else X
+        outcomes = y if is_frame(y) else y.T
         self.selection_ = None
         if self.lam in ("cv", "learned"):
             choose: Any = cross_validate if self.lam == "cv" else learn_lambda
-            self.selection_ = choose(design, y.T, **self._folds(X, y, groups), progress=False, **model)
+            self.selection_ = choose(design, outcomes, **self._folds(X, y, groups), progress=False, **model)
             self.fit_: Fit = self.selection_.fit
         elif self._has_prior():
             if not isinstance(_as_loss(loss), Logistic) or self.penalty != "l1" or self.standardize:
@@ -98,10 +98,9 @@ class _LogContrastModel(BaseEstimator):
                 design, y, max_parts=_few_of(X.shape[1]) if self.lam == "sparse-prior" else None, **model
             )
         elif y.ndim == 2:
-            studies = Studies(design, y.T, model)
-            self.fit_ = studies.first.fit(
-                None if self.lam == "theoretical" else self.lam, **studies.everyone()
-            )
+            studies = Studies(design, outcomes, model)
+            fit = studies.first.fit(None if self.lam == "theoretical" else self.lam, **studies.everyone())
+            self.fit_ = replace(fit, outcome_names=studies.names)
         else:
             self.fit_ = solve(design, y, None if self.lam == "theoretical" else self.lam, **model).detach()
         if self.fit_.batch_shape != y.shape[1:]:
@@ -182,11 +181,12 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
         if y is not None and (shape := np.asarray(y).shape)[1:] and shape[1] > 1:
             checks = {"dtype": np.float64}, {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
             design, response = validate_data(self, X, y, validate_separately=checks)
+            check_consistent_length(design, response)
+            if is_frame(y):
+                response = type(y)(response, columns=column_names(y))
         else:
             design, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         self._solve(X, design, response, sample_weight, groups, self.loss)
-        if response.ndim == 2 and is_frame(y):
-            self.fit_ = replace(self.fit_, outcome_names=column_names(y))
         self.coef_, self.intercept_ = self.fit_.coef.numpy(), _plain(self.fit_.intercept)
         self.scale_, self.outliers_ = _plain(self.fit_.scale), self.fit_.outliers.numpy()
         return self
@@ -195,6 +195,20 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
         """For ``loss="poisson"``, the expected count."""
         scores = self._linear(X)
         return self.fit_.outcome.mean(torch.from_numpy(scores)).numpy()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R². For many outcomes it is their mean, each without its gaps."""
+        values = np.asarray(y, dtype=np.float64)
+        if values.ndim != 2 or not np.isnan(values).any():
+            return super().score(X, y, sample_weight)
+        weight = np.ones(len(values)) if sample_weight is None else np.asarray(sample_weight)
+        scores = []
+        for observed, predicted in zip(values.T, self.predict(X).T, strict=True):
+            rows = ~np.isnan(observed)
+            # An R² takes two values, which a fold may not have of every outcome.
+            if rows.sum() > 1:
+                scores.append(r2_score(observed[rows], predicted[rows], sample_weight=weight[rows]))
+        return float(np.mean(scores)) if scores else np.nan
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
