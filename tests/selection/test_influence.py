@@ -40,10 +40,43 @@ def test_it_names_the_subject_that_a_false_part_rests_on():
     found = torchlc.influence(table, y, 0.3, groups=np.arange(80) // 2)
     frame = found.to_frame()
     assert frame.loc["j", "samples"] == ["s6", "s7"] and frame.loc["j", "n_dropped"] == 1
-    assert not frame.loc["a", "n_dropped"] < 8 and "j: s6, s7" in str(found)
+    assert not frame.loc["a", "n_dropped"] < 8 and "j: 3\n" in f"{found}\n"
     assert "Groups that remove" in torchlc.plot.influence(found).get_xlabel()
     with pytest.raises(ValueError, match="does not select"):
         found.samples("e")
+
+
+def test_groups_are_named_by_their_own_labels_in_any_order():
+    X, y = small(60)
+    table = pd.DataFrame(X.numpy(), [f"s{row}" for row in range(60)])
+    people = pd.Series([f"p{row // 3}" for row in range(60)], table.index)
+    frame = torchlc.influence(table, y, 0.1, groups=people[::-1]).to_frame().dropna()
+    assert len(frame) and frame["groups"].tolist() == [list(people[ids].unique()) for ids in frame["samples"]]
+
+
+class Median(torchlc.Loss):
+    def value(self, prediction, y):
+        return (y - prediction).abs()
+
+    def prox(self, v, y, step):
+        return v + (y - v).clamp(-step, step)
+
+
+def test_a_fit_without_a_gradient_in_the_weights_still_finds_the_few_samples():
+    X = normal(60, 6)
+    y = 2 * (X[:, 0] - X[:, 1]) + normal(60, seed=1) / 2
+    X[57:, 5], y[57:] = 25.0, 25.0
+    found = torchlc.influence(X, y, 0.3, loss=Median())
+    assert set(found.samples(5).tolist()) <= {57, 58, 59}
+
+
+def test_a_ratio_and_inference_mode_give_the_same():
+    X, y = small(60)
+    expected = torchlc.influence(X, y, 0.3 * torchlc.lambda_max(X, y))
+    with torch.inference_mode():
+        found = torchlc.influence(X.clone(), y.clone(), lam_ratio=0.3)
+    assert_close(found.gradient, expected.gradient)
+    assert_close(found.n_dropped, expected.n_dropped, equal_nan=True)
 
 
 def test_an_empty_fit_has_nothing_to_lose():

@@ -1,14 +1,15 @@
 """Which samples a finding rests on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.frames import listing
+from .._support.checks import as_labels
+from .._support.frames import align_rows, listing
 from ..data.taxonomy import short_names
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
@@ -18,6 +19,8 @@ from ..resampling.study import Study
 # The samples are ranked again after so many are dropped, or a quarter of those so far.
 _BLOCK = 8
 _LISTED = 6
+# A gradient below this share of the coefficient is rounding.
+_FLAT = 1e-8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +45,7 @@ class Influence(Report):
     sample_ids: list[str] | None
     _rows: list[Tensor | None]
     _units: np.ndarray
+    _group_names: list[str] | None = None
 
     def _place(self, part: int | str) -> int:
         known: list[Any] = self.names if isinstance(part, str) else self.parts.tolist()
@@ -61,13 +65,20 @@ class Influence(Report):
             for row in ([] if rows is None else rows.tolist())
         ]
 
+    def _groups(self, part: int | str) -> list[str]:
+        rows, names = self.samples(part), self._group_names or []
+        codes = [] if rows is None else self._units[rows.tolist()]
+        return [names[code] for code in dict.fromkeys(codes)]
+
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         size = self.fit._sizes if self.fit.outcome.has_class_axis else self.fit.coef
         return "part", self.names, {"coef": size[self.parts], "n_dropped": self.n_dropped}
 
     def to_frame(self) -> Any:
-        """A row for each selected part, with the ids of its `samples`."""
-        return super().to_frame().assign(samples=[self._ids(part) for part in self.parts.tolist()])
+        """A row for each selected part, with the ids of its `samples`, and of any `groups`."""
+        parts = self.parts.tolist()
+        frame = super().to_frame().assign(samples=[self._ids(part) for part in parts])
+        return frame.assign(groups=[self._groups(part) for part in parts]) if self._group_names else frame
 
     def summary(self) -> str:
         if not self.names:
@@ -78,7 +89,7 @@ class Influence(Report):
         for part, name, number in zip(
             self.parts.tolist(), short_names(self.names), self.n_dropped, strict=True
         ):
-            ids = self._ids(part)
+            ids = self._groups(part) if self._group_names else self._ids(part)
             shown = ", ".join(ids[:_LISTED]) + ", …" * (len(ids) > _LISTED)
             lines.append(
                 f"  {number:4.0f}  {name}: {shown}" if ids else f"        {name}: none found within half"
@@ -86,9 +97,17 @@ class Influence(Report):
         return "\n".join(lines)
 
 
+@torch.inference_mode(False)
 @reports_failures_once
 def influence(
-    X: Any, y: Any, lam: Any = None, *, groups: Any = None, names: Sequence[str] | None = None, **model: Any
+    X: Any,
+    y: Any,
+    lam: Any = None,
+    *,
+    lam_ratio: Any = None,
+    groups: Any = None,
+    names: Sequence[str] | None = None,
+    **model: Any,
 ) -> Influence:
     """Find a few samples without which each selected part of the fit of X (n, p) to y (n,) would be lost.
 
@@ -97,12 +116,18 @@ def influence(
     kept.
 
     Args:
-        lam: As in `solve`. It stays the same in the refits.
+        lam, lam_ratio: As in `solve`. The lambda of all samples stays the same in the refits.
         groups: (n,) labels, such as subjects, which are dropped whole.
         model: The keyword arguments of `solve`.
     """
     study = Study(X, y, model, names)
-    return influence_in(study, lam, study.units(groups))
+    if lam_ratio is not None:
+        lam = study.solve(lam, lam_ratio=lam_ratio).lam.detach()
+    found = influence_in(study, lam, study.units(groups))
+    if groups is None:
+        return found
+    _, labels = as_labels("groups", align_rows("groups", groups, study.sample_ids))
+    return replace(found, _group_names=list(map(str, labels)))
 
 
 @torch.inference_mode(False)
@@ -153,6 +178,18 @@ class _Search:
         fit = self.study.solve(self.fit.lam, sample_weight=weight * factors, warm_start=self.fit)
         return torch.autograd.grad(self._size(fit, part), factors)[0]
 
+    @torch.no_grad()
+    def _push(self, part: int, weight: Tensor) -> Tensor:
+        """How hard each sample's loss pulls the part's coefficient outwards.
+
+        This ranks the samples where the fit sits in a corner, as a quantile's does, and has no gradient.
+        """
+        fit = self.study.solve(self.fit.lam, sample_weight=weight, warm_start=self.fit)
+        column, own = self.study.X[:, part], self.fit.coef[..., part]
+        centred = column - column @ weight / weight.sum()
+        slopes = fit.score @ own if own.ndim else fit.score * own
+        return -weight * centred * slopes
+
     def rows_of(self, dropped: Tensor) -> Tensor:
         return ((self.units == dropped[:, None]) & (self.study.weight > 0)).nonzero()[:, 1]
 
@@ -162,6 +199,8 @@ class _Search:
         half, weight = int(self.is_counted.sum()) // 2, study.weight
         most = min(half, most or half)
         while len(dropped) < most:
+            if not gradient.abs().max() > _FLAT * self.fit._sizes[part]:
+                gradient = self._push(part, weight)
             pull = self._by_unit(gradient).masked_fill(self._by_unit(weight) == 0, -torch.inf)
             count = min(max(_BLOCK, len(dropped) // 4), most - len(dropped))
             leading = pull.argsort(descending=True, stable=True)[:count]
