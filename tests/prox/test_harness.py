@@ -207,6 +207,24 @@ def test_a_sum_has_a_value_through_its_operators():
         assert_close((L1() + 2 * L1(operator=operator)).value(z), z.abs().sum(1) + 2 * z.diff().abs().sum(1))
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        L1(0.5),
+        0.5 * Ridge(),
+        L1(0.5) + GroupL2([0, 0, 1]),
+        Huber(scale=0.5),
+        torchlc.HuberizedHinge(-0.5),
+        torchlc.Poisson(),
+    ],
+)
+def test_integers_round_neither_the_settings_nor_the_step(term):
+    whole = torch.tensor([3, -2, 1])
+    data = (tensor([0.0, 1, 1]),) if isinstance(term, torchlc.Loss) else ()
+    assert_close(term.prox(whole, *data, 0.5), term.prox(whole.double(), *data, 0.5))
+    assert_close(term.value(whole, *data), term.value(whole.double(), *data))
+
+
 class Flatter(torchlc.Logistic):
     def value(self, prediction, y):
         return super().value(prediction / 2, y)
@@ -225,6 +243,7 @@ class Flatter(torchlc.Logistic):
             "no prox in closed form.*each of its terms",
         ),
         (lambda: (L1() + L1(operator=C.T)).prox(Y, 1.0), "no prox in closed form"),
+        (lambda: L1(operator=C.T).value(Y), "rows of its operator. Pass operator @ coef"),
         (lambda: Flatter().prox(Y, LABELS, 1.0), "has its own value"),
         (lambda: L1().prox(Y, -1.0), "step must be a positive number"),
     ],

@@ -19,6 +19,7 @@ class MarginLoss(Loss):
     def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
         """The z that minimises ``step * l((2y - 1) z) + (z - v)²/2``, entry by entry."""
         self._check_prox(step)
+        v = as_float("v", v)
         sign, step = 2 * y.to(v) - 1, like(step, v)
         return v + step * sign * self._miss(sign * v, step)
 
@@ -98,7 +99,7 @@ class HuberizedHinge(MarginLoss):
         self._checked_rho()
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
-        miss = (1 - (2 * y - 1) * prediction).relu()
+        miss = (1 - (2 * y - 1) * as_float("prediction", prediction)).relu()
         capped = miss.minimum(1 - like(self.rho, miss)[..., None])
         return capped * (2 * miss - capped)
 

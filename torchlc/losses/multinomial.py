@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.checks import as_labels, check_count, plain, reject, without_junk
+from .._support.checks import as_float, as_labels, check_count, plain, reject, without_junk
 from .._support.component import like
 from .._support.frames import column_names, is_frame, listing
 from .._support.groups import Groups
@@ -53,6 +53,7 @@ class Multinomial(Loss):
     def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
         """The z with ``z + step * (softmax(z) - y) = v``, for v and y as in `value` and step (..., 1)."""
         self._check_prox(step)
+        v = as_float("v", v)
         step = like(step, v)
         if step.ndim and step.shape[-1] != 1:
             raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.checks import plain
+from .._support.checks import as_float, plain
 from .._support.component import like
 from .._support.groups import Groups
 from ..exceptions import DataWarning, is_quiet, warn
@@ -38,6 +38,7 @@ class Poisson(Loss):
     def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
         """The z with ``z + step * (exp(z) - y) = v``, entry by entry."""
         self._check_prox(step)
+        v = as_float("v", v)
         return prox_poisson(v, y.to(v), like(step, v))
 
     def _each_loss(self, prediction: Tensor, y: Tensor) -> Tensor:

@@ -31,6 +31,7 @@ class ScaledLoss(Loss):
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         """``scale * phi((prediction - y) / scale)``, entry by entry, for a fixed scale."""
+        prediction = as_float("prediction", prediction)
         residual = prediction - y.to(prediction)
         scale = self._fixed_scale("value", residual)
         score = residual_score(residual, scale, self._knee(residual))
@@ -39,6 +40,7 @@ class ScaledLoss(Loss):
     def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
         """``v - step * clip((v - y) / (scale + step), ±rho)``, entry by entry, for a fixed scale."""
         self._check_prox(step)
+        v = as_float("v", v)
         y = y.to(v)
         return y + prox_residuals(v - y, step, self._fixed_scale("prox", v), self._knee(v))
 

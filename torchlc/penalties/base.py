@@ -154,7 +154,7 @@ class Sum(Penalty):
 
     def value(self, z: Tensor) -> Tensor:
         """The sum of the terms at the coefficients z (..., p), each through its own operator."""
-        values = []
+        z, values = as_float("z", z), []
         for multiplier, penalty in self._leaves(z):
             operator = penalty._dense_operator(z)
             rows = z if operator is None else (operator @ z.unsqueeze(-1)).squeeze(-1)
@@ -164,6 +164,7 @@ class Sum(Penalty):
     def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
         """For a sum of L1, one GroupL2 and ridges, without operators: their proxes in that order."""
         self._check_prox(step)
+        v = as_float("v", v)
         joint, others = split_joint(self._leaves(v))
         if others:
             raise NotImplementedError(
@@ -199,10 +200,12 @@ class Multiple(Penalty):
         check_nonnegative("multiplier", as_float("multiplier", multiplier))
 
     def value(self, z: Tensor) -> Tensor:
+        z = as_float("z", z)
         return like(self.multiplier, z) * self.penalty.value(z)
 
     def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
         self._check_prox(step)
+        v = as_float("v", v)
         return self.penalty.prox(v, step * like(self.multiplier, v)[..., None])
 
     def _leaves(self, rows: Tensor) -> list[Leaf]:

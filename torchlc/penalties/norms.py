@@ -43,6 +43,16 @@ class WeightedPenalty(SparseStorage, Penalty):
         row, column = self.operator_entries.to(rows.device, torch.long)
         return rows.new_zeros(self._sparse_shape).index_put((row, column), self.operator_values.to(rows))
 
+    def _rows(self, name: str, given: Any) -> Tensor:
+        """The argument of `value` or `prox`. Integers would round the weights."""
+        rows = as_float(name, given)
+        if self._has_operator and rows.shape[-1] != (count := self._width(0)):
+            raise ValueError(
+                f"{name} has {rows.shape[-1]} entries, but the penalty acts on the {count} rows of its "
+                "operator. Pass operator @ coef."
+            )
+        return rows
+
     def _row_weights(self, rows: Tensor) -> Tensor:
         if self.weights is None:
             return super()._row_weights(rows)
@@ -109,11 +119,13 @@ class L1(WeightedPenalty):
 
     def value(self, z: Tensor) -> Tensor:
         """``sum_j weights_j |z_j|``: (..., m) to (...)."""
+        z = self._rows("z", z)
         return (self._row_weights(z) * z.abs()).sum(-1)
 
     def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
         """``sign(v) * max(|v| - step * weights, 0)``. v is (..., m) and step (..., 1)."""
         self._check_prox(step)
+        v = self._rows("v", v)
         return prox_l1(v, step * self._row_weights(v))
 
     @property
@@ -183,11 +195,13 @@ class GroupL2(WeightedPenalty):
 
     def value(self, z: Tensor) -> Tensor:
         """``sum_g weights_g ‖z_g‖₂``: (..., m) to (...)."""
+        z = self._rows("z", z)
         return (self._row_weights(z) * group_norms(z, self._partition(z))).sum(-1)
 
     def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
         """``v_g * max(1 - step * weights_g / ‖v_g‖, 0)``. v is (..., m) and step (..., 1)."""
         self._check_prox(step)
+        v = self._rows("v", v)
         groups = self._partition(v)
         return prox_group_l2(v, step * self._row_weights(v), group_norms(v, groups), groups)
 
@@ -235,11 +249,13 @@ class Ridge(WeightedPenalty):
 
     def value(self, z: Tensor) -> Tensor:
         """``sum_j weights_j z_j² / 2``: (..., m) to (...)."""
+        z = self._rows("z", z)
         return (self._row_weights(z) * z.square()).sum(-1) / 2
 
     def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
         """``v / (1 + step * weights)``. v is (..., m) and step (..., 1)."""
         self._check_prox(step)
+        v = self._rows("v", v)
         return prox_ridge(v, step * self._row_weights(v))
 
     @property
