@@ -102,3 +102,37 @@ def test_what_a_long_table_of_logarithms_does_not_list_is_absent(write):
 @pytest.mark.parametrize("amounts", [COUNTS, SHARES, 100 * SHARES.iloc[:, :9], COUNTS / 70, FILLED])
 def test_amounts_raise_no_alarm(write, amounts):
     torchlc.prepare(io.read_table(write(amounts.to_csv())))
+
+
+SIZES = RNG.uniform(0.3, 3, (30, 1))
+# Percentages that no reads are behind, of which a filter has taken the rarest parts.
+FILTERED = (100 * shares(pd.DataFrame(LEVELS, IDS)).where(COUNTS.to_numpy() > 0, 0)).add_prefix("asv")
+FILTERED = FILTERED[FILTERED.mean().nlargest(14).index]
+WITHOUT_ONE_TOTAL = {
+    "counts over size factors": (np.log2(COUNTS / SIZES + 1), "log2+1", COUNTS / SIZES),
+    "voom": (np.log2(1e4 * (COUNTS + 0.5) / SIZES), "log2", 1e4 * (COUNTS + 0.5) / SIZES),
+    "some percentages": (np.log10(100 * SHARES.iloc[:, :12] + 1), "log10+1", 100 * SHARES.iloc[:, :12]),
+    "filtered percentages": (np.log1p(FILTERED), "ln+1", FILTERED),
+    "clr in base 2": (centred(np.log2(COUNTS + 0.5)), "log2", 2 ** centred(np.log2(COUNTS + 0.5))),
+}
+
+
+@pytest.mark.parametrize("name", WITHOUT_ONE_TOTAL)
+def test_logarithms_are_named_though_their_amounts_are_neither_whole_nor_closed(write, name):
+    logs, form, amounts = WITHOUT_ONE_TOTAL[name]
+    file = write(logs.round(6).to_csv())
+    assert f"logged={form!r} to undo that" in outcome(io.read_table, file)[1]
+    np.testing.assert_allclose(io.read_table(file, logged=form), amounts, rtol=1e-4, atol=1e-5)
+
+
+def test_centred_logarithms_of_an_unknown_base_say_that_the_base_matters(write):
+    with pytest.raises(ValueError, match="logged='clr' to undo that, or 'log2' or 'log10' if"):
+        io.read_table(write(centred(np.log2(pd.DataFrame(LEVELS, IDS).add_prefix("m"))).to_csv()))
+
+
+def test_small_shares_whose_powers_sum_to_100_and_some_oxides_raise_no_alarm(write):
+    rng = np.random.default_rng(1)
+    some = shares(pd.DataFrame(rng.lognormal(0, 2, (30, 200)), IDS)).iloc[:, :98].add_prefix("asv")
+    oxides = pd.DataFrame([40, 28, 10, 8, 3, 2] * rng.uniform(0.8, 1.2, (30, 6)), IDS).add_prefix("oxide ")
+    for amounts in (some, oxides):
+        np.testing.assert_allclose(io.read_table(write(amounts.to_csv())), amounts)

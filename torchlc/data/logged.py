@@ -12,6 +12,10 @@ LARGEST_LOG = 50
 SCALE_IS_SETTLED = "torchlc.scale_is_settled"
 _MOST_ROWS, _MOST_CELLS = 200, 200_000
 _MOST_SKEWNESS = 1.5
+# Even in base 2 that is nine powers of ten, which no instrument spans.
+_WIDEST_RANGE = 30
+# So many of a sample's least values are searched for the steps of single reads.
+_N_LEAST = 16
 
 
 class Logs(NamedTuple):
@@ -21,6 +25,8 @@ class Logs(NamedTuple):
     form: str | None = None
 
     def remedy(self, verb: str = "Pass") -> str:
+        if self.form == "clr":
+            return f"{verb} logged='clr' to undo that, or 'log2' or 'log10' if the logarithms have that base."
         if self.form:
             return f"{verb} logged={self.form!r} to undo that."
         return (
@@ -43,7 +49,13 @@ def find_logs(values: np.ndarray) -> Logs | None:
     is_signed = known.min() < 0
     if not is_signed and is_closed(values):
         return None
-    proven = _centred_logs(values) or _logs_of_counts(known) or _logs_of_shares(values)
+    proven = (
+        _centred_logs(values)
+        or _logs_of_counts(known)
+        or _logs_of_shares(values)
+        or _logs_of_scaled_counts(values)
+        or _logs_of_filtered_shares(values)
+    )
     return proven or (_signed_logs(values) if is_signed else _even_logs(values))
 
 
@@ -70,14 +82,9 @@ def _centred_logs(values: np.ndarray) -> Logs | None:
     # The robust CLR leaves an absent part at 0.
     if (values == 0).mean() > 0.03:
         return Logs(cause, "rclr")
-    # Centring hides the base, unless a sample's amounts are whole multiples of its least.
-    above_least = (values - np.nanmin(values, 1, keepdims=True))[np.isfinite(values)]
-    if np.isclose(above_least, 0).sum() > 2 * len(values):
-        for name in ("log2", "log10"):
-            multiples = BASES[name] ** np.unique(above_least.round(2))[1:6]
-            if len(multiples) == 5 and np.allclose(multiples, multiples.round(), rtol=0.015):
-                return Logs(cause, name)
-    return Logs(cause, "clr")
+    # Centring hides the base, unless the steps of single reads show it.
+    base = _base_of_steps(values)
+    return Logs(cause, base if base in ("log2", "log10") else "clr")
 
 
 def _logs_of_counts(known: np.ndarray) -> Logs | None:
@@ -114,6 +121,69 @@ def _logs_of_shares(values: np.ndarray) -> Logs | None:
     if spreads[form] >= min(0.03 if len(values) > 9 else 0.003, _spread_of_totals(values) / 5):
         return None
     return Logs("logarithms of shares", _form(form, _added(values, BASES[form])) if form in BASES else form)
+
+
+def _logs_of_scaled_counts(values: np.ndarray) -> Logs | None:
+    """Such as counts per million or over a size factor, of all parts or of some."""
+    name = _base_of_steps(values)
+    if name is None:
+        return None
+    return Logs("logarithms of normalised counts", _form(name, _added(values, BASES[name])))
+
+
+def _base_of_steps(values: np.ndarray) -> str | None:
+    """The base whose powers differ by whole reads within each sample, whatever was added or divided by."""
+    samples = [np.unique(row[np.isfinite(row)])[:_N_LEAST] for row in values]
+    samples = [row for row in samples if len(row) >= 5]
+    if len(samples) < 3:
+        return None
+    # Padding with the last value adds steps of 0, which are ignored.
+    least = np.array([np.pad(row, (0, _N_LEAST - len(row)), "edge") for row in samples])
+    error = rounding_of(least)
+    # A value such as 0 only seems to have fewer decimals than the others.
+    error = np.minimum(error, 10 * np.median(error, 1, keepdims=True))
+    votes = {}
+    for name, base in BASES.items():
+        powers = base**least
+        votes[name] = _has_whole_steps(powers, powers * math.log(base) * error).sum()
+    best = max(votes, key=votes.__getitem__)
+    rivals = [count for name, count in votes.items() if name != best]
+    rivals.append(_has_whole_steps(least, error).sum())
+    return best if votes[best] >= max(3, len(least) / 5, 3 * max(rivals)) else None
+
+
+def _has_whole_steps(amounts: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """For each ascending row, whether its steps are multiples of the least step, too closely for chance."""
+    steps = np.diff(amounts)
+    step_error = error[:, 1:] + error[:, :-1]
+    place = np.where(steps > 0, steps, np.inf).argmin(1, keepdims=True)
+    unit = np.take_along_axis(steps, place, 1).clip(1e-150)
+    multiples = steps / unit
+    slack = (step_error + multiples * np.take_along_axis(step_error, place, 1)) / unit
+    is_telling = (slack < 0.2) & (steps > 0)
+    np.put_along_axis(is_telling, place, False, 1)
+    is_off = is_telling & (np.abs(multiples - multiples.round()) > slack)
+    chance = np.where(is_telling, 2 * slack, 1.0).prod(1)
+    return ~is_off.any(1) & (chance < 1e-3)
+
+
+def _logs_of_filtered_shares(values: np.ndarray) -> Logs | None:
+    """Without its rare parts a sample falls short of the whole, but none exceeds it."""
+    if len(values) < 10:
+        return None
+    for name, base in BASES.items():
+        added = _added(values, base)
+        amounts = base**values - added
+        totals = np.nansum(amounts, 1)
+        # A hundred amounts near 0 have powers near 1, which sum to 100 as well.
+        if values.shape[1] * np.nanmin(amounts) > 0.2 * np.median(totals):
+            continue
+        # Shares of 1 differ too little from the logarithms of 1 more to tell.
+        for whole in (100, 1e4, 1e6) if np.nanmin(values) >= 0 else (1, 100):
+            middle, high, top = np.quantile(totals / whole, [0.5, 0.9, 1])
+            if middle > 0.7 and high > 0.95 and top < 1.015:
+                return Logs("logarithms of shares", _form(name, added))
+    return None
 
 
 def _spread_of_totals(values: np.ndarray) -> float:
@@ -155,10 +225,14 @@ def _even_logs(values: np.ndarray) -> Logs | None:
     positive = values[values > 0]
     if min(values.shape) < 5 or len(positive) < 50 or positive.max() < 2:
         return None
+    if np.ptp(positive) > _WIDEST_RANGE:
+        return None
     # Amounts near 1, without any zero, are as likely to be ratios to a standard.
     if np.median(positive) < 2.5 and values.min() > 0:
         return None
     skewness = ((positive - positive.mean()) ** 3).mean() / max(positive.std() ** 3, 1e-300)
-    if skewness > _MOST_SKEWNESS:
+    # A floor that most values lie on skews logarithms too, but leaves the largest close to it.
+    is_narrow = values.shape[1] >= 20 and positive.max() < 6 * np.median(positive)
+    if skewness > _MOST_SKEWNESS and not is_narrow:
         return None
     return Logs(f"logarithms, since its values are even and none is above {positive.max():.3g}")
