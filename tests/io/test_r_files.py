@@ -75,3 +75,90 @@ def test_mias_tree_summarized_experiment(data_root):
     assert list(metadata.index) == list(table.index) and metadata.loc["A110", "patient_status"] == "ADHD"
     assert metadata.shape[1] == 4 and list(taxonomy.index) == list(table.columns)
     assert taxonomy.loc["Akkermansia", "phylum"] == "Verrucomicrobia"
+
+
+COUNTS = pd.DataFrame(np.random.default_rng(0).poisson(50, (12, 3)).astype(float), columns=["Aa", "Bb", "Cc"])
+IDS, ARMS = [f"m{k}" for k in range(12)], ["x"] * 6 + ["y"] * 6
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        {"X": [78.0, 420, 3, 99, 250, 17, 301, 64, 180, 5, 333, 41]},
+        {"mouse": [4711.0, 3822, *range(900, 800, -10)]},
+        {"lfd": np.arange(101.0, 113)},
+    ],
+)
+def test_numbers_that_name_the_rows_are_no_part(tmp_path, first):
+    rdata.write_rds(file := tmp_path / "sheet.rds", pd.concat([pd.DataFrame(first), COUNTS], axis=1))
+    table, said = outcome(io.read_table, file, samples="rows")
+    assert table.to_dict("list") == COUNTS.to_dict("list") and repr(*first) in said
+
+
+def test_dates_are_no_parts(write):
+    def vector(kind, *cells, classes=None):
+        """In R's ASCII format."""
+        head = [kind + (768 if classes else 0), len(cells), *cells]
+        return [*head, *attribute("class", texts(*classes)), 254] if classes else head
+
+    def texts(*cells):
+        return [16, len(cells), *(item for cell in cells for item in (262153, len(cell), cell))]
+
+    def attribute(name, value):
+        return [1026, 1, 262153, len(name), name, *value]
+
+    lines = ["A", 2, 262656, 131840, 19 + 768, 4, *vector(14, 5, 7), *vector(14, 3, 1)]
+    lines += vector(14, 18263, "NA", classes=["Date"]) + vector(14, 90000, 93600, classes=["POSIXct"])
+    lines += attribute("names", texts("Aa", "Bb", "day", "at")) + attribute("class", texts("data.frame"))
+    lines += [*attribute("row.names", texts("ka", "kb")), 254, ""]
+    file = write("\n".join(map(str, lines)))
+    assert outcome(io.read_table, file, samples="rows")[0].to_dict("list") == {"Aa": [5, 7], "Bb": [3, 1]}
+    metadata = io.read_metadata(file)
+    assert metadata.loc["ka", ["day", "at"]].tolist() == ["2020-01-02", "1970-01-02 01:00:00"]
+    assert pd.isna(metadata.loc["kb", "day"])
+
+
+@pytest.mark.parametrize("ids", [IDS, np.arange(101.0, 113)])
+def test_the_sheets_of_a_list_are_matched_by_their_columns_of_ids(tmp_path, ids):
+    table = pd.concat([pd.DataFrame({"SampleID": ids}), COUNTS], axis=1)
+    sheet = pd.DataFrame({"SampleID": ids[::-1], "arm": ARMS[::-1], "age": 3.0, "kg": 1.0})
+    rdata.write_rds(file := tmp_path / "list.rds", {"otu": table, "meta": sheet})
+    table = io.read_table(file)
+    assert table.shape == (12, 3) and list(io.read_metadata(file).loc[table.index, "arm"]) == ARMS
+
+
+def test_a_list_may_have_its_taxa_in_rows_or_a_long_table(tmp_path):
+    table, sheet = COUNTS.set_axis(IDS), pd.DataFrame({"arm": ARMS, "age": 3.0, "kg": 1.0}, IDS)[::-1]
+    turned = table.T.rename_axis("taxon").reset_index()
+    rdata.write_rds(file := tmp_path / "list.rds", {"otu": turned, "meta": sheet})
+    assert list(io.read_metadata(file).loc[io.read_table(file).index, "arm"]) == ARMS
+    long = table.rename_axis("sample").reset_index().melt("sample", var_name="taxon")
+    rdata.write_rds(file, {"otu": long, "meta": sheet})
+    assert io.read_table(file).to_dict() == table.to_dict()
+
+
+def test_a_sheet_with_other_names_is_not_matched_by_position_in_silence(tmp_path):
+    sheet = pd.DataFrame({"arm": ARMS}, [f"other {name}" for name in IDS])
+    rdata.write_rds(file := tmp_path / "list.rds", {"otu": COUNTS.set_axis(IDS), "meta": sheet})
+    with pytest.warns(DataWarning, match="'meta' are not those of the table's samples.*by position"):
+        assert list(io.read_metadata(file).index) == IDS
+
+
+def test_the_rank_columns_of_a_data_frame_name_its_parts(tmp_path):
+    sheet = pd.DataFrame({"Kingdom": "B", "Genus": ["Aa", "Bb"], "ka": [5.0, 3], "kb": [7.0, 1]})
+    rdata.write_rds(file := tmp_path / "sheet.rds", sheet)
+    assert io.read_table(file).to_dict("list") == {"B;Aa": [5, 7], "B;Bb": [3, 1]}
+
+
+@pytest.mark.parametrize(
+    "slots",
+    [
+        {"x": [5.0, 3, 0, 7]},
+        {"x": [5.0, 3, 7], "i": [0, 1, 1], "j": [0, 0, 1]},
+        {"x": [5.0, 3, 7], "j": [0, 0, 1], "p": [0, 1, 3]},
+    ],
+)
+def test_each_storage_of_the_matrix_package(write, monkeypatch, slots):
+    matrix = SimpleNamespace(**slots, Dim=[2, 2], Dimnames=[np.array(["ka", "kb"]), np.array(["f1", "f2"])])
+    monkeypatch.setattr(r_objects, "parse", lambda _: matrix)
+    assert io.read_table(write(b"X\n\0\0"), "rows").to_dict("list") == {"f1": [5, 3], "f2": [0, 7]}

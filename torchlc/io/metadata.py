@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._support.checks import check_choice
+from .._support.frames import listing
 from .._support.optional import require
 from ..exceptions import DataWarning, warn
 from .formats import containers
@@ -52,6 +53,12 @@ def read_metadata(
         grid, decimal, samples = grid_of(source.name, read_sample_metadata(source, encoding)), ".", "rows"
     elif source.kind in containers.KINDS:
         held = containers.read_container(source, sheet)
+        if held.by_position:
+            warn(
+                f"{source.name}: the names in {listing(held.by_position)} are not those of the table's "
+                "samples, so they are matched by position. If their order differs, give both the same names.",
+                DataWarning,
+            )
         if held.metadata is not held.table and id_column is None:
             return held.metadata
         grid, decimal = grid_of(source.name, held.metadata), "."

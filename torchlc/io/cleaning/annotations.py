@@ -33,6 +33,8 @@ _MEASURE = re.compile(
 )
 _NOT_ASSIGNED = re.compile(
     r"(UNMAPPED|UNINTEGRATED|UNGROUPED|READS_UNMAPPED)(\|.*)?|-1|cannot be assigned to a .*"
+    r"|belong to a .* with less than .*"
+    r"|__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
 )
 # What R, readr and pandas call a column of row numbers when they read it back.
 _ROW_NUMBER = re.compile(r"X(\.\d+)?|\.\.\.1|Unnamed: 0(\.\d+)?|index|row([ _.]?names)?")
@@ -42,6 +44,7 @@ _LINEAGE = re.compile(r"(sk|[a-z])__")
 _NO_CLADE = ("unknown", "unclassified", "unassigned", "other")
 # What each program calls the reads that it gave to no part, by the label above its ids.
 _REST_BY_CORNER = {"consensus_taxonomy": "unassigned", "motu": "unassigned", "taxonomy_id": "0"}
+_REST_BY_CORNER |= {"taxon_name": "unclassified", "genome": "unmapped", "lineage": "unclassified"}
 _TO_KEEP = "Name the parts with parts= to decide yourself."
 
 
@@ -63,18 +66,20 @@ def leave_out_row_numbers(found: Found, were_rows: bool) -> None:
         return
     # Sorting or filtering the rows leaves their numbers distinct.
     named = [k for k, name in enumerate(names) if _ROW_NUMBER.fullmatch(name)]
-    counters = {k for k in named if _numbers_rows(columns[:, k])}
+    counters = {k for k in named if _numbers_rows(columns[:, k], k == 0 and "Y" not in names)}
     if len(columns) >= _ROWS_TO_COUNT:
-        starts = np.flatnonzero((columns[0] <= 1) & (columns[-1] == columns[0] + len(columns) - 1))
+        starts = np.flatnonzero(columns[-1] == columns[0] + len(columns) - 1)
         counters |= {int(k) for k in starts if (np.diff(columns[:, k]) == 1).all()}
     remedy = _TO_KEEP * were_rows
     found.leave_out(int(were_rows), [names[k] for k in sorted(counters)], "a count of the rows", remedy)
 
 
-def _numbers_rows(column: np.ndarray) -> bool:
+def _numbers_rows(column: np.ndarray, leads: bool) -> bool:
+    """`leads` says that it stands first, where R puts the row numbers, and is not the X of X, Y and Z."""
     is_distinct = len(np.unique(column)) == len(column) and (column == column.round()).all()
     is_in_order = len(column) >= _ROWS_TO_COUNT and (np.diff(column) > 0).all()
-    return bool(is_distinct and (is_in_order or column.max() <= 2 * len(column)))
+    is_in_place = len(column) >= _ROWS_TO_COUNT and leads
+    return bool(is_distinct and (is_in_order or is_in_place or column.max() <= 2 * len(column)))
 
 
 def leave_out_other_samples(found: Found, were_rows: bool) -> None:
@@ -111,7 +116,8 @@ def leave_out_other_parts(found: Found, were_rows: bool, known: Collection[str] 
         return
     found.leave_out(1, _leading_metadata(found, were_rows), "taken as metadata", _TO_KEEP)
     own_word = _REST_BY_CORNER.get(found.corner.lstrip("#").lower())
-    rest = [name for name in found.columns if _NOT_ASSIGNED.fullmatch(name) or name == own_word]
+    # A long table may have it once for each rank, which then follows in brackets.
+    rest = [n for n in found.columns if _NOT_ASSIGNED.fullmatch(n) or n.partition(" (")[0] == own_word]
     found.leave_out(1, rest, "what was assigned to no part", _TO_KEEP)
     is_map = {"X", "Y"} <= set(found.columns) and any(
         map(is_concentration, set(found.columns) - set(ascii_uppercase))

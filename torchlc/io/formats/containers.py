@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,13 +10,19 @@ import numpy as np
 
 from ..._support.frames import as_pandas, is_frame, listing
 from ..._support.optional import require
+from ...data.taxonomy import NAMED_RANK, NUMBERED_RANK
 from ..source import Source, check_cells, fault
-from ..text.sheet import ID_WORD, is_id_label
+from ..text.grid import as_text
+from ..text.sheet import ID_WORD, SAMPLE_LABEL, is_id_label
 from . import r_objects
 from .r_objects import Item
 
 KINDS = ("r", "parquet", "anndata")
 _NAMES = {"r": "R data", "parquet": "Parquet", "anndata": "AnnData"}
+_SUBJECT = re.compile(r"mouse|rat|animal|patient|participant|donor|individual|plot|tube", re.IGNORECASE)
+_METADATA = re.compile(
+    r"meta([_.]?data)?|(sam|sample|col)[_.]?(data|info)|pheno(type|data)?s?", re.IGNORECASE
+)
 
 
 @dataclass
@@ -23,7 +30,8 @@ class Container:
     """DataFrames. `samples` is where `table` has them, if the file says.
 
     `metadata` is `table` itself for a single sheet. `choices` are the tables of an R file among which
-    `table` was picked unasked, with that one first.
+    `table` was picked unasked, with that one first. `by_position` are the sheets of `metadata` whose own
+    names are not those of the samples.
     """
 
     format: str
@@ -32,6 +40,7 @@ class Container:
     metadata: Any = None
     taxonomy: Any = None
     choices: list[str] = field(default_factory=list)
+    by_position: list[str] = field(default_factory=list)
 
 
 def read_container(source: Source, sheet: str | int | None) -> Container:
@@ -91,11 +100,34 @@ def _as_sheet(frame: Any) -> Any:
     if frame.index.dtype.kind in "iu" and frame.shape[1] > 1:
         corner, ids = str(frame.columns[0]), frame.iloc[:, 0]
         # X only counts the rows of a CSV that R once read.
-        is_named = corner != "X" and (is_id_label(corner) or ID_WORD.fullmatch(corner))
+        is_named = corner != "X" and (
+            is_id_label(corner) or ID_WORD.fullmatch(corner) or _SUBJECT.fullmatch(corner)
+        )
         is_text = getattr(ids.dtype, "kind", "O") not in "iuf"
-        if (is_named or is_text) and ids.is_unique and ids.notna().all():
+        has_ids = (is_named or is_text) and ids.is_unique and ids.notna().all()
+        has_lineages = is_text and all(map(_is_rank, frame.columns[:2]))
+        if has_ids or has_lineages:
             return frame.reset_index(drop=True).rename(columns=str)
     return _with_names(frame)
+
+
+def _is_rank(name: Any) -> bool:
+    return bool(NAMED_RANK.fullmatch(str(name)) or NUMBERED_RANK.fullmatch(str(name)))
+
+
+def _is_long(frame: Any) -> bool:
+    """Such a table is mostly text, and so would pass for metadata."""
+    has_numbers = any(getattr(dtype, "kind", "O") in "iuf" for dtype in frame.dtypes)
+    labelled = [name for name in frame if SAMPLE_LABEL.fullmatch(str(name))]
+    return has_numbers and any(2 * frame[name].nunique() <= len(frame) for name in labelled)
+
+
+def _under_ids(frame: Any) -> Any:
+    """With the ids that it has as a sheet, also where those stand in its first column."""
+    sheet = _as_sheet(frame)
+    if type(sheet.index).__name__ != "RangeIndex" or not sheet.iloc[:, 0].is_unique:
+        return _with_names(frame)
+    return _with_names(frame).set_axis(list(map(as_text, sheet.iloc[:, 0].tolist())))
 
 
 def _pick(name: str, items: dict[str, Item], sheet: str | int | None) -> list[str]:
@@ -113,7 +145,8 @@ def _pick(name: str, items: dict[str, Item], sheet: str | int | None) -> list[st
     if len(frames) == 1:
         return list(frames)
     of_studies = [key for key, item in frames.items() if item.value.attrs.get("taxa_are_rows") is not None]
-    numeric = [key for key, item in frames.items() if _is_numeric(item.value)]
+    numeric = [key for key, item in frames.items() if _is_numeric(item.value) or _is_long(item.value)]
+    numeric = [key for key in numeric if not _METADATA.fullmatch(key)] or numeric
     if of_studies:
         rivals = [key for key in numeric if key in of_studies or not frames[key].study]
         return sorted(rivals or of_studies, key=lambda key: (key not in of_studies, key != "counts"))
@@ -143,7 +176,7 @@ def _from_r(name: str, pandas: Any, items: dict[str, Item], sheet: str | int | N
         and item.study == chosen.study
         and not (is_frame(item.value) and item.value.attrs.get("taxa_are_rows") is not None)
     }
-    table = _with_names(chosen.value)
+    table = _with_names(chosen.value) if marked is not None else _under_ids(chosen.value)
     frames = {key: _with_names(item.value) for key, item in beside.items() if is_frame(item.value)}
     vectors = {
         key: item.value
@@ -163,35 +196,64 @@ def _from_r(name: str, pandas: Any, items: dict[str, Item], sheet: str | int | N
             side for side, size in zip(("rows", "columns"), table.shape, strict=True) if size in sizes
         ]
         samples = matching[0] if len(matching) == 1 else None
+    named_as_metadata = [frame for key, frame in frames.items() if _METADATA.fullmatch(key)]
+    if samples is None and any(_own_ids(table.columns, frame) for frame in named_as_metadata):
+        samples = "columns"
     ids, parts = table.axes[::-1] if samples == "columns" else table.axes
     about_parts = [key for key in frames if "tax" in beside[key].path[-1].lower()]
     taxonomies = [_by(parts, frames[key]) for key in about_parts]
     taxonomy = next((frame for frame in taxonomies if frame is not None), None)
-    sheets = [_by(ids, frame) for key, frame in frames.items() if key not in about_parts]
-    sheets = [frame for frame in sheets if frame is not None]
-    sheets += [
-        pandas.DataFrame({key: r_objects.as_column(vector)}, ids).infer_objects()
-        for key, vector in vectors.items()
-        if len(vector) == len(ids)
+    about_samples = {key: frame for key, frame in frames.items() if key not in about_parts}
+    for key, vector in vectors.items():
+        if len(vector) == len(ids):
+            column = pandas.DataFrame({key: r_objects.as_column(vector)}, r_objects.names_of(vector))
+            about_samples[key] = _with_names(column.infer_objects())
+    matched = {key: _by(ids, frame) for key, frame in about_samples.items()}
+    sheets = [frame for frame in matched.values() if frame is not None]
+    by_position = [
+        key
+        for key, frame in about_samples.items()
+        if matched[key] is not None and _has_other_names(ids, frame)
     ]
+    table = alone if marked is None else table
     if not sheets:
-        table = alone if marked is None else table
         return Container("R data", table, samples, table, taxonomy, choices)
     if sheet is not None and marked is None and samples != "columns":
         # Beside another table of numbers, the one that was named may itself be the metadata.
         is_rivalled = any(_is_numeric(frame) and frame.shape[1] > table.shape[1] for frame in sheets)
-        sheets = [table] * is_rivalled + sheets
+        sheets = [_under_ids(chosen.value)] * is_rivalled + sheets
     metadata = pandas.concat(sheets, axis=1)
     metadata = metadata.loc[:, ~metadata.columns.duplicated()]
-    return Container("R data", table, samples, metadata, taxonomy, choices)
+    return Container("R data", table, samples, metadata, taxonomy, choices, by_position)
 
 
 def _by(ids: Any, frame: Any) -> Any:
     """The frame under its row names or a column with these ids. Without either, it goes by position."""
-    for own in (
-        frame.index,
-        *(frame[name].astype(str) for name in frame if getattr(frame[name].dtype, "kind", "O") not in "iuf"),
-    ):
-        if own.is_unique and own.isin(ids).any():
-            return frame.set_axis(list(own))
+    if (own := _own_ids(ids, frame)) is not None:
+        return frame.set_axis(own)
     return frame.set_axis(ids) if len(frame) == len(ids) else None
+
+
+def _own_ids(ids: Any, frame: Any) -> list[str] | None:
+    """Of its row names and the columns that can hold ids, the one with most of these."""
+    choices = [list(frame.index)]
+    for name, column in frame.items():
+        is_text = getattr(column.dtype, "kind", "O") not in "iuf"
+        # Numbers are ids only under such a name, and never where the table just counts its rows.
+        is_named = is_id_label(name) or ID_WORD.fullmatch(name) or _SUBJECT.fullmatch(name)
+        if is_text or (is_named and not _only_counts(ids)):
+            choices.append(list(map(as_text, column.tolist())))
+    if _only_counts(frame.index):
+        # Row numbers may match numeric ids by chance, so a column wins a tie.
+        choices.append(choices.pop(0))
+    known = set(ids)
+    usable = [own for own in choices if len(set(own)) == len(own) and not known.isdisjoint(own)]
+    return max(usable, key=lambda own: len(known.intersection(own)), default=None)
+
+
+def _only_counts(names: Any) -> bool:
+    return list(names) == [str(k + 1) for k in range(len(names))]
+
+
+def _has_other_names(ids: Any, frame: Any) -> bool:
+    return not _only_counts(ids) and not _only_counts(frame.index) and _own_ids(ids, frame) is None

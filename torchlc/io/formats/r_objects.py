@@ -29,8 +29,19 @@ def parse(source: Source) -> Any:
         frame.attrs["taxa_are_rows"] = attributes.get("taxa_are_rows")
         return frame
 
+    def moments(unit: str) -> Any:
+        """R counts days or seconds from 1970. As text, like that of a CSV, they are not taken for a part."""
+
+        def as_text(values: Any, attributes: Any) -> np.ndarray:
+            counts: Any = np.ma.filled(np.ma.asarray(getattr(values, "values", values), float), np.nan)
+            times = pandas.to_datetime(counts, unit=unit, errors="coerce")
+            return as_column(np.ma.array(times.astype(str).to_numpy(object), mask=times.isna()))
+
+        return as_text
+
     constructors = rdata.conversion.DEFAULT_CLASS_MAP
     own = {"otu_table": matrix, "taxonomyTable": matrix, "sample_data": constructors["data.frame"]}
+    own |= {"Date": moments("D"), "POSIXct": moments("s")}
     with warnings.catch_warnings():
         # It warns of every class that it leaves as a plain list.
         warnings.filterwarnings("ignore", module="rdata")
@@ -84,11 +95,9 @@ def _as_frame(file: str, value: Any) -> Any:
         return pandas.DataFrame(value.values, *names)
     if isinstance(value, np.ndarray) and value.ndim == 2:
         return pandas.DataFrame(value)
-    if {"i", "p", "x", "Dim"} <= slots:
-        n_rows, n_columns = map(int, value.Dim)
-        check_cells(file, n_rows * n_columns)
-        values = np.zeros((n_rows, n_columns))
-        values[value.i, np.repeat(np.arange(n_columns), np.diff(value.p))] = value.x
+    # A symmetric or triangular matrix has "uplo", and stores half of its cells.
+    if {"x", "Dim", "Dimnames"} <= slots and "uplo" not in slots:
+        values = _of_matrix_package(file, value)
         sides = list(_members(value.Dimnames).values()) or [None, None]
         return pandas.DataFrame(values, *(side if np.ndim(side) else None for side in sides))
     if {"listData", "nrows"} <= slots:
@@ -98,6 +107,27 @@ def _as_frame(file: str, value: Any) -> Any:
         row_names = _slot(value, "rownames")
         return frame if row_names is None else frame.set_axis(row_names)
     return value
+
+
+def _of_matrix_package(file: str, matrix: Any) -> np.ndarray:
+    """A sparse one gives each cell's row `i` and column `j`, or for one of them where each starts, `p`."""
+    n_rows, n_columns = map(int, matrix.Dim)
+    check_cells(file, n_rows * n_columns)
+    slots = _members(matrix)
+    if "i" not in slots and "j" not in slots:
+        return np.reshape(matrix.x, (n_rows, n_columns), order="F")
+    rows = slots["i"] if "i" in slots else np.repeat(np.arange(n_rows), np.diff(matrix.p))
+    columns = slots["j"] if "j" in slots else np.repeat(np.arange(n_columns), np.diff(matrix.p))
+    values = np.zeros((n_rows, n_columns))
+    np.add.at(values, (rows, columns), matrix.x)
+    return values
+
+
+def names_of(vector: Any) -> list[str] | None:
+    """Those of its entries, if it has any."""
+    for names in getattr(vector, "coords", {}).values():
+        return list(map(str, names.values))
+    return None
 
 
 def as_column(vector: Any) -> Any:
