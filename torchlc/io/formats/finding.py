@@ -80,7 +80,7 @@ def _one_profile(file: Path, options: Options) -> Found:
     except ValueError as error:
         raise ValueError(f"{error} If that file is no report, move it out of the folder.") from error
     found.make_dense()
-    return found
+    return found.transposed() if found.format == "long" and found.samples == "rows" else found
 
 
 def _unlisted(options: Options) -> float:
@@ -130,13 +130,19 @@ def _from_grid(grid: Grid, options: Options) -> Found:
 
     if mothur.is_shared(grid):
         return read(mothur.shared_sheet(grid, options.label), "rows", "mothur", True)
-    sheet = read_sheet(profiles.with_header(grid))
+    if report := profiles.kraken_in(grid):
+        return report
+    grid = profiles.with_header(grid)
+    profiles.check_header(grid, row_names(options.metadata) or ())
+    sheet = read_sheet(grid)
     if mothur.is_summary(sheet):
         return read(mothur.summary_sheet(sheet), "columns", "mothur summary", True)
     if (layout := find_layout(sheet, options.id_column)) is not None:
         layout = without_total(sheet, layout, options.id_column)
-        found = read(widened(sheet, layout, _unlisted(options)), "rows", "long", True)
+        side = "rows" if layout.is_oriented else None
+        found = read(widened(sheet, layout, _unlisted(options)), side, "long", layout.is_oriented)
         found.lineages, found.ranks = layout.lineages(sheet), layout.ranks(sheet)
+        found.corner = layout.label
         return found
     if (narrowed := profiles.abundance_columns(sheet)) is not None:
         return read(narrowed[0], "columns", narrowed[1], True)

@@ -2,34 +2,42 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 import numpy as np
 
 from ..._support.frames import listing, repeated
-from ...data.taxonomy import NAMED_RANK, RANKS
+from ...data.taxonomy import NAMED_RANK, RANKS, name_in
+from ...exceptions import DataWarning, warn
 from ..cleaning.nesting import is_stacked
 from ..found import Cell, Found
 from ..source import check_cells, fault
 from ..text.grid import Grid, Row
 from ..text.numerals import is_number
-from ..text.sheet import LINEAGE_LABEL, Sheet, is_id_label
+from ..text.sheet import ID_WORD, LINEAGE_LABEL, Sheet, is_id_label
 
-_KRAKEN_LINE = re.compile(
-    r" *[\d.]+\t(?P<reads>\d+)\t(?:\d+\t){1,3}(?P<code>[URDKPCOFGS-]\d*)\t\d+\t(?P<indent> *)(?P<name>.*?)\s*"
-)
-# KrakenUniq has a header, three columns about k-mers, and a word for each rank.
-_UNIQ_HEADER = re.compile(r"^%\treads\ttaxReads\t.*taxID\trank\ttaxName\s*?$", re.MULTILINE)
-_UNIQ_LINE = re.compile(
-    r" *[\d.e+-]+\t(?P<reads>\d+)\t(?:[^\t]*\t)+?\d+\t(?P<code>[^\t]*)\t(?P<indent> *)(?P<name>[^\t]*?)\s*"
+_KRAKEN_LINE = re.compile(r" *[\d.]+\t(?:\d+\t){2,4}[URDKPCOFGS-]\d*\t\d+\t.*")
+# KrakenUniq has three columns about k-mers, and a word for each rank.
+_UNIQ_LINE = re.compile(r" *[\d.e+-]+\t(?:\d+\t){3}(?:[^\t]*\t){2}\d+\t[a-z ]+\t[^\t]*")
+# That of KrakenUniq, of KrakenTools' combined reports, or one that a user gave to a report of Kraken.
+_HEADER = re.compile(
+    r"^(%|#?(perc|pct|percent|percentage))\t"
+    r"(((clade|taxon|tax|direct)?[ _]?reads([ _]?(clade|taxon|direct))?|direct|"
+    r"[^\t\n]*_(all|lvl)|kmers|dup|cov|taxid)\t)+"
+    r"(rank|lvl_type)\t(taxid\t)?(tax)?name[ \t\r]*$",
+    re.MULTILINE | re.IGNORECASE,
 )
 _LETTER_OF_RANK = {rank: rank[0] for rank in ("domain", *RANKS[:-1])} | {"superkingdom": "d"}
 _LETTER_OF_RANK |= {letter.upper(): letter for letter in _LETTER_OF_RANK.values()}
 _HEADER_WORD = re.compile(
-    rf"{NAMED_RANK.pattern}|{LINEAGE_LABEL.pattern}|name|part|element|oxide|index", re.I
+    rf"{NAMED_RANK.pattern}|{LINEAGE_LABEL.pattern}|name|id|part|element|oxide|index|otu|asv|genome"
+    "|gene|compound|metabolite|pathway|function|mouse|patient|animal",
+    re.I,
 )
 _SINGLE = {"relative_abundance": "MetaPhlAn", "new_est_reads": "Bracken"}
+# A combined report starts with a line for each sample.
+_HEAD = 500_000
 
 
 def _stem(name: str) -> str:
@@ -37,27 +45,64 @@ def _stem(name: str) -> str:
 
 
 def is_kraken(text: str) -> bool:
-    first = text.lstrip("\r\n").partition("\n")[0]
-    return bool(_KRAKEN_LINE.fullmatch(first) or _UNIQ_HEADER.search(text[:10_000]))
+    first = next((line for line in text[:_HEAD].splitlines() if line.strip() and line[0] != "#"), "")
+    return bool(_KRAKEN_LINE.fullmatch(first) or _UNIQ_LINE.fullmatch(first) or _HEADER.search(text[:_HEAD]))
+
+
+def kraken_in(grid: Grid) -> Found | None:
+    """A report that went through a spreadsheet, and lost the indents that gave its lineages."""
+    for start, row in enumerate(grid.rows[:10]):
+        if _HEADER.fullmatch("\t".join(row.cells)):
+            return from_kraken(grid.name, "\n".join("\t".join(row.cells) for row in grid.rows[start:]))
+    return None
 
 
 def from_kraken(name: str, text: str) -> Found:
     """The reads of each clade at a main rank, under a lineage as MetaPhlAn writes it."""
+    lines = text.splitlines()
+    headers = [number for number, line in enumerate(lines) if _HEADER.fullmatch(line)]
+    if len(headers) > 1:
+        raise fault(
+            name,
+            f"holds a second report from line {headers[1] + 1} on, as after a rerun of KrakenUniq. Keep one "
+            "report in a file.",
+        )
+    start = headers[0] + 1 if headers else 0
+    header = lines[headers[0]].rstrip().split("\t") if headers else []
+    columns = _columns_of_reads(header, lines[:start]) or {_stem(name): 1}
     above: list[tuple[int, str]] = []
-    reads: dict[str, float] = {}
-    pattern = _UNIQ_LINE if _UNIQ_HEADER.search(text) else _KRAKEN_LINE
-    for number, line in enumerate(text.splitlines(), 1):
-        if not line.strip() or line.startswith("#") or _UNIQ_HEADER.match(line):
+    reads: dict[str, np.ndarray] = {}
+    for number, line in enumerate(lines[start:], start + 1):
+        if not line.strip() or line.startswith("#"):
             continue
-        if not (found := pattern.fullmatch(line)):
+        cells = line.rstrip().split("\t")
+        is_whole = (
+            len(cells) == len(header)
+            if header
+            else _KRAKEN_LINE.fullmatch(line) or _UNIQ_LINE.fullmatch(line)
+        )
+        if not is_whole or not all(cells[position].strip().isdigit() for position in columns.values()):
             raise fault(name, f"line {number} is no line of a Kraken report. The file may be cut short.")
-        above = [clade for clade in above if clade[0] < len(found["indent"])]
-        if letter := _LETTER_OF_RANK.get(found["code"]):
-            above.append((len(found["indent"]), f"{letter}__{found['name']}"))
+        # Kraken has the rank before the taxid, and KrakenUniq after it.
+        rank = cells[-3] if cells[-2].strip().isdigit() else cells[-2]
+        indent = len(cells[-1]) - len(cells[-1].lstrip())
+        above = [clade for clade in above if clade[0] < indent]
+        if letter := _LETTER_OF_RANK.get(rank.strip()):
+            above.append((indent, f"{letter}__{cells[-1].strip()}"))
             lineage = "|".join(clade for _, clade in above)
-            reads[lineage] = reads.get(lineage, 0) + float(found["reads"])
-    values = np.array(list(reads.values())).reshape(-1, 1)
-    return Found(name, values, list(reads), [_stem(name)], "columns", "Kraken", True)
+            own = np.array([float(cells[position]) for position in columns.values()])
+            reads[lineage] = reads.get(lineage, 0) + own
+    values = np.array(list(reads.values())).reshape(-1, len(columns))
+    return Found(name, values, list(reads), list(columns), "columns", "Kraken", True)
+
+
+def _columns_of_reads(header: list[str], comments: list[str]) -> dict[str, int]:
+    """By sample, in a combined report. Its comments give the files behind the names S1, S2 and so on."""
+    files = dict(line[1:].rstrip().split("\t") for line in comments if re.fullmatch(r"#\S+\t[^\t]+", line))
+    positions = [k for k, name in enumerate(header) if name.endswith("_all") and name != "tot_all"]
+    labels = [header[position].removesuffix("_all") for position in positions]
+    samples = [_stem(files.get(label, label) if re.fullmatch(r"S?\d+", label) else label) for label in labels]
+    return dict(zip(labels if repeated(samples) else samples, positions, strict=True))
 
 
 def abundance_columns(sheet: Sheet) -> tuple[Sheet, str] | None:
@@ -69,6 +114,8 @@ def abundance_columns(sheet: Sheet) -> tuple[Sheet, str] | None:
         ]
         named = [sample for sample in stated if "metaphlan" not in sample.lower()]
         columns, program = {single[0]: [*named, _stem(sheet.grid.name)][0]}, _SINGLE[single[0]]
+    elif {"genomeSize", "numReads"} <= set(header):
+        columns, program = {"numReads": _stem(sheet.grid.name)}, "Centrifuge"
     elif header[1:3] == ["taxonomy_id", "taxonomy_lvl"]:
         columns = {name: name.removesuffix("_num") for name in header if name.endswith("_num")}
     else:
@@ -116,7 +163,12 @@ def from_folder(folder: Path, read: Callable[[Path], Found], unlisted: float) ->
         place = found.locate(part, found.columns[0]) if found.locate else f"{part!r} is empty"
         return f"in {file.name}, {place}"
 
-    return Found(str(folder), values, list(position), samples, "columns", formats.pop(), True, kinds, locate)
+    merged = Found(
+        str(folder), values, list(position), samples, "columns", formats.pop(), True, kinds, locate
+    )
+    merged.corner = profiles[0].corner
+    merged.ranks = {part: rank for found in profiles for part, rank in found.ranks.items()}
+    return merged
 
 
 def with_header(grid: Grid) -> Grid:
@@ -129,14 +181,76 @@ def with_header(grid: Grid) -> Grid:
         header = ["taxon", sample]
     elif _is_metaphlan(rows):
         header = ["clade_name", "NCBI_tax_id", "relative_abundance", "additional_species"][: rows[0].width]
+    elif _is_bracken(rows):
+        header = ["name", "taxonomy_id", "taxonomy_lvl", "assigned", "added", "new_est_reads", "fraction"]
+    elif (position := _only_column_of_amounts(rows)) is not None:
+        header = [f"level {k + 1}" for k in range(position)] if position > 1 else ["taxon"]
+        header += [sample, "taxonomy"][: len(rows[0].cells) - position]
     else:
         return grid
     return Grid(grid.name, [Row(0, header, len(header)), *rows], grid.delimiter)
 
 
+def check_header(grid: Grid, samples: Collection[str]) -> None:
+    """Samples may be named by numbers, but a first row of numbers may as well be the first part."""
+    rows = [row for row in grid.rows if not row.cells[0].startswith("#")]
+    if len(rows) < 2 or _has_commented_header(grid, rows[0]) or len(rows[0].cells) != len(rows[1].cells):
+        return
+    first, second = rows[0].cells, rows[1].cells
+    is_alike = list(map(is_number, first)) == list(map(is_number, second)) and any(map(is_number, first))
+    is_known = not set(samples).isdisjoint(first[1:])
+    if (
+        not is_alike
+        or is_known
+        or is_number(first[0])
+        or _has_header_word(first)
+        or ID_WORD.fullmatch(first[0])
+    ):
+        return
+    texts = [k for k, cell in enumerate(first) if not is_number(cell)]
+    recurs = any(row.cells[k : k + 1] == [first[k]] for k in texts for row in rows[1:])
+    if recurs or any(re.search(r"[;|]|^[a-z]__", first[k]) for k in texts):
+        raise grid.fault(rows[0], "holds values where a header should be. Add a line that names the columns.")
+    warn(
+        f"{grid.name}: {grid.place(rows[0])} is taken as the header, though it has numbers as the rows below "
+        f"do. If {first[0]!r} is a part or a sample, add a line that names the columns.",
+        DataWarning,
+    )
+
+
+def _has_header_word(cells: list[str]) -> bool:
+    return not cells[0] or any(is_id_label(cell) or _HEADER_WORD.fullmatch(cell) for cell in cells)
+
+
+def _only_column_of_amounts(rows: list[Row]) -> int | None:
+    """Its position, if ranks stand before it or a lineage behind it."""
+    first = rows[0].cells
+    if len(first) < 3 or _has_header_word(first) or any(len(row.cells) != len(first) for row in rows):
+        return None
+    numeric = [k for k in range(len(first)) if any(is_number(row.cells[k]) for row in rows)]
+    if len(numeric) != 1 or not is_number(first[position := numeric[0]]):
+        return None
+    if position == 1 and len(first) == 3 and ";" in first[2]:
+        return position
+    # A name under several parents is a part in several samples, and the table is long.
+    paths = {tuple(row.cells[:position]) for row in rows}
+    is_tree = not repeated(path[-1] for path in paths if path and name_in(path[-1]))
+    return position if position == len(first) - 1 and is_tree else None
+
+
+def _is_bracken(rows: list[Row]) -> bool:
+    return all(
+        len(row.cells) == 7 and row.cells[2] in _LETTER_OF_RANK and is_number(row.cells[5]) for row in rows
+    )
+
+
 def _is_amount(row: Row) -> bool:
     """Whether it ends as a row of values does, which a header seldom does."""
-    return any(map(is_number, row.cells[1:3])) or row.cells[1:] == ["NA"]
+    return any(map(_is_value, (*row.cells[1:3], row.cells[-1]))) or row.cells[1:] == ["NA"]
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell.removeprefix("<").removesuffix("%").strip())
 
 
 def _has_commented_header(grid: Grid, first: Row) -> bool:
@@ -146,11 +260,11 @@ def _has_commented_header(grid: Grid, first: Row) -> bool:
 
 def _starts_with_a_part(rows: list[Row]) -> bool:
     cells = [row.cells[1] for row in rows if len(row.cells) > 1]
-    if 2 * sum(map(is_number, cells)) <= len(cells):
+    if 2 * sum(map(_is_value, cells)) <= len(cells):
         return False
     # A sample may be named by a number, under a label or an empty corner.
     corner = rows[0].cells[0]
-    return bool(corner) and not is_id_label(corner) and not _HEADER_WORD.fullmatch(corner)
+    return not _has_header_word([corner])
 
 
 def _is_metaphlan(rows: list[Row]) -> bool:

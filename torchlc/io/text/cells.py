@@ -14,8 +14,10 @@ from .sheet import LINEAGE_LABEL, MISSING, Sheet
 ABOUT_PARTS = re.compile(
     rf"{LINEAGE_LABEL.pattern}|{'|'.join(RANKS)}|domain|sequence|additional_species", re.IGNORECASE
 )
-NUMERIC_ABOUT_PARTS = re.compile(r"(ncbi_|clade_)?tax(on|onomy)?_?id|confidence", re.IGNORECASE)
-_LEVEL = re.compile(r"(rank|level)[ _.]?\d+", re.IGNORECASE)
+NUMERIC_ABOUT_PARTS = re.compile(
+    r"(ncbi_|clade_)?tax(on|onomy)?_?id|confidence|observation ids?", re.IGNORECASE
+)
+LEVEL = re.compile(r"(.* )?(rank|level)[ _.]?\d+", re.IGNORECASE)
 _DECORATED = re.compile(r"(?:(?P<less>[<≤]=? ?)|(?P<more>[>≥]=? ?))?(?P<number>.*?)( ?%)?", re.DOTALL)
 _BELOW = re.compile(r"b\.?d\.?(l\.?)?|< ?(d\.?l\.?|l\.?o\.?[dq]\.?|mdl)|lod|tr\.?|trace", re.IGNORECASE)
 _NOT_DETECTED = re.compile(r"n\.? ?d\.?|not detected|[-–—]", re.IGNORECASE)
@@ -46,7 +48,7 @@ def _classify(cell: str, decimal: str | None) -> tuple[Cell, str | None]:
 
 def describes_parts(sheet: Sheet, position: int) -> bool:
     name = sheet.header[position]
-    if NAMED_RANK.fullmatch(name) or ABOUT_PARTS.fullmatch(name) or _LEVEL.fullmatch(name):
+    if NAMED_RANK.fullmatch(name) or ABOUT_PARTS.fullmatch(name) or LEVEL.fullmatch(name):
         return name.lower() == "strain" or not all(map(is_number, sheet.column(position)))
     return bool(NUMERIC_ABOUT_PARTS.fullmatch(name))
 

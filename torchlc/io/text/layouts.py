@@ -9,6 +9,7 @@ from ...data.chemistry import is_chemistry
 from ...data.taxonomy import NAMED_RANK, NUMBERED_RANK, in_rank_order
 from ...exceptions import DataWarning, warn
 from ..source import fault
+from .cells import LEVEL
 from .numerals import is_number
 from .sheet import MISSING, Sheet, is_id_label
 
@@ -22,6 +23,8 @@ def lead_with_ids(sheet: Sheet, id_column: str | None, *labels: re.Pattern[str])
             raise fault(sheet.grid.name, f"has no id_column {id_column!r}. It has {listing(sheet.header)}.")
         return sheet.lead_with(sheet.header.index(id_column))
     sheet.lead_with_label(*labels)
+    if NAMED_RANK.fullmatch(sheet.header[0].lstrip("# ")):
+        sheet.header[0] = sheet.header[0].lstrip("# ")
     corner = sheet.header[0]
     if is_id_label(corner):
         return None
@@ -58,21 +61,33 @@ def _spread_lineages(sheet: Sheet) -> list[str]:
 
     def is_rank(position: int) -> bool:
         name = sheet.header[position]
-        if not (NAMED_RANK.fullmatch(name) or NUMBERED_RANK.fullmatch(name)):
+        if not (NAMED_RANK.fullmatch(name) or NUMBERED_RANK.fullmatch(name) or LEVEL.fullmatch(name)):
             return False
         # A strain may be named by a number. A column of nothing else holds a sample.
         return name.lower() == "strain" or not all(map(is_number, sheet.column(position)))
 
     positions = range(len(sheet.header))
     ranks = list(takewhile(is_rank, positions))
-    if len(ranks) > 1 and not repeated(sheet.column(0)):
+    if len(ranks) > 1 and _can_be_ids(sheet.column(0)) and _in_order(sheet, ranks)[-1] == 0:
         return []
     if not ranks and all(map(is_number, sheet.column(0))) and repeated(sheet.column(0)):
         # The first column is a sample's, and the ranks follow the samples.
         ranks = list(takewhile(is_rank, reversed(positions)))[::-1]
     if len(ranks) < 2:
         return []
-    ranks = [ranks[k] for k in in_rank_order([sheet.header[position] for position in ranks])]
+    lineages = _joined(sheet, _in_order(sheet, ranks))
+    # The last levels of a hierarchy of functions have names of their own.
+    finer = list(takewhile(lambda k: not any(map(is_number, sheet.column(k))), positions[ranks[-1] + 1 :]))
+    if repeated(lineages) and not any(_can_be_ids(sheet.column(k)) for k in finer):
+        return _joined(sheet, [*_in_order(sheet, ranks), *finer])
+    return lineages
+
+
+def _in_order(sheet: Sheet, ranks: list[int]) -> list[int]:
+    return [ranks[k] for k in in_rank_order([sheet.header[position] for position in ranks])]
+
+
+def _joined(sheet: Sheet, ranks: list[int]) -> list[str]:
     cells = ([row.cells[position] for position in ranks] for row in sheet.rows)
     names = (["" if MISSING.fullmatch(cell) else cell for cell in row] for row in cells)
     return [";".join(row).rstrip(";") or "unclassified" for row in names]

@@ -1,7 +1,8 @@
 """Long tables, which have a row for each sample and part, among any number of other columns."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import PurePosixPath
 
 from ..._support.frames import listing, repeated
@@ -26,29 +27,38 @@ _SAMPLES = _patterns(
 )
 _PARTS = re.compile(
     rf"{PART_LABEL.pattern}|{NAMED_RANK.pattern}|{LINEAGE_LABEL.pattern}|name|tax(onomy)?_?(id|name)|genome"
-    "|element|analyte|oxide|part",
+    "|element|analyte|oxide|part|(metabolite|compound|lipid|protein|gene|pathway)([ _.]?(id|name))?",
     re.IGNORECASE,
 )
 _VALUES = _patterns(
-    r"new_est_reads",
+    r"new_est_reads|f_weighted_at_rank|clade[ _.]?reads|reads[ _.]?clade",
     r"(read[ _.]?)?counts?|(n|num)?[ _.]?reads",
-    r"abundance|value|concentration",
+    r"abundance|value|concentration|intensity|(peak[ _.]?)?area|cpm|tpm|rpkm?|fpkm",
     r"(rel(ative)?|taxonomic)[ _.]?abun(d|dance)?( ?\(%\))?",
     r"n|percent(age)?|proportion|fraction(_total_reads)?|freq(uency)?|coverage",
 )
 _TOTAL = re.compile(r"(grand )?totals?|sum", re.IGNORECASE)
-_RANK = re.compile(r"(tax(on|onomy)?_)?rank|taxonomy_lvl", re.IGNORECASE)
+_RANK = re.compile(r"(tax(on|onomy)?_?)?rank(_code)?|taxonomy_lvl", re.IGNORECASE)
+# What R's melt and as.data.frame call the rows and the columns of a matrix.
+_SIDES = ["Var1", "Var2"]
 _RANK_OF_CODE = {"D": "domain", "K": "kingdom", "P": "phylum", "C": "class", "O": "order", "F": "family"}
 _RANK_OF_CODE |= {"G": "genus", "S": "species"}
 
 
 @dataclass
 class Layout:
-    """Each row's sample and part, and the positions of the columns that could hold its value, best first."""
+    """Each row's sample and part, and the positions of the columns that could hold its value, best first.
+
+    `label` is the header above the parts. Unless `is_oriented`, the samples and the parts may be swapped.
+    `guess` is the column that was taken for the samples, though its name does not say so.
+    """
 
     samples: list[str]
     parts: list[str]
     values: list[int]
+    label: str = ""
+    is_oriented: bool = True
+    guess: str | None = None
 
     def lineages(self, sheet: Sheet) -> dict[str, Lineage]:
         for position, name in enumerate(sheet.header):
@@ -58,25 +68,40 @@ class Layout:
         return {}
 
     def ranks(self, sheet: Sheet) -> dict[str, str]:
-        for position, name in enumerate(sheet.header):
-            if _RANK.fullmatch(name):
-                ranks = [_RANK_OF_CODE.get(cell, cell) for cell in sheet.column(position)]
-                return dict(zip(self.parts, ranks, strict=True))
-        return {}
+        ranks = _ranks(sheet)
+        return dict(zip(self.parts, ranks, strict=True)) if ranks else {}
+
+
+def _ranks(sheet: Sheet) -> list[str]:
+    """Each row's rank, if a column states it."""
+    for position in _named(sheet, [_RANK]):
+        return [_RANK_OF_CODE.get(cell, cell) for cell in sheet.column(position)]
+    return []
 
 
 def find_layout(sheet: Sheet, id_column: str | None = None) -> Layout | None:
     """None for a sheet that is not long. `id_column` may name its samples."""
     named = [sheet.header.index(id_column)] if id_column in sheet.header else _named(sheet, _SAMPLES)
-    if not named or not repeated(samples := sheet.column(named[0])):
+    if named:
+        return _layout(sheet, named[0])
+    if has_row_ids(sheet):
         return None
-    others = [position for position, name in enumerate(sheet.header) if name and position != named[0]]
+    return _melted_matrix(sheet) or _guessed_layout(sheet)
+
+
+def _layout(sheet: Sheet, column: int) -> Layout | None:
+    """With the samples in this column."""
+    if not repeated(samples := sheet.column(column)):
+        return None
+    others = [position for position, name in enumerate(sheet.header) if name and position != column]
     labelled = [position for position in others if _PARTS.fullmatch(sheet.header[position])]
     values = _values(sheet, samples, [position for position in others if position not in labelled])
     if not values:
         return None
-    label = sheet.header[named[0]]
-    is_sure = bool(SAMPLE_LABEL.fullmatch(label) and labelled) and values[0] in _named(sheet, _VALUES)
+    label = sheet.header[column]
+    # A profiler names the file in each row, also of a single sample.
+    names_samples = SAMPLE_LABEL.fullmatch(label) or (_SAMPLES[1].fullmatch(label) and len(set(samples)) == 1)
+    is_sure = bool(names_samples and labelled) and values[0] in _named(sheet, _VALUES)
     # A wide table may repeat a sample or name a sequencing run. But few of its rows repeat, or it has ids.
     if not is_sure and (has_row_ids(sheet) or 2 * len(set(samples)) > len(samples)):
         return None
@@ -85,7 +110,41 @@ def find_layout(sheet: Sheet, id_column: str | None = None) -> Layout | None:
         raise fault(sheet.grid.name, "is a long table with several rows for one sample and part. Sum them.")
     if parts is None or not (is_sure or repeated(parts)):
         return None
-    return Layout(_without_folders(samples) if "file" in label.lower() else samples, parts, values)
+    samples = _without_folders(samples) if "file" in label.lower() else samples
+    above_parts = (sheet.header[k] for k in labelled if sheet.column(k)[0] == parts[0].partition(" (")[0])
+    return Layout(samples, parts, values, next(above_parts, ""))
+
+
+def _melted_matrix(sheet: Sheet) -> Layout | None:
+    if sheet.header[-3:-1] != _SIDES or any(sheet.header[:-3]):
+        return None
+    last = len(sheet.header) - 1
+    rows, columns = sheet.column(last - 2), sheet.column(last - 1)
+    return Layout(rows, columns, [last], is_oriented=False) if _tells_apart(rows, columns) else None
+
+
+def _guessed_layout(sheet: Sheet) -> Layout | None:
+    """The samples go by any name, such as "barcode", if the parts and the values have known ones."""
+    labelled, values = _named(sheet, [_PARTS]), _named(sheet, _VALUES[:-1])
+    if not labelled or not values or is_chemistry(sheet.header):
+        return None
+    # Where a column of text names each row, the rows are samples or parts.
+    columns = map(sheet.column, range(len(sheet.header)))
+    if any(not repeated(cells) and not any(map(is_number, cells)) for cells in columns):
+        return None
+    for column, name in enumerate(sheet.header):
+        if not name or column in (*labelled, *values) or _RANK.fullmatch(name):
+            continue
+        # Numbers that repeat are as likely to be amounts.
+        if any(map(is_number, sheet.column(column))) and not ID_WORD.fullmatch(name):
+            continue
+        if (layout := _layout(sheet, column)) is not None:
+            return replace(layout, guess=name)
+    return None
+
+
+def _tells_apart(samples: list[str], parts: list[str]) -> bool:
+    return len(set(zip(samples, parts, strict=True))) == len(samples)
 
 
 def without_total(sheet: Sheet, layout: Layout, id_column: str | None) -> Layout:
@@ -96,7 +155,7 @@ def without_total(sheet: Sheet, layout: Layout, id_column: str | None) -> Layout
     warn(f"{sheet.grid.name}: its last row is a total, and is left out.", DataWarning)
     sheet.rows.pop()
     again = find_layout(sheet, id_column)
-    return again or Layout(layout.samples[:-1], layout.parts[:-1], layout.values)
+    return again or replace(layout, samples=layout.samples[:-1], parts=layout.parts[:-1])
 
 
 def has_row_ids(sheet: Sheet) -> bool:
@@ -135,9 +194,6 @@ def _values(sheet: Sheet, samples: list[str], candidates: list[int]) -> list[int
 def _parts(sheet: Sheet, samples: list[str], labelled: list[int], others: list[int]) -> list[str] | None:
     """The names that tell a sample's rows apart: a column with a known name, the ranks together, or text."""
 
-    def tells_apart(names: list[str]) -> bool:
-        return len(set(zip(samples, names, strict=True))) == len(samples)
-
     def merit(names: list[str]) -> tuple[bool, int, bool]:
         """Whole, fine, and then a name before an id."""
         distinct = set(names)
@@ -154,7 +210,17 @@ def _parts(sheet: Sheet, samples: list[str], labelled: list[int], others: list[i
     if not labelled:
         choices = [cells for cells in map(sheet.column, others) if not any(map(is_number, set(cells)))]
         choices = list(filter(repeated, choices))
+    tells_apart = partial(_tells_apart, samples)
+    if not any(map(tells_apart, choices)) and (ranks_of_rows := _ranks(sheet)):
+        choices = [_with_ranks(names, ranks_of_rows) for names in choices]
     return next(filter(tells_apart, choices), None)
+
+
+def _with_ranks(names: list[str], ranks: list[str]) -> list[str]:
+    """One name may stand at several ranks, as "unclassified" does, or the phylum and class Actinobacteria."""
+    pairs = list(zip(names, ranks, strict=True))
+    shared = set(repeated(name for name, _ in set(pairs)))
+    return [f"{name} ({rank})" if name in shared else name for name, rank in pairs]
 
 
 def _without_folders(files: list[str]) -> list[str]:
@@ -174,6 +240,12 @@ def widened(sheet: Sheet, layout: Layout, unlisted: float) -> Sheet:
                 file, f"is a long table with several units for {listing(mixed)}. Convert them to one."
             )
     _tell_of_rivals(sheet, layout)
+    if layout.guess:
+        warn(
+            f"{file}: is read as a long table, with its samples in {layout.guess!r}. "
+            "Pass id_column= to choose.",
+            DataWarning,
+        )
     cells = dict(zip(zip(samples, parts, strict=True), sheet.column(layout.values[0]), strict=True))
     names = list(dict.fromkeys(parts))
     lines = dict(zip(samples, (row.line for row in sheet.rows), strict=True))

@@ -99,6 +99,8 @@ def read_sheet(grid: Grid, *, is_metadata: bool = False) -> Sheet:
     for row in rows[position + 1 :]:
         if row.cells[0].startswith("#q2:"):
             directives[row.cells[0]] = row.cells + [""] * len(head.cells)
+        elif body and _repeats_header(row, head):
+            continue
         elif not body and _holds_units(row, is_metadata):
             units = [cell.strip("()[]") for cell in row.cells[1:] if UNIT.fullmatch(cell.strip("()[]"))]
         elif (
@@ -128,6 +130,11 @@ def read_sheet(grid: Grid, *, is_metadata: bool = False) -> Sheet:
         _number_repeats(header)
     check_unique(grid.name, "column", header[1:])
     return Sheet(grid, header, body, directives, units)
+
+
+def _repeats_header(row: Row, head: Row) -> bool:
+    """As where files were joined with cat."""
+    return row.cells == head.cells and not any(map(is_number, head.cells))
 
 
 def _number_repeats(header: list[str]) -> None:
