@@ -78,3 +78,19 @@ def test_a_run_that_was_killed_while_writing_is_cleared_away(tmp_path):
     assert killed.returncode == 9 and len(os.listdir(tmp_path)) == 5
     folder.check_folder(tmp_path)
     assert_whole(tmp_path, "first", FIRST)
+
+
+def test_the_next_run_clears_what_a_kill_left_of_a_single_file(tmp_path):
+    file, places = tmp_path / "predictions.csv", []
+    folder.replace_file(file, lambda staged: (places.append(staged), staged.write_text("first")))
+    places[0].parent.mkdir()
+    places[0].write_text("half")
+    folder.replace_file(file, lambda staged: staged.write_text("second"))
+    assert os.listdir(tmp_path) == [file.name] and file.read_text() == "second"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no plain links.")
+def test_a_link_that_leads_nowhere_is_refused_before_the_work(tmp_path):
+    (tmp_path / "output").symlink_to("gone")
+    with pytest.raises(ValueError, match="leads nowhere"):
+        folder.check_folder(tmp_path / "output")

@@ -97,3 +97,9 @@ def test_a_missing_package_is_answered_with_the_extra(predict, monkeypatch, pack
     monkeypatch.setitem(sys.modules, package, None)
     said = predict("", "table.rds", code=1)
     assert f"needs {package}" in said and f'pip install "torchlc[{extra}]"' in said
+
+
+@on_posix
+def test_a_link_to_itself_is_not_replaced(predict):
+    os.symlink("loop", "loop")
+    assert "in a circle" in predict("--output loop", code=1) and Path("loop").is_symlink()

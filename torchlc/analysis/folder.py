@@ -84,6 +84,8 @@ def check_folder(folder: Path, inputs: Sequence[str | None] = ()) -> None:
     """Before the work: that the folder can be written, and that nothing in it would be lost."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"The output is {folder}, which is a file. Name a folder.")
+    if folder.is_symlink() and not folder.exists():
+        raise ValueError(f"The output is {folder}, a link that leads nowhere. Make the folder that it names.")
     for given in filter(None, inputs):
         source = Path(given).expanduser()
         if any(is_same_file(source, target) for target in (folder, *(folder / name for name in FILES))):
@@ -128,7 +130,7 @@ def _move_in(staging: Path, folder: Path, written: Collection[str]) -> None:
         staged, file = staging / name, folder / name
         if staged.exists():
             # A file that is new to the folder is as private as the result beside it.
-            copy_access(file if file.exists() else folder / RESULT, staged)
+            _copy_access(file if file.exists() else folder / RESULT, staged)
             staged.replace(file)
         elif name not in written:
             file.unlink(missing_ok=True)
@@ -147,7 +149,20 @@ def _mend(folder: Path) -> None:
         _move_in(staging, folder, facts["files"])
 
 
-def copy_access(old: Path, new: Path) -> None:
+def replace_file(file: Path, write: Callable[[Path], Any]) -> None:
+    """One file outside an analysis, once the new one is whole. What a killed run left is cleared away."""
+    prefix = f".torchlc-{hashlib.sha256(os.fsencode(file.name)).hexdigest()[:8]}-"
+    with _locked(file.parent):
+        for stale in file.parent.glob(f"{prefix}*"):
+            shutil.rmtree(stale, ignore_errors=True)
+        with tempfile.TemporaryDirectory(dir=file.parent, prefix=prefix) as staging:
+            staged = Path(staging, "staged")
+            write(staged)
+            _copy_access(file, staged)
+            staged.replace(file)
+
+
+def _copy_access(old: Path, new: Path) -> None:
     """Give a file the group and the mode of the one that it is to replace, if there is one."""
     if not old.exists():
         return

@@ -3,16 +3,16 @@
 import os
 import shlex
 import sys
-import tempfile
 import zipfile
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .. import io
 from .._support.frames import listing
 from .._support.progress import stages
-from ..analysis.folder import FILES, copy_access, is_of_an_analysis, is_same_file, read_folder
+from ..analysis.folder import FILES, is_of_an_analysis, is_same_file, read_folder, replace_file
 from ..analysis.many.outcomes import Scale
 from ..analysis.many.result import predictions
 from ..analysis.output import write_csv
@@ -69,6 +69,8 @@ def _check_output(given: Namespace, folder: Path) -> None:
     output = given.output
     # What counts is the file that a link leads to.
     target = Path(os.path.realpath(output))
+    if target.is_symlink():
+        raise ValueError(f"--output names {output}, a link that leads round in a circle. Name another file.")
     if output.is_dir() or not (output.exists() or target.parent.is_dir()):
         raise ValueError(f"--output must name a file in a folder that exists, not {output}.")
     inputs = [Path(name).expanduser() for name in (given.table, given.metadata, given.taxonomy) if name]
@@ -97,15 +99,11 @@ def _write(frame: Any, output: Path) -> None:
     # /dev/stdout may lead to a file that the shell holds open.
     is_stream = output.absolute().parts[1:3] in (("dev", "stdout"), ("dev", "stderr"), ("dev", "fd"))
     is_plain = not output.exists() or (target.is_file() and target.stat().st_nlink == 1)
-    if is_stream or not is_plain or not os.access(target.parent, os.W_OK):
+    if is_stream or not is_plain or not os.access(target.parent, os.R_OK | os.W_OK):
         with output.open("a" if is_stream else "w", encoding="utf-8", newline="") as stream:
             write_csv(frame, stream)
         return
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".") as staging:
-        staged = Path(staging, "predictions.csv")
-        write_csv(frame, staged)
-        copy_access(target, staged)
-        staged.replace(target)
+    replace_file(target, partial(write_csv, frame))
 
 
 def _rank(facts: dict[str, Any]) -> str | int | None:

@@ -33,6 +33,8 @@ def _is_wanted(given: Namespace, metadata: Any) -> Any:
 def _wanted_values(pieces: list[str], known: set[str]) -> list[str]:
     """From the text between commas. A value may itself hold commas, or be a number in another spelling."""
     values, by_text = [], {value.strip(): value for value in known}
+    # As in a CSV, a value may stand in quotes.
+    by_text = {f"{mark}{text}{mark}": value for text, value in by_text.items() for mark in "\"'"} | by_text
     while pieces:
         joined = {count: ",".join(pieces[:count]).strip() for count in range(len(pieces), 0, -1)}
         count = next((count for count, text in joined.items() if text in by_text), 1)
