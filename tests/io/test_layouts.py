@@ -20,6 +20,7 @@ LONG = {
     "psmelt": (",OTU,Sample,Abundance,reads,Kingdom,Genus", "{k},{p},{s},{n},900,Bacteria,G{i}"),
     "coverm": ("Sample\tGenome\tRelative Abundance (%)", "{s}\t{p}\t{n}"),
     "kraken": ("sample,percentage,cladeReads,taxonReads,taxRank,taxID,name", "{s},{k},{n},1,G,{i},{p}"),
+    "krakenuniq": ("sample,%,reads,taxReads,kmers,taxID,rank,taxName", "{s},{k},{n},1,9{k},{i},genus,{p}"),
     "shares first": ("pct\treads\tsample\trank\tname", "{k}\t{n}\t{s}\tG\t{p}"),
     "humann": ("sample,pathway,cpm,coverage", "{s},{p},{n},0.{k}"),
     "metabolites": ("Sample,Metabolite,Intensity,RT,Class", "{s},{p},{n},1.{k},acid"),
@@ -85,6 +86,7 @@ def test_a_lineage_may_be_spread_over_rank_columns(write, text):
     [
         "Alpha\t30\nBeta\t10\n",
         "# made by a profiler\nAlpha,30\nBeta,10\n",
+        "Gamma\tNaN\nAlpha\t30\nBeta\t10\n",
         "Alpha\t30%\nBeta\t10%\n",
         "otu1\t30\tk__B;p__X\notu2\t10\tk__B;p__Y\n",
         "Bacteria\tAa\tAlpha\t30\nBacteria\tAa\tBeta\t10\n",
@@ -210,6 +212,7 @@ UNIQ_ROWS = (
     "text",
     [
         UNIQ_ROWS,
+        "Tax Name,rank,taxID,%,taxReads,reads,note\nAlpha,Genus,11,75,2,30.0,\nBeta,genus,12,25,2,10.0,odd\n",
         (UNIQ_HEADER + UNIQ_ROWS).replace("\t", ","),
         "pct\treads\tdirect\trank\ttaxid\tname\n75\t30\t2\tG\t11\tAlpha\n25\t10\t2\tG\t12\tBeta\n",
     ],

@@ -115,7 +115,7 @@ def leave_out_other_parts(found: Found, were_rows: bool, known: Collection[str] 
     if not set(known).isdisjoint(found.columns):
         return
     found.leave_out(1, _leading_metadata(found, were_rows), "taken as metadata", _TO_KEEP)
-    own_word = _REST_BY_CORNER.get(found.corner.lstrip("#").lower())
+    own_word = _REST_BY_CORNER.get(found.corner.lstrip("#").lower().replace(" ", "_"))
     # A long table may have it once for each rank, which then follows in brackets.
     rest = [n for n in found.columns if _NOT_ASSIGNED.fullmatch(n) or n.partition(" (")[0] == own_word]
     found.leave_out(1, rest, "what was assigned to no part", _TO_KEEP)

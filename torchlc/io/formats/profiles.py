@@ -28,6 +28,7 @@ _HEADER = re.compile(
     r"(rank|lvl_type)\t(taxid\t)?(tax)?name[ \t\r]*$",
     re.MULTILINE | re.IGNORECASE,
 )
+_OF_UNIQ = ["%", "reads", "taxid", "rank", "taxname"]
 _LETTER_OF_RANK = {rank: rank[0] for rank in ("domain", *RANKS[:-1])} | {"superkingdom": "d"}
 _LETTER_OF_RANK |= {letter.upper(): letter for letter in _LETTER_OF_RANK.values()}
 _HEADER_WORD = re.compile(
@@ -35,13 +36,16 @@ _HEADER_WORD = re.compile(
     "|gene|compound|metabolite|pathway|function|mouse|patient|animal",
     re.I,
 )
+_NO_VALUE = re.compile(r"NA|(?i:nan|n/a|-?inf)|#(N/A|DIV/0!|VALUE!|NUM!)")
 _SINGLE = {"relative_abundance": "MetaPhlAn", "new_est_reads": "Bracken"}
 # A combined report starts with a line for each sample.
 _HEAD = 500_000
 
 
 def _stem(name: str) -> str:
-    return re.sub(r"(\.(gz|txt|tsv|csv|k?report2?|kraken(2|uniq)?|bracken))+$", "", Path(name).name)
+    return re.sub(
+        r"(\.(gz|txt|tsv|csv|k?report2?|kraken(2|uniq)?|bracken))+$", "", Path(name).name, flags=re.I
+    )
 
 
 def is_kraken(text: str) -> bool:
@@ -54,7 +58,19 @@ def kraken_in(grid: Grid) -> Found | None:
     for start, row in enumerate(grid.rows[:10]):
         if _HEADER.fullmatch("\t".join(row.cells)):
             return from_kraken(grid.name, "\n".join("\t".join(row.cells) for row in grid.rows[start:]))
+        names = [cell.lower().replace(" ", "") for cell in row.cells]
+        if {"taxreads", *_OF_UNIQ} <= set(names):
+            return _rearranged_uniq(grid, start, list(map(names.index, _OF_UNIQ)))
     return None
+
+
+def _rearranged_uniq(grid: Grid, start: int, positions: list[int]) -> Found | None:
+    """With columns moved or added. Where taxa repeat, one of those names the samples of a long table."""
+    rows = [[*row.cells, *[""] * max(positions)] for row in grid.rows[start:]]
+    rows = [[cells[position] for position in positions] for cells in rows]
+    if repeated(cells[_OF_UNIQ.index("taxid")] for cells in rows):
+        return None
+    return from_kraken(grid.name, "\n".join("\t".join(cells) for cells in [_OF_UNIQ, *rows[1:]]))
 
 
 def from_kraken(name: str, text: str) -> Found:
@@ -81,13 +97,13 @@ def from_kraken(name: str, text: str) -> Found:
             if header
             else _KRAKEN_LINE.fullmatch(line) or _UNIQ_LINE.fullmatch(line)
         )
-        if not is_whole or not all(cells[position].strip().isdigit() for position in columns.values()):
+        if not is_whole or not all(is_number(cells[position].strip(), ".") for position in columns.values()):
             raise fault(name, f"line {number} is no line of a Kraken report. The file may be cut short.")
         # Kraken has the rank before the taxid, and KrakenUniq after it.
-        rank = cells[-3] if cells[-2].strip().isdigit() else cells[-2]
+        rank = cells[-3] if is_number(cells[-2].strip()) else cells[-2]
         indent = len(cells[-1]) - len(cells[-1].lstrip())
         above = [clade for clade in above if clade[0] < indent]
-        if letter := _LETTER_OF_RANK.get(rank.strip()):
+        if letter := _LETTER_OF_RANK.get(rank.strip()) or _LETTER_OF_RANK.get(rank.strip().lower()):
             above.append((indent, f"{letter}__{cells[-1].strip()}"))
             lineage = "|".join(clade for _, clade in above)
             own = np.array([float(cells[position]) for position in columns.values()])
@@ -246,11 +262,11 @@ def _is_bracken(rows: list[Row]) -> bool:
 
 def _is_amount(row: Row) -> bool:
     """Whether it ends as a row of values does, which a header seldom does."""
-    return any(map(_is_value, (*row.cells[1:3], row.cells[-1]))) or row.cells[1:] == ["NA"]
+    return any(map(_is_value, (*row.cells[1:3], row.cells[-1])))
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell.removeprefix("<").removesuffix("%").strip())
+    return is_number(cell.removeprefix("<").removesuffix("%").strip()) or bool(_NO_VALUE.fullmatch(cell))
 
 
 def _has_commented_header(grid: Grid, first: Row) -> bool:

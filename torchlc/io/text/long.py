@@ -22,12 +22,12 @@ def _patterns(*texts: str) -> list[re.Pattern[str]]:
 # Each list runs from the surest name to the least sure.
 _SAMPLES = _patterns(
     SAMPLE_LABEL.pattern,
-    r"(sample[ _.]?)?file([ _.]?name)?|query_name",
+    r"(sample[ _.]?)?file([ _.]?name)?|query[ _]name",
     r"(run|library|specimen)([ _.]?(id|accession))?",
 )
 _PARTS = re.compile(
-    rf"{PART_LABEL.pattern}|{NAMED_RANK.pattern}|{LINEAGE_LABEL.pattern}|name|tax(onomy)?_?(id|name)|genome"
-    "|element|analyte|oxide|part|(metabolite|compound|lipid|protein|gene|pathway)([ _.]?(id|name))?",
+    rf"{PART_LABEL.pattern}|{NAMED_RANK.pattern}|{LINEAGE_LABEL.pattern}|name|tax(on|onomy)?[ _]?(id|name)"
+    "|genome|element|analyte|oxide|part|(metabolite|compound|lipid|protein|gene|pathway)([ _.]?(id|name))?",
     re.IGNORECASE,
 )
 _VALUES = _patterns(
