@@ -9,7 +9,7 @@ import pytest
 import torchlc
 from torchlc import DataWarning, io
 
-from .test_file_cases import outcome
+from ..test_file_cases import outcome
 
 RNG = np.random.default_rng(0)
 IDS = pd.Index([f"s{row}" for row in range(30)], name="sample")

@@ -11,7 +11,7 @@ import rdata
 from torchlc import DataWarning, io
 from torchlc.io.formats import r_objects
 
-from .test_file_cases import FRAME, assert_table, outcome
+from ..test_file_cases import FRAME, assert_table, outcome
 
 PARTS = FRAME.reset_index(drop=True)
 
