@@ -1,12 +1,16 @@
 site_name: torchlc
 site_dir: build/site
 use_directory_urls: false
-exclude_docs: "*.py"
+exclude_docs: |
+  *.py
+  __pycache__
 theme:
   name: material
   # The site loads nothing from elsewhere.
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra:
+  polyfills: [scripts/iframe-worker.js]
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -20,6 +24,7 @@ markdown_extensions:
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:

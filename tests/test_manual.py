@@ -4,6 +4,8 @@ import importlib
 import inspect
 import re
 import shutil
+import subprocess
+import sys
 
 import pytest
 
@@ -39,3 +41,20 @@ def test_the_reference_has_each_public_name_once_and_with_a_docstring(name):
     for key in module.__all__:
         if inspect.isclass(item := getattr(module, key)) or inspect.isfunction(item):
             assert item.__doc__ and text.count(f"::: torchlc{name}.{key}\n") == 1, key
+        elif key.isupper():
+            assert f"`torchlc{name}.{key}`" in text, key
+
+
+@pytest.mark.slow
+def test_the_site_can_search_from_disk_and_loads_nothing_from_elsewhere(tmp_path):
+    pytest.importorskip("mkdocs")
+    subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "-q", "--strict", "-d", tmp_path], cwd=ROOT, check=True
+    )
+    assert "Log-ratio" in (tmp_path / "search/search_index.js").read_text("utf-8")
+    for page in tmp_path.rglob("*.html"):
+        text = page.read_text("utf-8")
+        assert "scripts/iframe-worker.js" in text
+        assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', text), page.name
+    reference = (tmp_path / "reference/findings.html").read_text("utf-8")
+    assert 'id="torchlc.StabilitySelection.selected_names"' in reference and "_why_untested" not in reference
