@@ -60,7 +60,7 @@ def test_a_summarized_experiment_with_a_sparse_assay(write, monkeypatch):
         elementMetadata=bioconductor_frame(null, Kingdom=["B", "B"], Phylum=["X", "Y"]),
         NAMES=np.array(["f1", "f2"]),
     )
-    monkeypatch.setattr(r_objects, "parse", lambda _: experiment)
+    monkeypatch.setattr(r_objects, "parse", lambda *_: experiment)
     file = write(b"X\n\0\0")
     with pytest.warns(DataWarning, match="'counts' is taken, and not 'clr'"):
         assert io.read_table(file).to_dict("index") == {"ka": {"f1": 5, "f2": 3}, "kb": {"f1": 0, "f2": 7}}
@@ -95,7 +95,7 @@ def test_numbers_that_name_the_rows_are_no_part(tmp_path, first):
     assert table.to_dict("list") == COUNTS.to_dict("list") and repr(*first) in said
 
 
-def test_dates_are_no_parts(write):
+def test_dates_are_no_parts_and_stay_numbers_in_the_metadata(write):
     def vector(kind, *cells, classes=None):
         """In R's ASCII format."""
         head = [kind + (768 if classes else 0), len(cells), *cells]
@@ -114,7 +114,7 @@ def test_dates_are_no_parts(write):
     file = write("\n".join(map(str, lines)))
     assert outcome(io.read_table, file, samples="rows")[0].to_dict("list") == {"Aa": [5, 7], "Bb": [3, 1]}
     metadata = io.read_metadata(file)
-    assert metadata.loc["ka", ["day", "at"]].tolist() == ["2020-01-02", "1970-01-02 01:00:00"]
+    assert metadata.loc["ka", ["day", "at"]].tolist() == [18263, 90000]
     assert pd.isna(metadata.loc["kb", "day"])
 
 
@@ -160,5 +160,5 @@ def test_the_rank_columns_of_a_data_frame_name_its_parts(tmp_path):
 )
 def test_each_storage_of_the_matrix_package(write, monkeypatch, slots):
     matrix = SimpleNamespace(**slots, Dim=[2, 2], Dimnames=[np.array(["ka", "kb"]), np.array(["f1", "f2"])])
-    monkeypatch.setattr(r_objects, "parse", lambda _: matrix)
+    monkeypatch.setattr(r_objects, "parse", lambda *_: matrix)
     assert io.read_table(write(b"X\n\0\0"), "rows").to_dict("list") == {"f1": [5, 3], "f2": [0, 7]}

@@ -43,8 +43,8 @@ class Container:
     by_position: list[str] = field(default_factory=list)
 
 
-def read_container(source: Source, sheet: str | int | None) -> Container:
-    """`sheet` names one of the objects in an R file."""
+def read_container(source: Source, sheet: str | int | None, dates_as_text: bool = False) -> Container:
+    """`sheet` names one of the objects in an R file. Without `dates_as_text`, its dates are numbers."""
     pandas, what = require("pandas", "Reading files"), _NAMES[source.kind]
     library = require(
         {"r": "rdata", "parquet": "pyarrow", "anndata": "anndata"}[source.kind], f"Reading {what}"
@@ -53,7 +53,7 @@ def read_container(source: Source, sheet: str | int | None) -> Container:
         raise fault(source.name, "is not a workbook, so sheet has no meaning. Leave it out.")
     try:
         if source.kind == "r":
-            items = r_objects.named_items(source.name, r_objects.parse(source))
+            items = r_objects.named_items(source.name, r_objects.parse(source, dates_as_text))
         elif source.kind == "parquet":
             size = require("pyarrow.parquet", "Reading Parquet").read_metadata(io.BytesIO(source.data))
             check_cells(source.name, size.num_rows * size.num_columns)

@@ -89,7 +89,7 @@ def _unlisted(options: Options) -> float:
 
 
 def _from_container(source: Source, options: Options) -> Found:
-    held = containers.read_container(source, options.sheet)
+    held = containers.read_container(source, options.sheet, dates_as_text=True)
     table = held.table
     if _holds_only_amounts(table) and options.id_column is None:
         rows, columns = ([str(name) for name in ids] for ids in table.axes)

@@ -20,7 +20,7 @@ class Item(NamedTuple):
     study: tuple[str, ...] = ()
 
 
-def parse(source: Source) -> Any:
+def parse(source: Source, dates_as_text: bool) -> Any:
     pandas, rdata = require("pandas", "Reading files"), require("rdata", "Reading R data")
 
     def matrix(values: Any, attributes: Any) -> Any:
@@ -41,7 +41,8 @@ def parse(source: Source) -> Any:
 
     constructors = rdata.conversion.DEFAULT_CLASS_MAP
     own = {"otu_table": matrix, "taxonomyTable": matrix, "sample_data": constructors["data.frame"]}
-    own |= {"Date": moments("D"), "POSIXct": moments("s")}
+    if dates_as_text:
+        own |= {"Date": moments("D"), "POSIXct": moments("s")}
     with warnings.catch_warnings():
         # It warns of every class that it leaves as a plain list.
         warnings.filterwarnings("ignore", module="rdata")
