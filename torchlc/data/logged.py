@@ -16,6 +16,7 @@ _MOST_SKEWNESS = 1.5
 _WIDEST_RANGE = 30
 # So many of a sample's least values are searched for the steps of single reads.
 _N_LEAST = 16
+_NEGATED = "negated logarithms of shares, in which a larger value is a smaller share"
 
 
 class Logs(NamedTuple):
@@ -25,6 +26,8 @@ class Logs(NamedTuple):
     form: str | None = None
 
     def remedy(self, verb: str = "Pass") -> str:
+        if self.cause == _NEGATED:
+            return "Change the sign of every value, or each effect will point the wrong way."
         if self.form == "clr":
             return f"{verb} logged='clr' to undo that, or 'log2' or 'log10' if the logarithms have that base."
         if self.form:
@@ -51,10 +54,11 @@ def find_logs(values: np.ndarray) -> Logs | None:
         return None
     proven = (
         _centred_logs(values)
-        or _logs_of_counts(known)
+        or _logs_of_counts(known, has_gaps=len(known) < 0.95 * values.size)
         or _logs_of_shares(values)
         or _logs_of_scaled_counts(values)
         or _logs_of_filtered_shares(values)
+        or _negated_logs(values)
     )
     return proven or (_signed_logs(values) if is_signed else _even_logs(values))
 
@@ -87,7 +91,8 @@ def _centred_logs(values: np.ndarray) -> Logs | None:
     return Logs(cause, base if base in ("log2", "log10") else "clr")
 
 
-def _logs_of_counts(known: np.ndarray) -> Logs | None:
+def _logs_of_counts(known: np.ndarray, has_gaps: bool) -> Logs | None:
+    """Where the zeros have become gaps, a logarithm of 0 is one read, and not a zero plus 1."""
     distinct = np.unique(known)[:300]
     least = distinct[0]
     # The least may stand for zero, and a whole logarithm gives a whole power in any table.
@@ -100,7 +105,7 @@ def _logs_of_counts(known: np.ndarray) -> Logs | None:
         if np.log10(2 * slack[is_telling]).sum() > -6 or (powers < 0.9).any():
             continue
         floor = float(f"{base**least:.2g}")
-        for added in (1.0 if least == 0 else 0.0, floor % 1):
+        for added in (1.0 if least == 0 and not has_gaps else 0.0, floor % 1):
             counts = powers - added
             if (np.abs(counts - counts.round()) <= slack)[is_telling].all():
                 return Logs("logarithms of counts", _form(name, added))
@@ -173,6 +178,9 @@ def _logs_of_filtered_shares(values: np.ndarray) -> Logs | None:
         return None
     for name, base in BASES.items():
         added = _added(values, base)
+        # With neither a pseudocount nor a negative value, the totals would be the only sign.
+        if not added and np.nanmin(values) >= 0:
+            continue
         amounts = base**values - added
         totals = np.nansum(amounts, 1)
         # A hundred amounts near 0 have powers near 1, which sum to 100 as well.
@@ -184,6 +192,13 @@ def _logs_of_filtered_shares(values: np.ndarray) -> Logs | None:
             if middle > 0.7 and high > 0.95 and top < 1.015:
                 return Logs("logarithms of shares", _form(name, added))
     return None
+
+
+def _negated_logs(values: np.ndarray) -> Logs | None:
+    if len(values) < 5 or np.nanmin(values) < 0:
+        return None
+    totals = (np.nansum(base**-values, 1) for base in BASES.values())
+    return Logs(_NEGATED) if any(np.allclose(own, 1, rtol=0.02) for own in totals) else None
 
 
 def _spread_of_totals(values: np.ndarray) -> float:

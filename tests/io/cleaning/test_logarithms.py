@@ -136,3 +136,14 @@ def test_small_shares_whose_powers_sum_to_100_and_some_oxides_raise_no_alarm(wri
     oxides = pd.DataFrame([40, 28, 10, 8, 3, 2] * rng.uniform(0.8, 1.2, (30, 6)), IDS).add_prefix("oxide ")
     for amounts in (some, oxides):
         np.testing.assert_allclose(io.read_table(write(amounts.to_csv())), amounts)
+
+
+def test_where_zeros_became_gaps_no_pseudocount_is_advised(write):
+    file = write(np.log(SEEN).to_csv())
+    assert "logged='ln' to undo that" in outcome(io.read_table, file, empty="zero")[1]
+    np.testing.assert_array_equal(io.read_table(file, empty="zero", logged="ln"), COUNTS)
+
+
+def test_negated_logarithms_get_no_advice_that_turns_the_effects_round(write):
+    said = outcome(io.read_table, write((-np.log10(shares(FILLED))).to_csv()))[1]
+    assert "Change the sign" in said and "to undo" not in said
