@@ -95,18 +95,32 @@ def test_numbers_that_name_the_rows_are_no_part(tmp_path, first):
     assert table.to_dict("list") == COUNTS.to_dict("list") and repr(*first) in said
 
 
+def vector(kind, *cells, classes=None):
+    """In R's ASCII format, for what rdata cannot write."""
+    head = [kind + (768 if classes else 0), len(cells), *cells]
+    return [*head, *attribute("class", texts(*classes)), 254] if classes else head
+
+
+def texts(*cells):
+    return [16, len(cells), *(item for cell in cells for item in (262153, len(cell), cell))]
+
+
+def attribute(name, value):
+    return [1026, 1, 262153, len(name), name, *value]
+
+
+@pytest.mark.parametrize("is_factor", [False, True])
+def test_an_outcome_with_names_is_matched_by_them(write, is_factor):
+    matrix = [14 + 512, 6, 5, 7, 3, 1, 2, 4, *attribute("dim", vector(13, 2, 3))]
+    matrix += [*attribute("dimnames", [19, 2, *texts("ka", "kb"), *texts("Aa", "Bb", "Cc")]), 254]
+    factor = [13 + 768, 2, 2, 1, *attribute("levels", texts("x", "y")), *attribute("class", texts("factor"))]
+    arm = factor if is_factor else [16 + 512, *texts("y", "x")[1:]]
+    lines = ["A", 2, 262656, 131840, 19 + 512, 2, *matrix, *arm, *attribute("names", texts("kb", "ka")), 254]
+    lines += [*attribute("names", texts("otu", "arm")), 254, ""]
+    assert io.read_metadata(write("\n".join(map(str, lines))))["arm"].to_dict() == {"ka": "x", "kb": "y"}
+
+
 def test_dates_are_no_parts_and_stay_numbers_in_the_metadata(write):
-    def vector(kind, *cells, classes=None):
-        """In R's ASCII format."""
-        head = [kind + (768 if classes else 0), len(cells), *cells]
-        return [*head, *attribute("class", texts(*classes)), 254] if classes else head
-
-    def texts(*cells):
-        return [16, len(cells), *(item for cell in cells for item in (262153, len(cell), cell))]
-
-    def attribute(name, value):
-        return [1026, 1, 262153, len(name), name, *value]
-
     lines = ["A", 2, 262656, 131840, 19 + 768, 4, *vector(14, 5, 7), *vector(14, 3, 1)]
     lines += vector(14, 18263, "NA", classes=["Date"]) + vector(14, 90000, 93600, classes=["POSIXct"])
     lines += attribute("names", texts("Aa", "Bb", "day", "at")) + attribute("class", texts("data.frame"))

@@ -1,7 +1,8 @@
 """The tables and vectors in an R file, out of their lists and S4 objects."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,35 @@ def parse(source: Source, dates_as_text: bool) -> Any:
         warnings.filterwarnings("ignore", module="rdata")
         extension = ".rda" if source.data.startswith(b"RD") else ".rds"
         parsed = rdata.parser.parse_data(source.data, extension=extension)
-        return rdata.conversion.convert(parsed, {**constructors, **own}, default_encoding="utf-8")
+        convert = partial(
+            rdata.conversion.convert, constructor_dict={**constructors, **own}, default_encoding="utf-8"
+        )
+        return _with_entry_names(parsed.object, convert(parsed), convert)
+
+
+def _with_entry_names(parsed: Any, value: Any, convert: Callable[[Any], Any]) -> Any:
+    """rdata drops the names of a factor's or a text vector's entries, which say whose outcome each is."""
+    kind = parsed.info.type.name
+    if isinstance(value, dict) and kind in ("VEC", "LIST"):
+        members = parsed.value if kind == "VEC" else _linked(parsed)
+        if len(members) == len(value):
+            pairs = zip(members, value.items(), strict=True)
+            return {name: _with_entry_names(member, item, convert) for member, (name, item) in pairs}
+    is_labels = kind == "STR" or hasattr(value, "categories")
+    if is_labels and parsed.attributes is not None:
+        names = _members(convert(parsed.attributes)).get("names")
+        if names is not None:
+            return require("pandas", "Reading files").Series(value, list(map(str, names)))
+    return value
+
+
+def _linked(parsed: Any) -> list[Any]:
+    """The objects of an .rda file, each of which leads to the next."""
+    members = []
+    while parsed.info.type.name == "LIST":
+        member, parsed = parsed.value
+        members.append(member)
+    return members
 
 
 def named_items(file: str, top: Any) -> dict[str, Item]:
@@ -126,6 +155,8 @@ def _of_matrix_package(file: str, matrix: Any) -> np.ndarray:
 
 def names_of(vector: Any) -> list[str] | None:
     """Those of its entries, if it has any."""
+    if type(vector).__name__ == "Series":
+        return list(vector.index)
     for names in getattr(vector, "coords", {}).values():
         return list(map(str, names.values))
     return None
@@ -133,9 +164,9 @@ def names_of(vector: Any) -> list[str] | None:
 
 def as_column(vector: Any) -> Any:
     """With None for R's NA. A factor stays one."""
+    vector = getattr(vector, "values", vector)
     if hasattr(vector, "categories"):
         return vector
-    vector = getattr(vector, "values", vector)
     cells = np.ma.getdata(vector).astype(object)
     cells[np.ma.getmaskarray(vector)] = None
     return cells
