@@ -89,16 +89,18 @@ def _slope_of_kinks(work: Work, length: float) -> float:
 
 
 @kernel
-def _change_of_slope(work: Work) -> tuple[float, float]:
-    """The loss's, since the start; and the largest move of a prediction in the whole step."""
-    step, slope, farthest = work.step, 0.0, 0.0
+def _change_of_slope(work: Work, length: float) -> tuple[float, int, int]:
+    """The loss's, since the start. Also how many predictions the step moves, and this share of it far."""
+    step, slope, n_moved, n_far = work.step, 0.0, 0, 0
     for k in range(len(step.origin)):
         new, old, target, origin = work.point.slope[k], step.origin_slope[k], step.target[k], step.origin[k]
+        # Counts vectorise, where a maximum would not.
         for i in range(np.uint64(len(new))):
-            slope += (target[i] - origin[i]) * (new[i] - old[i])
-        for i in range(np.uint64(len(new))):
-            farthest = max(farthest, abs(target[i] - origin[i]))
-    return slope, farthest
+            move = target[i] - origin[i]
+            slope += move * (new[i] - old[i])
+            n_moved += not abs(move) <= _STILL
+            n_far += length * abs(move) > _SHORT
+    return slope, n_moved, n_far
 
 
 @kernel
@@ -114,18 +116,16 @@ def search_line(work: Work, is_cautious: bool) -> float:
     copy_rows(step.target, point.prediction)
     low, high, low_slope, high_slope, length = 0.0, 1.0, first_slope, math.inf, 1.0
     for _ in range(_MOST_TRIALS):
-        rise, farthest = _change_of_slope(work)
+        rise, n_moved, n_far = _change_of_slope(work, length)
         rise += length * bend
         slope = smooth_slope + rise + _slope_of_kinks(work, length)
-        allowed = -first_slope * (
-            _OVERSHOOT_IF_FLAT if length * farthest > _SHORT or is_cautious else _OVERSHOOT
-        )
+        allowed = -first_slope * (_OVERSHOOT_IF_FLAT if n_far > 0 or is_cautious else _OVERSHOOT)
         if work.status.is_proximal and 0 < slope <= allowed:
             # A norm's slope can jump early. Those halfway and at the end bound the objective's change.
             allowed = -(smooth_slope + rise / 2 + _slope_of_kinks(work, length / 2))
         is_flat = length == 1 or slope >= _FLAT_ENOUGH * first_slope
         is_at_kink = work.status.is_proximal and slope < 0 and high - length < 1e-2 * length
-        if farthest <= _STILL or (slope <= allowed and is_flat) or is_at_kink:
+        if n_moved == 0 or (slope <= allowed and is_flat) or is_at_kink:
             break
         if slope < 0:
             low, low_slope = length, slope
