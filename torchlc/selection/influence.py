@@ -67,7 +67,7 @@ class Influence(Report):
 
     def _groups(self, part: int | str) -> list[str]:
         rows, names = self.samples(part), self._group_names or []
-        codes = [] if rows is None else self._units[rows.tolist()]
+        codes = [] if rows is None else self._units[rows.tolist()].tolist()
         return [names[code] for code in dict.fromkeys(codes)]
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
