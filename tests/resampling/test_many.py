@@ -83,6 +83,17 @@ def test_paths_and_their_tops_are_those_of_a_loop(name):
         assert_close((found.coef[k], found.gic[k], tops[k]), (own.coef, own.gic, own.lams[0]))
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_solve_takes_gaps_in_a_frame_but_not_in_a_tensor(name):
+    values, model = with_gaps(MODELS[name][0]), MODELS[name][1]
+    fit = torchlc.solve(X, pd.DataFrame(values.T.numpy(), columns=NAMES), 0.05, **model)
+    assert fit.outcome_names == NAMES
+    for k in range(3):
+        assert_close(fit.coef[k], torchlc.solve(X, lam=0.05, **alone(values[k], model)).coef)
+    with pytest.raises(ValueError, match="NaN"):
+        torchlc.solve(X, values, 0.05, **model)
+
+
 def test_learned_lambdas_are_those_of_a_loop():
     found = torchlc.learn_lambda(X, with_gaps(Y), n_starts=4, steps=4)
     for k, values in enumerate(with_gaps(Y)):

@@ -121,6 +121,11 @@ def read_problem(
         check_nonnegative("sample_weight", weight)
         if loss._y_dims > 1 and not is_under_transform():
             read.counted = weight.reshape(-1, n).bool().any(0)
+    if _has_gaps(y, loss) and not masks:
+        is_known = read("y", y.notna().astype(float), n=n)
+        weight = is_known if weight is None else weight * is_known
+        # A gap gets a value that the loss accepts, and no weight.
+        y = y.bfill().ffill()
     response, levels = loss._read_response(y, read)
     shift = _read_offset(offset, loss, response, levels, read)
     has_offset = shift is not None and bool(plain(shift).any())
@@ -215,6 +220,13 @@ def refuse_group_of_outcomes(penalty: Any, loss: Loss, n_outcomes: int) -> None:
             f'penalty="group" ties a part across the classes of one outcome, but y has {n_outcomes} '
             'outcomes, which share no parts. Pass penalty="l1", or a GroupL2 for groups of parts.'
         )
+
+
+def _has_gaps(y: Any, loss: Loss) -> bool:
+    """Only a frame of several outcomes can. In a tensor, as from a network, NaN is a fault."""
+    if not is_frame(y) or loss._outcome.has_times or loss._outcome.has_class_axis:
+        return False
+    return y.shape[1] > 1 and bool(y.isna().any(axis=None))
 
 
 def _read_design(X: Any, given: tuple[Any, ...], masks: bool) -> Tensor:

@@ -62,7 +62,8 @@ def solve(
 
     Args:
         X: (..., n, p), log-transformed parts; see `clr`.
-        y: (..., n), the response; 0 or 1 for two classes. See also `Multinomial` and `Survival`.
+        y: (..., n), the response; 0 or 1 for two classes. See also `Multinomial` and `Survival`. In a
+            frame with a column for each of several outcomes, NaN is a gap, and gets a weight of 0.
         lam: A number or (...). None means `theoretical_lambda` for the samples that have weight.
         lam_ratio: In place of `lam`, a share of each member's own `lambda_max`, differentiably.
         loss: "ls", "huber", "logistic", "squared-hinge", "huberized-hinge", "multinomial", "poisson", "cox",
