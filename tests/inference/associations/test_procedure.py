@@ -88,7 +88,7 @@ def test_bad_input(change, message):
 @pytest.mark.sweep
 def test_a_slice_of_the_calibration(name, data_root):
     runs = [
-        [changes.from_signal(name, count, way, seed) for way in changes.WAYS for seed in range(4)]
+        [changes.from_signal(name, count, way, seed) for way in changes.WAYS for seed in range(10)]
         for count in (5, 20)
     ]
     true, false, true_by_median, _ = np.sum(runs, 1).T

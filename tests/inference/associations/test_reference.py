@@ -70,6 +70,32 @@ def test_anaerobes_are_commoner_below_the_gum_line(data_root):
         assert len(associations(table.drop(sample), sheet["body_subsite"].drop(sample)).associated) >= 10
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_where_one_community_gives_way_to_another_both_are_named(seed):
+    rng, gradient = np.random.default_rng(seed), np.linspace(-1, 1, 80)
+    slopes = np.repeat([-5, 5], 60) * rng.uniform(0.5, 1.5, 120)
+    amounts = np.exp(rng.normal(0, 0.5, (80, 120)) + np.outer(gradient, slopes))
+    counts = rng.poisson(300 * amounts / amounts.sum(1, keepdims=True))
+    with pytest.warns(torchlc.DataWarning, match="reference is in doubt"):
+        found = associations(counts, gradient)
+    is_right = (found.q_value < 0.05).numpy() & (np.sign(slopes) == found.effect.sign().numpy())
+    assert min(is_right[:60].sum(), is_right[60:].sum()) >= 50
+
+
+def test_the_acidobacteria_of_soils_part_by_ph(data_root):
+    """As in Lauber et al. (2009), subgroup 1 belongs to acid soils, and subgroup 4 to alkaline ones."""
+    file = f"{data_root}/pHSoilData/pH_soil/238_otu_table.biom"
+    sheet = torchlc.io.read_metadata(f"{data_root}/pHSoilData/pH_soil/88soils_metadata.txt")
+    table = torchlc.io.read_table(file, metadata=sheet).drop("103.BB1")
+    found = thinning.unwarned(table, sheet["ph"][table.index])
+    effects, classes = found.to_frame()["effect"][found.associated], torchlc.io.read_taxonomy(file)["class"]
+    falling, rising = (
+        effects[classes[effects.index] == name] for name in ("Acidobacteriia", "[Chloracidobacteria]")
+    )
+    assert len(effects) > 400 and found.is_reference_in_doubt
+    assert len(falling) >= 20 and (falling < 0).all() and len(rising) >= 20 and (rising > 0).all()
+
+
 def test_against_spike_ins_the_native_flora_falls_after_a_transplant(data_root):
     table, sheet, spikes = studies.spike_ins()
     is_late = sheet["study_condition"].isin(["d7", "d14"])

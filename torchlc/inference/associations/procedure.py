@@ -45,8 +45,9 @@ def associations(
         log(s + f) / c  -  sum over R of log(s + f) / sum over R of c,      c = mean(s / (s + f))
 
     R holds the common parts near the commonest slope. So it is assumed that the largest set of parts that
-    move alike is the one that does not change. With `reference` or `totals`, s is the absolute amount, and no
-    R is needed. Counts are first thinned at random to an equal depth at every y.
+    move alike is the one that does not change. If no slope stands out, the median serves. With
+    `reference` or `totals`, s is the absolute amount, and no R is needed. Counts are first thinned at random
+    to an equal depth at every y.
 
     Args:
         table: Counts, proportions or concentrations, and not their logs.

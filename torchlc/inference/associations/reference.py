@@ -1,5 +1,6 @@
 """Each part's change against the parts that do not change, for one regressor."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,8 @@ LEAST_CARRIERS = 3
 # like any.
 _FLOOR_QUANTILES = (0.02, 0.1, 0.3)
 _ROUNDS, _MOST_VOTERS = 4, 500
+# The commonest slope has settled if the last round moves it by less than this share of a standard error.
+_SETTLED = 0.25
 # A part belongs to the reference while it is within so many standard errors of no change.
 _UNCHANGED = 2.0
 # The reference is in doubt if this share of the parts, and so many, lie so far to one side of it. In a large
@@ -89,16 +92,14 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
         return Changes(level.parts, effect, error, none, logs, follows, none, False, level.kept.min())
 
     # When some parts grow, the shares of all others shrink by one factor. That is the commonest slope.
-    totals = measured.table.sum(1)
-    level = _Levelled(measured, totals, x, contrast)
-    shift = _commonest_slope(level, x, contrast, 0.0)
+    level = _Levelled(measured, measured.table.sum(1), x, contrast)
+    shift, is_settled = _central_slope(level, x, contrast, _mode)
+    if not is_settled:
+        # One community gives way to another, as along a soil's pH, and no slope is the commonest.
+        shift, _ = _central_slope(level, x, contrast, _median)
     share_slope, share_error = contrast.slopes(np.log(level.amounts + level.floors))
     shares = np.full((2, measured.table.shape[1]), np.nan)
     shares[:, level.parts] = share_slope, share_error
-    if measured.has_depth and kept_shares(shift * x).min() < 1:
-        # It is the unchanged parts that must have equal reads at every x.
-        level = _Levelled(measured, totals, x, contrast, shift)
-        shift = _commonest_slope(level, x, contrast, shift)
     logs, follows = _floored_logs(level.amounts / np.exp(shift * x)[:, None], level.floors)
 
     surprise = np.abs(np.divide(*contrast.slopes(logs)))
@@ -109,7 +110,7 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
     # Rare parts seldom show a change, so the commoner half is also judged on its own.
     # With few degrees of freedom, a t statistic is about so much larger than the normal one with its tail.
     z = (effect / error)[level.commonest] / (1 + (1 + _DOUBT_Z**2) / (4 * contrast.df))
-    is_in_doubt = _is_one_sided(z) or _is_one_sided(z[: (len(z) + 1) // 2])
+    is_in_doubt = not is_settled or _is_one_sided(z) or _is_one_sided(z[: (len(z) + 1) // 2])
     return Changes(
         level.parts, effect, error, is_relative, logs, follows, is_reference, is_in_doubt, level.kept.min()
     )
@@ -118,16 +119,15 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
 class _Levelled:
     """The amounts per `unit` of the common parts, once x no longer tells how well a sample detects them.
 
-    Thinning comes first, since depth also decides which parts are common, and which seem not to change.
+    Thinning comes first, since depth also decides which parts are common, and which seem not to change. It
+    evens out the totals. Evening out the reference's reads would leave next to none where it dwindles.
     """
 
-    def __init__(
-        self, measured: Measured, unit: np.ndarray, x: np.ndarray, contrast: Contrast, shift: float = 0.0
-    ) -> None:
+    def __init__(self, measured: Measured, unit: np.ndarray, x: np.ndarray, contrast: Contrast) -> None:
         table, self.kept = measured.table, np.ones(len(x))
         if measured.has_depth:
             (slope,), _ = contrast.slopes(np.log(unit)[:, None])
-            self.kept = kept_shares((slope + shift) * x)
+            self.kept = kept_shares(slope * x)
             table = thinned(table, self.kept, measured.seed)
         unit = unit * self.kept if measured.unit is not None else table.sum(1)
         unit = np.where(unit > 0, unit, 1.0)
@@ -176,13 +176,22 @@ def _floored_logs(amounts: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, 
     return np.log(floored, out=floored), follows
 
 
-def _commonest_slope(level: _Levelled, x: np.ndarray, contrast: Contrast, shift: float) -> float:
-    voters = level.commonest[:_MOST_VOTERS]
+def _central_slope(
+    level: _Levelled, x: np.ndarray, contrast: Contrast, centre: Callable[[np.ndarray, np.ndarray], float]
+) -> tuple[float, bool]:
+    """The `centre` of the parts' slopes, and whether it settled. A floor damps slopes, so it takes rounds."""
+    voters, shift = level.commonest[:_MOST_VOTERS], 0.0
     amounts, floors = level.amounts[:, voters], level.floors[voters]
     for _ in range(_ROUNDS):
         logs, follows = _floored_logs(amounts / np.exp(shift * x)[:, None], floors)
-        shift += _mode(*contrast.slopes(logs / follows))
-    return shift
+        slopes, errors = contrast.slopes(logs / follows)
+        step = centre(slopes, errors)
+        shift += step
+    return shift, bool(abs(step) <= _SETTLED * np.median(errors))
+
+
+def _median(values: np.ndarray, _: np.ndarray) -> float:
+    return float(np.median(values))
 
 
 def _mode(values: np.ndarray, errors: np.ndarray) -> float:
