@@ -47,6 +47,18 @@ def test_of_several_tables_the_one_that_is_taken_is_named(tmp_path):
         assert_table(io.read_table(file, "rows", sheet=sheet), small)
 
 
+def test_a_larger_matrix_of_memberships_is_not_taken_for_the_counts(tmp_path):
+    clades = pd.DataFrame(np.tri(20)).rename(index="part{}".format, columns="clade{}".format)
+    rdata.write_rda(file := tmp_path / "all.rda", {"A": clades, "x": FRAME})
+    with pytest.warns(DataWarning, match="'x' is taken, and not 'A'"):
+        assert_table(io.read_table(file, "rows"))
+
+
+def test_central_park_gives_its_counts_and_not_its_tree(data_root):
+    with pytest.warns(DataWarning, match="'x' is taken, and not 'A'"):
+        assert io.read_table(f"{data_root}/CentralPark/cps_pH_processed.RDS").shape == (580, 3379)
+
+
 def test_a_summarized_experiment_with_a_sparse_assay(write, monkeypatch):
     def bioconductor_frame(names, **columns):
         listed = {name: np.array(cells) for name, cells in columns.items()}

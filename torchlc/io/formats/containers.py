@@ -122,6 +122,11 @@ def _is_long(frame: Any) -> bool:
     return has_numbers and any(2 * frame[name].nunique() <= len(frame) for name in labelled)
 
 
+def _is_indicator(frame: Any) -> bool:
+    """Zeros and ones alone, as in the matrix of a tree's clades, are no amounts, however large the table."""
+    return bool(((frame == 0) | (frame == 1)).all(axis=None))
+
+
 def _under_ids(frame: Any) -> Any:
     """With the ids that it has as a sheet, also where those stand in its first column."""
     sheet = _as_sheet(frame)
@@ -154,8 +159,9 @@ def _pick(name: str, items: dict[str, Item], sheet: str | int | None) -> list[st
         raise fault(
             name, "holds no matrix, data frame or phyloseq object of numbers. Export the table as CSV."
         )
-    numeric.sort(key=lambda key: -frames[key].value.size)
-    if numeric[1:] and 2 * frames[numeric[1]].value.size > frames[numeric[0]].value.size:
+    sizes = {key: 0 if _is_indicator(frames[key].value) else frames[key].value.size for key in numeric}
+    numeric.sort(key=lambda key: -sizes[key])
+    if numeric[1:] and (2 * sizes[numeric[1]] > sizes[numeric[0]] or not sizes[numeric[0]]):
         raise fault(name, f"has the tables {listing(numeric)}. Choose one with sheet=.")
     # One column is a response, and no composition.
     return numeric[:1] + [key for key in numeric[1:] if min(frames[key].value.shape) > 1]
