@@ -26,7 +26,7 @@ test-bounds: $(VENV)/has-dev
 
 # The layer, compile and export, on the lowest torch and NumPy that pyproject.toml allows.
 test-lowest: $(VENV)/lowest
-	$</bin/python -m pytest -q -m "not slow" tests/nn/test_operator.py tests/nn/test_unrolled.py tests/nn/test_graphs.py
+	$</bin/python -m pytest -q -m "sweep or not slow" tests/nn/test_operator.py tests/nn/test_unrolled.py tests/nn/test_graphs.py
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -69,6 +69,7 @@ def test_repeats_and_cages():
         torchlc.analyse(table, IS_CASE, groups=cage)
 
 
+@pytest.mark.slow
 def test_cohorts_are_adjusted_for_and_each_is_held_out():
     result = torchlc.analyse(BY_BATCH, FOLLOWS_BATCH, cohorts=BATCH, n_subsamples=10)
     assert not result.has_signal and not result.associated and list(result.held_out_by_cohort) == list("0123")

@@ -117,6 +117,7 @@ def test_absent_parts_are_flagged_by_their_effect_though_outside_the_signature(a
         assert (model.frame(lacking, None, None, True)["flag"] == "outside").mean() > 0.8
 
 
+@pytest.mark.slow
 def test_a_gap_in_a_covariate_voids_its_own_sample_alone():
     age = np.random.default_rng(1).normal(size=len(Y))
     analysis = torchlc.analyse(TABLE, Y + age, age, n_subsamples=10)

@@ -78,6 +78,7 @@ def analysed(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_the_classes_are_counted_after_all_samples_have_gone(analysed):
     table, _ = counts_with(2 * Y)
     table.iloc[:3] //= 20
@@ -90,6 +91,7 @@ def test_the_classes_are_counted_after_all_samples_have_gone(analysed):
     assert facts["rests_on"].keys() == set(facts["selected"]) and "most influential samples" in text
 
 
+@pytest.mark.slow
 def test_the_samples_that_a_signature_rests_on_do_remove_its_part():
     table, _ = counts_with(0.5 * Y)
     result = torchlc.analyse(table, Y, n_subsamples=20)
@@ -108,6 +110,7 @@ def test_a_trial_gets_its_change_over_time_and_no_model(analysed, capsys):
     assert main(["predict", "output", "table.csv"]) == 1 and "has no model" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_totals_count_the_parts_that_were_filtered_out(analysed):
     table, totals = counts_with(np.outer(Y, [0.0, -1.0]), noise=0.1)
     for sample in np.flatnonzero(Y):
@@ -118,6 +121,7 @@ def test_totals_count_the_parts_that_were_filtered_out(analysed):
     assert "thinned at random" in text and "measured total" in text
 
 
+@pytest.mark.slow
 def test_doubt_of_the_reference_stands_in_the_first_lines(analysed):
     table, _ = counts_with(np.outer(Y, np.full(14, -1.5)))
     facts, text = analysed(table[:9], {"state": STATE[:9]}, "--target", "state")
@@ -159,6 +163,7 @@ def test_a_sample_without_its_spike_in_is_left_out_and_the_total_is_told(analyse
     assert "All parts together: higher where state is well" in facts["finding"]
 
 
+@pytest.mark.slow
 def test_the_methods_and_notes_follow_the_design(analysed):
     table, sheet = trial(lambda week: 0 * week)
     _, text = analysed(table, sheet, "--target", "arm", "--groups", "subject", "--covariates", "week")
@@ -173,6 +178,7 @@ def test_a_part_is_called_by_its_last_rank_that_is_a_name():
     assert described("OTU1", ["OTU1"], {"OTU1": lineage})[0] == "Blautia (OTU1)"
 
 
+@pytest.mark.slow
 def test_survival_leads_with_hazard_ratios_also_without_a_finding(analysed):
     sheet = {"time": np.random.default_rng(0).exponential(size=40), "died": 1 * (np.arange(40) % 5 > 0)}
     facts, text = analysed(counts_with(0 * Y)[0], sheet, "--target", "time", "--event", "died")

@@ -81,6 +81,7 @@ def test_each_outcome_goes_from_files_to_a_report_and_to_new_predictions(command
     assert list(predicted.index) == IDS[::-1] and predicted.corr(SIGNAL, method="spearman") > 0.9
 
 
+@pytest.mark.slow
 def test_where_picks_samples_and_the_report_leads_with_the_parts_that_change(command):
     SHEET.assign(age=SHEET["noise"].where(np.arange(90) % 4 > 0)).to_csv("metadata.csv")
     text = analyse(command, "stage", "--where", "stage=a,c", "--covariates", "age", "--cohorts", "site")
@@ -108,12 +109,14 @@ def test_where_picks_samples_and_the_report_leads_with_the_parts_that_change(com
     assert "--where names 'x'" in analyse(command, "stage", "--where", "stage=a,x", code=1)
 
 
+@pytest.mark.slow
 def test_the_command_runs_on_the_kernels(command, monkeypatch):
     monkeypatch.setenv("TORCHLC_ENGINE", "auto")
     monkeypatch.setattr(torch_engine, "fit", lambda *_: pytest.fail("The torch engine was called."))
     analyse(command, "level", *FLAGS["level"])
 
 
+@pytest.mark.slow
 def test_noise_is_no_signal_and_a_failed_run_leaves_the_report_whole(command, monkeypatch):
     assert analyse(command, "noise").startswith("No signal")
     before = {file.name: file.read_bytes() for file in Path("output").iterdir()}
@@ -139,6 +142,7 @@ def test_bad_input_is_one_line_and_exit_code_1(command, flags, message):
 
 
 @pytest.mark.filterwarnings("ignore::torchlc.DataWarning")
+@pytest.mark.slow
 def test_one_sheet_of_oxides_and_its_inspection(command, data_root):
     files = [Path(data_root).parent / "file-cases" / name for name in ("oxides.csv", "oxides-metadata.csv")]
     pd.concat([pd.read_csv(file, index_col=0) for file in files], axis=1).to_csv("sheet.csv")

@@ -21,6 +21,7 @@ LOSSES = {"ls": "ls", "huber": "huber", "fixed": torchlc.Huber(scale=1.0)}
 
 @pytest.mark.parametrize("size", [1e-300, 1e-165, 1e-130, 1e130, 1e155, 1e300])
 @pytest.mark.parametrize("name", ["X", "y", "covariates", "constraints"])
+@pytest.mark.sweep
 def test_a_size_is_solved_or_refused(name, size):
     data = {"X": X, "y": Y, "covariates": Z, "constraints": normal(12, 2)}
     expected, scaled = solve(**data, lam_ratio=0.3), data | {name: data[name] * size}
@@ -35,6 +36,7 @@ def test_a_size_is_solved_or_refused(name, size):
 @pytest.mark.parametrize("junk", [1e15, -1e100, 1e300])
 @pytest.mark.parametrize("name", ["X", "y", "covariates", "offset"])
 @pytest.mark.parametrize("loss", [*LOSSES, "logistic", "poisson", "cox", "multinomial"])
+@pytest.mark.sweep
 def test_a_row_without_weight_changes_nothing(loss, name, junk):
     y = Y if loss in LOSSES else (Y.median() < Y).double()
     if loss in ("poisson", "cox", "multinomial"):

@@ -73,6 +73,7 @@ def test_reference_fits(case, data_root):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.sweep
 def test_random_models(seed):
     rng = np.random.default_rng(seed)
     n, p = rng.choice([12, 30, 70]), rng.choice([6, 25, 60])

@@ -11,6 +11,7 @@ from ..calibration import NOISES, Case
 from ..problems import normal
 
 
+@pytest.mark.slow
 def test_intervals_hold_under_a_strong_signal_or_are_withheld(data_root):
     covered, answered, asked = np.sum([changes.from_own_formula("hmp2", 1, seed) for seed in range(3)], 0)
     assert covered >= 0.9 * answered and answered == asked

@@ -61,6 +61,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.sweep
 def test_the_iterations_reach_the_exact_fit(name):
     (model, y, data), weight = MODELS[name], (normal(2, 40) + 1.5).relu()
     exact = solve(X, y, 0.05, sample_weight=weight, **model, **data)

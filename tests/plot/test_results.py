@@ -20,6 +20,7 @@ def close_figures():
 
 
 @pytest.mark.parametrize("lam", [0.1, 9.0])
+@pytest.mark.sweep
 def test_every_plot_draws_long_names_inside_the_figure_also_when_empty(lam):
     model = {"names": NAMES, "loss": "huber"}
     path, stable = (

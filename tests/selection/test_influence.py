@@ -62,6 +62,7 @@ class Median(torchlc.Loss):
         return v + (y - v).clamp(-step, step)
 
 
+@pytest.mark.slow
 def test_a_fit_without_a_gradient_in_the_weights_still_finds_the_few_samples():
     X = normal(60, 6)
     y = 2 * (X[:, 0] - X[:, 1]) + normal(60, seed=1) / 2

@@ -56,12 +56,14 @@ def response(loss, n):
 
 
 @pytest.mark.parametrize("loss", ["multinomial", "cox", "poisson"])
+@pytest.mark.sweep
 def test_a_wide_ridge_is_differentiated_on_the_samples_side(loss):
     model = {"lam": 0.05, "loss": loss, "penalty": "ridge", "solver": DouglasRachford(engine="torch")}
     assert 0 < measured(normal(2, 25, 640), response(loss, 25), **model).largest_system <= 5 * (25 + 3)
 
 
 @pytest.mark.parametrize(("engine", "penalty"), [("compiled", "l1"), ("compiled", "group"), ("torch", "l1")])
+@pytest.mark.slow
 def test_twenty_classes_hold_nothing_like_their_square_times_the_parts(engine, penalty):
     model = {"lam_ratio": 0.2, "loss": "multinomial", "penalty": penalty}
     seen = measured(
@@ -78,6 +80,7 @@ def grouped_episodes(engine, count=2):
     return fit, torch.autograd.grad(fit.coef.sin().sum(), X)[0]
 
 
+@pytest.mark.slow
 def test_wide_groups_of_classes_take_few_newton_steps_on_the_torch_engine():
     (fit, gradient), (compiled, compiled_gradient) = grouped_episodes("torch"), grouped_episodes("compiled")
     assert fit.n_iter.max() <= 6
@@ -85,6 +88,7 @@ def test_wide_groups_of_classes_take_few_newton_steps_on_the_torch_engine():
     assert count_device_work(lambda: grouped_episodes("torch")).synchronisations < 100
 
 
+@pytest.mark.slow
 def test_a_start_that_did_not_come_near_is_dropped(monkeypatch):
     monkeypatch.setattr(approach, "_MOST_STEPS", 14)
     with Allocations() as seen:

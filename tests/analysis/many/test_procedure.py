@@ -75,6 +75,7 @@ def test_it_says_how_each_was_taken_and_predicts_in_its_own_units(found):
     assert standardised * Y["logged"].std(ddof=0) + Y["logged"].mean() == pytest.approx(predicted["logged"])
 
 
+@pytest.mark.slow
 def test_neither_the_order_nor_the_form_of_the_input_plays_a_role(found):
     order = RNG.permutation(N)
     with torch.inference_mode():
@@ -83,6 +84,7 @@ def test_neither_the_order_nor_the_form_of_the_input_plays_a_role(found):
     assert again.held_out.to_numpy() == pytest.approx(found.held_out.to_numpy()[order], abs=1e-4, nan_ok=True)
 
 
+@pytest.mark.slow
 def test_what_a_covariate_or_a_cohort_explains_is_not_the_tables():
     site = pd.Series(np.resize(["a", "b", "c", "d"], N), TABLE.index, name="site")
     table = TABLE.assign(t5=TABLE["t5"] * np.where(site == "a", 30, 1))
@@ -98,12 +100,14 @@ def test_what_a_covariate_or_a_cohort_explains_is_not_the_tables():
         )
 
 
+@pytest.mark.slow
 def test_the_error_is_the_spread_of_the_scores_of_noise():
     frame = analyse_many(TABLE, np.random.default_rng(1).normal(size=(200, N))).to_frame()
     assert frame["error"].mean() == pytest.approx(frame["score"].std(), rel=0.2)
 
 
 @pytest.mark.parametrize("limit", [-np.inf, 0.0])
+@pytest.mark.slow
 def test_a_covariate_whose_effect_is_bent_by_ranks_or_a_limit_is_no_signal(limit):
     rng = np.random.default_rng(2)
     age = pd.Series(np.where(np.arange(N) % 2, 1.0, -1.0) * rng.gamma(2, 0.5, N), TABLE.index, name="age")
@@ -132,6 +136,7 @@ def test_an_outcome_of_one_cohort_gets_no_score_when_cohorts_are_held_out(tmp_pa
     found.save(tmp_path)
 
 
+@pytest.mark.slow
 def test_noise_that_belongs_to_the_subject_is_named_only_without_the_subjects():
     subject = np.arange(N) // 8
     table, _ = counts_with(np.zeros(N), 30, subjects=subject, depth=10**7)
@@ -150,12 +155,14 @@ def test_noise_that_belongs_to_the_subject_is_named_only_without_the_subjects():
 
 
 @pytest.mark.parametrize("ids", [np.arange(N) // 8, [f"m{k // 8}" for k in range(N)]])
+@pytest.mark.slow
 def test_subjects_among_the_outcomes_are_noticed(ids):
     with pytest.warns(torchlc.DataWarning) as caught:
         analyse_many(TABLE, Y.iloc[:, :2].assign(Subject=ids))
     assert "groups='Subject'" in str(caught[-1].message)
 
 
+@pytest.mark.slow
 def test_an_outcome_that_is_predicted_through_depth_is_told_of():
     rng = np.random.default_rng(3)
     depth = np.exp(rng.normal(6.5, 0.7, N))
@@ -232,6 +239,7 @@ def test_the_command_goes_from_two_files_to_a_report_and_to_predictions(
 
 @pytest.mark.filterwarnings("always::torchlc.DataWarning")
 @pytest.mark.parametrize("has_sheet", [False, True, "without age"])
+@pytest.mark.slow
 def test_the_command_finds_its_columns_in_the_metadata_or_beside_the_outcomes(
     has_sheet, tmp_path, monkeypatch
 ):

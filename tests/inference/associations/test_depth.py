@@ -73,6 +73,7 @@ HIDDEN = {
 
 
 @pytest.mark.parametrize("form", HIDDEN)
+@pytest.mark.sweep
 def test_the_level_holds_where_reads_were_scaled_or_filtered(form):
     tables = [HIDDEN[form](uneven(6, seed)) for seed in range(20)]
     assert sum(bool(thinning.unwarned(table, Y).associated) for table in tables) <= 2

@@ -85,6 +85,7 @@ def test_visits_in_no_clear_order_are_told_of():
         )
 
 
+@pytest.mark.slow
 def test_the_diet_trial_with_and_without_a_planted_change(data_root):
     table, sheet = studies.diet_trial()
     table, design = table.loc[sheet.index], {"groups": sheet["Participant"], "time": sheet["Timepoint"]}

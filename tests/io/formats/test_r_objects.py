@@ -54,6 +54,7 @@ def test_a_larger_matrix_of_memberships_is_not_taken_for_the_counts(tmp_path):
         assert_table(io.read_table(file, "rows"))
 
 
+@pytest.mark.slow
 def test_central_park_gives_its_counts_and_not_its_tree(data_root):
     with pytest.warns(DataWarning, match="'x' is taken, and not 'A'"):
         assert io.read_table(f"{data_root}/CentralPark/cps_pH_processed.RDS").shape == (580, 3379)
