@@ -32,8 +32,8 @@ ADELIE_SECONDS = 60
 GROUP_SIZE = 5
 
 
-def simulated(n, p):
-    rng = np.random.default_rng(0)
+def simulated(n, p, seed=0):
+    rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, p))
     y = X[:, :10] @ np.tile([1.0, -1.0], 5) + 2 * rng.normal(size=n)
     return X, y, studies.halves(y)
@@ -141,7 +141,7 @@ def noisy_responses(combo):
 
 
 def free_scale_rows():
-    X, y, _ = map(torch.from_numpy, simulated(200, 2000))
+    drawn = [[torch.from_numpy(array) for array in simulated(200, 2000, seed)[:2]] for seed in range(5)]
     parts = torch.arange(2000)
     lineages = [[f"{size}:{part // size}" for size in (400, 80, 16, 4, 1)] for part in range(2000)]
     models = {
@@ -151,11 +151,14 @@ def free_scale_rows():
         "a tree": lambda package: {"penalty": package.Tree.from_taxonomy(lineages).penalty()},
     }
 
-    def fit(package, model):
-        package.solve(X, y, lam_ratio=0.2, **model(package))
+    def fit(package, model, count):
+        for X, y in drawn[:count]:
+            package.solve(X, y, lam_ratio=0.2, **model(package))
 
     for name, model in models.items():
-        yield f"200 by 2,000 with a free scale, {name}", partial(fit, model=model)
+        # Under constraints the time differs widely between tables, so one would say little.
+        count, tables = (5, ", five tables") if "constraints" in name else (1, "")
+        yield f"200 by 2,000 with a free scale, {name}{tables}", partial(fit, model=model, count=count)
 
 
 def release_rows():

@@ -83,7 +83,7 @@ def test_where_one_community_gives_way_to_another_both_are_named(seed):
 
 
 def test_the_acidobacteria_of_soils_part_by_ph(data_root):
-    """As in Lauber et al. (2009), subgroup 1 belongs to acid soils, and subgroup 4 to alkaline ones."""
+    """Subgroup 1 is known from acid soils, and subgroup 4 from neutral and alkaline ones."""
     file = f"{data_root}/pHSoilData/pH_soil/238_otu_table.biom"
     sheet = torchlc.io.read_metadata(f"{data_root}/pHSoilData/pH_soil/88soils_metadata.txt")
     table = torchlc.io.read_table(file, metadata=sheet).drop("103.BB1")
