@@ -27,6 +27,8 @@ def test_the_links_hold_and_the_examples_without_data_run(page, tmp_path, monkey
 
 @pytest.mark.parametrize("page", [page for page in PAGES if without_data(blocks_of(page)) != blocks_of(page)])
 @pytest.mark.slow
+# Along the soils' pH most parts change, and the README's example rightly says so.
+@pytest.mark.filterwarnings("ignore:The reference is in doubt")
 def test_the_examples_on_real_files_run(page, tmp_path, monkeypatch, data_root):
     for name, file in FILES.items():
         shutil.copy(f"{data_root}/{file}", tmp_path / name)

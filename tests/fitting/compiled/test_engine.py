@@ -135,6 +135,14 @@ def test_solutions_and_gradients_agree(name, variant, seed, forbid_torch_engine)
         assert_close(gradient, reference, rtol=1e-6, atol=1e-7 * max(1, reference.abs().max()))
 
 
+def test_groups_that_the_constraints_force_to_zero_leave_whatever_the_rounding(forbid_torch_engine):
+    model, _ = draw("ls", 2, "groups")
+    table = model.pop("X").detach()
+    forbid_torch_engine()
+    for seed in range(20):
+        assert solve(table + 1e-13 * normal(*table.shape, seed=seed), **model).converged.all()
+
+
 @pytest.mark.parametrize("loss", ["ls", "huber"])
 @pytest.mark.parametrize("penalty", [L1(), Ridge(), L1() + Ridge()], ids=["l1", "ridge", "both"])
 def test_the_kernels_reach_a_scale_of_zero(loss, penalty, forbid_torch_engine):

@@ -32,6 +32,9 @@ _GAIN, _CLOSE = 0.1, 0.02
 _MOST_ROUNDS = 8
 # A group enters from this share of the tolerance. Below it, its direction would be rounding.
 _ENTRY = 0.2
+# A move that leaves this share of a coefficient has cancelled it, as where the constraints force it to 0.
+# What is left is rounding, on which a norm's curvature would drown the loss's in the next step.
+_CANCELLED = 1e-12
 
 
 @kernel
@@ -182,7 +185,9 @@ def _newton_step(work: Work, precision: float, is_bold: bool) -> float:
             break
         _drop_leaving(work)
     for place in range(support.size):
-        point.x[support.variables[place]] += step.move[place]
+        variable = support.variables[place]
+        moved = point.x[variable] + step.move[place]
+        point.x[variable] = 0.0 if abs(moved) <= _CANCELLED * abs(point.x[variable]) else moved
     add_scaled(point.multiplier, 1.0, work.factor.change, 0, len(point.multiplier))
     work.hessian.damping = 0.0
     _update_support(work)
