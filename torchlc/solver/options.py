@@ -11,9 +11,6 @@ from torch import Tensor, nn
 from .._support.checks import as_float, check_choice, check_count, check_finite, check_positive, plain, reject
 
 _ENGINES = ("auto", "compiled", "torch")
-# Going on to this share of the tolerance makes a result exact to rounding. A smaller one would lie within
-# that rounding, and cost steps that gain nothing.
-POLISH = 1e-2
 
 
 class DouglasRachford(nn.Module):

@@ -17,7 +17,6 @@ from torch import Tensor
 from ..._support.batched import Batched
 from ..form import Form, Point, extent, residual, snap
 from ..ledger import Ledger
-from ..options import POLISH
 from .line_search import Line, dot
 from .linear import newton_step
 
@@ -30,6 +29,8 @@ _FREE_TILTS = 40
 _SHRINK = 0.1
 # The inner problem is solved when the duals' linear prediction errs by this share of their change.
 _SETTLED = 0.5
+# Going on this far below the tolerance costs a step and makes the result exact to rounding.
+_POLISH = 1e-3
 _PATIENCE = 4
 # Coefficients below this are likely zeros that a degenerate problem reaches slowly, and get more patience.
 _DUST = 1e-8
@@ -89,7 +90,7 @@ def refine(
         inner.best = inner.best.minimum(error)
         dusty = ((candidate.x.abs() < _DUST) & (candidate.x != 0)).any(-1)
         done = torch.where(
-            dusty, inner.idle >= 4 * _PATIENCE, (inner.idle >= _PATIENCE) | (error <= POLISH * ledger.tol)
+            dusty, inner.idle >= 4 * _PATIENCE, (inner.idle >= _PATIENCE) | (error <= _POLISH * ledger.tol)
         )
         cleaner = inner.was_dusty & ~dusty & (error <= ledger.tol)
         inner.was_dusty = (inner.was_dusty | dusty & (error <= ledger.tol)) & ~cleaner

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ..._support.batched import Batched
 from ..._support.memory import chunks
-from ..options import POLISH, Settings
+from ..options import Settings
 from .smooth import SmoothForm
 from .step import Evaluated, Iterate, Plan, evaluate, newton_step
 
+# Going on to this share of the tolerance makes the result exact to rounding.
+_POLISH = 1e-2
 # So many parts may enter in a step, and half as many again as are in the support.
 _ENTERING = 10
 # A member whose steps have failed until it is this timid gives up.
@@ -55,7 +57,7 @@ class _Bounds(Batched):
         size = torch.where(form.strength > 0, form.strength.clamp(1e-2, 1), 1.0)
         capacity = form.loss.mass.count_nonzero(1).unsqueeze(1) + form.constraint.shape[2]
         capacity = capacity if form.ridge is None else torch.full_like(capacity, 2 * form.shape[0])
-        return cls(tol * size, POLISH * tol * size, capacity, form.l1 == 0)
+        return cls(tol * size, _POLISH * tol * size, capacity, form.l1 == 0)
 
 
 @dataclass
