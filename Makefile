@@ -58,7 +58,6 @@ prior: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.train_prior $(ARGS)
 
 gpu-check: $(VENV)/has-core
-	$(BIN)/python -m pip install -q -e ".[splines]"
 	$(BIN)/python -m benchmarks.gpu_check $(ARGS)
 
 docs: $(VENV)/has-dev

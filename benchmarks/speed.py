@@ -24,7 +24,7 @@ import torch
 import torchlc
 from tests import studies
 from tests.devices import count_device_work
-from tests.outcome_models import draw_outcome
+from tests.drawn import draw_outcome
 
 from .timing import hardware, print_row, race
 

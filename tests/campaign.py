@@ -1,4 +1,4 @@
-"""Hard random problems, for the robustness campaign and its slice in the tests."""
+"""Hard random problems before Clarabel: the robustness campaign, and its slice in the tests."""
 
 import math
 import warnings
@@ -13,9 +13,10 @@ import torchlc
 from torchlc.fitting.arguments import read_problem
 from torchlc.fitting.compiled.choice import takes_kernels
 
+from .drawn import draw_outcome_problem, draw_problem
 from .oracle import Model, array
-from .outcome_models import OUTCOMES, OutcomeModel, draw_outcome
-from .problems import CLASSIFICATION, PENALTIES, REGRESSION, make_penalty, normal, summary, tensor
+from .outcome_models import OutcomeModel
+from .problems import CLASSIFICATION, normal, summary, tensor
 
 
 @dataclass
@@ -37,80 +38,6 @@ class Trial:
     is_float32: bool
     has_kernels: bool
     has_checked_gradient: bool
-
-
-def draw_table(rng, seed, is_wide):
-    n, p = int(rng.choice([10, 25, 50, 90])), int(rng.choice([8, 20, 45, 100]))
-    n, p = (min(n, 25), 601 + 2 * p) if is_wide else (n, p)
-    data = torchlc.datasets.simulate(n, p, 4, depth=int(rng.choice([30, 300, 5000])), seed=seed)
-    X, twins = data.X.clone(), rng.choice([None, None, 0, 1e-3, 1e-6])
-    if twins is not None:
-        # Copies of the active parts, so that they compete in the fit.
-        X[:, rng.choice(p, 4, replace=False)] = X[:, data.coef != 0] + twins * tensor(rng.normal(size=(n, 4)))
-    noise = rng.choice([0, 0.3, 2]) * rng.standard_t(rng.choice([1, 3, 30]), n)
-    y = X @ data.coef + tensor(noise)
-    return X, y.round() if rng.random() < 0.15 else y, data.taxonomy, f"{n}x{p} twins={twins}"
-
-
-def draw_problem(seed, is_wide=False):
-    rng = np.random.default_rng(seed)
-    X, y, taxonomy, description = draw_table(rng, seed, is_wide)
-    (n, p), loss = X.shape, str(rng.choice(2 * REGRESSION + CLASSIFICATION))
-    name = str(rng.choice(3 * ["l1"] + PENALTIES))
-    model = {"loss": loss, "penalty": make_penalty(name, taxonomy), "intercept": bool(rng.random() < 0.8)}
-    model["constraints"] = ["zero-sum", "zero-sum", None, np.eye(3)[rng.integers(0, 3, p)]][rng.integers(4)]
-    if n > 10 and rng.random() < 0.3:
-        model["covariates"] = tensor(rng.normal(size=(n, 2)))
-    if n > 10 and rng.random() < 0.3:
-        model["sample_weight"] = rng.poisson(1.5, n) if rng.random() < 0.5 else rng.lognormal(size=n)
-    if loss in CLASSIFICATION:
-        y = (y.argsort().argsort() >= n * rng.uniform(0.3, 0.7)).double()
-        if "covariates" in model:
-            # A pair of opposite labels at every covariate value, or the covariates alone might separate.
-            model["covariates"] = (torch.arange(n)[:, None] % 2).double()
-            y[:4] = tensor([0, 0, 1, 1])
-            if "sample_weight" in model:
-                model["sample_weight"][:4] = 1
-    elif (variant := rng.random()) < 0.2:
-        model["loss"] = {"ls": torchlc.LeastSquares, "huber": torchlc.Huber}[loss](
-            scale=10 ** rng.uniform(-1, 0.5)
-        )
-    elif variant < 0.35:
-        model["scale_groups"] = np.arange(n) % 2
-    top = float(torchlc.lambda_max(X, y, **model | ({"penalty": "l1"} if name == "ridge" else {})))
-    share = 10 ** rng.uniform(-4, 0.2)
-    if rng.random() < 0.15:
-        X, y = X.float(), y.float()
-        model |= {"covariates": model["covariates"].float()} if "covariates" in model else {}
-    return X, y, (top or 1.0) * share, model, f"{loss} {name} {description} lam/max={share:.1e}"
-
-
-def draw_outcome_problem(seed, is_wide=False):
-    rng = np.random.default_rng([seed, 1])
-    X, signal, taxonomy, description = draw_table(rng, seed, is_wide)
-    (n, p), loss, name = X.shape, OUTCOMES[seed % 3], str(rng.choice(4 * ["l1"] + PENALTIES))
-    if loss == "cox" and n > 50:
-        # Clarabel needs a cone for each pair of an event and a sample at risk.
-        X, signal, n = X[:40], signal[:40], 40
-    options = {"censoring": rng.uniform(0, 0.9), "n_times": rng.choice([None, 3, 10])}
-    options |= {
-        "late": rng.random() < 0.3,
-        "n_strata": rng.choice([0, 0, 3]),
-        "n_classes": rng.integers(2, 5),
-    }
-    model = draw_outcome(loss, signal, rng, **options)
-    model["penalty"] = "group" if name == "l1" and rng.random() < 0.2 else make_penalty(name, taxonomy)
-    model["constraints"] = ["zero-sum", "zero-sum", None, np.eye(3)[rng.integers(0, 3, p)]][rng.integers(4)]
-    if n > 25 and loss != "cox" and rng.random() < 0.3:
-        model["covariates"] = tensor(rng.normal(size=(n, 1)))
-    if rng.random() < 0.3:
-        model["sample_weight"] = rng.lognormal(size=n)
-    if loss == "cox" and rng.random() < 0.3:
-        model["loss"] = torchlc.Cox("breslow")
-    y = model.pop("y")
-    top = float(torchlc.lambda_max(X, y, **model | ({"penalty": "l1"} if name == "ridge" else {})))
-    share = 10 ** rng.uniform(-3, 0.2)
-    return X, y, (top or 1.0) * share, model, f"{loss} {name} {description} lam/max={share:.1e}"
 
 
 def engines_for(X, y, lam, model):

@@ -1,4 +1,4 @@
-"""A stand-in for a GPU: tensors that compute on the CPU, but refuse to mix with it as CUDA's do."""
+"""A stand-in for a GPU: tensors that compute on the CPU, but keep apart from it and round as CUDA's do."""
 
 from contextlib import contextmanager
 
@@ -20,6 +20,22 @@ MAY_MIX = (
     aten._to_copy,
     aten.to,
 )
+
+# CUDA's library rounds these otherwise than the CPU's. Its log2(8) is one unit short of 3, for instance.
+INEXACT = (aten.log, aten.log2, aten.log10, aten.log1p, aten.exp, aten.exp2, aten.expm1, aten.rsqrt, aten.erf)
+
+
+def as_cuda_may_round(func, args, result):
+    """One unit nearer to 0. CUDA also divides by a number by way of its inverse."""
+    is_by_number = func.overloadpacket is aten.div and not isinstance(args[1], Away) and len(args) == 2
+    if is_by_number and result.is_floating_point() and float(args[1]) != 0:
+        return args[0].inner.to(result.dtype) * (1 / float(args[1]))
+    is_power = func.overloadpacket is aten.pow and result.is_floating_point()
+    is_power = is_power and (isinstance(args[1], torch.Tensor) or args[1] not in (0, 0.5, 1, 2))
+    if func.overloadpacket not in INEXACT and not is_power:
+        return result
+    is_exact = (result == 1) | result.isinf()
+    return torch.where(is_exact, result, result.nextafter(torch.zeros_like(result)))
 
 
 class Away(torch.Tensor):
@@ -62,6 +78,8 @@ def dispatch(func, args, kwargs):
     result = func(*inner_args, **inner_kwargs | ({"device": "cpu"} if target else {}))
     if target not in (None, AWAY) or (func is aten.copy_.default and not isinstance(args[0], Away)):
         return result
+    if not kwargs:
+        result = as_cuda_may_round(func, args, result)
     if torch.Tag.inplace_view in func.tags:
         with no_dispatch():
             return func(*args, **kwargs)

@@ -1,4 +1,4 @@
-"""Seeded problems with survival times, several classes and counts, and their models in CVXPY."""
+"""The models of survival times, several classes and counts in CVXPY."""
 
 import cvxpy as cp
 import numpy as np
@@ -6,28 +6,6 @@ import numpy as np
 import torchlc
 
 from .oracle import array, penalty_expression, run_clarabel
-
-OUTCOMES = ["cox", "multinomial", "poisson"]
-
-
-def draw_outcome(loss, signal, rng, censoring=0.3, n_times=None, late=False, n_strata=0, n_classes=3):
-    """The arguments of `solve` for a response that follows `signal` (n,)."""
-    signal = array(signal)
-    signal, n = (signal - signal.mean()) / (signal.std() or 1), len(signal)
-    if loss == "poisson":
-        offset = rng.normal(0, 0.5, n)
-        y = rng.poisson(np.exp(signal.clip(-3, 3) + offset + rng.choice([-1, 1, 5])))
-        y[0] += 1
-        return {"y": y, "offset": offset, "loss": loss}
-    if loss == "multinomial":
-        noisy = signal + rng.normal(size=n)
-        return {"y": noisy.argsort().argsort() * n_classes // n, "loss": loss}
-    time, event = rng.exponential(np.exp(-signal)), rng.random(n) >= censoring
-    time = time if n_times is None else 1.0 + time.argsort().argsort() * n_times // n
-    event[time.argmin()] = True
-    start = time * rng.uniform(0, 0.9, n) * (rng.random(n) < 0.5) if late else None
-    strata = rng.integers(n_strata, size=n) if n_strata else None
-    return {"y": torchlc.Survival(time, event, start, strata), "loss": loss}
 
 
 def cox_expression(eta, y, w, is_efron):

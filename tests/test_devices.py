@@ -2,15 +2,19 @@
 
 import inspect
 
+import pandas as pd
 import pytest
 import torch
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlc
+from benchmarks import gpu_check
 from torchlc._support.triangular import triangular_factor
+from torchlc.exceptions import unwarned
 
 from . import tour
+from .catalogue import MODELS, fit_on
 from .devices import count_device_work, stand_in_device
 from .problems import normal
 from .tour import STOPS, visit
@@ -127,3 +131,49 @@ def test_ties_are_broken_without_an_operator_that_cuda_loops_over():
         )
     assert not seen.looping
     assert_close(fits.coef[:, :6], fits.coef[:, 40:])
+
+
+def test_the_stand_in_rounds_as_cuda_does():
+    with stand_in_device() as device:
+        eight = torch.full((1,), 8.0, dtype=torch.float64).to(device)
+        assert eight.log2().floor().item() == 2
+        assert ((eight + 41) / 49).item() < 1
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.sweep
+def test_every_loss_penalty_and_option_gives_the_cpus_fit_and_gradients(name):
+    with stand_in_device() as device:
+        assert_close(fit_on(device, name), fit_on("cpu", name))
+
+
+def test_procedures_on_the_host_ignore_the_default_device(tmp_path):
+    counts, y = pd.DataFrame(tour.DATA.counts.numpy()).add_prefix("part"), tour.DATA.y.numpy()
+    outcomes = pd.DataFrame({"a": y, "b": y[::-1], "c": y**2})
+
+    def run(folder):
+        found = torchlc.associations(counts, y)
+        one = torchlc.analyse(counts, y, n_subsamples=10)
+        many = torchlc.analyse_many(counts, outcomes)
+        one.save(folder / "one")
+        many.save(folder / "many")
+        texts = [str(result) + result._repr_html_() for result in (found, one, many)]
+        return texts, one.predict(counts).tolist(), many.predict_frame(counts).to_numpy().tolist()
+
+    with unwarned():
+        expected = run(tmp_path / "plain")
+        with torch.device("meta"):
+            assert run(tmp_path / "moved") == expected
+
+
+def test_the_operators_keep_out_of_cuda_graphs():
+    torchlc.LogContrastHead()
+    for name in ("fit", "fit_backward", "finite"):
+        assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.torchlc, name).default.tags
+
+
+@pytest.mark.slow
+def test_the_check_of_a_gpu_passes_on_the_stand_in(capsys):
+    with stand_in_device():
+        gpu_check.main(["--device", "meta", "--only", "campaign", "times", "--count", "10", "--sizes", "4"])
+    assert "| Not certified, or unlike the CPU | 0 |" in capsys.readouterr().out

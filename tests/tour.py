@@ -132,7 +132,7 @@ def learning(X, y):
 def many_outcomes(X, y):
     Y = torch.stack([y, y.flip(0)])
     ridge = torchlc.cross_validate(X, Y, folds=2, n_lams=3, penalty="ridge")
-    return ridge.error, torchlc.lambda_max(X, Y), torchlc.influence(X, y, 0.3).gradient
+    return ridge.error, ridge.lam, torchlc.lambda_max(X, Y), torchlc.influence(X, y, 0.3).gradient
 
 
 def clades(X, y):

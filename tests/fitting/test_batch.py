@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torchlc
 from torchlc import solve
 
-from ..outcome_models import draw_outcome
+from ..drawn import draw_outcome
 from ..problems import normal, small
 
 pytestmark = [

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torchlc
 from torchlc import DataWarning, solve
 
-from ..outcome_models import draw_outcome
+from ..drawn import draw_outcome
 from ..problems import assert_gradients, normal, small, summary
 
 pytestmark = pytest.mark.usefixtures("either_engine")

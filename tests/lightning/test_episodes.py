@@ -9,8 +9,8 @@ import torchlc
 from torchlc import LogContrastHead, LogContrastLayer
 from torchlc.lightning import BilevelModule, EpisodeDataModule
 
+from ..drawn import draw_outcome
 from ..nn.test_training import X, y
-from ..outcome_models import draw_outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore:You are trying to `self.log")
 

@@ -10,8 +10,9 @@ import torchlc
 from torchlc import Cox, Multinomial, Survival, solve
 
 from ..campaign import run_outcome_trial
+from ..drawn import OUTCOMES, draw_outcome
 from ..oracle import array
-from ..outcome_models import OUTCOMES, OutcomeModel, draw_outcome
+from ..outcome_models import OutcomeModel
 from ..problems import assert_gradients, normal, small, summary, tensor
 from .test_custom import LogCosh, NegativePart
 

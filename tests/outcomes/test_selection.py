@@ -13,8 +13,9 @@ import torchlc
 from torchlc import plot
 from torchlc.sklearn import LogContrastClassifier
 
+from ..drawn import OUTCOMES, draw_outcome
 from ..oracle import array
-from ..outcome_models import OUTCOMES, OutcomeModel, draw_outcome
+from ..outcome_models import OutcomeModel
 from ..problems import normal
 
 X = normal(120, 10)

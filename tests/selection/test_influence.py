@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchlc
 
-from ..outcome_models import OUTCOMES, draw_outcome
+from ..drawn import OUTCOMES, draw_outcome
 from ..problems import CLASSIFICATION, REGRESSION, normal, small
 
 

@@ -4,10 +4,10 @@ import torch
 
 import torchlc
 
-from ..campaign import OUTCOMES, PENALTIES, draw_outcome_problem, draw_problem, make_penalty, run_trial
+from ..campaign import run_trial
+from ..drawn import OUTCOMES, draw_outcome, draw_outcome_problem, draw_problem
 from ..oracle import Model
-from ..outcome_models import draw_outcome
-from ..problems import normal
+from ..problems import PENALTIES, make_penalty, normal
 
 
 @pytest.mark.parametrize("seed", range(120))

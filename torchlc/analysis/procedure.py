@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._support.frames import as_pandas, row_names
+from .._support.host import on_the_host
 from .._support.progress import stages
 from ..data.chemistry import is_chemistry
 from ..data.preparation import Preparation
@@ -25,6 +26,7 @@ from .result import Analysis
 _LARGE = 500_000
 
 
+@on_the_host
 @reports_failures_once
 def analyse(
     table: Any,

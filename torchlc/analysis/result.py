@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._support.host import on_the_host
 from .findings import Findings
 from .output import write_output
 from .prediction import Predictor
@@ -37,6 +38,7 @@ class Analysis(Findings):
         warnings: The text of those that were given.
     """
 
+    @on_the_host
     def predict(
         self, table: Any, covariates: Any = None, *, taxonomy: Any = None, fill_absent: bool = False
     ) -> Tensor:
@@ -52,6 +54,7 @@ class Analysis(Findings):
         model = self._predictor()
         return model.predict(*model.as_trained(self._inputs, table, covariates), taxonomy, fill_absent)[0]
 
+    @on_the_host
     def predict_frame(
         self, table: Any, covariates: Any = None, *, taxonomy: Any = None, fill_absent: bool = False
     ) -> Any:
@@ -67,6 +70,7 @@ class Analysis(Findings):
             self.fit, self._inputs.classes, selected, self.has_signal, self._rank, self._training
         )
 
+    @on_the_host
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html, result.json, model.pt and CSV tables.
 

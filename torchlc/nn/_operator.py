@@ -9,7 +9,7 @@ the operators here give way to the eager code.
 """
 
 from ast import literal_eval
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_finite
+from .._support.eager import eager
 from .._support.internals import autograd_inside_operator, is_transformed, replace_under_transforms
 from ..exceptions import quiet
 from ..fitting.arguments import read_problem
@@ -64,8 +65,7 @@ def _notices(settings: str) -> Notices:
     return Notices()
 
 
-@torch.library.custom_op("torchlc::fit", mutates_args=())
-def fit_operator(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
+def _fit(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
     """The `FIELDS` of the fit."""
     _refuse_tangents(tensors)
     with torch.no_grad(), autograd_inside_operator():
@@ -111,7 +111,6 @@ def _check_layout(fit: Fit, given: dict[str, Tensor], chosen: dict[str, Any]) ->
         )
 
 
-@fit_operator.register_fake
 def _shapes(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
     given, chosen = dict(zip(names.split(), tensors, strict=True)), literal_eval(settings)
     X, batch, classes = given["X"], _batch_shape(given, chosen), ()
@@ -132,8 +131,7 @@ def _shapes(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor
     return [*fields, X.new_empty((*batch, n, 3) if outcome.has_times else 0, dtype=torch.float64)]
 
 
-@torch.library.custom_op("torchlc::fit_backward", mutates_args=())
-def _backward_operator(
+def _gradients(
     tensors: Sequence[Tensor],
     solution: Sequence[Tensor],
     cotangents: Sequence[Tensor],
@@ -159,7 +157,6 @@ def _backward_operator(
     return [gradient.detach().clone(memory_format=torch.contiguous_format) for gradient in gradients]
 
 
-@_backward_operator.register_fake
 def _gradient_shapes(tensors: Any, solution: Any, cotangents: Any, wanted: Any, *_: Any) -> list[Tensor]:
     return [tensors[place].new_empty(tensors[place].shape) for place in wanted]
 
@@ -179,11 +176,7 @@ def _backward(ctx: Any, given: list[Tensor]) -> tuple[Any, ...]:
     return [by_place.get(place) for place in range(count)], None, None
 
 
-fit_operator.register_autograd(_backward, setup_context=_save)
-
-
-@torch.library.custom_op("torchlc::finite", mutates_args=())
-def finite(tensor: Tensor, name: str) -> Tensor:
+def _finite(tensor: Tensor, name: str) -> Tensor:
     """A copy of `tensor`, which is refused by its name if it holds NaN or infinity."""
     _refuse_tangents([tensor])
     return _checked_copy(tensor, name)
@@ -194,7 +187,31 @@ def _checked_copy(tensor: Tensor, name: str) -> Tensor:
     return tensor.clone()
 
 
-finite.register_fake(lambda tensor, name: torch.empty_like(tensor))
-finite.register_autograd(lambda ctx, cotangent: (cotangent, None))
+def _define(name: str, schema: str, body: Callable[..., Any], shapes: Callable[..., Any]) -> Any:
+    """Each reads values on the host, which a CUDA graph cannot record. PyTorch 2.7 has no tag for that."""
+    tags = [
+        getattr(torch.Tag, tag)
+        for tag in ("pt2_compliant_tag", "cudagraph_unsafe")
+        if hasattr(torch.Tag, tag)
+    ]
+    torch.library.define(f"torchlc::{name}", schema, tags=tags)
+    torch.library.impl(f"torchlc::{name}", "default", eager(body))
+    torch.library.register_fake(f"torchlc::{name}", shapes)
+    return getattr(torch.ops.torchlc, name).default
+
+
+fit_operator = _define("fit", "(Tensor[] tensors, str names, str settings) -> Tensor[]", _fit, _shapes)
+_backward_operator = _define(
+    "fit_backward",
+    "(Tensor[] tensors, Tensor[] solution, Tensor[] cotangents, SymInt[] wanted, str names, str settings) "
+    "-> Tensor[]",
+    _gradients,
+    _gradient_shapes,
+)
+finite = _define(
+    "finite", "(Tensor tensor, str name) -> Tensor", _finite, lambda tensor, name: torch.empty_like(tensor)
+)
+torch.library.register_autograd(fit_operator, _backward, setup_context=_save)
+torch.library.register_autograd(finite, lambda ctx, cotangent: (cotangent, None))
 
 _UNDER_TRANSFORMS = replace_under_transforms("torchlc", {"fit": _fields, "finite": _checked_copy})

@@ -127,8 +127,9 @@ class ByOutcome(Report):
 
     @classmethod
     def of(cls, each: list[Any], names: list[str]) -> Self:
+        device = each[0].fit.coef.device
         together = {
-            field.name: stacked([getattr(own, field.name) for own in each], names)
+            field.name: stacked([getattr(own, field.name) for own in each], names, device)
             for field in fields(each[0])
         }
         result = cls(**together)
@@ -152,7 +153,7 @@ class ByOutcome(Report):
         return "\n".join([f"{len(self)} outcomes", *self._lines(shown, *self._table()[2]), *more])
 
 
-def stacked(values: list[Any], names: list[str]) -> Any:
+def stacked(values: list[Any], names: list[str], device: torch.device | None = None) -> Any:
     """One field of all outcomes. What is no number, such as the metric's name, is the same for all."""
     first = values[0]
     if isinstance(first, Fit):
@@ -161,7 +162,7 @@ def stacked(values: list[Any], names: list[str]) -> Any:
             joined, outcome_names=[name for name in names for _ in range(first.batch_shape.numel())]
         )
     if isinstance(first, float):
-        return torch.tensor(values, dtype=torch.float64)
+        return torch.tensor(values, dtype=torch.float64, device=device)
     if isinstance(first, Tensor):
         # An outcome with gaps can lack a fold.
         width = max(value.shape[-1] for value in values)

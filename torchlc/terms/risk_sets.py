@@ -30,6 +30,12 @@ def _ranks(values: Tensor, queries: Tensor) -> Tensor:
     return torch.searchsorted((-values).sort().values.contiguous(), (-queries).contiguous())
 
 
+def _highest_bit(values: Tensor, bound: int) -> Tensor:
+    """The floor of log2, or 0 for 0. In integers, since CUDA's log2(8) is just under 3."""
+    shifts = torch.arange(1, bound.bit_length() + 1, device=values.device)
+    return (values.unsqueeze(-1) >> shifts).count_nonzero(-1)
+
+
 @dataclass
 class RiskSets(Batched):
     """`slot` and `last` are (B or 1, n). `last` is None where all rows stay at risk to the last slot.
@@ -57,7 +63,7 @@ class RiskSets(Batched):
             return cls(slot)
         entry = _ranks(time, y[..., 3]) if y.shape[-1] > 3 else n
         last = (torch.searchsorted(ordered, (base + entry).contiguous()) - 1).maximum(slot)
-        level = (slot ^ last).clamp_min(1).double().log2().floor().long()
+        level = _highest_bit(slot ^ last, n)
         levels = range(int(plain(level).min()), int(plain(level).max()) + 1)
         width = cls._width(n, levels)
         place = (level - levels.start) * width

@@ -6,8 +6,8 @@ import torch
 from torch.testing import assert_close
 
 import torchlc
+from tests.drawn import OUTCOMES, draw_outcome
 from tests.manual import blocks_of
-from tests.outcome_models import OUTCOMES, draw_outcome
 from tests.problems import normal, small, summary, tensor
 from torchlc import L1, Cox, DouglasRachford, GroupL2, Huber, LeastSquares, Ridge, solve
 from torchlc.fitting import torch_engine

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from torchlc import solve
 
-from ...outcome_models import draw_outcome
+from ...drawn import draw_outcome
 from ...problems import small, summary
 
 X, y = small(40)

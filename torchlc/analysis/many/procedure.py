@@ -9,6 +9,7 @@ import torch
 
 from ..._support.checks import check_count, on_host
 from ..._support.frames import as_pandas, listing, row_names
+from ..._support.host import on_the_host
 from ..._support.progress import stages
 from ...data.preparation import Preparation
 from ...exceptions import DataWarning, UntestableError, noting, quiet, resampling, warn
@@ -34,6 +35,7 @@ _LARGE = 50_000
 _STRETCH = (0.1, 4.0)
 
 
+@on_the_host
 @reports_failures_once
 @torch.inference_mode(False)
 @torch.no_grad()

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._support.host import on_the_host
 from ..._support.optional import require
 from ...data.preparation import Preparation
 from ...fitting.fit import Fit
@@ -85,6 +86,7 @@ class ManyAnalysis:
     def dropped_parts(self) -> dict[str, str]:
         return dropped_parts(self._inputs, self.preparation, self._min_prevalence)
 
+    @on_the_host
     def predict_frame(
         self, table: Any, covariates: Any = None, *, taxonomy: Any = None, fill_absent: bool = False
     ) -> Any:
@@ -149,6 +151,7 @@ class ManyAnalysis:
         table = self._ranked().head(_LISTED).to_html(float_format="{:.3g}".format, border=0)
         return f"<p><b>{escape(self.finding())}</b></p>{table}"
 
+    @on_the_host
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html, result.json, model.pt, outcomes.csv and pairs.csv, as `Analysis.save` does."""
         write_output(self, folder)

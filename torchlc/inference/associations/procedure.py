@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._support.checks import on_host
 from ..._support.frames import as_pandas, is_frame, listing, row_names
+from ..._support.host import on_the_host
 from ...data.preparation import as_table, read_amounts
 from ...exceptions import DataWarning, is_quiet, warn
 from ...losses import Loss
@@ -20,6 +21,7 @@ from .reference import Measured, is_common
 from .result import DOUBT, Associations
 
 
+@on_the_host
 def associations(
     table: Any,
     y: Any,
