@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
-RELEASE := 78bae19
+RELEASE := e1ebcdc
 BIN := $(VENV)/bin
 # Ahead of the tests, whose workers would else each compile.
 COMPILE := $(BIN)/python -c "import torchlc; torchlc.compile_kernels()"
@@ -78,10 +78,13 @@ $(VENV)/has-adelie: $(VENV)/has-core
 	$(VENV)/adelie/bin/pip install -q adelie==1.1.52
 	touch $@
 
+# numba tells records apart by their names, so the release's job gets another.
 $(VENV)/release-$(RELEASE): $(VENV)/has-core
+	rm -rf $@
 	mkdir -p $@
 	git archive --prefix=baseline/ $(RELEASE):torchlc | tar -x -C $@
 	find $@ -name '*.py' -exec sed -i.old 's/"torchlc/"baseline/' {} +
+	find $@/baseline/solver/kernels -name '*.py' -exec sed -i.old 's/Job/ReleasedJob/g' {} +
 
 # torch goes in first, so that no other package chooses its build.
 $(VENV)/has-core: pyproject.toml

@@ -1,7 +1,7 @@
 """The work that a user would time, beside adelie and beside the last release. `make bench` sets both up.
 
 python -m benchmarks.speed --adelie PYTHON --baseline FOLDER
-    [--only paths groups folds outcomes release start launches limits]
+    [--only paths groups folds outcomes release neighbours start launches limits]
 """
 
 import argparse
@@ -26,6 +26,7 @@ from tests import studies
 from tests.devices import count_device_work
 from tests.drawn import draw_outcome
 
+from . import small_calls
 from .timing import hardware, print_row, race
 
 ADELIE_SECONDS = 60
@@ -164,8 +165,9 @@ def free_scale_rows():
 def release_rows():
     """Each job takes the package to run."""
     combo = torchlc.datasets.load_combo()
-    for loss in ("ls", "huber"):
-        yield f"One COMBO fit with backward, {loss}", partial(both_ways, X=combo.X, y=combo.y, loss=loss)
+    yield from small_calls.rows_against_release(combo)
+    yield "1,000 COMBO fits with backward", partial(both_ways, X=combo.X, y=noisy_responses(combo))
+    yield "One Huber COMBO fit with backward", partial(both_ways, X=combo.X, y=combo.y, loss="huber")
     for count, n, p, ways, loss in ((16, 20, 64, 2, "logistic"), (8, 25, 640, 5, "multinomial")):
         episodes = {"X": normal(count, n, p), "y": (torch.arange(n) % ways).expand(count, -1)}
         name = f"{count} {ways}-way episodes of {n} by {p}, with `lam_ratio` and backward"
@@ -203,7 +205,14 @@ def against_release(folder, pattern):
     for name, job in release_rows():
         if pattern in name:
             (ours, _), (theirs, _) = race([partial(job, torchlc), partial(job, baseline)])
-            print_row(name, f"{ours:,.1f}", f"{theirs:,.1f}", f"{theirs / ours:.1f}")
+            print_row(name, f"{ours:,.2f}", f"{theirs:,.2f}", f"{theirs / ours:.2f}")
+
+
+def against_neighbours():
+    print_row("With backward", "torchlc, ms", "Its neighbour, ms", "Time over the neighbour's", header=True)
+    for name, *jobs in small_calls.rows_against_neighbours(torchlc.datasets.load_combo()):
+        (ours, _), (theirs, _) = race(jobs)
+        print_row(name, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}")
 
 
 PEAK = """
@@ -332,6 +341,7 @@ def main():
         "folds": lambda: against_adelie("Five-fold cross-validation", plain_problems(), given.adelie, 5),
         "outcomes": lambda: against_adelie("40-value path", outcome_problems(), given.adelie),
         "release": lambda: against_release(given.baseline, given.rows),
+        "neighbours": against_neighbours,
         "start": first_jobs,
         "launches": launches,
         "limits": limits,

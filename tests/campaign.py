@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 import torchlc
-from torchlc.fitting.arguments import read_problem
 from torchlc.fitting.compiled.choice import takes_kernels
+from torchlc.fitting.reading.assembly import read_problem
 
 from .drawn import draw_outcome_problem, draw_problem
 from .oracle import Model, array
@@ -81,7 +81,9 @@ def run(seed, problem, oracle, judge, on_path, checks_gradient):
     counted = tensor(model.get("sample_weight", np.ones(len(X)))) > 0
     may_tie = X[counted].unique(dim=1).shape[1] < X.shape[1] or model["constraints"] is None
     penalty = model.get("penalty", "l1")
-    is_entrywise = penalty != "group" if isinstance(penalty, str) else penalty._is_entrywise
+    is_entrywise = (
+        penalty != "group" if isinstance(penalty, str) else all(s.is_entrywise for s in penalty._summands())
+    )
     is_unique = not may_tie or (len(engines) > 1 and is_entrywise and model.get("scale_groups") is None)
     predictions = partial(unique_outputs, X=X, covariates=model.get("covariates"), counted=counted)
     outputs = summary if is_unique else predictions

@@ -32,7 +32,7 @@ class OutcomeModel:
         sample_weight=None, offset=0.0,
     ):  # fmt: skip
         self.X, self.y, self.lam, self.offset, (n, p) = array(X), y, float(lam), array(offset), X.shape
-        self.kind = loss if isinstance(loss, str) else loss._kind
+        self.kind = loss if isinstance(loss, str) else loss._outcome.kind
         self.is_efron = getattr(loss, "ties", "efron") == "efron"
         named = {"l1": torchlc.L1(), "ridge": torchlc.Ridge(), "group": torchlc.GroupL2(range(p))}
         self.penalty = named.get(penalty, penalty)

@@ -83,6 +83,7 @@ def test_the_tour_visits_every_public_function_and_module():
 
 class OnMps(torch.Tensor):
     device = torch.device("mps")
+    is_cpu = False
 
 
 def test_an_mps_tensor_gets_a_message_of_torchlc():

@@ -75,7 +75,7 @@ def test_cohorts_are_adjusted_for_and_each_is_held_out():
     assert not result.has_signal and not result.associated and list(result.held_out_by_cohort) == list("0123")
     assert (result.evaluation.folds.numpy() == BATCH).all()
     study = Study(torchlc.prepare(BY_BATCH), np.arange(N), {})
-    donors = permutation.Permutations(study, np.arange(N), 0, BATCH).draw(5)[0]
+    donors = permutation.Permutations(study, np.arange(N), 0, BATCH).draw(5).y
     assert (BATCH[donors.long()] == BATCH).all() and (donors != study.y).any()
 
 

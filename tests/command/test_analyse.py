@@ -10,7 +10,7 @@ import pytest
 
 from torchlc.analysis import output
 from torchlc.command import main
-from torchlc.fitting import torch_engine
+from torchlc.fitting.torch_engine import engine as torch_engine
 
 RNG, IDS = np.random.default_rng(0), [f"s{index}" for index in range(90)]
 NAMES = ["=1+1", "<script>document.title='run'</script>", *(f"taxon {index}" for index in range(8))]

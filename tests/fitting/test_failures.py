@@ -9,7 +9,7 @@ import torchlc
 from torchlc import DouglasRachford, solve
 
 from ..problems import normal, summary, tensor
-from .test_arguments import X, spoiled, y
+from .reading.test_arguments import X, spoiled, y
 
 pytestmark = pytest.mark.usefixtures("either_engine")
 

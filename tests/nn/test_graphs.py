@@ -1,5 +1,7 @@
 """The exact layer as one operator: under the compiler, in an exported program, and before `opcheck`."""
 
+import gc
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchlc
 from torchlc import L1, DouglasRachford, LogContrastHead, LogContrastLayer, Ridge, Survival
 from torchlc.nn import _operator
+from torchlc.nn._recorded_call import RecordedCall
 
 from ..problems import normal
 
@@ -132,13 +135,31 @@ def test_opcheck(name, either_engine, monkeypatch):
 
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.sweep
-def test_the_backward_pass_takes_no_step(wide, either_engine, monkeypatch):
-    support, solve, steps = (normal(3, 24, 80) if wide else X).clone().requires_grad_(), _operator._solve, []
-    monkeypatch.setattr(
-        _operator, "_solve", lambda *given: steps.append((found := solve(*given))[0]) or found
+def test_the_backward_pass_fits_nothing_or_else_takes_no_step(wide, either_engine, monkeypatch):
+    support, solve, fits = (
+        (normal(3, 24, 80) if wide else X.double()).requires_grad_(),
+        RecordedCall.solve,
+        [],
     )
-    compiled(LogContrastLayer(0.02, loss="huber"))(support, Y).coef.square().sum().backward()
-    assert steps[0].n_iter.all() and not steps[1].n_iter.any() and (steps[0].scale == 0).all() == wide
+    monkeypatch.setattr(
+        RecordedCall, "solve", lambda *given: fits.append((found := solve(*given))[0]) or found
+    )
+    error = compiled(LogContrastLayer(0.02, loss="huber"))(support, Y).coef.square().sum()
+    first = torch.autograd.grad(error, support, retain_graph=True)
+    assert len(fits) == 1
+    assert_close(torch.autograd.grad(error, support), first)
+    assert fits[0].n_iter.all() and not fits[1].n_iter.any() and (fits[0].scale == 0).all() == wide
+
+
+def test_a_forward_pass_without_a_backward_pass_leaves_nothing_behind():
+    head = compiled(LogContrastHead(lam=0.1, learn_lam=True))
+    head(QUERY, X, Y)
+    gc.collect()
+    before = len(_operator._AWAITING)
+    prediction = head(QUERY, X, Y)
+    assert len(_operator._AWAITING) == before + 1
+    del prediction
+    assert len(_operator._AWAITING) == before
 
 
 def test_a_graph_still_reports_bad_input_and_failures():

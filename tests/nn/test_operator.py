@@ -45,11 +45,11 @@ def test_a_transform_follows_an_exported_head(name):
     assert_close(TRANSFORMS[name](through(program))(X), TRANSFORMS[name](through(HEAD))(X))
 
 
-def test_dual_tensors_are_followed_or_refused():
+def test_dual_tensors_are_followed():
     compiled = torch.compile(lambda X: dual_tangent(through(HEAD), X), backend="eager")
     assert_close(compiled(X), dual_tangent(through(HEAD), X))
-    with pytest.raises(NotImplementedError, match="Use torch.func.jvp"):
-        dual_tangent(through(torch.export.export(HEAD, (QUERY, X, Y)).module()), X)
+    program = torch.export.export(HEAD, (QUERY, X, Y)).module()
+    assert_close(dual_tangent(through(program), X), dual_tangent(through(HEAD), X))
 
 
 @pytest.mark.skipif(torch.__version__ < "2.8", reason="Its compiler has no text for a module's integers.")

@@ -5,6 +5,7 @@ import pytest
 
 import torchlc
 from torchlc.resampling import permutation
+from torchlc.resampling.response import Response
 from torchlc.resampling.study import Study
 
 from ..analysis.test_design import BATCH, BY_BATCH, RNG
@@ -27,7 +28,9 @@ def test_the_tops_of_a_large_study_are_those_of_the_solver(loss, has_covariates)
         "standardize": True,
     }
     study = Study(torchlc.prepare(BY_BATCH), y, model)
-    responses, weights = permutation.Permutations(study, np.arange(N), 0).draw(3)
+    responses, weights, _ = permutation.Permutations(study, np.arange(N), 0).draw(3)
     weights = weights * (weights.new_tensor(RNG.random((3, N))) < 0.6)
     expected = study.critical_lambdas(y=responses, sample_weight=weights)
-    assert permutation._tops_by_product(study, responses, weights) == pytest.approx(expected, rel=1e-4)
+    assert permutation._tops_by_product(study, Response(responses, weights)) == pytest.approx(
+        expected, rel=1e-4
+    )

@@ -11,7 +11,7 @@ class Batched:
     """A record whose tensors all lead with the batch size, or with 1 where the members share them."""
 
     def map(self, function: Callable[[Tensor], Any]) -> Self:
-        """A copy with `function` applied to every tensor, in nested records and tuples too."""
+        """A copy with `function` applied to every tensor, in nested records, tuples and dictionaries too."""
         copy = object.__new__(type(self))
         copy.__dict__.update({key: _map(value, function) for key, value in self.__dict__.items()})
         return copy
@@ -77,12 +77,16 @@ def _map(value: Any, function: Callable[[Tensor], Any]) -> Any:
         return value.map(function)
     if type(value) is tuple:
         return tuple([_map(item, function) for item in value])
+    if type(value) is dict:
+        return {key: _map(item, function) for key, item in value.items()}
     return value
 
 
 def _collect(value: Any, found: list[Tensor]) -> None:
-    for item in value if type(value) is tuple else value.__dict__.values():
+    if isinstance(value, Batched):
+        value = value.__dict__
+    for item in value.values() if type(value) is dict else value:
         if isinstance(item, Tensor):
             found.append(item)
-        elif type(item) is tuple or isinstance(item, Batched):
+        elif type(item) in (tuple, dict) or isinstance(item, Batched):
             _collect(item, found)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ def as_float(name: str, value: Any) -> Tensor:
 
 
 def refuse_mps(name: str, tensor: Tensor) -> None:
-    if tensor.device.type == "mps":
+    if not tensor.is_cpu and tensor.device.type == "mps":
         raise TypeError(
             f"{name} is on Apple's MPS, which has no float64, and torchlc computes this in float64. "
             f"Pass {name}.cpu(), through which gradients still flow, or use UnrolledLogContrast."
@@ -126,13 +126,16 @@ def check_positive(name: str, tensor: Tensor) -> None:
 
 def check_shape(name: str, tensor: Tensor, **sizes: int | None) -> None:
     """Check the trailing dimensions. The keywords name them; None allows any size."""
-    tail = tensor.shape[tensor.ndim - len(sizes) :]
-    if tensor.ndim >= len(sizes) and all(
-        size in (None, actual) for size, actual in zip(sizes.values(), tail, strict=True)
-    ):
-        return
-    expected = ", ".join(key if size is None else f"{key}={size}" for key, size in sizes.items())
-    raise ValueError(f"{name} must have shape (..., {expected}), but has shape {tuple(tensor.shape)}.")
+    check_sizes(name, tensor.shape, sizes.items())
+
+
+def check_sizes(name: str, shape: Sequence[int], sizes: Collection[tuple[str, int | None]]) -> None:
+    place = len(shape) - len(sizes)
+    for _, size in sizes:
+        if place < 0 or (size is not None and size != shape[place]):
+            expected = ", ".join(key if size is None else f"{key}={size}" for key, size in sizes)
+            raise ValueError(f"{name} must have shape (..., {expected}), but has shape {tuple(shape)}.")
+        place += 1
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

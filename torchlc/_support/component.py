@@ -3,20 +3,12 @@
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .checks import as_float
-
-
-@dataclass(frozen=True)
-class Sizes:
-    n: int
-    p: int
-    n_groups: int | None
 
 
 class Component(nn.Module):
@@ -60,20 +52,8 @@ class Component(nn.Module):
         """Call a method by name. This is the entry that `torch.func.functional_call` needs."""
         return getattr(self, method)(*arguments)
 
-    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
-        """Each checked setting, with the number of its trailing dimensions that are not batch."""
-        return {}
 
-    def _check_names(self, names: list[str] | None) -> None:
-        """Refuse parts' names that are not those which the component was built with."""
-
-
-def components(module: nn.Module) -> list[Component]:
-    """The module itself, and every loss or penalty inside it."""
-    return [part for part in module.modules() if isinstance(part, Component)]
-
-
-# Returns a component's setting as (B or 1, ...) in float64, or None if it has none of that name.
+# Returns a loss's setting as (B or 1, ...) in float64, or None if it has none of that name.
 Lookup = Callable[[Component, str], Any]
 
 

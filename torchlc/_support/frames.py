@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from torch import Tensor
+
 from .optional import require
 
 _LISTED = 8
@@ -15,6 +17,8 @@ def as_pandas(value: Any) -> Any:
 
     Polars has no index, so a first column of text holds the ids.
     """
+    if value is None or isinstance(value, Tensor):
+        return value
     library, kind = type(value).__module__.partition(".")[0], type(value).__name__
     if library == "anndata":
         return value.to_df()

@@ -2,7 +2,7 @@
 
 import ctypes
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -32,6 +32,18 @@ def autograd_inside_operator() -> Any:
     ):
         excluded = excluded.remove(key)
     return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
+
+
+def below_autograd() -> Any:
+    """A context in which an operator's call goes past its rule for autograd."""
+    return torch._C._AutoDispatchBelowAutograd()
+
+
+def is_recorded(tensors: Sequence[Tensor]) -> bool:
+    """Whether a tracer may see what is done with these tensors, whose values may then not be real."""
+    if torch._C._len_torch_dispatch_stack() or torch.jit.is_tracing():
+        return True
+    return any(type(tensor) not in (Tensor, torch.nn.Parameter) for tensor in tensors)
 
 
 def replace_under_transforms(namespace: str, functions: dict[str, Callable[..., Any]]) -> Any:

@@ -133,7 +133,7 @@ def warn_of_unused(metadata: Any, inputs: Inputs, study: Study) -> None:
         # One sample of each subject, or every trait of the subjects would seem to matter.
         rows = np.unique(inputs.by_sample["groups"], return_index=True)[1]
     axes, response = _principal_axes(study.X.numpy())[rows], _response(inputs)[rows]
-    regressors = study.outcome._regressors(study.y, study.null_residuals).numpy()[rows]
+    regressors = study.outcome._regressors(study.observed, study.null_residuals).numpy()[rows]
     free = (
         np.ones((len(study.y), 1))
         if study.covariates is None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ..data.preparation import Preparation
-from ..exceptions import DataWarning, quiet, resampling, warn
+from ..exceptions import DataWarning, warn
 from ..resampling.folds import Folds
+from ..resampling.held_out import out_of_fold
 from ..resampling.metrics import choose_measure
 from ..resampling.study import Study
 from ..selection.evaluation import Evaluation
@@ -61,7 +63,8 @@ class HeldOut:
             scorable = {
                 name: own
                 for name, own in rows.items()
-                if _varies_enough(study.y[own]) and math.isfinite(self._error(probe, own, study.weight))
+                if _varies_enough(study.observed[own])
+                and math.isfinite(self._error(probe, own, study.weight))
             }
             labels = study.codes("cohorts", cohorts) % _MOST_COHORT_FOLDS
             tests = [labels == label for label in np.unique(labels)]
@@ -81,17 +84,20 @@ class HeldOut:
         self, prepare: dict[str, Any], select: Callable[..., Any], tell: Callable[[str], None]
     ) -> dict[str, Scores]:
         """Those of every candidate."""
-        predictions: dict[str, Tensor] = {}
-        tests = [(k, labels == label) for k, labels in enumerate(self.splits) for label in labels.unique()]
-        for number, (repeat, test) in enumerate(tests, 1):
-            tell(f"scoring held-out fold {number} of {len(tests)}")
-            with quiet(), resampling():
-                found = self._predict(test.numpy(), prepare, select)
-            for name, values in found.items():
-                shape = (len(self.splits), len(test), *values.shape[1:])
-                predictions.setdefault(name, values.new_zeros(shape))[repeat, test] = values
+        predictions = self.out_of_fold(partial(self._predict, prepare, select), tell)
+        if self.study.offset is not None:
+            predictions = {name: values + self.study.offset for name, values in predictions.items()}
         weights = self.bootstrap_weights()
         return {name: self._scored(values, weights) for name, values in predictions.items()}
+
+    def out_of_fold(
+        self, predict: Callable[[np.ndarray, np.ndarray], dict[str, Tensor]], tell: Callable[[str], None]
+    ) -> dict[str, Tensor]:
+        """What `predict(train, test)` says of each sample in each repeat."""
+        tests = [[(labels == label).numpy() for label in labels.unique()] for labels in self.splits]
+        return out_of_fold(
+            [[(self.training_rows(test), test) for test in own] for own in tests], predict, tell
+        )
 
     def warn_of_mixed_cohorts(self) -> None:
         if "cohorts" in self.inputs.by_sample and not self.cohorts:
@@ -106,9 +112,9 @@ class HeldOut:
         return ~np.isin(self.units, self.units[test])
 
     def _predict(
-        self, test: np.ndarray, prepare: dict[str, Any], select: Callable[..., Any]
+        self, prepare: dict[str, Any], select: Callable[..., Any], train: np.ndarray, test: np.ndarray
     ) -> dict[str, Tensor]:
-        inputs, train = self.inputs, self.training_rows(test)
+        inputs = self.inputs
         rule = Preparation.fit(table := inputs.table[train], **prepare)
         X, X_new = rule._log_ratios(table), rule._log_ratios(inputs.table[test])
         groups, covariates = inputs.by_sample.get("groups"), inputs.by_sample.get("covariates")
@@ -123,10 +129,13 @@ class HeldOut:
 
     def _error(self, prediction: Tensor, rows: Tensor, weight: Tensor) -> float:
         """That of these samples alone, or NaN where they have none, as with one class."""
-        y, weight, prediction = self.study.y[rows], weight[rows] / weight[rows].sum(), prediction[rows]
-        if not (weight > 0).any() or (y[weight > 0] == y[weight > 0][0]).all():
+        response = self.study.response.at(rows)._replace(weight=weight[rows] / weight[rows].sum())
+        y, weight, _ = response
+        prediction = prediction[rows]
+        observed = self.study.observed[rows][weight > 0]
+        if not len(observed) or (observed == observed[0]).all():
             return math.nan
-        measure = choose_measure(self.study.changed(y=y, sample_weight=weight), self.metric)
+        measure = choose_measure(self.study, self.metric, response)
         if len(rows) < len(self.study.y):
             prediction = self.study.outcome._at_own_level(prediction, y)
         if measure.of_each is not None:
@@ -173,9 +182,9 @@ class HeldOut:
             standard_error=float(spread),
             fold_scores=score(fold_errors),
             folds=self.splits[0],
-            out_of_fold=study.with_exposure(first),
+            out_of_fold=first,
             _has_exposure=True,
-            observed=study.y,
+            observed=study.observed,
             p_value=math.nan,
             null_scores=first.new_zeros(0),
             _kind=study.outcome.kind,

@@ -51,9 +51,8 @@ def write_csv(frame: Any, file: Any) -> None:
 def _held_out(result: Findings) -> Any:
     inputs, outcome, evaluation = result._inputs, result.fit.outcome, result.evaluation
     held_out = evaluation.out_of_fold
-    held_out = (
-        outcome._without_offset(held_out, evaluation.observed) if evaluation._has_exposure else held_out
-    )
+    if evaluation._has_exposure:
+        held_out = held_out - outcome._response_and_exposure(evaluation.observed)[1]
     columns = outcome._columns(held_out, inputs.classes)
     columns |= outcome._observed_columns(evaluation.observed, inputs.classes)
     if "cohorts" in inputs.by_sample:

@@ -35,8 +35,8 @@ def signal_p_value(study: Study, units: np.ndarray, cohorts: np.ndarray | None, 
     if flips_signs(study, units):
         observed, null = _flipped_scores(study, units, seed)
     else:
-        y, weight = Permutations(study, units, seed, cohorts).draw(n_permutations(study))
-        tops = null_tops(study, torch.cat([study.y[None], y]), torch.cat([study.weight[None], weight]), 1e-10)
+        drawn = Permutations(study, units, seed, cohorts).draw(n_permutations(study))
+        tops = null_tops(study, study.response.in_front_of(drawn), 1e-10)
         observed, null = tops[0].numpy(), tops[1:].numpy()
     return (int((null >= observed * (1 - 1e-9)).sum()) + 1) / (len(null) + 1)
 

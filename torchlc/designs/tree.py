@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, as_tensor, check_shape, plain, reject
-from .._support.component import Sizes, like, store
+from .._support.component import store
 from .._support.frames import align_columns, align_rows, is_frame, row_names
 from ..data.taxonomy import Lineage, clade_names, lineages_of
 from ..penalties import L1, Penalty
-from ..penalties.base import Scaling, Summand
+from ..penalties.base import Scaling, Standard
 from ..penalties.sparse import as_sparse, indicator
+from ..penalties.summands import Summand
 from ..terms.norms import AbsoluteTerm
 from ..terms.sparse import SparseMatrix
 from .newick import read_newick
@@ -34,14 +35,15 @@ class TreePenalty(L1):
         self._part_names = tree.parts
         self.register_buffer("is_leaf", tree.is_leaf, persistent=False)
         store(self, "alpha", alpha)
-        self._weights_of_alpha()
+        self._check(None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if self._sparse_shape is None and self.operator is not None:
             self._store_sparse(self.operator.to_sparse())
 
-    def _weights_of_alpha(self) -> Tensor:
+    def _check(self, names: list[str] | None) -> None:
+        super()._check(names)
         alpha = as_float("alpha", self.alpha)
         values = plain(alpha)
         reject(
@@ -51,26 +53,25 @@ class TreePenalty(L1):
             "is outside [0, 1]",
             "Pass a share from 0 to 1.",
         )
-        return self._row_weights(alpha)
 
-    def _row_weights(self, rows: Tensor) -> Tensor:
-        alpha = like(self.alpha, rows)[..., None]
-        return torch.where(self.is_leaf.to(rows.device), alpha, 1 - alpha)
+    def _weights(self) -> Tensor:
+        alpha = self.alpha
+        if not isinstance(alpha, Tensor):
+            dtype = torch.float32 if self.is_leaf.device.type == "mps" else torch.float64
+            alpha = torch.full((), alpha, dtype=dtype, device=self.is_leaf.device)
+        return torch.where(self.is_leaf.to(alpha.device), alpha[..., None], 1 - alpha[..., None])
 
-    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
-        return {**super()._settings(sizes), "weights": (self._weights_of_alpha(), 1)}
-
-    def _summands(self, scaling: Scaling) -> list[Summand]:
+    def _standard(self, summand: Summand, scaling: Scaling) -> list[Standard]:
         """The leaves' rows are the identity, which the solver treats at far less cost."""
-        (whole,), p = super()._summands(scaling), scaling.n_parts
-        term, operator, strength = whole.term, whole.operator, whole.strength
-        assert isinstance(term, AbsoluteTerm) and isinstance(operator, SparseMatrix)
-        if operator.shape[1] == p:
-            return [Summand(term, None, strength)]
-        leaves, inner = term.level.tensor_split([p], -1)
+        (whole,) = super()._standard(summand, scaling)
+        p = scaling.n_parts
+        assert isinstance(whole.term, AbsoluteTerm) and isinstance(whole.operator, SparseMatrix)
+        if whole.operator.shape[1] == p:
+            return [Standard(whole.term, None, whole.strength)]
+        leaves, inner = whole.term.level.tensor_split([p], -1)
         return [
-            Summand(AbsoluteTerm(leaves), None, strength / 2),
-            Summand(AbsoluteTerm(inner), operator.rows_from(p), strength / 2),
+            Standard(AbsoluteTerm(leaves), None, whole.strength / 2),
+            Standard(AbsoluteTerm(inner), whole.operator.rows_from(p), whole.strength / 2),
         ]
 
 

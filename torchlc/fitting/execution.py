@@ -10,52 +10,60 @@ from torch import Tensor
 
 from .._support.internals import is_transformed
 from .._support.precision import without_autocast
-from ..solver.kernels.loading import KernelError
+from ..losses import Cox
+from ..solver.kernels.calling.loading import KernelError
 from ..solver.options import DouglasRachford
-from . import torch_engine
 from .compiled import choice, engine
-from .problem import Fields, Method, Problem, Start
-from .readout import read_baseline
+from .problem import Fields, Layout, Method, Problem, Start
 from .simplify import simplified
+from .torch_engine import engine as torch_engine
+from .torch_engine.readout import read_baseline
 
 
 def fit_problem(problem: Problem, method: Method, start: Start | None = None) -> Fields:
+    """The fields in the problem's layout."""
     if problem.designs:
         parts = [
             (members, fit_problem(part, method, start and start.take(members)))
             for members, part in problem.by_design()
         ]
-        return _merged(parts)
+        return problem.layout.arranged(_merged(parts))
     with without_autocast(problem.X.device):
         simple = simplified(problem)
-        fields = simple.restore(_fit(simple.problem, method, start and simple.start(start)))
-        if problem.loss._ignores_shift:
-            fields["_baseline"] = read_baseline(problem, fields)
-    return fields
+        if simple.factor is None and not isinstance(problem.loss, Cox):
+            return _fit(simple.problem, method, start, problem.layout)
+        flat = _fit(simple.problem, method, start and simple.start(start), Layout((len(problem),)))
+        fields = simple.restore(flat)
+        if isinstance(problem.loss, Cox):
+            fields["_baseline"] = read_baseline(problem, problem.loss, fields)
+    return problem.layout.arranged(fields)
 
 
-def _fit(problem: Problem, method: Method, start: Start | None) -> Fields:
+def _fit(problem: Problem, method: Method, start: Start | None, layout: Layout) -> Fields:
+    def in_torch(start: Start | None) -> Fields:
+        return layout.arranged(torch_engine.fit(problem, method, start))
+
     if not choice.takes_kernels(problem, method.solver.engine, method):
-        return torch_engine.fit(problem, method, start)
+        return in_torch(start)
     try:
         if is_transformed():
             # The transforms of `torch.func` can only follow the torch engine's derivatives.
-            return torch_engine.fit(problem, method, engine.find_start(problem, method))
+            return in_torch(engine.find_start(problem, method))
         solved = engine.Solved(problem, method, start)
     except KernelError as error:
         choice.give_up(error, method.solver.engine)
-        return torch_engine.fit(problem, method, start)
+        return in_torch(start)
     if solved.is_complete:
-        return solved.fields()
+        return solved.fields(layout)
     kept, tied, failed = solved.by_status()
-    parts = [(kept, solved.fields(kept))] if len(kept) else []
+    if len(failed) == len(problem):
+        return in_torch(start)
+    parts = [(kept, solved.fields_of(kept))] if len(kept) else []
     if len(tied):
         parts.append((tied, torch_engine.fit(problem.subset(tied), method, solved.as_start().take(tied))))
-    if len(failed) == len(problem):
-        return torch_engine.fit(problem, method, start)
     if len(failed):
         parts.append((failed, torch_engine.fit(problem.subset(failed), method, start and start.take(failed))))
-    return _merged(parts)
+    return layout.arranged(_merged(parts))
 
 
 def critical_lambdas(

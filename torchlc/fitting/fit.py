@@ -10,27 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.checks import as_tensor, check_finite, check_shape, check_version, is_finite
-from .._support.eager import eager, is_captured
+from .._support.checks import check_version
+from .._support.eager import is_captured
 from .._support.frames import (
-    align_columns,
     align_rows,
-    as_pandas,
-    check_frame,
     is_frame,
-    is_pandas,
     row_names,
 )
 from .._support.internals import register_container
 from .._support.notebook import frame_as_html
 from .._support.optional import require
-from .._support.precision import without_autocast
-from ..data.compositions import warn_if_unlogged
 from ..data.preparation import Preparation
-from ..exceptions import DataWarning, is_quiet, warn
-from .fields import FitFields, common_route
-from .hazard import log_cumulative_hazard
-from .printing import describe
+from .result.fields import FitFields, common_route
+from .result.hazard import log_cumulative_hazard
+from .result.prediction import checked_prediction, predicted
+from .result.printing import describe
 
 FORMAT_VERSION = 2
 
@@ -74,85 +68,11 @@ class Fit(FitFields):
         DataFrames and Series are matched by name. A fit that had an offset warns if it gets none; 0 says that
         this is meant.
         """
-        if (
-            is_captured()
-            and isinstance(X_new, Tensor)
-            and (covariates is None or isinstance(covariates, Tensor))
-        ):
-            prediction = self._affine(X_new, covariates)
-            return prediction if offset is None else prediction + offset
-        return self._checked_prediction(X_new, covariates, offset)
-
-    def _affine(self, X: Tensor, covariates: Tensor | None) -> Tensor:
-        """`predict` without its checks of the values, which a graph of standard operators cannot hold."""
-        coef, q, has_classes = self.coef, self.covariate_coef.shape[-1], self.outcome.has_class_axis
-        if covariates is None and q:
-            raise ValueError(
-                f"covariates is missing, but the fit has {q}. Pass them with shape (..., m, {q})."
-            )
-        prediction = self.intercept.unsqueeze(-2) if has_classes else self.intercept[..., None, None]
-        for columns, slopes in ((X, coef), (covariates, self.covariate_coef)):
-            if columns is not None:
-                dtype = torch.promote_types(columns.dtype, slopes.dtype)
-                rows = columns.to(dtype) if X.ndim > 1 else columns.to(dtype)[None]
-                if self.converged.ndim:
-                    # The bad data of a masked fit must not leak NaN into shared gradients.
-                    rows = torch.where(self.converged[..., None, None] | rows.isfinite(), rows, 0.0)
-                with without_autocast(X.device):
-                    prediction = prediction + rows @ (slopes.mT if has_classes else slopes[..., None]).to(
-                        dtype
-                    )
-        prediction = prediction if X.ndim > 1 else prediction[..., 0, :]
-        return prediction if has_classes else prediction[..., 0]
-
-    @eager
-    def _checked_prediction(self, X_new: Any, covariates: Any, offset: Any) -> Tensor:
-        X_new, covariates = as_pandas(X_new), as_pandas(covariates)
-        prediction = self._without_offset(X_new, covariates)
-        if offset is None:
-            if self._has_offset and not is_quiet():
-                warn(
-                    "This model was fitted with an offset, and predicts without one. Pass offset for the new "
-                    "samples, or offset=0 to leave it out on purpose.",
-                    DataWarning,
-                )
-            return prediction
-        offset = align_rows("offset", offset, row_names(X_new) if is_frame(X_new) else None)
-        classes = self.class_names and list(map(str, self.class_names))
-        shift = as_tensor(
-            "offset", align_columns("offset", offset, classes, "classes as the fit"), prediction.device
-        )
-        check_finite("offset", shift)
-        if shift.ndim:
-            sizes = {"m": np.shape(X_new)[-2]} if np.ndim(X_new) > 1 else {}
-            check_shape("offset", shift, **sizes, **({"K": len(classes)} if classes else {}))
-        return prediction + shift.to(prediction.dtype)
-
-    def _without_offset(self, X_new: Any, covariates: Any) -> Tensor:
-        ids = row_names(X_new) if is_frame(X_new) else None
-        if is_pandas(X_new) and not is_frame(X_new):
-            X_new = align_rows("X_new", X_new, self.names, "parts as the fit")
-            covariates = align_rows("covariates", covariates, self.covariate_names, "columns as the fit")
-        design = self._read("X_new", align_columns("X_new", X_new, self.names, "parts as the fit"), self.coef)
-        warn_if_unlogged(torch.atleast_2d(design))
-        if design.ndim == 1:
-            extra = None if covariates is None else as_tensor("covariates", covariates)[..., None, :]
-            return self._without_offset(design[None], extra).select(-1 - self.outcome.has_class_axis, 0)
-        intercept = self.intercept.unsqueeze(len(self.batch_shape))
-        prediction = _apply("X_new", design, self.coef, self.converged) + intercept
-        q = self.covariate_coef.shape[-1]
-        if covariates is None:
-            if q:
-                raise ValueError(
-                    f"covariates is missing, but the fit has {q}. Pass them with shape (..., m, {q})."
-                )
-            return prediction
-        if is_pandas(covariates) and not is_frame(covariates):
-            covariates = covariates.to_frame()
-        covariates = align_columns("covariates", covariates, self.covariate_names, "columns as the fit")
-        extra = self._read("covariates", align_rows("covariates", covariates, ids), self.covariate_coef)
-        check_shape("covariates", extra, m=design.shape[-2], q=q)
-        return prediction + _apply("covariates", extra, self.covariate_coef, self.converged)
+        is_plain = isinstance(X_new, Tensor) and (covariates is None or isinstance(covariates, Tensor))
+        if is_plain and is_captured():
+            # A graph of standard operators cannot hold checks of the values.
+            return predicted(self, X_new, covariates, offset, may_hold_nan=True)
+        return checked_prediction(self, X_new, covariates, offset)
 
     def predict_proba(self, X_new: Any, covariates: Any = None, *, offset: Any = None) -> Tensor:
         """The probability (..., m) of class 1 for the logistic loss, or (..., m, K) for the multinomial."""
@@ -190,17 +110,6 @@ class Fit(FitFields):
                 "This fit has no preparation. Fit on the unchanged values of torchlc.prepare, or use predict."
             )
         return self.predict(self.preparation.transform(table), covariates, offset=offset)
-
-    @staticmethod
-    def _read(name: str, value: Any, coef: Tensor) -> Tensor:
-        check_frame(name, value)
-        tensor = as_tensor(name, value, coef.device)
-        if tensor.device != coef.device:
-            raise ValueError(
-                f"{name} is on {tensor.device} and the fit on {coef.device}. Move them to one device."
-            )
-        check_shape(name, tensor, columns=coef.shape[-1])
-        return tensor
 
     def _tensors(self) -> dict[str, Tensor]:
         names = TENSOR_FIELDS if self._baseline is None else (*TENSOR_FIELDS, "_baseline")
@@ -338,26 +247,6 @@ class Fit(FitFields):
 
 
 TENSOR_FIELDS = tuple(field.name for field in fields(Fit) if field.type is Tensor)
-
-
-def _apply(name: str, design: Tensor, coef: Tensor, converged: Tensor) -> Tensor:
-    try:
-        np.broadcast_shapes(design.shape[:-2], converged.shape)
-    except ValueError:
-        raise ValueError(
-            f"{name} has leading dimensions {tuple(design.shape[:-2])}, which do not broadcast against the "
-            f"fit's {tuple(converged.shape)}."
-        ) from None
-    dtype = torch.promote_types(design.dtype, coef.dtype)
-    design, coef = design.to(dtype), coef.to(dtype)
-    if not is_finite(design):
-        # The bad data of a masked fit must not leak NaN into shared gradients.
-        design = torch.where(~converged[..., None, None] & ~design.isfinite(), 0.0, design)
-        check_finite(name, design)
-    with without_autocast(design.device):
-        return torch.einsum(
-            "...mp,...p->...m" if coef.ndim == converged.ndim + 1 else "...mp,...kp->...mk", design, coef
-        )
 
 
 _PLAIN_FIELDS = tuple(field.name for field in fields(Fit) if field.name not in (*TENSOR_FIELDS, "_baseline"))

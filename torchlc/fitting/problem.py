@@ -3,16 +3,16 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from .._support.batched import Batched
-from .._support.component import Component
 from .._support.groups import Groups
 from ..losses import Loss
-from ..penalties import Penalty, theory
+from ..penalties import theory
+from ..penalties.summands import Summand
 from ..solver.options import DouglasRachford
 
 # The fields of a `Fit` by name, each with the flat batch in front.
@@ -21,8 +21,7 @@ Fields = dict[str, Tensor]
 ROUTES = ("kernels", "newton", "douglas-rachford", "algorithm1", "unrolled")
 
 
-@dataclass(frozen=True)
-class Method:
+class Method(NamedTuple):
     """The arguments of `solve` that say how, and not what."""
 
     solver: DouglasRachford
@@ -43,22 +42,40 @@ class Start(Batched):
     duals: Tensor
 
 
-@dataclass(frozen=True)
-class Layout:
-    """How the caller had arranged and named the data. `lam_dims` are those along which lam alone varies."""
+class Names(NamedTuple):
+    """What the caller had called the data."""
+
+    parts: list[str] | None = None
+    covariates: list[str] | None = None
+    samples: list[str] | None = None
+    # Those of the classes or the strata.
+    levels: list[Any] | None = None
+    # Along the last dimension of the batch.
+    outcomes: list[str] | None = None
+
+
+class Layout(NamedTuple):
+    """How the caller wants a fit. `lam_dims` are the dimensions of the batch along which lam alone varies."""
 
     shape: tuple[int, ...]
-    lam_dims: tuple[int, ...]
-    dtype: torch.dtype
-    n_groups: int | None
-    names: list[str] | None
-    covariate_names: list[str] | None
-    sample_ids: list[str] | None
-    # The names of the classes or the strata.
-    levels: list[Any] | None = None
-    has_offset: bool = False
-    # Along the last dimension of the batch.
-    outcome_names: list[str] | None = None
+    lam_dims: tuple[int, ...] = ()
+    dtype: torch.dtype = torch.float64
+    # Whether `scale` has a dimension for the groups.
+    has_scale_groups: bool = True
+
+    def shape_of(self, name: str, flat_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """That of a field of a `Fit`."""
+        return self.shape if name == "scale" and not self.has_scale_groups else self.shape + flat_shape[1:]
+
+    def arranged(self, fields: Fields) -> Fields:
+        """Flat fields in this layout. The times in a baseline keep float64, in which alone they differ."""
+        found = {}
+        for name, tensor in fields.items():
+            tensor = tensor if name == "route" else tensor.reshape(self.shape_of(name, tuple(tensor.shape)))
+            found[name] = (
+                tensor.to(self.dtype) if tensor.is_floating_point() and name != "_baseline" else tensor
+            )
+        return found
 
 
 @dataclass
@@ -81,15 +98,16 @@ class Problem(Batched):
     standardize: bool
     groups: Groups
     loss: Loss
-    penalty: Penalty
-    setting_keys: list[tuple[Component, str]]
-    settings: tuple[Tensor, ...]
+    # Those of the loss, or of its blocks, by owner and name.
+    settings: dict[tuple[Loss, str], Tensor]
+    penalty: tuple[Summand, ...]
     valid: Tensor | None
     layout: Layout
+    names: Names = Names()
     designs: list[tuple[Tensor, Tensor]] | None = None
     # For `standardize`, from before X was centred: only its level tells a constant column from rounding.
     deviations: Tensor | None = None
-    # (B or 1, n), or (B or 1, n, K) for K classes. Poisson's is part of y.
+    # (B or 1, n), or (B or 1, n, K) for K classes.
     offset: Tensor | None = None
     has_infinite_weights: bool = False
 
@@ -106,9 +124,17 @@ class Problem(Batched):
         """The rows of coefficients: K, or 1."""
         return math.prod(self.class_shape)
 
-    def lookup(self, owner: Component, name: str) -> Any:
-        key = (owner, name)
-        return self.settings[self.setting_keys.index(key)] if key in self.setting_keys else None
+    @property
+    def is_centred(self) -> bool:
+        """Whether a shift of all predictions is free."""
+        return self.intercept or self.loss._outcome.has_times
+
+    @property
+    def has_entrywise_penalty(self) -> bool:
+        return all(summand.is_entrywise for summand in self.penalty)
+
+    def lookup(self, owner: Any, name: str) -> Any:
+        return self.settings.get((owner, name))
 
     def by_design(self) -> Iterator[tuple[Tensor, "Problem"]]:
         """One problem for each of `designs`, with the positions of its members."""
@@ -117,13 +143,14 @@ class Problem(Batched):
 
     def subset(self, members: Tensor) -> "Problem":
         """These members as a batch of their own."""
-        return replace(self.take(members), layout=replace(self.layout, shape=(len(members),), lam_dims=()))
+        return replace(self.take(members), layout=Layout((len(members),)))
 
     def spread_against_lambda_0(self) -> float:
         """For a single problem; see `theory.spread_against_lambda_0`."""
         if self.standardize:
             return 1.0
-        return theory.spread_against_lambda_0(self.X, self.weight, self.lookup(self.penalty, "weights"))
+        weights = cast(Tensor | None, self.penalty[0].weights)
+        return theory.spread_against_lambda_0(self.X, self.weight, weights)
 
     def paths(self) -> Tensor | None:
         """The members as (L, M), where those of a column differ in lambda alone; None if none do."""

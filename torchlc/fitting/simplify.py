@@ -9,8 +9,10 @@ from torch import Tensor
 
 from .._support.batched import join
 from .._support.checks import plain
+from .._support.groups import Groups
 from ..data.compositions import column_deviations
-from ..penalties import Penalty
+from ..losses.regression import ScaledLoss
+from ..penalties.summands import Summand
 from .problem import Fields, Problem, Start
 
 
@@ -41,12 +43,12 @@ class Simplified:
 
 
 def simplified(problem: Problem) -> Simplified:
-    if problem.offset is not None and problem.loss._is_of_residuals:
+    if problem.offset is not None and isinstance(problem.loss, ScaledLoss):
         problem = replace(problem, y=problem.y - problem.offset, offset=None)
     factor = None
     # An entrywise penalty takes the deviations into its levels, so members with their own weights keep one
     # table.
-    if problem.standardize and not problem.penalty._is_entrywise:
+    if problem.standardize and not problem.has_entrywise_penalty:
         factor = column_deviations(problem.X, problem.weight).reciprocal()
         problem = replace(_with_parts_times(problem, factor), standardize=False)
     if problem.has_infinite_weights:
@@ -76,32 +78,38 @@ def _with_parts_times(problem: Problem, factor: Tensor) -> Problem:
 
 def _without_infinite_weights(problem: Problem) -> tuple[Problem, Tensor | None]:
     """They become constraints; or else the result says which parts (B or 1, p) keep their column."""
-    settings, held = list(problem.settings), []
-    for place, (owner, name) in enumerate(problem.setting_keys):
-        if name == "weights" and isinstance(owner, Penalty):
-            is_infinite = settings[place].isinf()
-            held.append((owner, owner._rows_of(is_infinite)))
-            finite = settings[place].masked_fill(is_infinite, 0)
+    summands = []
+    held = []
+    for summand in problem.penalty:
+        if isinstance(summand.weights, Tensor):
+            is_infinite = summand.weights.isinf()
+            held.append(
+                (summand, is_infinite if summand.groups is None else _by_row(summand.groups, is_infinite))
+            )
+            finite = summand.weights.masked_fill(is_infinite, 0)
             # Any weight would do in its place. The largest keeps the certificate's unit.
             largest = finite.detach().amax(-1, keepdim=True)
-            settings[place] = torch.where(is_infinite, largest + (largest == 0), finite)
-    problem = replace(problem, settings=tuple(settings), has_infinite_weights=False)
-    leaves = problem.penalty._leaves(problem.lam)
-    if all(leaf.penalty._stage and not leaf.penalty._has_operator for leaf in leaves):
+            summand = replace(summand, weights=torch.where(is_infinite, largest + (largest == 0), finite))
+        summands.append(summand)
+    problem = replace(problem, penalty=tuple(summands), has_infinite_weights=False)
+    if all(summand.is_plain for summand in summands):
         # Where every term is least at 0, a part without a column stays there. This is the far cheaper way.
         return problem, (~join([rows.unsqueeze(1) for _, rows in held], 1).any(1)).double()
     constraints = _constraint_matrix(problem)
     columns = [] if constraints is None else [constraints]
-    columns += [_as_constraints(problem, owner, rows) for owner, rows in held]
+    columns += [_as_constraints(problem, summand, rows) for summand, rows in held]
     return replace(problem, constraints=join(columns, 2)), None
 
 
-def _as_constraints(problem: Problem, penalty: Penalty, is_held: Tensor) -> Tensor:
-    """C (B or 1, p, K) that holds these rows of the penalty's operator at 0."""
+def _by_row(groups: Groups, by_group: Tensor) -> Tensor:
+    assert groups.codes is not None
+    return by_group[:, groups.codes[0]]
+
+
+def _as_constraints(problem: Problem, summand: Summand, is_held: Tensor) -> Tensor:
+    """C (B or 1, p, K) that holds these rows of the summand's operator at 0."""
     rows = plain(is_held).reshape(-1, is_held.shape[-1]).any(0).nonzero()[:, 0]
-    operator = problem.lookup(penalty, "operator")
-    if operator is None:
-        operator = penalty._dense_operator(problem.X)
+    operator = summand.dense_operator(problem.X)
     if operator is None:
         chosen = (rows.unsqueeze(1) == torch.arange(is_held.shape[-1], device=rows.device)).to(problem.X)
     else:

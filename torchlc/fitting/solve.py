@@ -17,12 +17,12 @@ from ..penalties import Penalty
 from ..penalties.theory import warn_if_lambda_0_misleads
 from ..solver.derivatives.implicit import wants_derivatives
 from ..solver.options import DouglasRachford
-from .arguments import read_problem
 from .execution import fit_problem
 from .failures import Tally, report_failures
-from .fields import common_route
 from .fit import TENSOR_FIELDS, Fit
 from .problem import ROUTES, Method, Problem, Start
+from .reading.assembly import read_problem
+from .result.fields import common_route
 
 _DEFAULT_SOLVER = DouglasRachford()
 _TRAINING: WeakKeyDictionary[DouglasRachford, Tally] = WeakKeyDictionary()
@@ -86,6 +86,7 @@ def solve(
             also covers non-finite data, and gives such members zeros and no gradient.
     """
     method = read_method(solver, backward, on_failure)
+    check_warm_start(warm_start)
     problem = read_problem(
         X,
         y,
@@ -128,44 +129,37 @@ def read_method(solver: Any, backward: str = "implicit", on_failure: str = "warn
 def solve_problem(
     problem: Problem,
     method: Method,
-    warm_start: Fit | None,
+    warm_start: Fit | Start | None,
     preparation: Preparation | None,
-    dtype: torch.dtype | None = None,
 ) -> Fit:
-    """The fit in the caller's shape and names, and unless another is given, in the caller's dtype."""
+    """The fit in the problem's layout, with its names."""
     layout = problem.layout
     _warn_of_idle_steps(method)
+    fields: dict[str, Any]
     if 0 in layout.shape:
-        fields = _empty_fields(problem)
+        fields = layout.arranged(_empty_fields(problem))
     else:
-        fields = fit_problem(
-            problem, method, None if warm_start is None else _flat_start(warm_start, problem)
-        )
-    routes = plain(fields.pop("route")).flatten() if "route" in fields else torch.empty(0)
-    if layout.n_groups is None:
-        fields["scale"] = fields["scale"].squeeze(1)
-
-    def shaped(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-        if len(layout.shape) != 1:
-            tensor = tensor.unflatten(0, layout.shape) if layout.shape else tensor.squeeze(0)
-        return tensor.to(dtype) if tensor.dtype == torch.float64 != dtype else tensor
-
-    tensors: dict[str, Any] = {
-        name: shaped(tensor, tensor.dtype if name == "_baseline" else dtype or layout.dtype)
-        for name, tensor in fields.items()
-    }
+        start = _flat_start(warm_start, problem) if isinstance(warm_start, Fit) else warm_start
+        fields = fit_problem(problem, method, start)
+    routes = values_of(plain(fields.pop("route")).flatten()) if "route" in fields else []
+    names = problem.names
     return Fit(
-        **tensors,
-        kind=problem.loss._kind,
-        names=layout.names,
-        covariate_names=layout.covariate_names,
+        **fields,
+        kind=problem.loss._outcome.kind,
+        names=names.parts,
+        covariate_names=names.covariates,
         preparation=preparation,
-        levels=layout.levels,
-        route=common_route(ROUTES[code] for code in set(values_of(routes))),
-        _has_offset=layout.has_offset,
-        outcome_names=layout.outcome_names and layout.outcome_names * math.prod(layout.shape[:-1]),
+        levels=names.levels,
+        route=common_route(ROUTES[code] for code in set(routes)),
+        _has_offset=problem.offset is not None and bool(plain(problem.offset).any()),
+        outcome_names=names.outcomes and names.outcomes * math.prod(layout.shape[:-1]),
         _scale_groups=None if problem.groups.codes is None else values_of(problem.groups.codes[0]),
     )
+
+
+def check_warm_start(warm_start: Any) -> None:
+    if warm_start is not None and not isinstance(warm_start, Fit):
+        raise TypeError(f"warm_start must be a torchlc.Fit, not {type(warm_start).__name__}.")
 
 
 def _warn_of_idle_steps(method: Method) -> None:
@@ -192,16 +186,13 @@ def check_convergence(fit: Fit, method: Method, training: Tally | None = None) -
         )
 
 
-def _flat_start(fit: Fit | Start, problem: Problem) -> Start:
+def _flat_start(fit: Fit, problem: Problem) -> Start:
     """The earlier fit as flat, detached tensors in the data's units."""
-    if isinstance(fit, Start):
-        return fit
-    if not isinstance(fit, Fit):
-        raise TypeError(f"warm_start must be a torchlc.Fit, not {type(fit).__name__}.")
+    p = problem.X.shape[-1]
     q = 0 if problem.covariates is None else problem.covariates.shape[-1]
-    expected = (*problem.layout.shape, problem.X.shape[-1] * problem.n_classes, q)
-    coef = fit.coef.flatten(len(fit.batch_shape))
-    actual = (*fit.batch_shape, coef.shape[-1], fit.covariate_coef.shape[-1])
+    batch = tuple(fit.batch_shape)
+    expected = (*problem.layout.shape, p * problem.n_classes, q)
+    actual = (*batch, math.prod(fit.coef.shape[len(batch) :]), fit.covariate_coef.shape[-1])
     fits_batch = len(actual) <= len(expected) and all(
         a in (1, e) for a, e in zip(actual[::-1], expected[::-1], strict=False)
     )
@@ -209,20 +200,19 @@ def _flat_start(fit: Fit | Start, problem: Problem) -> Start:
         raise ValueError(
             f"warm_start must have (batch..., parts, covariates) = {expected}, but has {actual}."
         )
-    rank = len(fit.batch_shape)
-    by_class = [
-        t.reshape(*fit.batch_shape, problem.n_classes, width)
-        for t, width in ((fit.coef, problem.X.shape[-1]), (fit.covariate_coef, q), (fit.intercept, 1))
-    ]
-    scale = fit.scale.unsqueeze(-1) if fit.scale.ndim == rank else fit.scale
-    if scale.shape[-1] != problem.groups.count:
-        scale = scale.mean(-1, keepdim=True).expand(*fit.batch_shape, problem.groups.count)
 
-    def flat(tensor: Tensor) -> Tensor:
-        tensor, event = tensor.detach().to(problem.X).nan_to_num(0.0, 0.0, 0.0), tensor.shape[rank:]
-        return tensor.expand((*problem.layout.shape, *event)).reshape(len(problem), *event)
+    def flat(tensor: Tensor, *event: int) -> Tensor:
+        tensor = tensor.detach().to(problem.X).nan_to_num(0.0, 0.0, 0.0)
+        if batch != problem.layout.shape:
+            tensor = tensor.expand(problem.layout.shape + tensor.shape[len(batch) :])
+        return tensor.reshape(len(problem), *event)
 
-    return Start(flat(torch.cat(by_class, -1)), flat(scale), flat(fit._restart))
+    intercept = fit.intercept.unsqueeze(-1)
+    coef = flat(torch.cat([fit.coef, fit.covariate_coef, intercept], -1), problem.n_classes, p + q + 1)
+    scale = flat(fit.scale, math.prod(fit.scale.shape[len(batch) :]))
+    if scale.shape[1] != problem.groups.count:
+        scale = scale.mean(1, keepdim=True).expand(-1, problem.groups.count)
+    return Start(coef, scale, flat(fit._restart, fit._restart.shape[-1]))
 
 
 def _empty_fields(problem: Problem) -> dict[str, Tensor]:

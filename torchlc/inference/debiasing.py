@@ -12,6 +12,7 @@ from torch import Tensor
 from .._support.memory import require_memory
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
+from ..losses.blocks import has_value
 from ..penalties.theory import has_theoretical_lambda, theoretical_lambda
 from ..resampling.confounding import warn_if_depth_confounds
 from ..resampling.permutation import Permutations, null_tops
@@ -143,7 +144,7 @@ def debias(
         model: The keyword arguments of `solve`, with a least-squares loss and one scale, or a likelihood.
     """
     study = Study(X, y, model, names)
-    if not study.loss._has_inference or study.model["scale_groups"] is not None:
+    if not study.loss._has_inference or study.scale_groups is not None:
         raise ValueError(
             'debias holds for least squares with one scale only, and for likelihoods. Pass loss="ls", '
             '"logistic", "poisson" or "cox", and no scale_groups.'
@@ -156,23 +157,23 @@ def debias(
         raise ValueError(f"gamma must lie between 0 and 1, not {gamma!r}.")
     require_memory(8 * p * p, study.X.device, f"De-biasing {p:,} parts", "Filter the parts.")
     warn_if_depth_confounds(study, units)
-    has_lambda_0 = groups is None and has_theoretical_lambda(study.loss, study.penalty)
+    has_lambda_0 = groups is None and has_theoretical_lambda(study.loss, study.problem.penalty)
     is_relaxed = lam is None and suits_relaxing(study)
-    if lam is None and (not has_lambda_0 or study.problem().spread_against_lambda_0() > 1):
+    if lam is None and (not has_lambda_0 or study.derived().spread_against_lambda_0() > 1):
         lam = _null_median(study, units, seed)
     penalised = study.solve(lam)
     fit, directions = penalised, study.X.new_zeros(p, 0)
     if is_relaxed:
         fit, directions = relaxed(study, penalised, projector_of(study))
 
-    counted, weight = study.weight > 0, study.problem().weight[0]
+    counted, weight = study.weight > 0, study.derived().weight[0]
     linear = Linearised.of(study, fit, weight)
     dof = n - linear.n_free - (directions.shape[1] or int(study.free_dimensions(fit.coef != 0)))
     if dof <= 0:
         raise ValueError("The fit at this lam leaves no degrees of freedom to estimate the noise. Raise lam.")
     rows, gammas = approximate_inverse(study, linear.Z, linear.projector, gamma, progress)
     influence, own_columns, is_informed = linear.influence(rows, directions)
-    residual, has_scale = linear.residual, not study.loss._has_value
+    residual, has_scale = linear.residual, not has_value(study.loss)
     noise = math.sqrt(float(residual @ residual) / dof) if has_scale else 1.0
     change = influence @ residual
     estimate = torch.cat([fit.coef, fit.covariate_coef]) + change
@@ -210,7 +211,7 @@ def debias(
 
 
 def _null_median(study: Study, units: np.ndarray, seed: int) -> float:
-    lam = float(null_tops(study, *Permutations(study, units, seed).draw(_NULL_DRAWS)).median())
+    lam = float(null_tops(study, Permutations(study, units, seed).draw(_NULL_DRAWS)).median())
     if math.isinf(lam):
         raise ValueError("lam has no default for a ridge alone. Pass lam.")
     return lam

@@ -22,20 +22,20 @@ class Linearised:
         self.free, self.parts, self.residual = free, parts @ self.projector, residual
         sizes = free.norm(dim=0).clamp_min(1e-300)
         self.solver = torch.linalg.pinv(free / sizes, rtol=1e-10) / sizes[:, None]
-        self.n_free = round(float((self.solver @ free).trace())) + study.model["intercept"]
+        self.n_free = round(float((self.solver @ free).trace())) + study.intercept
         self.Z, self.n = self.parts - free @ (self.solver @ self.parts), study.n
 
     @staticmethod
     def of(study: Study, fit: Fit, weight: Tensor) -> "Linearised":
         X, covariates = study.X, study.X[:, :0] if study.covariates is None else study.covariates
-        if study.model["intercept"] or study.loss._ignores_shift:
+        if study.problem.is_centred:
             # Subtracting a sample first makes a constant covariate exactly 0.
             covariates = covariates - covariates[weight.argmax()]
         if isinstance(study.loss, Cox):
             return _Coupled(study, study.loss, torch.cat([X, covariates], 1), study.predict(fit), weight)
-        variance, shortfall = study.loss._variance_and_residual(study.predict(fit), study.y)
+        variance, shortfall = study.outcome._variance_and_residual(study.predict(fit), study.y)
         mass = study.n * weight * variance
-        if study.model["intercept"]:
+        if study.intercept:
             X, covariates = (t - mass @ t / mass.sum() for t in (X, covariates))
         root = mass.sqrt()
         return Linearised(study, root[:, None] * X, root[:, None] * covariates, root * shortfall / variance)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..data.compositions import column_deviations
 from ..fitting.fit import Fit
+from ..losses.blocks import has_value
 from ..penalties import L1, Ridge
 from ..resampling.study import Study
 
@@ -26,7 +27,7 @@ def suits_relaxing(study: Study) -> bool:
     """Least squares is quadratic, and needs none."""
     if study.outcome.has_times and study.y[study.weight > 0, 1].sum() < _EVENTS_PER_PART * study.p:
         return False
-    return study.loss._has_value and study.has_plain_l1
+    return has_value(study.loss) and study.has_plain_l1
 
 
 def relaxed(study: Study, fit: Fit, projector: Tensor) -> tuple[Fit, Tensor]:
@@ -36,7 +37,7 @@ def relaxed(study: Study, fit: Fit, projector: Tensor) -> tuple[Fit, Tensor]:
     """
     lam, p, is_free = float(fit.lam), study.p, fit.coef != 0
     sizes = column_deviations(study.X[None], study.weight[None])[0]
-    l1 = sizes if study.model["standardize"] else torch.ones_like(sizes)
+    l1 = sizes if study.standardize else torch.ones_like(sizes)
     null_noise, noise = (float(study.weight @ t.square()) ** 0.5 for t in (study.null_residuals(), fit.score))
     directions = projector[:, :0]
     for _ in range(_ROUNDS):
@@ -50,7 +51,7 @@ def relaxed(study: Study, fit: Fit, projector: Tensor) -> tuple[Fit, Tensor]:
             1.0,
             X=torch.cat([study.X, study.X @ directions], 1),
             constraints=torch.constant_pad_nd(study.constraint_matrix, (0, 0, 0, len(none)))
-            if study.model["constraints"] is not None
+            if study.constraints is not None
             else None,
             penalty=L1(torch.cat([level, none])) + Ridge(torch.cat([0 * level, ridge])),
             standardize=False,

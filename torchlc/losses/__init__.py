@@ -1,15 +1,17 @@
 """Losses. Subclass `Loss` for your own."""
 
+from functools import cache
 from typing import Any
 
 from .._support.checks import check_choice
+from ..outcomes.times import Survival
 from .base import Loss
 from .blocks import Blocks
 from .classification import HuberizedHinge, Logistic, SquaredHinge
 from .multinomial import Multinomial
 from .poisson import Poisson
 from .regression import Huber, LeastSquares
-from .survival import Cox, Survival
+from .survival import Cox
 
 __all__ = [
     "Blocks",
@@ -44,3 +46,9 @@ def _as_loss(loss: Any) -> Loss:
         raise TypeError(f"loss must be a name or an instance of torchlc.Loss, such as Huber(), not {loss!r}.")
     check_choice("loss", loss, _BY_NAME)
     return _BY_NAME[loss]()
+
+
+@cache
+def _shared(name: str) -> Loss:
+    """One that never reaches a caller. Building a module takes as long as a tenth of a small fit."""
+    return _as_loss(name)

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from .._support.checks import check_shape
-from .._support.component import Sizes, store
+from .._support.component import store
 from .._support.groups import Groups
-from ..outcomes.base import Refusal
-from .base import Loss, Samples, Share
+from .base import Loss, Setting
+from .regression import ScaledLoss
+from .samples import Samples, Share
 
 _BY_BLOCK = "Blocks has no {0} without scale_groups. Use losses[g].{0} on the samples of group g."
 
@@ -24,8 +25,6 @@ class Blocks(Loss):
             scale twice the first. All losses must then have a free scale.
     """
 
-    _splits_samples = True
-    _has_value = False
     ties: Tensor | None
 
     def __init__(self, losses: Sequence[Loss], ties: Any = None) -> None:
@@ -34,7 +33,7 @@ class Blocks(Loss):
             raise TypeError(
                 f"losses must be loss objects, such as [LeastSquares(), Huber()], not {losses!r}."
             )
-        if others := [loss for loss in losses if loss._y_dims > 1 or loss._is_custom_smooth]:
+        if others := [loss for loss in losses if not _can_be_a_block(loss)]:
             raise ValueError(
                 f"losses holds {type(others[0]).__name__}, which cannot be a block. Fit it alone."
             )
@@ -42,7 +41,7 @@ class Blocks(Loss):
         store(self, "ties", ties)
         if self.ties is not None:
             check_shape("ties", self.ties, groups=len(losses), J=None)
-            if not self._has_free_scale:
+            if not has_free_scale(self):
                 raise ValueError(
                     "ties needs a free scale in every block. Use LeastSquares() or Huber() throughout."
                 )
@@ -56,13 +55,9 @@ class Blocks(Loss):
     def _members(self) -> list[Loss]:
         return [loss for loss in self.losses if isinstance(loss, Loss)]
 
-    @property
-    def _has_free_scale(self) -> bool:
-        return all(loss._has_free_scale for loss in self._members())
-
-    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
-        if sizes.n_groups != len(self.losses):
-            found = "none was given" if sizes.n_groups is None else f"it has {sizes.n_groups}"
+    def _settings(self, n_groups: int | None) -> dict[str, Setting]:
+        if n_groups != len(self.losses):
+            found = "none was given" if n_groups is None else f"it has {n_groups}"
             raise ValueError(
                 f"scale_groups must have {len(self.losses)} labels, one for each loss, but {found}."
             )
@@ -76,19 +71,35 @@ class Blocks(Loss):
             shares.append(Share(loss, torch.isin(groups.codes[0], ids).nonzero()[:, 0], ids))
         return shares
 
-    def _checked_response(self, y: Tensor, weight: Tensor, groups: Groups, refuse: Refusal) -> Tensor:
-        for share in self._shares(groups):
-            # One block may well hold a single class.
-            share.loss._checked_response(y[..., share.rows], weight[..., share.rows], groups, lambda *_: None)
-        return y
-
-    def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
+    def _units(self, samples: Samples) -> tuple[Tensor, Tensor]:
         for loss in self._members():
             if not loss._outcome.has_residuals:
-                return loss._units(y, weight, centred)
-        return super()._units(y, weight, centred)
+                return loss._units(samples)
+        return super()._units(samples)
 
     def _score_unit(self, samples: Samples) -> Tensor:
         for loss in self._members():
             loss._score_unit(samples)
         return torch.ones_like(samples.spread)
+
+
+def _can_be_a_block(loss: Loss) -> bool:
+    outcome = loss._outcome
+    return outcome._y_dims == 1 and not outcome.has_offset and not loss._is_custom_smooth
+
+
+def members_of(loss: Loss) -> list[Loss]:
+    return loss._members() if isinstance(loss, Blocks) else [loss]
+
+
+def shares_of(loss: Loss, groups: Groups) -> list[Share]:
+    return loss._shares(groups) if isinstance(loss, Blocks) else [Share(loss)]
+
+
+def has_free_scale(loss: Loss) -> bool:
+    return all(isinstance(member, ScaledLoss) and member.scale is None for member in members_of(loss))
+
+
+def has_value(loss: Loss) -> bool:
+    """Whether a held-out sample is judged by `value`. Under a scale it is judged by its squared error."""
+    return not isinstance(loss, ScaledLoss | Blocks)

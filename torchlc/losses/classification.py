@@ -4,16 +4,17 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, plain, reject
-from .._support.component import Sizes, like, store
+from .._support.component import like, store
 from ..outcomes import Outcome, ProbableClasses, TwoClasses
 from ..prox.margins import hinge_miss, logistic_miss
-from ..terms.base import Term
+from ..terms.loss import LossTerm
 from ..terms.margins import HingeTerm, LogisticTerm
-from .base import Loss, Samples
+from . import probing
+from .base import BuiltInLoss, Setting
+from .samples import Samples
 
 
-class MarginLoss(Loss):
-    _is_built_in = True
+class MarginLoss(BuiltInLoss):
     outcome: str | Outcome = TwoClasses()
 
     def prox(self, v: Tensor, y: Tensor, step: Tensor | float) -> Tensor:
@@ -30,29 +31,25 @@ class MarginLoss(Loss):
     def _check_formula(self) -> None:
         """A subclass with a formula of its own is fitted by that, as a user's smooth loss."""
 
-    @property
-    def _is_custom_smooth(self) -> bool:
-        return bool(self._overrides())
-
-    def _term(self, samples: Samples) -> tuple[Term, Tensor | None]:
+    def _term(self, samples: Samples) -> tuple[LossTerm, Tensor | None]:
         if self._is_custom_smooth:
-            return self._smooth_term(samples), None
+            return probing.smooth_term(self, samples), None
         return self._margin_term(samples, 2 * samples.y.detach() - 1), None
 
-    def _margin_term(self, samples: Samples, sign: Tensor) -> Term:
+    def _margin_term(self, samples: Samples, sign: Tensor) -> LossTerm:
         raise NotImplementedError
 
-    def _units(self, y: Tensor, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
-        return y.new_zeros(1, 1), y.new_ones(1, 1)
-
     def _score_unit(self, samples: Samples) -> Tensor:
-        return self._smooth_slope(samples) if self._is_custom_smooth else torch.ones_like(samples.spread)
+        if self._is_custom_smooth:
+            return probing.smooth_score_unit(self, samples)
+        return super()._score_unit(samples)
 
 
 class Logistic(MarginLoss):
     """``l(m) = log(1 + exp(-m))``. Its fits have `Fit.predict_proba`."""
 
     outcome = ProbableClasses()
+    _kernel = "logistic"
 
     @property
     def _has_inference(self) -> bool:  # type: ignore[override]
@@ -64,10 +61,7 @@ class Logistic(MarginLoss):
     def _miss(self, margin: Tensor, step: Tensor) -> Tensor:
         return logistic_miss(margin, step)
 
-    def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return (prediction.sigmoid() * (-prediction).sigmoid()).clamp_min(1e-12), y - prediction.sigmoid()
-
-    def _margin_term(self, samples: Samples, sign: Tensor) -> Term:
+    def _margin_term(self, samples: Samples, sign: Tensor) -> LossTerm:
         return LogisticTerm(samples.weight, sign)
 
 
@@ -80,7 +74,7 @@ class SquaredHinge(MarginLoss):
     def _miss(self, margin: Tensor, step: Tensor) -> Tensor:
         return hinge_miss(margin, step)
 
-    def _margin_term(self, samples: Samples, sign: Tensor) -> Term:
+    def _margin_term(self, samples: Samples, sign: Tensor) -> LossTerm:
         return HingeTerm(samples.weight, sign, None)
 
 
@@ -113,10 +107,10 @@ class HuberizedHinge(MarginLoss):
         )
         return rho
 
-    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+    def _settings(self, n_groups: int | None) -> dict[str, Setting]:
         return {"rho": (self._checked_rho()[..., None], 1)}
 
-    def _margin_term(self, samples: Samples, sign: Tensor) -> Term:
+    def _margin_term(self, samples: Samples, sign: Tensor) -> LossTerm:
         cap = 2 * (1 - samples.lookup(self, "rho"))
         return HingeTerm(samples.weight, sign, cap)
 

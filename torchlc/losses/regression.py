@@ -4,19 +4,17 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, check_positive, check_shape, plain, reject
-from .._support.component import Sizes, like, store
+from .._support.component import like, store
 from ..prox.residuals import prox_residuals, residual_score
-from ..terms.base import Term
+from ..terms.loss import LossTerm
 from ..terms.perspective import PerspectiveTerm
-from .base import Loss, Samples
+from .base import BuiltInLoss, Setting
+from .samples import Samples, centre_and_spread
 
 
-class ScaledLoss(Loss):
+class ScaledLoss(BuiltInLoss):
     """``sum_i w_i sigma phi(r_i / sigma)``, with sigma fitted unless `scale` holds it."""
 
-    _is_built_in = True
-    _has_value = False
-    _is_of_residuals = True
     scale: Tensor | float | None
 
     def __init__(self, scale: Tensor | float | None) -> None:
@@ -24,10 +22,6 @@ class ScaledLoss(Loss):
         store(self, "scale", scale)
         if scale is not None:
             check_positive("scale", as_float("scale", scale))
-
-    @property
-    def _has_free_scale(self) -> bool:
-        return self.scale is None
 
     def value(self, prediction: Tensor, y: Tensor) -> Tensor:
         """``scale * phi((prediction - y) / scale)``, entry by entry, for a fixed scale."""
@@ -46,7 +40,7 @@ class ScaledLoss(Loss):
 
     def _fixed_scale(self, method: str, rows: Tensor) -> Tensor:
         if self.scale is None:
-            name, perspective = type(self).__name__, "huber" if self._has_bounded_slope else "squared"
+            name, perspective = type(self).__name__, "huber" if isinstance(self, Huber) else "squared"
             raise NotImplementedError(
                 f"{name} has a free scale, so its {method} is that of a perspective, in the scale and the "
                 f"residuals together. Use torchlc.prox.{perspective}_perspective, or fix the scale: "
@@ -58,15 +52,20 @@ class ScaledLoss(Loss):
         """rho (..., 1), for Huber."""
         return None
 
-    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
+    def _settings(self, n_groups: int | None) -> dict[str, Setting]:
         if self.scale is None:
             return {}
+        if isinstance(self.scale, float) and self.scale > 0:
+            return {"scale": self.scale}
         scale = as_float("scale", self.scale)
         check_positive("scale", scale)
-        if sizes.n_groups is None or scale.ndim == 0:
+        if n_groups is None or scale.ndim == 0:
             return {"scale": (scale[..., None], 1)}
-        check_shape("scale", scale, groups=None if scale.shape[-1] == 1 else sizes.n_groups)
+        check_shape("scale", scale, groups=None if scale.shape[-1] == 1 else n_groups)
         return {"scale": (scale, 1)}
+
+    def _units(self, samples: Samples) -> tuple[Tensor, Tensor]:
+        return centre_and_spread(samples, is_robust=isinstance(self, Huber))
 
     def _score_unit(self, samples: Samples) -> Tensor:
         scale, rho = samples.lookup(self, "scale"), samples.lookup(self, "rho")
@@ -75,7 +74,7 @@ class ScaledLoss(Loss):
         size = samples.spread / scale.mean(-1, keepdim=True)
         return size if rho is None else size.minimum(rho)
 
-    def _term(self, samples: Samples) -> tuple[Term, Tensor]:
+    def _term(self, samples: Samples) -> tuple[LossTerm, Tensor]:
         scale, rho = samples.lookup(self, "scale"), samples.lookup(self, "rho")
         term = PerspectiveTerm(
             samples.weight,
@@ -94,7 +93,7 @@ class LeastSquares(ScaledLoss):
         scale: None to fit sigma; or its fixed value, a number or (...), and (..., G) with scale groups.
     """
 
-    _is_robust = False
+    _kernel = "regression"
     _has_inference = True
 
     def __init__(self, scale: Tensor | float | None = None) -> None:
@@ -112,7 +111,7 @@ class Huber(ScaledLoss):
         scale: As in `LeastSquares`.
     """
 
-    _has_bounded_slope = True
+    _kernel = "regression"
     rho: Tensor | float
 
     def __init__(self, rho: Tensor | float = 1.345, scale: Tensor | float | None = None) -> None:
@@ -123,19 +122,19 @@ class Huber(ScaledLoss):
     def _knee(self, rows: Tensor) -> Tensor:
         return like(self.rho, rows)[..., None]
 
-    def _checked_rho(self) -> Tensor:
+    def _checked_rho(self) -> Setting:
         if isinstance(self.rho, float) and self.rho > 1:
-            return torch.full((), self.rho, dtype=torch.float64, device="cpu")
+            return self.rho
         rho = as_float("rho", self.rho)
         if self.scale is None:
             remedy = "Raise it above 1, or fix the scale."
             reject("rho", plain(rho), plain(rho) <= 1, "is at most 1, where a free scale is always 0", remedy)
         else:
             check_positive("rho", rho)
-        return rho
+        return rho[..., None], 1
 
-    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
-        return {"rho": (self._checked_rho()[..., None], 1), **super()._settings(sizes)}
+    def _settings(self, n_groups: int | None) -> dict[str, Setting]:
+        return {"rho": self._checked_rho(), **super()._settings(n_groups)}
 
     def extra_repr(self) -> str:
         return f"rho={self.rho}, scale={self.scale}"

@@ -5,15 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.component import like
 from .._support.internals import is_transformed
 from ..fitting.fit import Fit
 from ..losses import _BY_NAME, Loss, Survival
 from ..penalties import L1, Penalty, Ridge
-from ..penalties.base import Multiple, Sum
 from ..penalties.norms import ByPart
+from ..penalties.summands import Summand
 from ..solver.options import DouglasRachford
-from ..terms.base import Levels
-from ._operator import FIELDS, SOLVER_FLOATS, fit_operator
+from ._operator import fit_operator
+from ._recorded_call import FIELDS, SOLVER_FLOATS
+
+_DTYPE_NAMES = {getattr(torch, name): name for name in ("float16", "bfloat16", "float32", "float64")}
 
 
 def _name_of(loss: Loss) -> str | None:
@@ -24,11 +27,7 @@ def _name_of(loss: Loss) -> str | None:
 
 
 def _is_entrywise(penalty: Penalty) -> bool:
-    if isinstance(penalty, Sum):
-        return all(_is_entrywise(member) for member in penalty._members())
-    if isinstance(penalty, Multiple):
-        return _is_entrywise(penalty.penalty)
-    return type(penalty) in (L1, Ridge) and penalty._is_entrywise
+    return all(type(own.penalty) in (L1, Ridge) and own.is_plain for own in penalty._summands())
 
 
 def can_capture(loss: Loss, penalty: Penalty, solver: DouglasRachford | None, data: dict[str, Any]) -> bool:
@@ -60,62 +59,82 @@ def captured_fit(
     learns_lam: bool,
 ) -> Fit:
     """`data` has the arguments of `read_problem` that may be tensors, and `model` those that never are."""
-    X, y, constraints = data["X"], data["y"], data["constraints"]
+    X = data["X"]
+    y = data["y"]
+    outcome = loss._outcome
+    tensors = _tensors(loss, penalty, solver, data)
+    settings = {
+        "loss": _name_of(loss),
+        "of_loss": _plain_settings(loss),
+        "y_dims": 1 + (_has_class_axis(y, X) if outcome.has_class_axis else outcome.has_times),
+        "by_part": type(penalty) is ByPart,
+        "constraints": data["constraints"] if isinstance(data["constraints"], str) else None,
+        "model": model,
+        "solver": {} if solver is None else _solver_settings(solver),
+        "on_failure": on_failure,
+        "is_training": is_training,
+        "learns_lam": learns_lam,
+        "dtype": _dtype_name([X, y if outcome._sets_dtype else None, data["covariates"]]),
+    }
+    found = fit_operator(list(tensors.values()), " ".join(tensors), _literal(settings))
+    fields = dict(zip(FIELDS, found, strict=True))
+    fields["_baseline"] = found[-1] if outcome.has_times else None
+    names = loss.classes if outcome.has_class_axis and isinstance(loss.classes, list) else None
+    return Fit(**fields, kind=outcome.kind, levels=names, _has_offset=data["offset"] is not None)
 
-    def as_tensor(value: Any) -> Any:
-        if value is None or isinstance(value, Tensor):
-            return value
-        return torch.full((), value, dtype=torch.float64, device=X.device)
 
-    def setting(owner: Any, name: str) -> Any:
-        value = as_tensor(getattr(owner, name))
-        if value is None:
-            return None
-        return (value.unsqueeze(-1) if name == "multiplier" else value).to(X.device)
-
-    one = torch.ones(X.shape[-1], dtype=torch.float64, device=X.device)
-    levels = Levels.total(penalty._entrywise_levels(setting, one))
+def _tensors(
+    loss: Loss, penalty: Penalty, solver: DouglasRachford | None, data: dict[str, Any]
+) -> dict[str, Tensor]:
+    X = data["X"]
+    y = data["y"]
     given = {name: value for name, value in data.items() if not isinstance(value, (str, Survival))}
-    given.update(l1=levels.l1, ridge=levels.ridge, rho=getattr(loss, "rho", None))
-    given.update(scale=getattr(loss, "scale", None))
+    one = torch.ones(X.shape[-1], dtype=torch.float64, device=X.device)
+    for summand in penalty._summands():
+        name = "ridge" if summand.kind == "ridge" else "l1"
+        given[name] = given[name] + _level(summand, one) if name in given else _level(summand, one)
+    given.update(rho=getattr(loss, "rho", None), scale=getattr(loss, "scale", None))
     if isinstance(y, Survival):
         given.update(time=y.time, event=y.event, start=y.start, strata=y.strata)
-    tensors = {name: as_tensor(value) for name, value in given.items() if value is not None}
-
-    outcome, y_dims, of_loss = loss._outcome, 1, {}
-    if outcome.has_times:
-        of_loss, y_dims = {"ties": loss.ties}, 2
-    if outcome.has_class_axis:
-        of_loss, y_dims = {"classes": loss.classes}, 1 + _has_class_axis(y, X)
-    of_solver = {}
+    tensors = {
+        name: value if isinstance(value, Tensor) else like(value, one)
+        for name, value in given.items()
+        if value is not None
+    }
     if solver is not None:
         # Under dynamic shapes a module's floats are symbols, which have no text.
         for key in SOLVER_FLOATS:
             tensors[key] = torch.ones((), dtype=torch.float64, device="cpu") * getattr(solver, key)
-        keys = ("max_iter", "finish", "scaled", "memory")
-        of_solver = {**{key: getattr(solver, key) for key in keys}, "engine": solver._engine}
-    settings = {
-        "loss": _name_of(loss),
-        "of_loss": of_loss,
-        "y_dims": y_dims,
-        "by_part": type(penalty) is ByPart,
-        "constraints": constraints if isinstance(constraints, str) else None,
-        "model": model,
-        "solver": of_solver,
-        "on_failure": on_failure,
-        "is_training": is_training,
-        "learns_lam": learns_lam,
-    }
-    found = fit_operator(list(tensors.values()), " ".join(tensors), _literal(settings))
+    return tensors
 
-    dtype = torch.float64
-    floats = [X, None if loss._y_dims > 1 else y, data["covariates"]]
-    for index, value in enumerate([t for t in floats if t is not None and t.is_floating_point()]):
-        dtype = value.dtype if index == 0 else torch.promote_types(dtype, value.dtype)
-    fields = {key: t.to(dtype) if t.is_floating_point() else t for key, t in zip(FIELDS, found, strict=True)}
-    fields["_baseline"] = found[-1] if outcome.has_times else None
-    names = loss.classes if outcome.has_class_axis and isinstance(loss.classes, list) else None
-    return Fit(**fields, kind=outcome.kind, levels=names, _has_offset=data["offset"] is not None)
+
+def _level(summand: Summand, one: Tensor) -> Tensor:
+    """(..., p), at lam = 1."""
+    factor = one * summand.factor(one) if summand.multipliers else one
+    if summand.weights is None:
+        return factor
+    weights = like(summand.weights, one)
+    # A product with infinity would have no gradient in the multiplier.
+    return torch.where(weights == torch.inf, weights, factor * weights.nan_to_num(torch.nan))
+
+
+def _plain_settings(loss: Loss) -> dict[str, Any]:
+    if loss._outcome.has_times:
+        return {"ties": loss.ties}
+    return {"classes": loss.classes} if loss._outcome.has_class_axis else {}
+
+
+def _solver_settings(solver: DouglasRachford) -> dict[str, Any]:
+    keys = ("max_iter", "finish", "scaled", "memory")
+    return {**{key: getattr(solver, key) for key in keys}, "engine": solver._engine}
+
+
+def _dtype_name(data: list[Tensor | None]) -> str:
+    dtypes = [tensor.dtype for tensor in data if tensor is not None and tensor.is_floating_point()]
+    dtype = dtypes[0] if dtypes else torch.float64
+    for other in dtypes[1:]:
+        dtype = torch.promote_types(dtype, other)
+    return _DTYPE_NAMES[dtype]
 
 
 def _has_class_axis(y: Tensor, X: Tensor) -> bool:

@@ -31,7 +31,7 @@ class Notices:
         if _EMPTY not in self.said and not plain(fit.coef).any() and plain(fit.converged).any():
             self.said.add(_EMPTY)
             warn(_EMPTY, DataWarning)
-        if learns_lam and fit.outcome.has_residuals and _INTERPOLATES not in self.said:
+        if learns_lam and _INTERPOLATES not in self.said and not plain(fit.scale).all():
             scale = fit.scale if fit.scale.ndim == fit.converged.ndim else fit.scale.amax(-1)
             interpolates = plain((scale == 0) & fit.converged)
             if 2 * (count := int(interpolates.sum())) > interpolates.numel():

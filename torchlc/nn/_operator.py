@@ -1,134 +1,64 @@
 """The exact fit as an operator of `torch.library`, so that a compiler or an exporter sees one node.
 
-Its tensors come as a list, with their `names`. Inside, it is the ordinary eager fit, with all its checks. Its
-backward pass takes up the saved solution and differentiates that. It needs no step, or one where the kernels
-must find the constraints' multiplier again, as under the "group" penalty.
+Inside, it is the ordinary eager fit. Where autograd simply runs it, as in an exported program, the operator
+gives way to that code. It does so under any transform too, since PyTorch would take an operator's tangent as
+0.
 
-An operator has no rule for forward mode, and PyTorch would take its derivative as 0. So under any transform,
-the operators here give way to the eager code.
+A compiler records the backward pass as a second operator. That differentiates the eager fit of the forward
+pass. If the graph has moved the solution to other memory meanwhile, it fits again, starting from there.
 """
 
-from ast import literal_eval
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from .._support.checks import check_finite
 from .._support.eager import eager
-from .._support.internals import autograd_inside_operator, is_transformed, replace_under_transforms
+from .._support.internals import (
+    autograd_inside_operator,
+    below_autograd,
+    is_recorded,
+    is_transformed,
+    replace_under_transforms,
+)
 from ..exceptions import quiet
-from ..fitting.arguments import read_problem
 from ..fitting.fit import TENSOR_FIELDS, Fit
-from ..fitting.solve import check_convergence, read_method, solve_problem
-from ..losses import _BY_NAME, Survival
-from ..penalties import L1, Ridge
-from ..penalties.norms import ByPart
-from ..solver.options import DouglasRachford
-from ._notices import Notices
+from ..terms.base import private_autograd
+from ._recorded_call import FIELDS, WANTED, fields_of, recorded_call
 
-# The last is empty for a fit that has none.
-FIELDS = (*TENSOR_FIELDS, "_baseline")
 _CONSTANT = ("outliers", "converged", "residual", "n_iter", "_restart")
-SOLVER_FLOATS = ("tol", "gamma", "mu")
-_TIMES = ("time", "event", "start", "strata")
+_DIFFERENTIABLE = [place for place, name in enumerate(FIELDS) if name not in _CONSTANT]
+_RESTART = FIELDS.index("_restart")
+
+# The inputs and the fields of eager fits that await their backward pass. The key is the memory of an output
+# that the graph saves for that pass, so an entry lives no longer than the graph.
+_AWAITING: WeakKeyDictionary[Any, tuple[list[Tensor], list[Tensor]]] = WeakKeyDictionary()
 
 
-def _solve(tensors: Sequence[Tensor], names: str, settings: str, start: Fit | None) -> tuple[Fit, Any]:
-    """The fit in float64, and its method."""
-    given: dict[str, Any] = dict(zip(names.split(), tensors, strict=True))
-    chosen = literal_eval(settings)
-    of_loss = {name: given.pop(name) for name in ("rho", "scale") if name in given}
-    kinds = (("l1", ByPart if chosen["by_part"] else L1), ("ridge", Ridge))
-    summands = [kind(given.pop(name)) for name, kind in kinds if name in given]
-    y = Survival(*(given.pop(name, None) for name in _TIMES)) if "time" in given else given.pop("y")
-    of_solver: dict[str, Any] = {name: float(given.pop(name)) for name in SOLVER_FLOATS if name in given}
-    method = read_method(DouglasRachford(**chosen["solver"], **of_solver), on_failure=chosen["on_failure"])
-    problem = read_problem(
-        y=y,
-        loss=_BY_NAME[chosen["loss"]](**of_loss, **chosen["of_loss"]),
-        penalty=summands[0] if len(summands) == 1 else summands[0] + summands[1],
-        constraints=given.pop("constraints", chosen["constraints"]),
-        masks=method.on_failure == "mask",
-        memory=method.solver.memory,
-        **chosen["model"],
-        **given,
-    )
-    return solve_problem(problem, method, start, None, torch.float64), method
+def _eager_fields(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
+    return recorded_call(names, settings).fields(tensors)
 
 
-@cache
-def _notices(settings: str) -> Notices:
-    """A graph has no layer to keep them in, so graphs with the same settings share theirs."""
-    return Notices()
+def _leaves(tensors: Sequence[Tensor], wanted: Sequence[int]) -> list[Tensor]:
+    return [tensor.detach().requires_grad_(place in wanted) for place, tensor in enumerate(tensors)]
+
+
+def _copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in tensors]
 
 
 def _fit(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
-    """The `FIELDS` of the fit."""
-    _refuse_tangents(tensors)
-    with torch.no_grad(), autograd_inside_operator():
-        found = _fields([tensor.detach() for tensor in tensors], names, settings)
-    return [field.clone(memory_format=torch.contiguous_format) for field in found]
-
-
-def _refuse_tangents(tensors: Sequence[Tensor]) -> None:
-    if not is_transformed():
-        return
-    with autograd_inside_operator():
-        if any(torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
-            raise NotImplementedError(
-                "An exported fit cannot take the dual tensors of torch.autograd.forward_ad. Use "
-                "torch.func.jvp, or the module itself."
-            )
-
-
-def _fields(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
-    fit, method = _solve(tensors, names, settings, None)
-    chosen, notices = literal_eval(settings), _notices(settings)
-    _check_layout(fit, dict(zip(names.split(), tensors, strict=True)), chosen)
-    check_convergence(fit, method, notices.failures if chosen["is_training"] else None)
-    if chosen["is_training"]:
-        notices.check_gradients(fit, chosen["learns_lam"])
-    found = [getattr(fit, name) for name in FIELDS]
-    return [fit.coef.new_empty(0) if field is None else field for field in found]
-
-
-def _batch_shape(given: dict[str, Tensor], chosen: dict[str, Any]) -> torch.Size:
-    n_event = dict.fromkeys(("X", "covariates", "constraints"), 2) | {"y": chosen["y_dims"]}
-    n_event["offset"] = 1 + (chosen["loss"] == "multinomial")
-    n_event |= dict.fromkeys(("lam", "lam_ratio", "lam_factor", "rho", "scale"), 0)
-    leads = (tensor.shape[: max(0, tensor.ndim - n_event.get(name, 1))] for name, tensor in given.items())
-    return torch.broadcast_shapes(*leads)
-
-
-def _check_layout(fit: Fit, given: dict[str, Tensor], chosen: dict[str, Any]) -> None:
-    if fit.batch_shape != _batch_shape(given, chosen):
-        raise ValueError(
-            f"y has shape {tuple(given['y'].shape)}, which a graph cannot tell from a batch. Pass labels as "
-            "integers with one dimension less than X, or probabilities as floats with as many as X."
-        )
-
-
-def _shapes(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
-    given, chosen = dict(zip(names.split(), tensors, strict=True)), literal_eval(settings)
-    X, batch, classes = given["X"], _batch_shape(given, chosen), ()
-    outcome = _BY_NAME[chosen["loss"]]()._outcome
-    (n, p), q = X.shape[-2:], given["covariates"].shape[-1] if "covariates" in given else 0
-    if outcome.has_class_axis:
-        count = given["y"].shape[-1] if chosen["y_dims"] == 2 else chosen["of_loss"]["classes"]
-        count = len(count) if isinstance(count, list) else count
-        classes = (torch.library.get_ctx().new_dynamic_size(min=2) if count is None else count,)  # type: ignore[assignment]
-    width = (n + p * (("l1" in given) + ("ridge" in given))) * (classes[0] if classes else 1)
-    shapes = {"coef": (*classes, p), "intercept": classes, "covariate_coef": (*classes, q)}
-    shapes |= {"outliers": (n,), "mean_shift": (n,), "score": (n, *classes), "_restart": (width,)}
-    dtypes = {"outliers": torch.bool, "converged": torch.bool, "n_iter": torch.long}
-    fields = [
-        X.new_empty((*batch, *shapes.get(name, ())), dtype=dtypes.get(name, torch.float64))
-        for name in TENSOR_FIELDS
-    ]
-    return [*fields, X.new_empty((*batch, n, 3) if outcome.has_times else 0, dtype=torch.float64)]
+    call = recorded_call(names, settings)
+    with autograd_inside_operator(), private_autograd() if call.wanted else torch.no_grad():
+        leaves = _leaves(tensors, call.wanted)
+        fields = call.fields(leaves)
+    outputs = _copies(fields)
+    if call.wanted:
+        _AWAITING[outputs[_RESTART].untyped_storage()] = (leaves, fields)
+    return outputs
 
 
 def _gradients(
@@ -139,52 +69,92 @@ def _gradients(
     names: str,
     settings: str,
 ) -> list[Tensor]:
-    """The gradients of the `wanted` positions among `tensors`."""
-    with autograd_inside_operator(), torch.enable_grad(), quiet():
-        leaves = [tensor.detach().requires_grad_(place in wanted) for place, tensor in enumerate(tensors)]
-        fit, _ = _solve(leaves, names, settings, Fit(*solution))  # type: ignore[arg-type]
-        outputs = [getattr(fit, name) for name in FIELDS if name not in _CONSTANT]
-        pairs = [
-            (output, cotangent)
-            for output, cotangent in zip(outputs, cotangents, strict=True)
-            if output is not None and output.requires_grad and cotangent.any()
-        ]
+    """Those of the `wanted` positions among `tensors`."""
+    with autograd_inside_operator(), torch.enable_grad():
+        leaves, fields = _AWAITING.pop(solution[_RESTART].untyped_storage(), ([], []))
+        if not leaves:
+            leaves = _leaves(tensors, wanted)
+            with quiet():
+                fields = fields_of(recorded_call(names, settings).solve(leaves, Fit(*solution))[0])  # type: ignore[arg-type]
         inputs = [leaves[place] for place in wanted]
+        pairs = [
+            (fields[place], cotangent)
+            for place, cotangent in zip(_DIFFERENTIABLE, cotangents, strict=True)
+            if cotangent.numel() and fields[place].requires_grad and cotangent.any()
+        ]
         if not pairs:
             return [leaf.new_zeros(leaf.shape) for leaf in inputs]
         outputs, weights = map(list, zip(*pairs, strict=True))
-        gradients = torch.autograd.grad(outputs, inputs, weights, materialize_grads=True)
-    return [gradient.detach().clone(memory_format=torch.contiguous_format) for gradient in gradients]
+        return _copies(torch.autograd.grad(outputs, inputs, weights, materialize_grads=True))
 
 
-def _gradient_shapes(tensors: Any, solution: Any, cotangents: Any, wanted: Any, *_: Any) -> list[Tensor]:
-    return [tensors[place].new_empty(tensors[place].shape) for place in wanted]
+class _RecordedFit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, names: str, settings: str, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.wanted = [place for place, tensor in enumerate(tensors) if tensor.requires_grad]
+        ctx.names = names
+        ctx.settings = settings
+        bare = recorded_call(names, settings).names
+        marked = [name + WANTED if place in ctx.wanted else name for place, name in enumerate(bare)]
+        with below_autograd():
+            fields = fit_operator(list(tensors), " ".join(marked), settings)
+        ctx.save_for_backward(*tensors, *fields[: len(TENSOR_FIELDS)])
+        ctx.mark_non_differentiable(*(fields[FIELDS.index(name)] for name in _CONSTANT))
+        ctx.set_materialize_grads(False)
+        return tuple(fields)
+
+    @staticmethod
+    def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        tensors = saved[: -len(TENSOR_FIELDS)]
+        solution = saved[-len(TENSOR_FIELDS) :]
+        none = solution[0].new_empty(0)
+        cotangents = [none if given[place] is None else given[place] for place in _DIFFERENTIABLE]
+        found = _backward_operator(tensors, solution, cotangents, ctx.wanted, ctx.names, ctx.settings)
+        by_place = dict(zip(ctx.wanted, found, strict=True))
+        return None, None, *(by_place.get(place) for place in range(len(tensors)))
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-    tensors, ctx.names, ctx.settings = inputs
-    ctx.wanted = [place for place, tensor in enumerate(tensors) if tensor.requires_grad]
-    ctx.save_for_backward(*tensors, *output[: len(TENSOR_FIELDS)])
-    ctx.mark_non_differentiable(*(output[FIELDS.index(name)] for name in _CONSTANT))
+def _wants_derivatives(tensors: Sequence[Tensor]) -> bool:
+    return is_transformed() or (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
 
 
-def _backward(ctx: Any, given: list[Tensor]) -> tuple[Any, ...]:
-    saved, count = ctx.saved_tensors, len(ctx.names.split())
-    cotangents = [cotangent for name, cotangent in zip(FIELDS, given, strict=True) if name not in _CONSTANT]
-    found = _backward_operator(saved[:count], saved[count:], cotangents, ctx.wanted, ctx.names, ctx.settings)
-    by_place = dict(zip(ctx.wanted, found, strict=True))
-    return [by_place.get(place) for place in range(count)], None, None
-
-
-def _finite(tensor: Tensor, name: str) -> Tensor:
-    """A copy of `tensor`, which is refused by its name if it holds NaN or infinity."""
-    _refuse_tangents([tensor])
-    return _checked_copy(tensor, name)
+def _fit_under_autograd(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
+    if not _wants_derivatives(tensors):
+        with below_autograd():
+            return fit_operator(tensors, names, settings)
+    if is_recorded(tensors):
+        return list(_RecordedFit.apply(names, settings, *tensors))
+    return _eager_fields(tensors, names, settings)
 
 
 def _checked_copy(tensor: Tensor, name: str) -> Tensor:
+    """A copy of `tensor`, which is refused by its name if it holds NaN or infinity."""
     check_finite(name, tensor)
     return tensor.clone()
+
+
+class _RecordedCheck(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, name: str) -> Tensor:
+        with below_autograd():
+            return finite(tensor, name)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        return cotangent, None
+
+
+def _check_under_autograd(tensor: Tensor, name: str) -> Tensor:
+    return _RecordedCheck.apply(tensor, name) if is_recorded([tensor]) else _checked_copy(tensor, name)
+
+
+def _blank_fields(tensors: Sequence[Tensor], names: str, settings: str) -> list[Tensor]:
+    return recorded_call(names, settings).blank_fields(tensors)
+
+
+def _blank_gradients(tensors: Any, solution: Any, cotangents: Any, wanted: Any, *_: Any) -> list[Tensor]:
+    return [tensors[place].new_empty(tensors[place].shape) for place in wanted]
 
 
 def _define(name: str, schema: str, body: Callable[..., Any], shapes: Callable[..., Any]) -> Any:
@@ -200,18 +170,20 @@ def _define(name: str, schema: str, body: Callable[..., Any], shapes: Callable[.
     return getattr(torch.ops.torchlc, name).default
 
 
-fit_operator = _define("fit", "(Tensor[] tensors, str names, str settings) -> Tensor[]", _fit, _shapes)
+fit_operator = _define("fit", "(Tensor[] tensors, str names, str settings) -> Tensor[]", _fit, _blank_fields)
 _backward_operator = _define(
     "fit_backward",
     "(Tensor[] tensors, Tensor[] solution, Tensor[] cotangents, SymInt[] wanted, str names, str settings) "
     "-> Tensor[]",
     _gradients,
-    _gradient_shapes,
+    _blank_gradients,
 )
 finite = _define(
-    "finite", "(Tensor tensor, str name) -> Tensor", _finite, lambda tensor, name: torch.empty_like(tensor)
+    "finite",
+    "(Tensor tensor, str name) -> Tensor",
+    _checked_copy,
+    lambda tensor, name: torch.empty_like(tensor),
 )
-torch.library.register_autograd(fit_operator, _backward, setup_context=_save)
-torch.library.register_autograd(finite, lambda ctx, cotangent: (cotangent, None))
-
-_UNDER_TRANSFORMS = replace_under_transforms("torchlc", {"fit": _fields, "finite": _checked_copy})
+torch.library.impl("torchlc::fit", "Autograd", eager(_fit_under_autograd))
+torch.library.impl("torchlc::finite", "Autograd", eager(_check_under_autograd))
+_UNDER_TRANSFORMS = replace_under_transforms("torchlc", {"fit": _eager_fields, "finite": _checked_copy})

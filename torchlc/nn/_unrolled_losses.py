@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._support.component import like
 from .._support.groups import Groups
-from ..losses import Blocks, Logistic, Loss, Multinomial, Poisson
+from ..losses import Blocks, LeastSquares, Logistic, Loss, Multinomial, Poisson
+from ..losses.blocks import has_free_scale, members_of
 from ..losses.classification import MarginLoss
 from ..losses.regression import ScaledLoss
 from ..prox._scalar import nonzero_or_one
@@ -63,14 +64,14 @@ def units_of(loss: Loss, samples: Samples) -> Units:
     if isinstance(loss, Poisson):
         mean = nonzero_or_one(samples.mean(y))
         return Units(mean.log() * samples.is_centred, one, mean)
-    if not all(member._outcome.has_residuals for member in _members(loss)):
+    if not all(member._outcome.has_residuals for member in members_of(loss)):
         return Units(0 * one, one, one)
     centre = samples.mean(y) * samples.is_centred
     spread = nonzero_or_one(samples.mean((y - centre).abs()))
-    if not loss._is_robust:
+    if isinstance(loss, LeastSquares):
         # In two steps, since half precision would overflow in the squares.
         spread = spread * root_or_one(samples.mean(((y - centre) / spread).square()))
-    if isinstance(loss, Blocks) or loss._has_free_scale:
+    if isinstance(loss, Blocks) or has_free_scale(loss):
         return Units(centre, spread, one)
     if isinstance(loss, ScaledLoss):
         slope, rho = spread / _fixed_scales(loss, samples).mean(-1, keepdim=True), loss._knee(y)
@@ -78,10 +79,6 @@ def units_of(loss: Loss, samples: Samples) -> Units:
     below, middle, above = [loss.value(centre + move * spread + 0 * y, y) for move in (-1, 0, 1)]
     bend = samples.mean(below + above - 2 * middle) / spread
     return Units(centre, spread, torch.where(bend > 0, bend, 1))
-
-
-def _members(loss: Loss) -> list[Loss]:
-    return loss._members() if isinstance(loss, Blocks) else [loss]
 
 
 class StandardLoss:
@@ -133,7 +130,7 @@ class _Residuals(StandardLoss):
 
     def prox(self, v: Tensor, step: Tensor, last: Tensor) -> Tensor:
         residual, groups = v - self.y, self.samples.groups
-        if self.loss._has_free_scale:
+        if has_free_scale(self.loss):
             self.scale = nearer_free_scale(residual, step, self.share, groups, self.knee, self.scale)
         return self.y + prox_residuals(residual, step, groups.spread(self.scale), self.knee)
 
@@ -146,7 +143,7 @@ class _Residuals(StandardLoss):
             score = residual_score(centre - self.y, scale, self.knee)
             inliers = mean(score.abs() < self.knee).clamp_min(0.5)
             centre = centre - scale * mean(score) / inliers * self.samples.is_centred
-            if self.loss._has_free_scale:
+            if has_free_scale(self.loss):
                 scale = scale * root_or_one(mean(score.square())) ** 1.5
         return residual_score(centre - self.y, scale, self.knee)
 
@@ -177,8 +174,8 @@ def standard_loss(loss: Loss, samples: Samples, units: Units) -> StandardLoss:
 
 
 def check_has_prox(loss: Loss) -> None:
-    for member in _members(loss):
-        if member._overrides() or member._is_custom_smooth or member._outcome.has_times:
+    for member in members_of(loss):
+        if member._is_custom_smooth or member._outcome.has_times:
             raise ValueError(
                 f"loss is {member!r}, which has no prox. Define prox(v, y, step), or use LogContrastLayer."
             )

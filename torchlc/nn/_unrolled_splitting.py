@@ -5,14 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..penalties.joint import Leaf, joint_prox, split_joint
+from ..penalties.summands import Summand, joint_prox, split_joint
 from ..prox._scalar import nonzero_or_one
 from ..prox.projections import orthonormalise, project_out
 from ..solver.douglas_rachford import graph_correction
 from ._unrolled_losses import root_or_one
-
-# Equal weights need one round, and each further one about doubles the digits.
-_NORM_ROUNDS = 5
 
 
 def _stacked(matrices: list[Tensor]) -> Tensor:
@@ -46,9 +43,9 @@ class Design:
 
 
 class StandardPenalty(NamedTuple):
-    """Leaves with one prox, on the rows ``operator @ coef``. The true rows are `unit` times those."""
+    """Summands with one prox, on the rows ``operator @ coef``. The true rows are `unit` times those."""
 
-    leaves: list[Leaf]
+    summands: list[Summand]
     operator: Tensor | None
     unit: Tensor
     length: Tensor | float
@@ -57,22 +54,23 @@ class StandardPenalty(NamedTuple):
         """`step` includes lambda. The classes go in front, where no batch of settings can meet them."""
         unit, rows = self.unit.squeeze(-2), v.movedim(-2, 0)
         step = (step * self.length).squeeze(-2) * unit
-        if self.operator is None and all(leaf.penalty._stage for leaf in self.leaves):
-            found = joint_prox(self.leaves, unit * rows, step, by_class=True)
+        if all(summand.is_plain for summand in self.summands):
+            found = joint_prox(self.summands, unit * rows, step, by_class=True)
         else:
-            found = self.leaves[0].penalty._class_prox(unit * rows, step * self.leaves[0].multiplier)
+            (summand,) = self.summands
+            found = summand.penalty._class_prox(unit * rows, step * summand.factor(unit))
         return (found / unit).movedim(0, -2)
 
 
-def standard_penalties(leaves: list[Leaf], unit: Tensor) -> list[StandardPenalty]:
+def standard_penalties(summands: list[Summand], unit: Tensor) -> list[StandardPenalty]:
     """One for each prox. Those without an operator come first, and there is always one."""
-    joint, others = split_joint(leaves)
-    plain = [StandardPenalty([leaf], None, unit, 1.0) for leaf in others if not leaf.penalty._has_operator]
+    joint, others = split_joint(summands)
+    plain = [StandardPenalty([summand], None, unit, 1.0) for summand in others if summand.operator is None]
     found = [StandardPenalty(joint, None, unit, 1.0), *plain] if joint or not plain else plain
-    for leaf in others:
-        if (operator := leaf.penalty._dense_operator(unit)) is not None:
+    for summand in others:
+        if (operator := summand.dense_operator(unit)) is not None:
             length = nonzero_or_one(operator.norm(dim=-1, keepdim=True).mean(-2, keepdim=True))
-            found.append(StandardPenalty([leaf], operator / length, unit * length, length))
+            found.append(StandardPenalty([summand], operator / length, unit * length, length))
     return found
 
 
@@ -80,12 +78,12 @@ def typical_weight(penalties: list[StandardPenalty]) -> Tensor:
     """The size (..., 1, 1) of the penalties' duals at a level of 1. Ridges count where they stand alone."""
     kinked, ridges = [], []
     for penalty in penalties:
-        for multiplier, leaf in penalty.leaves:
-            weights = multiplier * leaf._row_weights(penalty.unit)
+        for summand in penalty.summands:
+            weights = summand.factor(penalty.unit) * summand.row_weights(penalty.unit)
             # An infinite weight says nothing of the others.
             weights = torch.where(weights < torch.finfo(weights.dtype).max / 1e3, weights, 1)
             size = weights.mean(-1, keepdim=True).unsqueeze(-1) * penalty.length
-            if leaf._stage == "ridge":
+            if summand.kind == "ridge":
                 ridges.append(size * penalty.unit)
             else:
                 kinked.append(size)
@@ -117,20 +115,3 @@ class Graph:
         coef = coef + (wanted - coef @ self.operator) @ self.correction
         images = list((coef @ self.operator).split(self.widths, -1))
         return coordinates, [*[coef] * count, *images[:-1], images[-1] + explained]
-
-
-def dual_l1_norm(gradient: Tensor, weights: Tensor, zero_sum: bool) -> Tensor:
-    """``min_nu max_j |g_j + nu| / weights_j``, the largest over the classes: (..., K, p) to (..., 1, 1).
-
-    Each round takes the two parts that are farthest apart at the last value (Dinkelbach's method).
-    """
-    gradient, weights = torch.broadcast_tensors(gradient, weights)
-    norm = (gradient.abs() / weights).amax(-1, keepdim=True) * (not zero_sum)
-    for _ in range(_NORM_ROUNDS * zero_sum):
-        high = (gradient - norm * weights).argmax(-1, keepdim=True)
-        low = (gradient + norm * weights).argmin(-1, keepdim=True)
-        apart = gradient.gather(-1, high) - gradient.gather(-1, low)
-        # At the end one part may be both, by rounding.
-        ratio = apart / (weights.gather(-1, high) + weights.gather(-1, low))
-        norm = torch.where(ratio > norm, ratio, norm)
-    return norm.amax(-2, keepdim=True)

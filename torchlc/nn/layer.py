@@ -17,9 +17,9 @@ from .._support.component import store
 from .._support.eager import eager, is_captured
 from .._support.frames import column_names, is_frame, order_of, row_names
 from ..data.preparation import Preparation
-from ..fitting.arguments import read_problem
 from ..fitting.fit import Fit
-from ..fitting.solve import check_convergence, read_method, solve_problem
+from ..fitting.reading.assembly import read_problem
+from ..fitting.solve import check_convergence, check_warm_start, read_method, solve_problem
 from ..losses import Loss, _as_loss
 from ..penalties import Penalty, _as_penalty
 from ..solver.options import DouglasRachford
@@ -174,6 +174,7 @@ class LogContrastLayer(Versioned):
             )
             data["constraints"] = self.constraints[order]
         method = read_method(self.solver, self.backward, self.on_failure)
+        check_warm_start(warm_start)
         problem = read_problem(**data, **model, masks=self.on_failure == "mask", memory=method.solver.memory)
         fit = solve_problem(problem, method, warm_start, Preparation._behind(data["X"]))
         if not (self.training and fit.coef.requires_grad):

@@ -13,8 +13,8 @@ from .._support.checks import check_count, check_flag, check_version, plain
 from .._support.eager import eager
 from .._support.frames import listing
 from ..exceptions import DataWarning, is_quiet, quiet, warn
-from ..fitting.arguments import read_problem
 from ..fitting.fit import Fit
+from ..fitting.reading.assembly import read_problem
 from ..fitting.solve import solve
 from ..penalties import L1, Penalty, Ridge
 from ._table_statistics import NAMES, table_statistics

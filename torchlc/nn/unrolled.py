@@ -17,25 +17,27 @@ from .._support.checks import (
     check_positive,
     check_shape,
 )
-from .._support.component import components, store
+from .._support.component import store
 from .._support.groups import Groups, codes_of
 from .._support.precision import is_under_autocast, without_autocast
 from ..losses import Blocks, Huber, LeastSquares, Logistic, Loss, Multinomial, _as_loss
 from ..penalties import L1, Penalty, Ridge, _as_penalty
-from ..penalties.joint import Leaf
+from ..penalties.summands import Summand
+from ..prox.dual_norms import zero_sum_dual_norm
 from ..solver.douglas_rachford import PENALTY_STEP, State, step
 from ._unrolled_losses import Samples, StandardLoss, check_has_prox, standard_loss, units_of
 from ._unrolled_splitting import (
     Design,
     Graph,
     StandardPenalty,
-    dual_l1_norm,
     standard_penalties,
     typical_weight,
 )
 from ._versioned import Versioned
 
 _RELAXATION = 1.7
+# Rounds of the search for lambda_max, each of which about doubles its digits.
+_NORM_ROUNDS = 5
 _RIDGE = Ridge()
 _NO_RATIO = (
     "lam_ratio needs lambda_max, which a static graph does not have {}. Pass lam, or use LogContrastLayer."
@@ -99,8 +101,8 @@ class UnrolledLogContrast(Versioned):
         self.n_iter, self.ridge, self.intercept = n_iter, ridge, intercept
         self.loss, self.penalty = _as_loss(loss), _as_penalty(penalty)
         check_has_prox(self.loss)
-        for part in components(self.penalty):
-            part._check_formula()
+        for summand in self.penalty._summands():
+            summand.penalty._check_formula()
         self._store_constraints(constraints)
         if weights is not None:
             self._store_weights(weights)
@@ -121,7 +123,11 @@ class UnrolledLogContrast(Versioned):
             self.has_constraints = True
 
     def _store_weights(self, weights: Any) -> None:
-        if type(self.penalty) is not L1 or self.penalty.weights is not None or self.penalty._has_operator:
+        if (
+            type(self.penalty) is not L1
+            or self.penalty.weights is not None
+            or self.penalty._operator() is not None
+        ):
             raise ValueError("weights and penalty both set the penalty. Put the weights into the penalty.")
         values = as_float("weights", weights)
         check_shape("weights", values, p=None)
@@ -154,8 +160,9 @@ class UnrolledLogContrast(Versioned):
         if self.has_constraints:
             raise ValueError(_NO_RATIO.format("under a matrix of constraints"))
         probe = torch.ones(1, dtype=torch.float64, device="cpu")
-        kinds = {type(leaf.penalty) for leaf in self._leaves(probe)}
-        if kinds - {Ridge} != {L1} or not self.penalty._is_entrywise:
+        summands = self._summands(probe)
+        kinds = {type(summand.penalty) for summand in summands}
+        if kinds - {Ridge} != {L1} or not all(summand.is_plain for summand in summands):
             raise ValueError(_NO_RATIO.format("for a penalty other than L1 with a ridge"))
         weights = self._l1_weights(probe)
         check_positive("weights", weights)
@@ -280,14 +287,14 @@ class UnrolledLogContrast(Versioned):
             check_shape("weights", self.weights, p=p)
         return Design(_counted(X.mT, weight).mT, free, weight, constraints)
 
-    def _leaves(self, rows: Tensor) -> list[Leaf]:
-        leaves = self.penalty._leaves(rows)
+    def _summands(self, rows: Tensor) -> list[Summand]:
+        summands = self.penalty._summands()
         if self.has_weights:
-            leaves = [Leaf(self.weights.to(rows).nan_to_num(torch.nan), self.penalty)]
-        return [*leaves, Leaf(self.ridge, _RIDGE)] if self.ridge else leaves
+            summands = [summands[0].times(self.weights.to(rows).nan_to_num(torch.nan))]
+        return [*summands, _RIDGE._summands()[0].times(self.ridge)] if self.ridge else summands
 
     def _l1_weights(self, rows: Tensor) -> Tensor:
-        each = [factor * leaf._row_weights(rows) for factor, leaf in self._leaves(rows) if type(leaf) is L1]
+        each = [own.factor(rows) * own.row_weights(rows) for own in self._summands(rows) if own.kind == "l1"]
         return sum(each[1:], each[0]).unsqueeze(-2)
 
     def _level(self, design: Design, loss: StandardLoss) -> Tensor:
@@ -299,7 +306,12 @@ class UnrolledLogContrast(Versioned):
         if not self.has_ratio:
             return given / (design.spread * loss.units.slope)
         gradient = (design.weight * loss.empty_score()) @ design.columns
-        return given * dual_l1_norm(gradient, self._l1_weights(gradient), self.zero_sum)
+        weights = self._l1_weights(gradient)
+        if self.zero_sum:
+            norms = zero_sum_dual_norm(gradient, weights, n_rounds=_NORM_ROUNDS)
+        else:
+            norms = (gradient.abs() / weights).amax(-1, keepdim=True)
+        return given * norms.amax(-2, keepdim=True)
 
     def _fit(self, design: Design, samples: Samples, offset: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """coef, the slopes of the intercept and the covariates, and the residual."""
@@ -308,7 +320,7 @@ class UnrolledLogContrast(Versioned):
             unexplained = Samples(samples.y - offset, samples.weight, samples.groups, samples.is_centred)
         units = units_of(self.loss, unexplained)
         loss, unit = standard_loss(self.loss, samples, units), units.spread / design.spread
-        penalties, level = standard_penalties(self._leaves(unit), unit), self._level(design, loss)
+        penalties, level = standard_penalties(self._summands(unit), unit), self._level(design, loss)
         shift = 0.0 if offset is None else offset / units.spread
         coef, coordinates, residual = self._iterate(design, loss, penalties, level, shift)
         coef = design.feasible(coef) * unit

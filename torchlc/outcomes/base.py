@@ -1,7 +1,7 @@
 """What every kind of outcome knows, and the kinds that are plain numbers."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -14,6 +14,22 @@ from .scores import Measure, squared_correlation, weighted_mean
 Refusal = Callable[[Tensor, str], None]
 
 _BY_KIND: dict[str, "Outcome"] = {}
+
+
+class Reader(Protocol):
+    """Turns an argument into a tensor on X's device, with its samples in X's order and its shape checked."""
+
+    n: int
+    # How many of X's dimensions are a batch.
+    n_lead: int
+
+    @property
+    def counted(self) -> Tensor:
+        """(n,) or (), whether any member gives a sample weight."""
+
+    def __call__(self, name: str, value: Any, **sizes: int | None) -> Tensor: ...
+
+    def aligned(self, name: str, value: Any) -> Any: ...
 
 
 class Outcome:
@@ -47,9 +63,12 @@ class Outcome:
     is_classification = False
     has_probabilities = False
     has_class_axis = False
-    # Whether y holds an offset.
+    # Whether an offset is an exposure, which moves with its response.
     has_offset = False
+    # Adding a constant to all predictions of times changes nothing, which leaves no intercept to fit.
     has_times = False
+    # The dimensions of one problem's y: (n,), or (n, k).
+    _y_dims = 1
     # The samples that every training set must have: those of stratum 1.
     informative = "samples of stratum 1"
 
@@ -60,6 +79,11 @@ class Outcome:
                 f"{cls.__name__} has the kind {cls.kind!r}, which is taken. Give it one of its own."
             )
         _BY_KIND[cls.kind] = cls()
+
+    @property
+    def _sets_dtype(self) -> bool:
+        """Whether a fit's dtype follows y's too. Counts, times and probabilities leave it to X."""
+        return self._y_dims == 1 and not self.has_offset
 
     def mean(self, prediction: Tensor) -> Tensor:
         """The inverse link: what a prediction (...) expects of y."""
@@ -81,7 +105,6 @@ class Outcome:
         """One of `metrics` as an error, for a study with this y and these weights (n,)."""
 
         def error(prediction: Tensor, y: Tensor) -> Tensor:
-            prediction, y = self._with_offset(prediction, y)
             miss = self.mean(prediction) - y
             return miss.abs() if metric == "mae" else miss.square()
 
@@ -93,19 +116,42 @@ class Outcome:
 
     def draw(self, ax: Any, found: Predictions) -> None:
         """Show ``found.predicted`` beside ``found.observed`` on matplotlib axes."""
-        prediction, y = self._with_offset(torch.from_numpy(found.predicted), torch.from_numpy(found.observed))
-        scatter(ax, y.numpy(), self.mean(prediction).numpy(), found.is_suspect)
+        scatter(ax, found.observed, self.mean(torch.from_numpy(found.predicted)).numpy(), found.is_suspect)
 
     def direction(self, slope: Tensor, target: str, classes: Sequence[str] | None) -> str:
         """In words, what a part's slope, () or (K,), says."""
         return f"{'rises' if slope > 0 else 'falls'} with {target}"
 
-    def _with_offset(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The whole prediction and the bare response, from y as a `Problem` holds it."""
-        return prediction, y
+    def _read(self, y: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
+        """y as a `Problem` holds it, and the names of its classes or strata."""
+        if hasattr(y, "event"):
+            raise TypeError('y is a Survival, which this loss cannot fit. Pass loss="cox".')
+        return read("y", y, n=read.n), None
 
-    def _without_offset(self, prediction: Tensor, y: Tensor) -> Tensor:
-        return prediction
+    def _check_offset(self, offset: Tensor, weight: Tensor) -> None:
+        """Warn of an offset that is probably not what was meant."""
+
+    def _telling_weight(self, y: Tensor, weight: Tensor) -> Tensor:
+        """The weight (...) of the samples without which y says nothing: those unlike the heaviest one."""
+        y, weight = torch.broadcast_tensors(y, weight)
+        usual = y.gather(-1, weight.argmax(-1, keepdim=True))
+        return (weight * (y != usual)).sum(-1)
+
+    def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample's variance, up to the scale, and y less its mean."""
+        return torch.ones_like(prediction), y - prediction
+
+    def _measure(self, metric: str, y: Tensor, weight: Tensor, offset: Tensor | None) -> Measure:
+        """`measure`, for the kinds whose model without parts depends on the offset."""
+        return self.measure(metric, y, weight)
+
+    def _observed(self, y: Tensor, offset: Tensor | None) -> Tensor:
+        """The field `observed` of a result."""
+        return y
+
+    def _response_and_exposure(self, observed: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The inverse of that."""
+        return observed, 0.0
 
     def _balanced(self, y: Tensor, weight: Tensor) -> Tensor | None:
         """The weights with the same total in every class, where there are classes."""
@@ -117,10 +163,11 @@ class Outcome:
 
     def _for_sklearn(self, prediction: Tensor, y: Tensor, wants: str) -> tuple[Tensor, Tensor] | None:
         """Predictions as "values", "scores" or "probabilities", and the truth. None if there are no such."""
-        prediction, y = self._with_offset(prediction, y)
         return (self.mean(prediction), y) if wants == "values" else None
 
-    def _figures(self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor) -> dict[str, float]:
+    def _figures(
+        self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor, offset: Tensor | None
+    ) -> dict[str, float]:
         """The in-sample fields of a `Refit`."""
         return {"r2": squared_correlation(self.mean(prediction), y, weight)}
 
@@ -132,6 +179,7 @@ class Outcome:
         return {self.mean_name: self.mean(prediction).numpy()}
 
     def _observed_columns(self, y: Tensor, classes: Sequence[str] | None) -> dict[str, Any]:
+        """Here, as in `_regressors` and `_axis`, y is what `_observed` gives."""
         return {"observed": y.numpy()}
 
     def _regressors(self, y: Tensor, null_residuals: Callable[[], Tensor]) -> Tensor:
@@ -180,7 +228,9 @@ class Number(Outcome):
     def _at_own_level(self, prediction: Tensor, y: Tensor) -> Tensor:
         return prediction + (y - prediction).mean()
 
-    def _figures(self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor) -> dict[str, float]:
+    def _figures(
+        self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor, offset: Tensor | None
+    ) -> dict[str, float]:
         return {
             "r2": squared_correlation(prediction, y, weight),
             "r2_inliers": squared_correlation(prediction, y, weight * ~outliers),

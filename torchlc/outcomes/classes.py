@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 
 from .._support.checks import plain, reject
+from .._support.frames import listing
+from ..exceptions import DataWarning, is_quiet, warn
 from ..prox._scalar import nonzero_or_one
-from .base import Outcome, Refusal
+from .base import Outcome, Reader, Refusal
+from .labels import SUM_TOLERANCE, read_classes
 from .pictures import Predictions, roc_curves, scores_by_class
 from .scores import Measure, auc, weighted_mean
 
@@ -80,7 +83,9 @@ class TwoClasses(Outcome):
             return (self.mean(prediction), y) if self.has_probabilities else None
         return (prediction if wants == "scores" else self._predicted_classes(prediction)), y
 
-    def _figures(self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor) -> dict[str, float]:
+    def _figures(
+        self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor, offset: Tensor | None
+    ) -> dict[str, float]:
         is_right = self._predicted_classes(prediction) == self.strata(y)
         return {
             "accuracy": weighted_mean(is_right.double(), weight),
@@ -115,6 +120,9 @@ class ProbableClasses(TwoClasses):
     def mean(self, prediction: Tensor) -> Tensor:
         return prediction.sigmoid()
 
+    def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return (prediction.sigmoid() * (-prediction).sigmoid()).clamp_min(1e-12), y - prediction.sigmoid()
+
     def _columns(self, prediction: Tensor, classes: Sequence[str] | None) -> dict[str, Any]:
         logits = prediction if self.has_class_axis else prediction[:, None] * prediction.new_tensor([0, 1])
         names = classes or [str(code) for code in range(logits.shape[1])]
@@ -130,6 +138,42 @@ class ManyClasses(ProbableClasses):
     model_name = "multinomial logistic"
     caption = "The ROC curve of each class against the rest. The diagonal is chance."
     has_class_axis = True
+    _y_dims = 2
+
+    def __init__(self, classes: int | list[Any] | None = None) -> None:
+        """`classes` is K or their names, if the loss was told."""
+        self.classes = classes
+
+    def _read(self, y: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
+        return read_classes(y, self.classes, read)
+
+    def checked(self, y: Tensor, weight: Tensor, refuse: Refusal) -> Tensor:
+        total, count = y.sum(-1), y.shape[-1]
+        is_odd = (y.amin(-1) < 0) | ((total - 1).abs() > SUM_TOLERANCE)
+        if plain(is_bad := is_odd & (weight > 0)).any():
+            is_label = plain(y.amax(-1) < 0).any()
+            shown = plain((-y[..., 0] - 1 if is_label else total).expand_as(is_bad))
+            cause = "has a label, here without its sign," if is_label else "has probabilities with the sum"
+            remedy = f"Pass labels from 0 to {count - 1} or those in classes, or probabilities that sum to 1."
+            reject("y", shown, plain(is_bad), cause, remedy)
+        y = torch.where(is_odd.unsqueeze(-1), 1 / count, y / nonzero_or_one(total).unsqueeze(-1))
+        is_present = class_weights(y, weight) > 0
+        refuse(is_present.sum(-1) < 2, "y has a single class{}. Classification needs samples of two.")
+        if not is_quiet() and not plain(is_present).all():
+            self._report_missing(plain(is_present).reshape(-1, count))
+        return y
+
+    def _telling_weight(self, y: Tensor, weight: Tensor) -> Tensor:
+        return class_weights(y, weight).sort(-1).values[..., :-1].sum(-1)
+
+    def _report_missing(self, is_present: Tensor) -> None:
+        missing = (~is_present.any(0)).nonzero()[:, 0].tolist()
+        if missing and self.classes is None:
+            raise ValueError(
+                f"y has no sample of class {listing(missing)}. Code the classes as 0 to K - 1, or pass "
+                "loss=torchlc.Multinomial(K) to give a missing class a probability of 0."
+            )
+        warn("Some fits have no sample of a class, and give it a probability of 0.", DataWarning)
 
     def mean(self, prediction: Tensor) -> Tensor:
         return prediction.softmax(-1)

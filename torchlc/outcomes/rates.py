@@ -6,12 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import Count
+from .._support.checks import plain
+from ..exceptions import DataWarning, warn
+from .base import Count, Refusal
 from .scores import Measure, weighted_mean
+
+_LARGEST_OFFSET = 50.0
 
 
 class Rate(Count):
-    """y is (n, 2): each count with its offset. A prediction is the log of the rate."""
+    """A prediction is the log of the expected count. Its offset is the log of the exposure."""
 
     kind = "poisson"
     metrics = ("deviance", "mse", "mae", "r2")
@@ -27,36 +31,61 @@ class Rate(Count):
         return prediction.exp()
 
     def strata(self, y: Tensor) -> Tensor:
-        return (y[..., 0] > 0).long()
+        return (y > 0).long()
 
-    def _with_offset(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return prediction + y[..., 1], y[..., 0]
+    def checked(self, y: Tensor, weight: Tensor, refuse: Refusal) -> Tensor:
+        super().checked(y, weight, refuse)
+        is_empty = ~((weight > 0) & (y > 0)).any(-1)
+        refuse(is_empty, "y is 0 for every sample{}, so the likelihood has no finite optimum. Pass counts.")
+        return y
 
-    def _without_offset(self, prediction: Tensor, y: Tensor) -> Tensor:
-        return prediction - y[..., 1]
+    def _check_offset(self, offset: Tensor, weight: Tensor) -> None:
+        sizes = plain(offset * (weight > 0)).abs()
+        if sizes.numel() and sizes.max() > _LARGEST_OFFSET:
+            warn(f"offset reaches {float(sizes.max()):g}. Pass the log of the exposure.", DataWarning)
+
+    def _telling_weight(self, y: Tensor, weight: Tensor) -> Tensor:
+        return (weight * (y > 0)).sum(-1)
+
+    def _variance_and_residual(self, prediction: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        mean = prediction.exp().clamp_min(1e-12)
+        return mean, y - mean
+
+    def _observed(self, y: Tensor, offset: Tensor | None) -> Tensor:
+        """(n, 2): each count with its offset."""
+        return torch.stack([y, torch.zeros_like(y) if offset is None else offset], -1)
+
+    def _response_and_exposure(self, observed: Tensor) -> tuple[Tensor, Tensor]:
+        return observed[..., 0], observed[..., 1]
 
     def _deviance(self, prediction: Tensor, y: Tensor) -> Tensor:
-        logs, counts = self._with_offset(prediction, y)
-        return 2 * (torch.xlogy(counts, counts) - counts * logs - counts + logs.exp())
+        return 2 * (torch.xlogy(y, y) - y * prediction - y + prediction.exp())
 
-    def _null_deviance(self, y: Tensor, weight: Tensor) -> Tensor:
-        self._refuse_constant(y, weight)
-        log_rate = (weight @ y[:, 0]).log() - (weight.log() + y[:, 1]).logsumexp(0)
-        return weight @ self._deviance(log_rate, y) / weight.sum()
+    def _null_deviance(self, y: Tensor, weight: Tensor, offset: Tensor | None) -> Tensor:
+        """That of one rate for all samples."""
+        observed = self._observed(y, offset)
+        self._refuse_constant(observed, weight)
+        exposure = observed[:, 1]
+        log_rate = (weight @ y).log() - (weight.log() + exposure).logsumexp(0)
+        return weight @ self._deviance(log_rate + exposure, y) / weight.sum()
 
     def measure(self, metric: str, y: Tensor, weight: Tensor) -> Measure:
+        return self._measure(metric, y, weight, None)
+
+    def _measure(self, metric: str, y: Tensor, weight: Tensor, offset: Tensor | None) -> Measure:
         """R² is the share of the deviance that is explained."""
         if metric == "deviance":
             return Measure(metric, False, self._deviance)
         if metric != "r2":
             return super().measure(metric, y, weight)
-        null = self._null_deviance(y, weight)
+        null = self._null_deviance(y, weight, offset)
         return Measure(metric, True, lambda prediction, y: self._deviance(prediction, y) / null)
 
-    def _figures(self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor) -> dict[str, float]:
-        return {
-            "r2": 1 - weighted_mean(self._deviance(prediction, y) / self._null_deviance(y, weight), weight)
-        }
+    def _figures(
+        self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor, offset: Tensor | None
+    ) -> dict[str, float]:
+        unexplained = self._deviance(prediction, y) / self._null_deviance(y, weight, offset)
+        return {"r2": 1 - weighted_mean(unexplained, weight)}
 
     def _figures_line(self, figures: Mapping[str, Any]) -> str:
         return f"In-sample share of the deviance explained {figures['r2']:.3f}"
@@ -73,4 +102,4 @@ class Rate(Count):
         return f"the natural log of the fold change for one unit more in the log rate of {target}"
 
     def _at_own_level(self, prediction: Tensor, y: Tensor) -> Tensor:
-        return prediction + y[:, 0].sum().clamp_min(0.5).log() - (prediction + y[:, 1]).logsumexp(0)
+        return prediction + y.sum().clamp_min(0.5).log() - prediction.logsumexp(0)

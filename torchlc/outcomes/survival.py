@@ -3,12 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .base import Outcome
+from .._support.checks import plain, reject
+from .._support.frames import is_frame
+from .base import Outcome, Reader, Refusal
 from .pictures import Predictions, survival_by_risk
 from .scores import Measure, c_index
+from .times import Survival, with_ties
 
 
 class Time(Outcome):
@@ -23,6 +27,37 @@ class Time(Outcome):
     caption = "Kaplan-Meier curves of the samples with a low and a high predicted risk."
     has_times = True
     informative = "events"
+    _y_dims = 2
+
+    def _read(self, y: Any, read: Reader) -> tuple[Tensor, list[Any] | None]:
+        if isinstance(y, Survival):
+            return y._stacked(read)
+        shape = np.shape(y)
+        if len(shape) < 2 or shape[-2] != read.n or not 2 <= shape[-1] <= (2 if is_frame(y) else 4):
+            raise TypeError(f"y has shape {tuple(shape)}, but Cox needs torchlc.Survival(time, event).")
+        return with_ties(read("y", y, n=read.n, columns=None).double()), None
+
+    def checked(self, y: Tensor, weight: Tensor, refuse: Refusal) -> Tensor:
+        counted, (time, event, *others) = weight > 0, y.detach().unbind(-1)
+        is_coded = (event == 0) | (event == 1)
+        coding = "Code censoring as 0 and an event as 1. For R's 1 and 2, pass event == 2."
+        faults = [("event", event, ~is_coded, "has a code other than 0 and 1", coding)]
+        faults.append(("time", time, time < 0, "is negative", "Count from the start of follow-up."))
+        for stratum in others[:1]:
+            is_odd = (stratum < 0) | (stratum.frac() != 0)
+            faults.append(("strata", stratum, is_odd, "is no code", "For a batch, pass integers from 0."))
+        for start in others[1:]:
+            faults.append(("start", start, start < 0, "is negative", "Count from the start of follow-up."))
+            late = "A row is at risk after its start, so drop rows of no length."
+            faults.append(("start", start, start >= time, "is at or after its row's time", late))
+        for name, values, is_bad, cause, remedy in faults:
+            is_bad = is_bad & counted
+            reject(name, plain(values.expand_as(is_bad)), plain(is_bad), cause, remedy)
+        refuse(~(counted & (event == 1)).any(-1), "y has no event{}. Cox's likelihood needs at least one.")
+        return torch.stack([time, (event == 1).to(y.dtype), *others], -1)
+
+    def _telling_weight(self, y: Tensor, weight: Tensor) -> Tensor:
+        return (weight * y[..., 1]).sum(-1)
 
     def strata(self, y: Tensor) -> Tensor:
         return y[..., 1].long()
@@ -45,7 +80,9 @@ class Time(Outcome):
     def _for_sklearn(self, prediction: Tensor, y: Tensor, wants: str) -> None:
         return None
 
-    def _figures(self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor) -> dict[str, float]:
+    def _figures(
+        self, prediction: Tensor, y: Tensor, weight: Tensor, outliers: Tensor, offset: Tensor | None
+    ) -> dict[str, float]:
         return {"c_index": float(c_index(prediction, y, weight))}
 
     def _figures_line(self, figures: Mapping[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """Penalties. They add and scale; subclass `Penalty` for your own."""
 
+from functools import cache
 from typing import Any
 
 from .._support.checks import check_choice
@@ -20,3 +21,9 @@ def _as_penalty(penalty: Any) -> Penalty:
         )
     check_choice("penalty", penalty, _BY_NAME)
     return _BY_NAME[penalty]()
+
+
+@cache
+def _shared(name: str) -> Penalty:
+    """One that never reaches a caller. Building a module takes as long as a tenth of a small fit."""
+    return _as_penalty(name)

@@ -7,21 +7,21 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, as_labels, check_nonnegative, check_shape
-from .._support.component import Lookup, Sizes, like, store
+from .._support.component import store
 from .._support.frames import align_rows, row_names
 from .._support.groups import Groups
 from ..prox._scalar import nonzero_or_one, safe_sqrt
 from ..prox.thresholds import group_norms, prox_group_l2, prox_l1, prox_ridge
-from ..terms.base import Levels
 from ..terms.norms import AbsoluteTerm, GroupNormTerm, PartwiseTerm, QuadraticTerm
 from ..terms.sparse import Operator
-from .base import Penalty, Scaling, Summand
-from .joint import Stage
+from .base import Penalty, Scaling, Standard
 from .sparse import SparseStorage, as_sparse, indicator
+from .summands import Kind, Summand, usable_weights
 
 
 class WeightedPenalty(SparseStorage, Penalty):
     _is_built_in = True
+    _kind: Kind
     weights: Tensor | float | None
 
     def __init__(self, weights: Any, operator: Any) -> None:
@@ -33,20 +33,20 @@ class WeightedPenalty(SparseStorage, Penalty):
         if weights is not None:
             check_nonnegative("weights", as_float("weights", self.weights))
 
-    @property
-    def _has_operator(self) -> bool:
-        return self._sparse_shape is not None or self.operator is not None
+    def _summands(self) -> list[Summand]:
+        return [Summand(self, self._kind, (), self._weights(), self._operator())]
 
-    def _dense_operator(self, rows: Tensor) -> Tensor | None:
-        if self._sparse_shape is None:
-            return super()._dense_operator(rows)
-        row, column = self.operator_entries.to(rows.device, torch.long)
-        return rows.new_zeros(self._sparse_shape).index_put((row, column), self.operator_values.to(rows))
+    def _weights(self) -> Tensor | float | None:
+        return self.weights
+
+    def _operator(self) -> Operator | None:
+        return self.operator if self._sparse_shape is None else self._sparse_matrix()
 
     def _rows(self, name: str, given: Any) -> Tensor:
         """The argument of `value` or `prox`. Integers would round the weights."""
         rows = as_float(name, given)
-        if self._has_operator and rows.shape[-1] != (count := self._width(0)):
+        operator = self._operator()
+        if operator is not None and rows.shape[-1] != (count := operator.shape[-2]):
             raise ValueError(
                 f"{name} has {rows.shape[-1]} entries, but the penalty acts on the {count} rows of its "
                 "operator. Pass operator @ coef."
@@ -54,41 +54,7 @@ class WeightedPenalty(SparseStorage, Penalty):
         return rows
 
     def _row_weights(self, rows: Tensor) -> Tensor:
-        if self.weights is None:
-            return super()._row_weights(rows)
-        return torch.atleast_1d(like(self.weights, rows)).nan_to_num(torch.nan)
-
-    def _width(self, p: int) -> int:
-        return super()._width(p) if self._sparse_shape is None else self._sparse_shape[0]
-
-    def _n_weights(self, p: int) -> int:
-        return self._width(p)
-
-    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
-        settings = super()._settings(sizes) if self._sparse_shape is None else self._check_sparse(sizes.p)
-        if self.weights is not None:
-            weights, count = as_float("weights", self.weights), self._n_weights(sizes.p)
-            weights = weights.expand(count) if weights.ndim == 0 else weights
-            check_shape("weights", weights, terms=count)
-            check_nonnegative("weights", weights)
-            settings["weights"] = (weights, 1)
-        return settings
-
-    def _levels(self, scaling: Scaling, factor: Tensor) -> Tensor:
-        weights = scaling.lookup(self, "weights")
-        return factor.expand(-1, self._n_weights(scaling.n_parts)) if weights is None else factor * weights
-
-    def _weighted(self, lookup: Lookup, one: Tensor) -> Tensor:
-        weights = lookup(self, "weights")
-        if weights is None:
-            return one
-        # A product with infinity would have no gradient in the multiplier.
-        return torch.where(weights == torch.inf, weights, one * weights.nan_to_num(torch.nan))
-
-    def _operator(self, scaling: Scaling) -> Operator | None:
-        if self._sparse_shape is None:
-            return scaling.lookup(self, "operator")
-        return self._sparse_matrix(scaling.factor.device)
+        return usable_weights(self._weights(), rows)
 
 
 def _row_lengths(operator: Operator) -> Tensor:
@@ -110,7 +76,7 @@ class L1(WeightedPenalty):
         operator: L, (..., m, p), dense or sparse, with rows that may be dependent; None for the identity.
     """
 
-    _stage: Stage = "entries"
+    _kind: Kind = "l1"
 
     def __init__(self, weights: Any = None, operator: Any = None) -> None:
         super().__init__(weights, operator)
@@ -128,39 +94,26 @@ class L1(WeightedPenalty):
         v = self._rows("v", v)
         return prox_l1(v, step * self._row_weights(v))
 
-    @property
-    def _is_entrywise(self) -> bool:
-        return not self._has_operator
-
-    def _entrywise_levels(self, lookup: Lookup, one: Tensor) -> list[Levels]:
-        return [Levels(l1=self._weighted(lookup, one))]
-
-    @property
-    def _is_plain_l1(self) -> bool:
-        return not self._has_operator
-
-    def _summands(self, scaling: Scaling) -> list[Summand]:
-        level, operator = (
-            self._levels(scaling, scaling.factor * scaling.unit),
-            self._operator(scaling),
-        )
+    def _standard(self, summand: Summand, scaling: Scaling) -> list[Standard]:
+        level = summand.levels(scaling.factor * scaling.unit, scaling.n_parts)
+        operator = summand.operator
         if operator is not None:
             lengths = _row_lengths(operator)
             level, operator = level * lengths, _divide_rows(operator, lengths)
-        return [Summand(AbsoluteTerm(level), operator, level.mean(-1, keepdim=True))]
+        return [Standard(AbsoluteTerm(level), operator, level.mean(-1, keepdim=True))]
 
 
 class ByPart(L1):
     """``sum_j ‖b[:, j]‖₂`` over the classes of a multinomial fit. With any other loss it is `L1`."""
 
-    _stage = "groups"
+    _kind = "classes"
 
     def _class_prox(self, v: Tensor, step: Tensor) -> Tensor:
         return prox_group_l2(v, step * self._row_weights(v), safe_sqrt(v.square().sum(0)), Groups())
 
-    def _summands(self, scaling: Scaling) -> list[Summand]:
-        level = self._levels(scaling, scaling.factor * scaling.unit)
-        return [Summand(PartwiseTerm(level), None, level.mean(-1, keepdim=True))]
+    def _standard(self, summand: Summand, scaling: Scaling) -> list[Standard]:
+        level = summand.levels(scaling.factor * scaling.unit, scaling.n_parts)
+        return [Standard(PartwiseTerm(level), None, level.mean(-1, keepdim=True))]
 
 
 class GroupL2(WeightedPenalty):
@@ -172,7 +125,7 @@ class GroupL2(WeightedPenalty):
         operator: L, (..., m, p); None for the identity.
     """
 
-    _stage = "groups"
+    _kind = "groups"
     groups: Tensor
 
     def __init__(self, groups: Any, weights: Any = None, operator: Any = None) -> None:
@@ -211,36 +164,28 @@ class GroupL2(WeightedPenalty):
         norms = safe_sqrt(groups.total(v.square().sum(0)))
         return prox_group_l2(v, step * self._row_weights(v), norms, groups)
 
-    def _rows_of(self, by_weight: Tensor) -> Tensor:
-        return by_weight[..., self.groups.to(by_weight.device)]
+    def _summands(self) -> list[Summand]:
+        groups = Groups(self.groups[None], self.n_groups)
+        return [Summand(self, self._kind, (), self._weights(), self._operator(), groups)]
 
     def _partition(self, rows: Tensor) -> Groups:
         check_shape("groups", self.groups, terms=rows.shape[-1])
         return Groups(self.groups.to(rows.device), self.n_groups)
 
-    def _n_weights(self, p: int) -> int:
-        return self.n_groups
-
-    def _settings(self, sizes: Sizes) -> dict[str, tuple[Tensor, int]]:
-        check_shape("groups", self.groups, terms=self._width(sizes.p))
-        return super()._settings(sizes)
-
-    def _summands(self, scaling: Scaling) -> list[Summand]:
-        level, operator = (
-            self._levels(scaling, scaling.factor * scaling.unit),
-            self._operator(scaling),
-        )
+    def _standard(self, summand: Summand, scaling: Scaling) -> list[Standard]:
+        level = summand.levels(scaling.factor * scaling.unit, scaling.n_parts)
+        operator = summand.operator
         if operator is not None:
             length = _row_lengths(operator).mean(-1, keepdim=True)
             level, operator = level * length, _divide_rows(operator, length)
-        groups = Groups(self.groups.to(level.device)[None], self.n_groups)
-        return [Summand(GroupNormTerm(level, groups), operator, level.mean(-1, keepdim=True))]
+        assert summand.groups is not None
+        return [Standard(GroupNormTerm(level, summand.groups), operator, level.mean(-1, keepdim=True))]
 
 
 class Ridge(WeightedPenalty):
     """``sum_j weights_j (L b)_j² / 2``, by default ``‖b‖²/2``. The arguments are those of `L1`."""
 
-    _stage = "ridge"
+    _kind = "ridge"
 
     def __init__(self, weights: Any = None, operator: Any = None) -> None:
         super().__init__(weights, operator)
@@ -258,19 +203,10 @@ class Ridge(WeightedPenalty):
         v = self._rows("v", v)
         return prox_ridge(v, step * self._row_weights(v))
 
-    @property
-    def _is_entrywise(self) -> bool:
-        return not self._has_operator
-
-    def _entrywise_levels(self, lookup: Lookup, one: Tensor) -> list[Levels]:
-        return [Levels(ridge=self._weighted(lookup, one))]
-
-    def _summands(self, scaling: Scaling) -> list[Summand]:
-        level, operator = (
-            self._levels(scaling, scaling.factor * scaling.unit**2),
-            self._operator(scaling),
-        )
+    def _standard(self, summand: Summand, scaling: Scaling) -> list[Standard]:
+        level = summand.levels(scaling.factor * scaling.unit**2, scaling.n_parts)
+        operator = summand.operator
         if operator is not None:
             lengths = _row_lengths(operator)
             level, operator = level * lengths**2, _divide_rows(operator, lengths)
-        return [Summand(QuadraticTerm(level), operator, level.mean(-1, keepdim=True))]
+        return [Standard(QuadraticTerm(level), operator, level.mean(-1, keepdim=True))]

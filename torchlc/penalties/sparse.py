@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._support.checks import as_float, check_finite
+from .._support.checks import as_float
 from ..terms.sparse import SparseMatrix
 
 
@@ -48,21 +48,13 @@ class SparseStorage(nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         if name == "operator" and self._sparse_shape is not None:
-            return self._sparse_matrix(self.operator_values.device).dense()[0].to(self.operator_values.dtype)
+            return self._sparse_matrix().dense()[0]
         return super().__getattr__(name)
 
-    def _check_sparse(self, p: int) -> dict[str, tuple[Tensor, int]]:
+    def _sparse_matrix(self) -> SparseMatrix:
         assert self._sparse_shape is not None
-        if self._sparse_shape[1] != p:
-            raise ValueError(f"operator must have shape (..., m, p={p}), but has shape {self._sparse_shape}.")
-        check_finite("operator", self.operator_values)
-        return {}
-
-    def _sparse_matrix(self, device: torch.device) -> SparseMatrix:
-        assert self._sparse_shape is not None
-        rows, columns = self.operator_entries.to(device, torch.long).split(1)
-        values = self.operator_values.to(device, torch.float64)[None]
-        return SparseMatrix(rows, columns, values, (1, *self._sparse_shape))
+        rows, columns = self.operator_entries.long().split(1)
+        return SparseMatrix(rows, columns, self.operator_values[None], (1, *self._sparse_shape))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """Format 1 held every operator dense. Either kind opens in a penalty built with the other."""

@@ -2,17 +2,18 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from functools import lru_cache
 from statistics import NormalDist
 
-import torch
 from torch import Tensor
 
 from .._support.checks import check_count
 from ..data.compositions import column_deviations, unlogged_kind
 from ..exceptions import DataWarning, warn
 from ..losses import Loss
-from .base import Penalty
+from ..losses.blocks import has_free_scale
+from .summands import Summand
 
 # Outside this range of the columns' root mean square deviation, lambda_0 misleads on real tables.
 _ORDINARY_SPREAD = (1 / 3, 2.25)
@@ -39,13 +40,21 @@ def _quantile(p: int) -> float:
     return low
 
 
-def has_theoretical_lambda(loss: Loss, penalty: Penalty) -> bool:
-    return loss._has_free_scale and penalty._is_plain_l1
+def is_plain_l1(summands: Sequence[Summand]) -> bool:
+    """Whether they are one L1 term on the parts, with any weights."""
+    first, *others = summands
+    return first.kind in ("l1", "classes") and first.is_plain and not first.multipliers and not others
 
 
-def default_lambda(loss: Loss, penalty: Penalty, weight: Tensor | None, X: Tensor) -> Tensor:
+def has_theoretical_lambda(loss: Loss, summands: Sequence[Summand]) -> bool:
+    return has_free_scale(loss) and is_plain_l1(summands)
+
+
+def default_lambda(
+    loss: Loss, summands: Sequence[Summand], weight: Tensor | None, X: Tensor
+) -> Tensor | float:
     """lambda_0, with n the number of samples that have weight."""
-    if not has_theoretical_lambda(loss, penalty):
+    if not has_theoretical_lambda(loss, summands):
         raise ValueError(
             "lam=None means the theoretical lambda_0, which holds only for least squares or Huber with a "
             "free scale and a plain L1 penalty. Pass lam or lam_ratio, or choose it with null_lambda, "
@@ -53,7 +62,7 @@ def default_lambda(loss: Loss, penalty: Penalty, weight: Tensor | None, X: Tenso
         )
     n, p = X.shape[-2:]
     if weight is None:
-        return torch.full((), theoretical_lambda(n, p), dtype=torch.float64, device=X.device)
+        return theoretical_lambda(n, p)
     return theoretical_lambda(1, p) * (weight > 0).sum(-1).clamp_min(1).double().rsqrt()
 
 

@@ -23,7 +23,8 @@ def _read(result: Predicting) -> tuple[Outcome, Predictions, str]:
     """The last is a title."""
     _expect("result", result, (Refit, Evaluation, CrossValidation), "refit, evaluate or cross_validate")
     if isinstance(result, Refit):
-        fit, observed = result.fit, _array(result.observed)
+        fit = result.fit
+        observed, predicted = _with_exposure(result, fit.outcome, result.observed, result.predicted)
         places = np.arange(len(observed)) if result._rows is None else _array(result._rows)
         figures = {
             "R² =": result.r2,
@@ -33,26 +34,29 @@ def _read(result: Predicting) -> tuple[Outcome, Predictions, str]:
         }
         title = ", ".join(f"{name} {value:.2f}" for name, value in figures.items() if not np.isnan(value))
         is_suspect = np.isin(places, _array(fit.suspects))
-        found = Predictions(
-            observed, _bare(result, fit.outcome, result.predicted, result.observed), fit.levels, is_suspect
-        )
+        found = Predictions(observed, predicted, fit.levels, is_suspect)
         return fit.outcome, found, f"In-sample {title}"
     if result.out_of_fold is None:
         raise ValueError("result was saved without its held-out predictions. Run cross_validate again.")
     if isinstance(result, Evaluation):
-        predicted = _bare(result, outcome_of(result._kind), result.out_of_fold, result.observed)
+        observed, predicted = _with_exposure(
+            result, outcome_of(result._kind), result.observed, result.out_of_fold
+        )
         rows = np.isfinite(predicted.reshape(len(predicted), -1)[:, 0])
-        found = Predictions(_array(result.observed)[rows], predicted[rows], result._levels)
+        found = Predictions(observed[rows], predicted[rows], result._levels)
         return outcome_of(result._kind), found, result.summary().split(",")[0]
     study, rows = result._study, _array(result._study.weight) > 0
-    predicted = _bare(result, study.outcome, result.out_of_fold, study.y)
-    found = Predictions(_array(study.y)[rows], predicted[rows], study.levels)
+    observed, predicted = _with_exposure(result, study.outcome, study.observed, result.out_of_fold)
+    found = Predictions(observed[rows], predicted[rows], study.levels)
     return study.outcome, found, "Held out, at the chosen λ"
 
 
-def _bare(result: Predicting, outcome: Outcome, prediction: Tensor, y: Tensor) -> np.ndarray:
-    """`draw` adds the offset of counts itself."""
-    return _array(outcome._without_offset(prediction, y) if result._has_exposure else prediction)
+def _with_exposure(
+    result: Predicting, outcome: Outcome, observed: Tensor, prediction: Tensor
+) -> tuple[np.ndarray, np.ndarray]:
+    """y, and the predictions of it. Earlier releases left the offset of counts out of those."""
+    y, exposure = outcome._response_and_exposure(observed)
+    return _array(y), _array(prediction if result._has_exposure else prediction + exposure)
 
 
 def predictions(result: Predicting, ax: "Axes | None" = None) -> "Axes":

@@ -42,7 +42,7 @@ def terms_of(study: Study, support: Tensor) -> Terms:
 
 def _clade_sizes(study: Study) -> Tensor | None:
     """The count of leaves in each column, if X and the constraint are those of `Tree.aggregate`."""
-    given = study.model["constraints"]
+    given = study.constraints
     if not isinstance(given, Tensor) or given.shape[1] != 1:
         return None
     sizes = given[:, 0].detach().double()

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..losses.blocks import has_free_scale
 from ..resampling.study import Study
 from .formulas import terms_of, with_rest
 
@@ -31,7 +32,7 @@ def pruned(study: Study, support: Tensor, n_units: int) -> Tensor:
 
 def _misfit(study: Study, support: Tensor) -> float:
     """Twice the mean negative log-likelihood of the refit with the rest, up to a constant."""
-    terms, constraints = terms_of(study, support), study.model["constraints"]
+    terms, constraints = terms_of(study, support), study.constraints
     columns = (terms if constraints is None else with_rest(study, terms)).columns
     if not len(support):
         columns, constraints = study.X.new_zeros(study.p, 1), None
@@ -41,4 +42,4 @@ def _misfit(study: Study, support: Tensor) -> float:
     objective = float(
         study.solve(ridge, X=study.X @ columns, penalty="ridge", constraints=constraints).objective
     )
-    return 2 * (math.log(max(objective, 1e-300)) if study.loss._has_free_scale else objective)
+    return 2 * (math.log(max(objective, 1e-300)) if has_free_scale(study.loss) else objective)

@@ -15,7 +15,7 @@ from ..data.taxonomy import short_names
 from ..exceptions import DataWarning, SeparationError, is_quiet, warn
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
-from ..fitting.suspects import suspects_note
+from ..fitting.result.suspects import suspects_note
 from ..resampling.report import Report
 from ..resampling.study import Study
 from .formulas import LogRatio, Terms, log_ratios, terms_of, with_rest
@@ -240,10 +240,10 @@ def refit_study(
         _warn_if_signal_is_lost(study, chosen, narrow, ridge)
     coef = slopes @ terms.columns.T
     fit, counted = replace(narrow, coef=coef, _restart=coef.new_zeros(0)), study.weight > 0
-    y, predicted, outliers, weight = (
-        t[counted] for t in (study.y, study.predict(fit), fit.outliers, study.weight)
-    )
-    figures: dict[str, Any] = study.outcome._figures(predicted, y, weight, outliers)
+    y, weight, exposure = study.response.at(counted)
+    predicted = study.predict(fit)[counted]
+    outliers = fit.outliers[counted]
+    figures: dict[str, Any] = study.outcome._figures(predicted, y, weight, outliers, exposure)
     if slopes.ndim == 2:
         figures["class_log_ratios"] = [log_ratios(study, terms, row) for row in slopes]
     return Refit(
@@ -251,8 +251,8 @@ def refit_study(
         support,
         void,
         log_ratios(study, terms, slopes) if slopes.ndim == 1 else [],
-        y.to(study.dtype),
-        study.outcome._with_offset(predicted, y)[0].to(study.dtype),
+        study.observed[counted].to(study.dtype),
+        predicted.to(study.dtype),
         outliers,
         ridge=ridge,
         _sample_ids=study.sample_ids,
@@ -263,7 +263,7 @@ def refit_study(
 
 
 def _fit_terms(study: Study, terms: Terms, ridge: float) -> Fit:
-    constraints, X = study.model["constraints"], study.X @ terms.columns
+    constraints, X = study.constraints, study.X @ terms.columns
     if not terms.names:
         constraints, X = "zero-sum", torch.zeros_like(study.X[:, :1])
     elif isinstance(constraints, Tensor):
@@ -274,7 +274,7 @@ def _fit_terms(study: Study, terms: Terms, ridge: float) -> Fit:
 def _warn_if_signal_is_lost(study: Study, chosen: Terms, plain: Fit, ridge: float) -> None:
     """Parts that move together cancel in their own ratios."""
     terms, count = with_rest(study, chosen), len(chosen.names)
-    if study.model["constraints"] is None or len(terms.names) == count:
+    if study.constraints is None or len(terms.names) == count:
         return
     try:
         wider = _fit_terms(study, terms, ridge)
@@ -284,7 +284,11 @@ def _warn_if_signal_is_lost(study: Study, chosen: Terms, plain: Fit, ridge: floa
     is_one_sided = wider._sizes[count:].sum() > 0.8 * wider._sizes[:count].sum()
     lost, kept = plain.objective - wider.objective, empty.objective - plain.objective
     # The last test is about a likelihood ratio statistic of 16.
-    if is_one_sided and lost > kept and study.n * lost > 8 * (plain.objective if study.y.ndim == 1 else 1):
+    if (
+        is_one_sided
+        and lost > kept
+        and study.n * lost > 8 * (plain.objective if study.observed.ndim == 1 else 1)
+    ):
         warn(
             "The chosen parts move with y in one direction, so their ratios to each other lose most of the "
             "signal. Pass rest=True to compare them with the other parts, or rest=False to keep this fit.",

@@ -55,7 +55,7 @@ def warn_if_depth_confounds(study: Study, units: np.ndarray) -> None:
 
 def _trends(study: Study) -> Tensor:
     """(n, k): y itself, or where that is no single number, the empty model's residuals."""
-    if study.y.ndim == 1:
+    if study.observed.ndim == 1:
         return study.y[:, None]
     return study.null_residuals(covariates=None).reshape(len(study.y), -1)
 

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .._support.checks import as_tensor
 from .._support.frames import align_rows, as_pandas, check_frame, column_names, is_frame, listing, row_names
-from ..fitting.arguments import refuse_group_of_outcomes
 from ..fitting.fit import Fit
+from ..fitting.reading.arguments import without_gaps
+from ..fitting.reading.assembly import refuse_group_of_outcomes
 from ..losses import Survival, _as_loss
 from .folds import Folds
 from .report import Report
@@ -50,25 +51,20 @@ class Studies:
                 f"y must have shape (outcomes, {n}), but has shape {tuple(values.shape)}. Transpose it, or "
                 "pass a frame with a column for each outcome."
             )
-        is_known = ~values.isnan()
+        values, is_known = without_gaps(values)
         if len(empty := (is_known.sum(1) < 2).nonzero()[:, 0].tolist()):
             shown = listing(self.labels(len(values))[outcome] for outcome in empty)
             raise ValueError(f"y has under two values of {shown}. Leave such outcomes out.")
-        # A gap gets a value that the loss accepts, and then no weight.
-        values = torch.where(is_known, values, values.gather(1, is_known.long().argmax(1, keepdim=True)))
         whole = Study(X, values[0], model, names)
         weights = whole.weight * is_known.to(whole.X.device)
-        y = values.to(whole.X)
-        if whole.outcome.has_offset:
-            y, _ = whole.loss._with_offset(y, whole.y[..., 1])
-        checked = whole.problem(y=y, sample_weight=weights, class_weight=None)
-        pairs = zip(checked.y, weights, is_known.all(1).tolist(), strict=True)
-        self.each = [
-            whole.changed(y=own, sample_weight=whole.weight if is_whole else weight / weight.sum())
-            for own, weight, is_whole in pairs
-        ]
-        for study in self.each:
-            study.n = int(study.weight.count_nonzero())
+        batch = whole.derived(y=values.to(whole.X), sample_weight=weights, class_weight=None)
+        self.each = []
+        for outcome, is_whole in enumerate(is_known.all(1).tolist()):
+            own = slice(outcome, outcome + 1)
+            weight = whole.problem.weight if is_whole else batch.weight[own]
+            study = whole.with_problem(replace(whole.problem, y=batch.y[own], weight=weight))
+            study.n = int(weight.count_nonzero())
+            self.each.append(study)
         self.first = self.each[0]
 
     def __len__(self) -> int:

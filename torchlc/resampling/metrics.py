@@ -7,28 +7,28 @@ from typing import Any
 from torch import Tensor
 
 from .._support.checks import check_choice
-from ..outcomes.scores import Measure, Metric
+from ..losses.blocks import has_value
+from ..outcomes.scores import Measure
+from .response import Response
 from .study import Study
 
 
-def choose_measure(study: Study, metric: Any) -> Measure:
+def choose_measure(study: Study, metric: Any, response: Response | None = None) -> Measure:
+    """For the study's samples, or for those of `response`."""
+    y, weight, exposure = response or study.response
     origin = metric.func if isinstance(metric, partial) else metric
     if getattr(origin, "__module__", "").startswith("sklearn."):
         return _from_sklearn(study, metric, origin)
     if callable(metric):
-        return Measure(getattr(metric, "__name__", "error"), False, partial(_for_user, study, metric))
-    own = ["loss"] if study.loss._has_value else []
+        return Measure(getattr(metric, "__name__", "error"), False, metric)
+    own = ["loss"] if has_value(study.loss) else []
     metric = metric or ("loss" if own else "mse")
     check_choice("metric", metric, [*own, *study.outcome.metrics])
     if metric in ("loss", "deviance") and study.loss._couples_samples:
         return Measure(metric, False, of_split=partial(_grouped_loss, study, 1 + (metric == "deviance")))
     if metric == "loss":
-        return Measure(metric, False, study.loss._each_loss)
-    return study.outcome.measure(metric, study.y, study.weight)
-
-
-def _for_user(study: Study, metric: Metric, prediction: Tensor, y: Tensor) -> Tensor:
-    return metric(*study.outcome._with_offset(prediction, y))
+        return Measure(metric, False, study.loss.value)
+    return study.outcome._measure(metric, y, weight, exposure)
 
 
 def _grouped_loss(study: Study, factor: int, prediction: Tensor, y: Tensor, train: Tensor) -> Tensor:

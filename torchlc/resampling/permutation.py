@@ -6,7 +6,10 @@ from torch import Tensor
 
 from .._support.checks import check_count
 from ..data.compositions import column_deviations
+from ..exceptions import quiet
 from ..losses import Logistic, Multinomial
+from ..prox.dual_norms import zero_sum_dual_norm
+from .response import Response
 from .study import Study
 
 # Units are exchanged with about this many that are like them, where not all are alike.
@@ -44,33 +47,40 @@ class Permutations:
             tensor.cpu().numpy()[self.rows] for tensor in (study.y - self.base, study.weight, prediction)
         )
         strata = np.zeros(len(self.sizes), dtype=np.int64)
-        if study.model["scale_groups"] is not None:
-            strata = study.model["scale_groups"].cpu().numpy()[self.rows][first]
+        if study.scale_groups is not None:
+            strata = study.scale_groups.cpu().numpy()[self.rows][first]
         if (blocks := study.outcome.blocks(study.y)) is not None:
             strata = blocks.cpu().numpy()[self.rows][first]
         if cohorts is not None:
             strata = strata * (cohorts.max() + 1) + cohorts[self.rows][first]
         if not moves_residuals:
             strata = _subdivide(strata, np.bincount(self.unit, expected) / self.sizes)
+        exposure = study.response.exposure
+        if exposure is not None:
+            residual = np.c_[residual, exposure.cpu().numpy()[self.rows]]
         if (residual != residual[first][self.unit]).any() or np.ptp(weight) > 0:
             # A donor of another size would have its samples repeated or left out.
             strata = _subdivide(strata, self.sizes)
         self.strata = strata
 
-    def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        """The responses and the sample weights, each (count, n)."""
+    def draw(self, count: int) -> Response:
+        """A batch of `count`."""
         study = self.study
         donors = np.tile(np.arange(len(study.y)), (count, 1))
         donors[:, self.rows] = self.rows[self._donors(count)]
         index = torch.as_tensor(donors, device=study.y.device)
-        y, weight = self.base + (study.y - self.base)[index], study.weight[index]
+        drawn = self._from_donors(index)
         if (classes := study.classes) is not None:
             # Donors of other sizes can lose a rare class. The observed labels are one of the permutations.
             codes = torch.arange(int(classes.max()) + 1, device=classes.device)[:, None, None]
             is_there = ((classes == codes) & (study.weight > 0)).any(-1)
-            is_lost = (is_there & ~((classes[index] == codes) & (weight > 0)).any(-1)).any(0)
-            y[is_lost], weight[is_lost] = study.y, study.weight
-        return y, weight
+            is_lost = (is_there & ~((classes[index] == codes) & (drawn.weight > 0)).any(-1)).any(0)
+            index[is_lost] = torch.arange(len(study.y), device=index.device)
+            drawn = self._from_donors(index)
+        return drawn
+
+    def _from_donors(self, index: Tensor) -> Response:
+        return self.study.response.at(index)._replace(y=self.base + (self.study.y - self.base)[index])
 
     def _donors(self, count: int) -> np.ndarray:
         donor_unit = np.empty((count, len(self.sizes)), dtype=np.int64)
@@ -112,75 +122,56 @@ def _empty_prediction(study: Study) -> Tensor:
         fit = study.solve(2 * study.critical_lambdas(_PRECISION, penalty="l1")[0] + 1e-300, penalty="l1")
     else:
         fit = study.solve(2 * top if top > 0 else 1.0)
-    prediction = study.predict(fit).detach()
+    # An exposure moves with its count, so it does not make samples unlike.
+    offset = None if study.outcome.has_offset else study.offset
+    with quiet():
+        prediction = fit.predict(study.X, study.covariates, offset=offset).detach()
     if prediction.ndim > 1:
         prediction = prediction[:, prediction.std(0).argmax()]
     return prediction * (prediction != prediction[0]).any()
 
 
 def null_tops(
-    study: Study, y: Tensor, weight: Tensor, precision: float = _PRECISION, progress: bool | None = False
+    study: Study, batch: Response, precision: float = _PRECISION, progress: bool | None = False
 ) -> Tensor:
-    """`lambda_max` (B,) for responses and weights (B, n)."""
-    if (weight == weight[:1]).all():
-        weight = weight[:1]
+    """`lambda_max` (B,) for a batch of responses."""
+    if (batch.weight == batch.weight[:1]).all():
+        batch = batch._replace(weight=batch.weight[:1])
     by_product = study.X.numel() > _LARGE and _has_pairs(study)
 
     def work(piece: slice) -> Tensor:
-        own = weight[piece] if len(weight) > 1 else weight
         if by_product:
-            return _tops_by_product(study, y[piece], own)
-        return study.critical_lambdas(precision, y=y[piece], sample_weight=own)
+            return _tops_by_product(study, batch.of_members(piece))
+        return study.critical_lambdas(precision, **batch.of_members(piece).arguments())
 
-    return torch.cat(study.sweep(len(y), work, n_vectors=6 if by_product else 32, progress=progress))
+    return torch.cat(study.sweep(len(batch.y), work, n_vectors=6 if by_product else 32, progress=progress))
 
 
 def _has_pairs(study: Study) -> bool:
     """Whether the first step out of the empty model is a ratio of two parts, whichever they are."""
-    model = study.model
-    has_zero_sum = isinstance(model["constraints"], str)
-    return (
-        study.has_plain_l1
-        and has_zero_sum
-        and model["scale_groups"] is None
-        and model["class_weight"] is None
-    )
+    has_zero_sum = isinstance(study.constraints, str)
+    return study.has_plain_l1 and has_zero_sum and study.scale_groups is None and study.class_weight is None
 
 
-def _tops_by_product(study: Study, y: Tensor, weight: Tensor) -> Tensor:
-    """The largest ``(g_i - g_j) / (sd_i + sd_j)`` for the empty model's gradient g, by Dinkelbach's
-    method."""
-    weight = weight / weight.sum(-1, keepdim=True)
+def _tops_by_product(study: Study, batch: Response) -> Tensor:
+    """From the empty model's gradients, which one product with the table gives."""
+    y = batch.y
+    weight = batch.weight / batch.weight.sum(-1, keepdim=True)
     is_alone = study.covariates is None and study.offset is None
-    if is_alone and study.model["intercept"] and type(study.loss) in (Logistic, Multinomial):
+    if is_alone and study.intercept and type(study.loss) in (Logistic, Multinomial):
         # The empty model predicts the classes' shares.
         residuals = y.reshape(*y.shape[:2], -1) - weight[:, None] @ y.reshape(*y.shape[:2], -1)
     elif study.covariates is None or study.outcome.has_residuals:
-        residuals = study.null_residuals(y=y, sample_weight=weight)
+        residuals = study.null_residuals(**batch.arguments())
     else:
         # In a half-sample some category is likely to separate the classes, and a ridge keeps that fit quick.
         alone = {"X": study.covariates, "covariates": None, "constraints": None, "standardize": True}
-        residuals = -study.solve(_RIDGE, penalty="ridge", y=y, sample_weight=weight, **alone).score
+        residuals = -study.solve(_RIDGE, penalty="ridge", **batch.arguments(), **alone).score
     residuals = residuals.reshape(*y.shape[:2], -1)
     # As one matrix, since torch would take a pass over X for each response.
     scores = (residuals * weight[..., None]).mT.flatten(0, 1)
     gradient = (scores @ study.X).unflatten(0, (len(y), -1))
     sizes = torch.ones_like(gradient[:1, :1])
-    if study.model["standardize"]:
+    if study.standardize:
         sizes = column_deviations(study.X[None], weight)[:, None]
-    sizes = sizes.expand_as(gradient)
-
-    def ratio(up: Tensor, down: Tensor) -> Tensor:
-        rise = gradient.gather(-1, up) - gradient.gather(-1, down)
-        return rise / (sizes.gather(-1, up) + sizes.gather(-1, down))
-
-    # The two parts that stand out most on their own are nearly always the pair.
-    scaled = gradient / sizes
-    top = ratio(scaled.argmax(-1, True), scaled.argmin(-1, True)).amax(1, True)
-    while True:
-        up = gradient.addcmul(top, sizes, value=-1).argmax(-1, True)
-        down = gradient.addcmul(top, sizes).argmin(-1, True)
-        better = ratio(up, down).amax(1, True)
-        if not (better > top).any():
-            return top.flatten()
-        top = top.maximum(better)
+    return zero_sum_dual_norm(gradient, sizes).amax(1).flatten()

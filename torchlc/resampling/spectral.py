@@ -18,11 +18,16 @@ _MOST_STEPS = 100
 
 
 def has_closed_form(study: Study) -> bool:
-    model, loss, penalty = study.model, study.loss, study.penalty
-    if type(loss) is not LeastSquares or type(penalty) is not Ridge or penalty._has_operator:
+    loss = study.loss
+    penalty = study.penalty
+    if (
+        type(loss) is not LeastSquares
+        or type(penalty) is not Ridge
+        or not study.problem.has_entrywise_penalty
+    ):
         return False
-    has_one_scale = model["scale_groups"] is None and not isinstance(loss.scale, Tensor)
-    is_plain = penalty.weights is None and not model["standardize"] and study.offset is None
+    has_one_scale = study.scale_groups is None and not isinstance(loss.scale, Tensor)
+    is_plain = penalty.weights is None and not study.standardize and study.offset is None
     # A covariate can be constant in a fold, and the solver has its own rule for that.
     return has_one_scale and is_plain and study.covariates is None
 
@@ -32,7 +37,7 @@ class Spectrum:
 
     def __init__(self, study: Study, weight: Tensor) -> None:
         weight = weight / weight.sum()
-        self.centre, self.scale = weight * study.model["intercept"], getattr(study.loss, "scale", None)
+        self.centre, self.scale = weight * study.intercept, getattr(study.loss, "scale", None)
         self.train, self.rows = weight.nonzero()[:, 0], (weight == 0).nonzero()[:, 0]
         self.means, constraints = self.centre @ study.X, study.constraint_matrix
         X = study.X - self.means

@@ -1,6 +1,5 @@
 """One data set with one model, to be solved for many weights and lambdas."""
 
-import copy
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -11,21 +10,24 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_float, as_labels, check_finite, check_nonnegative
+from .._support.eager import eager
 from .._support.frames import align_rows
 from .._support.memory import chunks
 from .._support.progress import progress_bar
 from .._support.triangular import triangular_factor
 from ..data.preparation import Preparation
 from ..exceptions import quiet, resampling
-from ..fitting.arguments import read_problem
 from ..fitting.execution import critical_lambdas
 from ..fitting.failures import report_failures, tallied
 from ..fitting.fit import Fit
-from ..fitting.problem import Problem
-from ..fitting.solve import read_method, solve
+from ..fitting.problem import Names, Problem
+from ..fitting.reading.arguments import Arguments
+from ..fitting.reading.assembly import derive_problem, read_problem
+from ..fitting.solve import check_convergence, read_method, solve_problem
 from ..losses import _as_loss
 from ..outcomes import Outcome
 from ..penalties import L1, _as_penalty
+from .response import Response
 from .sharding import shard
 
 T = TypeVar("T")
@@ -42,13 +44,14 @@ _PROBLEM = (
     "class_weight",
 )
 _MODEL = (*_PROBLEM, "solver", "on_failure")
+_STORED = ("on_failure", "n", "dtype", "preparation", "names", "sample_ids", "covariate_names", "levels")
 
 
 class Study:
-    """Validated float64 data, and `model`, the keyword arguments of `solve` that go with it."""
+    """One checked `problem`, from which those of folds, permutations and other lambdas are derived.
 
-    # Format 1 has none.
-    levels: list[Any] | None = None
+    Classes are balanced within each fit, so the problem has the weights as they were given.
+    """
 
     def __init__(self, X: Any, y: Any, model: dict[str, Any], names: Sequence[str] | None = None) -> None:
         if unknown := [key for key in model if key not in _MODEL]:
@@ -56,55 +59,104 @@ class Study:
                 f"{unknown[0]} is not an argument here. The model's arguments are {', '.join(_MODEL)}."
             )
         method = read_method(model.get("solver"), on_failure=model.get("on_failure", "warn"))
-        self.solver, self.on_failure = method.solver, method.on_failure
-        self.loss, self.penalty = _as_loss(model.get("loss", "ls")), _as_penalty(model.get("penalty", "l1"))
-        # Classes are balanced within each fit, so the study keeps the weights as they were given.
+        self.solver = method.solver
+        self.on_failure = method.on_failure
+        self.class_weight = model.get("class_weight")
+        self.penalty = _as_penalty(model.get("penalty", "l1"))
         given = {key: model[key] for key in _PROBLEM if key in model and key != "class_weight"}
+        given |= {"loss": _as_loss(model.get("loss", "ls")), "penalty": self.penalty}
         problem = read_problem(X, y, 1.0, **given).map(Tensor.detach)
-        data = problem.layout
-        if data.shape:
+        if problem.layout.shape:
             raise ValueError(
-                f"X, y and the model must make one problem, but they make a batch {data.shape}. "
+                f"X, y and the model must make one problem, but they make a batch {problem.layout.shape}. "
                 "Pass one at a time."
             )
-        self.X, self.y, self.weight = problem.X[0], problem.y[0], problem.weight[0]
-        self.covariates = None if problem.covariates is None else problem.covariates[0]
-        self.p, self.n = self.X.shape[1], int(self.weight.count_nonzero())
-        self.names = data.names if names is None else [str(name) for name in names]
+        self._hold(problem)
+        self.n = int(self.weight.count_nonzero())
+        self.dtype = problem.layout.dtype
+        self.preparation = Preparation._behind(X)
+        self.names = problem.names.parts if names is None else [str(name) for name in names]
         if self.names is not None and len(self.names) != self.p:
             raise ValueError(
                 f"names must have one entry for each of the {self.p} parts, but has {len(self.names)}."
             )
-        self.dtype, self.sample_ids, self.covariate_names = data.dtype, data.sample_ids, data.covariate_names
-        self.preparation, self.levels = Preparation._behind(X), data.levels
-        codes = problem.groups.codes
-        if data.n_groups is not None:
-            codes = torch.zeros_like(self.weight, dtype=torch.long) if codes is None else codes[0]
-        self.model: dict[str, Any] = {
-            "loss": self.loss,
-            "penalty": self.penalty,
-            "constraints": problem.constraints[0]
-            if isinstance(problem.constraints, Tensor)
-            else problem.constraints,
-            "covariates": self.covariates,
-            "intercept": model.get("intercept", True),
-            "sample_weight": self.weight,
-            "scale_groups": codes,
-            "standardize": problem.standardize,
-            "class_weight": model.get("class_weight"),
-            "solver": self.solver,
-        }
-        if problem.offset is not None:
-            self.model["offset"] = problem.offset[0]
+        self.sample_ids = problem.names.samples
+        self.covariate_names = problem.names.covariates
+        self.levels = problem.names.levels
+
+    def _hold(self, problem: Problem) -> None:
+        """Inner fits have no names, and `named` gives them to the one that the user gets."""
+        self.problem = replace(problem, names=Names())
+        given = Arguments.of(problem)
+        self.X = given.X
+        self.p = given.X.shape[1]
+        self.y = given.y
+        self.weight = problem.weight[0]
+        self.offset = given.offset
+        self.covariates = given.covariates
+        self.constraints = given.constraints
+        self.loss = given.loss
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The arguments that make it again. So a pickle depends on no record of the solver's."""
+        return {name: getattr(self, name) for name in ("X", "y", "model", *_STORED)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        y = state["y"]
+        model = state["model"]
+        if model["loss"]._outcome.has_offset and y.ndim == 2:
+            # Up to version 0.3, each count was kept with its offset.
+            model = model | {"offset": y[:, 1]}
+            y = y[:, 0]
+        with quiet():
+            Study.__init__(self, state["X"], y, model)
+        vars(self).update({name: state[name] for name in _STORED if name in state})
 
     @property
-    def offset(self) -> Tensor | None:
-        """(n,) or (n, K). That of counts is part of y instead."""
-        return self.model.get("offset")
+    def model(self) -> dict[str, Any]:
+        """The keyword arguments that go with X and y, for the public functions."""
+        return {
+            "loss": self.loss,
+            "penalty": self.penalty,
+            "constraints": self.constraints,
+            "covariates": self.covariates,
+            "offset": self.offset,
+            "intercept": self.intercept,
+            "sample_weight": self.weight,
+            "scale_groups": self.scale_groups,
+            "standardize": self.standardize,
+            "class_weight": self.class_weight,
+            "solver": self.solver,
+        }
+
+    @property
+    def intercept(self) -> bool:
+        return self.problem.intercept
+
+    @property
+    def standardize(self) -> bool:
+        return self.problem.standardize
+
+    @property
+    def scale_groups(self) -> Tensor | None:
+        """(n,), their codes."""
+        if not self.problem.layout.has_scale_groups:
+            return None
+        codes = self.problem.groups.codes
+        return torch.zeros_like(self.weight, dtype=torch.long) if codes is None else codes[0]
+
+    @property
+    def response(self) -> Response:
+        return Response(self.y, self.weight, self.offset if self.outcome.has_offset else None)
+
+    @property
+    def observed(self) -> Tensor:
+        """y as results show it."""
+        return self.outcome._observed(self.y, self.offset)
 
     def refuse_offset(self) -> None:
         """For the procedures that know an offset only as the exposure of counts."""
-        if self.offset is not None:
+        if self.offset is not None and not self.outcome.has_offset:
             raise ValueError('offset is for loss="poisson" here. Pass it as a covariate, or use solve.')
 
     @property
@@ -118,21 +170,17 @@ class Study:
     @property
     def has_plain_l1(self) -> bool:
         """Whether the penalty is L1 with no weights and no operator."""
-        return type(self.penalty) is L1 and self.penalty._is_plain_l1 and self.penalty.weights is None
+        return type(self.penalty) is L1 and self.problem.penalty[0].is_plain and self.penalty.weights is None
 
     @property
     def classes(self) -> Tensor | None:
         """(n,), the codes whose shares folds and subsamples keep: classes, events, or counts above 0."""
         return self.outcome.strata(self.y)
 
-    def response(self, y: Tensor | None = None) -> dict[str, Any]:
-        """The arguments of `solve` for the study's own y, or for another in its layout."""
-        return self.loss._as_arguments(self.y if y is None else y)
-
     @property
     def constraint_matrix(self) -> Tensor:
         """C (p, K), with unit columns."""
-        given = self.model["constraints"]
+        given = self.constraints
         if not isinstance(given, Tensor):
             return self.X.new_full((self.p, int(given is not None)), self.p**-0.5)
         return torch.nn.functional.normalize(given.detach().double(), dim=0, eps=1e-300)
@@ -154,11 +202,14 @@ class Study:
         return np.arange(len(self.y)) if groups is None else self.codes("groups", groups)
 
     def changed(self, **changes: Any) -> "Study":
-        """The same study with other entries in `model`, or with another y and `sample_weight`."""
-        other = copy.copy(self)
-        other.y = changes.pop("y", self.y)
-        other.model = self.model | changes
-        other.weight = other.model["sample_weight"] / other.model["sample_weight"].sum()
+        """The same study with other arguments of `solve`, such as y and `sample_weight`."""
+        with quiet():
+            return self.with_problem(derive_problem(self.problem, 1.0, **changes))
+
+    def with_problem(self, problem: Problem) -> "Study":
+        other = Study.__new__(Study)
+        vars(other).update(vars(self))
+        other._hold(problem)
         return other
 
     def read_lams(self, lams: Any, name: str = "lams") -> Tensor:
@@ -171,27 +222,31 @@ class Study:
         check_nonnegative(name, values)
         return values
 
-    def solve(self, lam: Any, **changes: Any) -> Fit:
-        """A float64 fit, whose failures are reported. The data has had its warning already."""
+    def derived(self, lam: Any = 1.0, **changes: Any) -> Problem:
+        """The problem, or the batch, that these arguments of `solve` make of the study's."""
+        arguments: dict[str, Any] = {
+            "class_weight": self.class_weight,
+            "memory": self.solver.memory,
+        } | changes
+        with quiet():
+            return derive_problem(self.problem, lam, **arguments)
+
+    @eager
+    def solve(self, lam: Any, warm_start: Any = None, **changes: Any) -> Fit:
+        """A float64 fit, whose failures are reported. `warm_start` is a `Fit` or a `Start`."""
         is_resampled = "y" in changes or "sample_weight" in changes
-        response = self.response(changes.pop("y", None))
+        method = read_method(changes.pop("solver", self.solver), changes.pop("backward", "implicit"))
         # A mask would zero the members that fail, so the study applies its own `on_failure` afterwards.
         with quiet(), tallied(), resampling() if is_resampled else nullcontext():
-            fit = solve(**{"X": self.X, "lam": lam, **response, **self.model, **changes})
+            fit = solve_problem(self.derived(lam, **changes), method, warm_start, None)
+            check_convergence(fit, method)
         self.report(fit.converged, fit.residual)
         return fit
-
-    def problem(self, **changes: Any) -> Problem:
-        """The problem at lam = 1, or a batch of them."""
-        arguments = {key: value for key, value in self.model.items() if key != "solver"}
-        with quiet():
-            response = self.response(changes.pop("y", None))
-            return read_problem(**{"X": self.X, "lam": 1.0, **response, **arguments, **changes})
 
     @torch.no_grad()
     def critical_lambdas(self, precision: float = 1e-10, **changes: Any) -> Tensor:
         """`lambda_max` (B,) of the batch that these changes to the arguments of `solve` make."""
-        tops, residual = critical_lambdas(self.problem(**changes), self.solver, precision)
+        tops, residual = critical_lambdas(self.derived(**changes), self.solver, precision)
         self.report(residual <= max(self.solver.tol, 1e-10), residual)
         return tops.squeeze(1)
 
@@ -207,7 +262,7 @@ class Study:
         return -self.solve(1.0, **no_parts, **changes).score
 
     def predict(self, fit: Fit) -> Tensor:
-        """The predictions that the loss and the metrics take beside y."""
+        """The predictions for the study's own samples, with their offset."""
         X = self.X
         if self.p > 2 * len(X) and not fit.coef.requires_grad:
             # Of a wide table's parts, most are in no fit.
@@ -215,10 +270,6 @@ class Study:
             X, fit = X.index_select(1, used), replace(fit, coef=fit.coef.index_select(-1, used), names=None)
         with quiet():
             return fit.predict(X, self.covariates, offset=self.offset)
-
-    def with_exposure(self, prediction: Tensor) -> Tensor:
-        """Such predictions as users get them, which for counts is with their offset."""
-        return self.outcome._with_offset(prediction, self.y)[0]
 
     def report(self, converged: Tensor, residual: Tensor) -> None:
         report_failures(converged, residual, self.solver, self.on_failure)

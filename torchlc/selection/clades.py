@@ -122,7 +122,7 @@ def trac(
     means = torch.stack([study.X[:, parts].mean(1) for parts in clades.values()], 1)
     # These are ratios to the whole already. Under a zero sum, a large clade would be everyone's partner.
     arguments: dict[str, Any] = {
-        **study.response(),
+        "y": study.y,
         **study.model,
         "constraints": None,
         "on_failure": study.on_failure,

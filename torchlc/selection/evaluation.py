@@ -14,11 +14,12 @@ from .._support.checks import check_count
 from .._support.frames import as_pandas, is_frame
 from .._support.progress import progress_bar
 from ..data.preparation import Preparation, as_table
-from ..exceptions import quiet, resampling
+from ..exceptions import quiet
 from ..fitting.failures import reports_failures_once
 from ..outcomes.scores import METRIC_NAMES, Metric
 from ..resampling.confounding import warn_if_depth_confounds
 from ..resampling.folds import Folds
+from ..resampling.held_out import out_of_fold
 from ..resampling.permutation import Permutations
 from ..resampling.report import Report
 from ..resampling.study import Study
@@ -121,40 +122,38 @@ def evaluate(
     prepare = None if whole is None else {**(prepare or {}), "unit": whole.unit}
     units, metric = study.units(groups), metric or study.outcome.usual_metric
     warn_if_depth_confounds(study, units)
-    by_sample = {key: study.model[key] for key in _BY_SAMPLE if study.model.get(key) is not None}
-    by_sample |= {} if groups is None else {"groups": torch.as_tensor(units, device=study.X.device)}
-    if "sample_weight" not in model:
-        del by_sample["sample_weight"]
+    own_keys = [key for key in _BY_SAMPLE if key != "sample_weight" or key in model]
     shared = {key: value for key, value in model.items() if key not in _BY_SAMPLE}
 
     def run(case: Study) -> tuple[Folds, Tensor, Tensor]:
-        split = Folds(case, folds, groups, None, metric, seed)
-        given = by_sample | ({"sample_weight": case.weight} if "sample_weight" in by_sample else {})
-        prediction = torch.full_like(case.y if study.outcome.has_class_axis else case.weight, torch.nan)
-        for train, test in zip(split.train > 0, split.test > 0, strict=True):
+        by_sample = {key: value for key, value in case.model.items() if key in own_keys and value is not None}
+        if groups is not None:
+            by_sample["groups"] = torch.as_tensor(units, device=study.X.device)
+
+        def predict(train: np.ndarray, test: np.ndarray) -> dict[str, Tensor]:
             X_train, X_test = _split(X, study, prepare, train, test)
-            with quiet(), resampling():
-                data = case.response(case.y[train]) | {key: value[train] for key, value in given.items()}
-                fitted = fit(X_train, data.pop("y"), **shared, **data)
-                found = fitted.predict(X_test, None if study.covariates is None else study.covariates[test])
-            prediction[test] = torch.as_tensor(found).detach().to(prediction)
-        if study.offset is not None:
-            prediction += study.offset
-        return (
-            split,
-            prediction,
-            split.errors(prediction.nan_to_num(0.0).expand(len(split.test), *prediction.shape), case.y),
-        )
+            fitted = fit(
+                X_train, case.y[train], **shared, **{key: value[train] for key, value in by_sample.items()}
+            )
+            found = fitted.predict(X_test, None if study.covariates is None else study.covariates[test])
+            return {"prediction": torch.as_tensor(found).to(study.X)}
+
+        split = Folds(case, folds, groups, None, metric, seed)
+        masks = zip((split.train > 0).cpu().numpy(), (split.test > 0).cpu().numpy(), strict=True)
+        prediction = out_of_fold([list(masks)], predict)["prediction"][0]
+        if case.offset is not None:
+            prediction += case.offset
+        in_each_fold = prediction.nan_to_num(0.0).expand(len(split.test), *prediction.shape)
+        return split, prediction, split.errors(in_each_fold, case.y)
 
     split, prediction, shares = run(study)
     error, spread, fold_errors = split.pooled(shares)
     permutations, null, n_ties = Permutations(study, units, seed), error.new_zeros(0), 0
     with progress_bar(n_permutations, progress, "permutation") as advance:
         while len(null) < n_permutations and n_ties < _ENOUGH_TIES:
-            response, weight = permutations.draw(1)
-            null = torch.cat(
-                [null, run(study.changed(y=response[0], sample_weight=weight[0]))[2].sum()[None]]
-            )
+            permuted = study.changed(**permutations.draw(1).at(0).arguments())
+            _, _, null_shares = run(permuted)
+            null = torch.cat([null, null_shares.sum()[None]])
             n_ties += bool(null[-1] <= error + 1e-12 * error.abs())
             advance(1)
     p_value = n_ties / len(null) if n_ties == _ENOUGH_TIES else (n_ties + 1) / (len(null) + 1)
@@ -165,8 +164,8 @@ def evaluate(
         float(spread),
         fold_scores.to(study.dtype),
         split.labels,
-        study.with_exposure(prediction).to(study.dtype),
-        study.y.to(study.dtype),
+        prediction.to(study.dtype),
+        study.observed.to(study.dtype),
         p_value if len(null) else math.nan,
         null.to(study.dtype),
         study.outcome.kind,
@@ -175,11 +174,11 @@ def evaluate(
     )
 
 
-def _split(X: Any, study: Study, prepare: dict[str, Any] | None, *masks: Tensor) -> list[Any]:
+def _split(X: Any, study: Study, prepare: dict[str, Any] | None, *masks: np.ndarray) -> list[Any]:
     """The log-ratios of the training samples and of the held-out ones."""
     if not is_frame(X):
         return [study.X[mask] for mask in masks]
-    tables = [X.iloc[np.flatnonzero(mask.cpu().numpy())] for mask in masks]
+    tables = [X.iloc[np.flatnonzero(mask)] for mask in masks]
     if prepare is None:
         return tables
     with quiet():

@@ -95,9 +95,7 @@ def signature(
     warn_if_depth_confounds(study, study.units(groups))
     if lam is None:
         with quiet():
-            lam = cross_validate(
-                study.X, folds=split.labels, metric=metric, **study.response(), **study.model
-            ).lam
+            lam = cross_validate(study.X, study.y, folds=split.labels, metric=metric, **study.model).lam
     weights = torch.cat([split.train, study.weight[None]])
     first = study.solve(lam, sample_weight=weights)
     runs = [_forward(study, *pair, max_ratios) for pair in zip(weights, first.coef != 0, strict=True)]
@@ -126,7 +124,7 @@ def _forward(
     parts, root = is_candidate.nonzero()[:, 0], (weight / weight.sum()).sqrt()[:, None]
     rows = study.constraint_matrix[parts]
     may_pair = (rows[:, None] - rows).abs().sum(-1) < 1e-12
-    free = [root.new_ones(len(root), 1)] * study.model["intercept"]
+    free = [root.new_ones(len(root), 1)] * study.intercept
     free += [] if study.covariates is None else [study.covariates]
     pairs: list[list[int]] = []
     run = [_fit_pairs(study, weight, pairs)]

@@ -188,7 +188,7 @@ def stability_selection(
     if lam is not None and (rule not in (None, "fixed") or np.ndim(lam)):
         raise ValueError('lam must be one number, and applies to rule="fixed" only. Leave it out.')
     study = Study(X, y, model, names)
-    units, has_lambda_0 = study.units(groups), has_theoretical_lambda(study.loss, study.penalty)
+    units, has_lambda_0 = study.units(groups), has_theoretical_lambda(study.loss, study.problem.penalty)
     rule = rule or ("fixed" if lam is not None or has_lambda_0 else "calibrated")
     warn_if_depth_confounds(study, units)
     members, n_units = half_samples(study, units, n_subsamples, np.random.default_rng(seed))
@@ -200,11 +200,13 @@ def stability_selection(
             raise ValueError('lam has no theoretical value for this model. Pass lam, or rule="calibrated".')
         lam = theoretical_lambda(n_units, study.p)
         if not is_quiet():
-            warn_if_lambda_0_misleads(study.problem().spread_against_lambda_0(), 'Pass rule="calibrated".')
+            warn_if_lambda_0_misleads(study.derived().spread_against_lambda_0(), 'Pass rule="calibrated".')
     n_counted = 0 if lam is not None else _parts_to_count(q, study.p, threshold)
     level = None if lam is None else float(lam.detach() if isinstance(lam, Tensor) else lam)
     plan = Plan(level, rule == "first", n_counted, n_lams, min_ratio, units, n_subsamples, seed)
-    chosen, converged = plan.select(study, study.y[None], members * study.weight, progress, process_group)
+    chosen, converged = plan.select(
+        study, study.response.at(None)._replace(weight=members * study.weight), progress, process_group
+    )
     count = int(converged.sum())
     frequency = chosen[converged].sum(0).double() / count
     error = (frequency * (1 - frequency) / count).sqrt()

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..exceptions import ConvergenceError
 from ..fitting.failures import reports_failures_once
 from ..resampling.permutation import Permutations, null_tops
+from ..resampling.response import Response
 from ..resampling.study import Study
 from ..tuning.critical import log_grid
 
@@ -49,24 +50,23 @@ def _halves(
     return members[:, units] & counted, int(sizes.sum())
 
 
-def _null_half_samples(
-    study: Study, units: np.ndarray, seed: int, count: int, each: int
-) -> tuple[Tensor, Tensor]:
-    """Responses and weights (count * each, n): `each` half-samples of `count` permutations."""
+def _null_half_samples(study: Study, units: np.ndarray, seed: int, count: int, each: int) -> Response:
+    """A batch with `each` half-samples of `count` permutations."""
     permutations, counted = Permutations(study, units, seed), (study.weight > 0).cpu().numpy()
-    y, weight = permutations.draw(count)
-    if (classes := study.outcome.strata(y)) is not None:
+    drawn = permutations.draw(count)
+    if (classes := study.outcome.strata(drawn.y)) is not None:
         halves = [_halves(counted, row, units, each, permutations.rng)[0] for row in classes.cpu().numpy()]
     else:
         halves = [_halves(counted, 0, units, count * each, permutations.rng)[0]]
-    members = torch.as_tensor(np.concatenate(halves), device=y.device)
-    return y.repeat_interleave(each, 0), weight.repeat_interleave(each, 0) * members
+    members = torch.as_tensor(np.concatenate(halves), device=study.X.device)
+    repeated = drawn.map(lambda tensor: tensor.repeat_interleave(each, 0))
+    return repeated._replace(weight=repeated.weight * members)
 
 
 @torch.no_grad()
 def calibrated_lambda(study: Study, units: np.ndarray, seed: int) -> float:
     n_draws = _FEWER_NULL_DRAWS if study.X.numel() > _VERY_LARGE else _NULL_DRAWS
-    tops = null_tops(study, *_null_half_samples(study, units, seed, n_draws, 1))
+    tops = null_tops(study, _null_half_samples(study, units, seed, n_draws, 1))
     if tops.isinf().any():
         raise ValueError("penalty is a ridge alone, which selects every part. Add an L1 or a group penalty.")
     # Where y is constant in most half-samples, the median is 0, and lam = 0 would select everything.
@@ -87,20 +87,20 @@ class Plan:
     seed: int
 
     def select(
-        self, study: Study, y: Tensor, weights: Tensor, progress: bool | None, process_group: Any = None
+        self, study: Study, batch: Response, progress: bool | None, process_group: Any = None
     ) -> tuple[Tensor, Tensor]:
-        """The parts (B, p) for responses (B or 1, n) and weights (B, n), and whose fits converged (B,)."""
+        """The parts (B, p) for a batch of responses, and whose fits converged (B,)."""
 
         def work(piece: slice) -> tuple[Tensor, ...]:
-            own = y[piece] if len(y) > 1 else y
+            own = batch.of_members(piece)
             if self.lam is None:
-                return tuple(tensor.cpu() for tensor in self._along_paths(study, own, weights[piece]))
-            fits = study.solve(self.lam, y=own, sample_weight=weights[piece])
+                return tuple(tensor.cpu() for tensor in self._along_paths(study, own))
+            fits = study.solve(self.lam, **own.arguments())
             return (fits._sizes != 0).cpu(), fits.residual.cpu()
 
         fits_each = _ENTRY_BLOCK if self.lam is None else 1
         results = study.sweep(
-            len(weights), work, fits_each=fits_each, progress=progress, process_group=process_group
+            len(batch.weight), work, fits_each=fits_each, progress=progress, process_group=process_group
         )
         chosen, residual = (torch.cat(column).to(study.X.device) for column in zip(*results, strict=True))
         converged = residual <= (study.solver.tol or math.inf)
@@ -114,21 +114,23 @@ class Plan:
     @reports_failures_once
     def selected_from_noise(self, study: Study, threshold: float) -> float:
         each = min(self.n_subsamples, _SUBSAMPLES_PER_REPEAT)
-        y, weights = _null_half_samples(study, self.units, self.seed + 1, _REPEATS, each)
-        chosen, converged = self.select(study, y, weights, None)
+        batch = _null_half_samples(study, self.units, self.seed + 1, _REPEATS, each)
+        chosen, converged = self.select(study, batch, None)
         counts = (chosen & converged[:, None]).view(_REPEATS, each, -1).sum(1).double()
         frequency = counts / converged.view(_REPEATS, each, 1).sum(1)
         return int((frequency >= threshold - 1e-12).sum()) / _REPEATS
 
-    def _along_paths(self, study: Study, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def _along_paths(self, study: Study, batch: Response) -> tuple[Tensor, Tensor]:
         """Each subsample's q parts (B, p), and the worst residual on the stretch of path that was needed."""
-        grids = log_grid(study, weights, self.n_lams, self.min_ratio, y=y)
+        others = batch.arguments()
+        weights = others.pop("sample_weight")
+        grids = log_grid(study, weights, self.n_lams, self.min_ratio, **others)
         merit, residual = weights.new_zeros(len(weights), study.p), weights.new_zeros(len(weights))
         going = torch.arange(len(weights), device=weights.device)
         block = _ENTRY_BLOCK if self.by_entry else self.n_lams
         for start in range(0, self.n_lams, block):
-            own = y[going, None] if len(y) > 1 else y[0]
-            fits = study.solve(grids[going, start : start + block], y=own, sample_weight=weights[going, None])
+            own = batch.of_members(going).map(lambda tensor: tensor.unsqueeze(1))
+            fits = study.solve(grids[going, start : start + block], **own.arguments())
             sizes = fits._sizes
             if self.by_entry:
                 steps_left = self.n_lams - start - torch.arange(sizes.shape[1], device=sizes.device)

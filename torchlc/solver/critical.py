@@ -44,7 +44,7 @@ def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) ->
     empty = _empty_model(kinked, free, settings)
     # A ridge keeps moving the parts that the rest leaves free, so then there is no one empty model.
     drifts = free is not None and not all(kept) and bool(plain(free).any())
-    if drifts or not all(kinked.blocks[index].term.is_norm for index in kinked.penalties):
+    if drifts or not all(kinked.penalty(index).is_norm for index in kinked.penalties):
         if wants_derivatives(form):
             raise ValueError(
                 "lam_ratio has a gradient only for built-in penalties, and with a ridge only if every part "
@@ -101,7 +101,7 @@ def _overwhelming(form: Form) -> Tensor:
     form = form.map(Tensor.detach)
     enough = _OVERWHELMING / (form.strength + form.strength.logical_not())
     for index in form.penalties:
-        if (levels := form.blocks[index].term.row_levels()) is not None:
+        if (levels := form.penalty(index).row_levels()) is not None:
             enough = enough.maximum(1e4 / levels.masked_fill(levels == 0, math.inf).amin(-1, keepdim=True))
     return enough
 

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._support.batched import Batched
 from ..terms.base import Block
+from ..terms.loss import LossTerm
+from ..terms.penalty import PenaltyTerm
 
 # Coefficients below this, in standard units, are rounding noise on an exact zero.
 ZERO = 1e-12
@@ -36,7 +39,7 @@ class Form(Batched):
     penalties' duals, 0 without a penalty; it alone is never shared, and so gives the batch size.
     """
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[Block[Any], ...]
     n_losses: int
     n_parts: int
     size: int
@@ -66,6 +69,14 @@ class Form(Batched):
     def penalties(self) -> range:
         """The positions of the penalties among the blocks."""
         return range(self.n_losses, len(self.blocks) - self.blocks[-1].term.is_constraint)
+
+    @property
+    def loss(self) -> LossTerm:
+        """The first, which is the only one unless the samples are in blocks."""
+        return self.blocks[0].term
+
+    def penalty(self, index: int) -> PenaltyTerm:
+        return self.blocks[index].term
 
     @property
     def has_proxes(self) -> bool:

@@ -18,7 +18,7 @@ _LEAST_SCALE = 1e-6
 
 def intercept_scores(form: Form) -> Tensor | None:
     """The loss's scores (B or 1, n) at that model, differentiably. None if the solver must find them."""
-    block, term = form.blocks[0], form.blocks[0].term
+    block, term = form.blocks[0], form.loss
     is_one_scale = isinstance(term, PerspectiveTerm) and term.has_free_scale and term.groups.count == 1
     if not (is_one_scale and form.n_losses == 1 and form.size == form.n_parts + 1):
         return None

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -37,40 +37,20 @@ class Jacobian(Batched):
         return self.direction * self.groups.spread(self.groups.total(rows * weighted))
 
 
-class Levels(NamedTuple):
-    """The penalty ``sum_j l1_j |r_j| + ridge_j r_j² / 2 + linear_j r_j``. A part that is absent is None."""
-
-    l1: Tensor | None = None
-    ridge: Tensor | None = None
-    linear: Tensor | None = None
-
-    @staticmethod
-    def total(summands: "list[Levels]") -> "Levels":
-        given = [[levels[kind] for levels in summands if levels[kind] is not None] for kind in range(3)]
-        return Levels(*[sum(levels[1:], levels[0]) if levels else None for levels in given])  # type: ignore[type-var]
-
-
 class Term(Batched):
     """A convex function f of m rows, in the metric of the row weights `mass` (None for 1).
 
-    Rows have shape (..., B, m), and steps broadcast against them.
+    Rows have shape (..., B, m), and steps broadcast against them. This is all that splitting and the
+    certificate ask. `LossTerm` and `PenaltyTerm` add what the faster routes can use.
     """
 
     mass: Tensor | None
-    has_free_scale = False
     separable: ClassVar[bool] = False
-    # Whether a loss with `margins` falls without ever reaching its infimum.
-    never_flat: ClassVar[bool] = False
     is_constraint: ClassVar[bool] = False
-    # A penalty with a kink at 0 can empty the model. For a norm, a dual norm says where it does.
-    has_kink: ClassVar[bool] = True
-    is_norm: ClassVar[bool] = False
     # Whether `dual` takes a step for each row.
     takes_uneven_steps: ClassVar[bool] = True
     # A smooth loss may have none. Its `dual` is then its score at v, whatever the step.
     has_prox: ClassVar[bool] = True
-    # Whether `restrict` is defined.
-    can_restrict: ClassVar[bool] = False
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
         """``(v - prox(v)) / step``. With u the result, ``mass * u`` is a subgradient of f at the prox."""
@@ -82,62 +62,6 @@ class Term(Batched):
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
         """f at `rows`, shape (B,), given the dual there. The dual keeps derivatives finite at kinks."""
-        raise NotImplementedError
-
-    def splitting_step(self, strength: Tensor) -> Tensor | float:
-        """For a loss: a good step for its prox in the splitting, under a penalty of this strength."""
-        return 0.5
-
-    def smooth(self) -> "SmoothLoss | None":
-        """For a loss: itself, if Newton's method on the support can use its derivatives."""
-        return None
-
-    def scales_and_shifts(self, v: Tensor, dual: Tensor, step: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        """For a loss: its scales (B, G) at the prox of v, and the mean shifts (B, n) of its outliers."""
-        return None, None
-
-    def equal_scales(self, scales: Tensor) -> Tensor:
-        """For a loss with free scales: one for each sample, projected to be equal within their groups."""
-        raise NotImplementedError
-
-    def prox_with_own_scales(self, scales: Tensor, v: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        """For a loss with free scales: the prox in which each sample has a scale of its own."""
-        raise NotImplementedError
-
-    def may_have_kink(self, v: Tensor, step: Tensor) -> Tensor | bool:
-        """For a loss: whether (B,) its slope at the prox of v can be one of many."""
-        return False
-
-    def margins(self, rows: Tensor) -> Tensor | None:
-        """For a loss that a hyperplane can bring to its infimum: what grows on the way there."""
-        return None
-
-    def with_tied_scales(self) -> "Term":
-        """For a loss with free scales: the same function of its rows and then its scales."""
-        raise NotImplementedError
-
-    def levels(self) -> Levels | None:
-        """For a penalty: its levels, if it is of that entrywise kind."""
-        return None
-
-    def row_levels(self) -> Tensor | None:
-        """For a penalty: how hard (B or 1, m) it holds each row at 0, if that is known."""
-        return None
-
-    def pooled(self, sizes: Tensor) -> Tensor:
-        """For a penalty: for each row, the norm of `sizes` (B, m) over all the rows that enter with it."""
-        return sizes
-
-    def scaled(self, factor: Tensor) -> Self:
-        """For a penalty: the term times `factor` (B, 1)."""
-        raise NotImplementedError
-
-    def for_classes(self, count: int) -> "Term":
-        """For a penalty: the term on `count` copies of its rows, one after the other."""
-        raise NotImplementedError
-
-    def restrict(self, columns: Tensor) -> Self:
-        """For working sets: the term on the rows `columns` (B, k), with all others at 0."""
         raise NotImplementedError
 
     def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
@@ -160,76 +84,6 @@ class Term(Batched):
         return Jacobian(slope.clamp_min(0), rotation=rotation)
 
 
-class SmoothLoss(Term):
-    """A loss with a gradient everywhere. `scale` (B, 1) is its free scale, and ignored if it has none."""
-
-    mass: Tensor
-
-    @property
-    def knee(self) -> Tensor | None:
-        """For Huber's loss, the bound (B or 1, 1) on the score."""
-        return None
-
-    def smooth(self) -> "SmoothLoss | None":
-        return self
-
-    def total(self, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
-        """The loss (B, 1), up to a constant."""
-        raise NotImplementedError
-
-    def score(self, rows: Tensor, scale: Tensor) -> Tensor:
-        """The gradient over `mass`, (B, m), differentiably."""
-        raise NotImplementedError
-
-    def first_scale(self, like: Tensor) -> Tensor:
-        """The scale to begin with, which broadcasts against the rows."""
-        return torch.ones_like(like)
-
-    def best_scale(self, rows: Tensor) -> Tensor:
-        """The free scale (B, 1) that minimises the loss at `rows`."""
-        raise NotImplementedError
-
-    def inlier_mass(self, score: Tensor) -> Tensor:
-        """`mass` on the rows whose score varies with the scale, and 0 elsewhere."""
-        return self.mass if self.knee is None else self.mass * (score.abs() < self.knee)
-
-    def hessian_times(self, directions: Tensor, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
-        """The Hessian at `rows` times each of `directions` (B, k, m)."""
-        return directions * (self.mass * self.curvature(score, scale)).unsqueeze(1)
-
-    def curvature(self, score: Tensor, scale: Tensor) -> Tensor:
-        """For a loss that is a sum over rows: each one's second derivative, from its first."""
-        raise NotImplementedError
-
-
-class ProxFreeLoss(SmoothLoss):
-    """A loss that is known by its first two derivatives alone. It may couple its rows."""
-
-    has_prox: ClassVar[bool] = False
-
-    def score_change(self, directions: Tensor, rows: Tensor, score: Tensor) -> Tensor:
-        """The derivative of `score` along each of `directions` (B, k, m)."""
-        raise NotImplementedError
-
-    def hessian_times(self, directions: Tensor, rows: Tensor, score: Tensor, scale: Tensor) -> Tensor:
-        return self.score_change(directions, rows, score).mul_(self.mass.unsqueeze(1))
-
-    def dual(self, v: Tensor, step: Tensor) -> Tensor:
-        return self.score(v, step)
-
-    def value(self, rows: Tensor, dual: Tensor) -> Tensor:
-        return self.total(rows, dual, dual).squeeze(-1)
-
-    def jacobian(self, v: Tensor, step: Tensor) -> Jacobian:
-        return Jacobian(torch.zeros_like(v), at=v)
-
-
-class Unweighted(Term):
-    """A term whose rows all have weight 1."""
-
-    mass = None
-
-
 @contextmanager
 def private_autograd() -> Iterator[None]:
     """Record a small graph whatever the caller's mode, unseen by activation checkpointing."""
@@ -242,15 +96,18 @@ def private_autograd() -> Iterator[None]:
         yield
 
 
+AnyTerm = TypeVar("AnyTerm", bound=Term)
+
+
 @dataclass
-class Block(Batched):
+class Block(Batched, Generic[AnyTerm]):
     """One summand ``f(A x - offset)`` of the objective.
 
     `operator` is A transposed, (B or 1, d, m), so that picking columns of A reads contiguous memory.
     None stands for the identity on the parts.
     """
 
-    term: Term
+    term: AnyTerm
     operator: Operator | ClassDesign | None = None
     offset: Tensor | None = None
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.checks import plain
 from ..prox._scalar import nonzero_or_one
-from .base import ProxFreeLoss
+from .loss import ProxFreeLoss
 from .risk_sets import RiskSets, add_up, pick
 
 # Predictions are shifted to either side of 0, so a fit is exact while they span less than twice this.

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from .._support.batched import Batched
 from .._support.checks import plain
-from .base import ProxFreeLoss, Term, Unweighted, private_autograd
+from .base import Term, private_autograd
+from .loss import LossTerm, ProxFreeLoss
+from .penalty import PenaltyTerm
 
 _PLAIN_STEP = 1.0
 
@@ -82,7 +84,7 @@ class CustomTerm(Term):
 
 
 @dataclass
-class CustomLossTerm(CustomTerm):
+class CustomLossTerm(CustomTerm, LossTerm):
     """Rows are ``(prediction - y) / unit``, and the loss is divided by ``unit * score``."""
 
     separable: ClassVar[bool] = True
@@ -155,7 +157,7 @@ class CustomSmoothTerm(ProxFreeLoss):
 
 
 @dataclass
-class CustomPenaltyTerm(CustomTerm, Unweighted):
+class CustomPenaltyTerm(CustomTerm, PenaltyTerm):
     """``factor * value(unit * r)``."""
 
     code: UserCode
@@ -166,7 +168,7 @@ class CustomPenaltyTerm(CustomTerm, Unweighted):
     def scaled(self, factor: Tensor) -> Self:
         return replace(self, factor=self.factor * factor)
 
-    def for_classes(self, count: int) -> Term:
+    def for_classes(self, count: int) -> PenaltyTerm:
         return replace(self, n_classes=count)
 
     def _by_class(self, rows: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .base import ProxFreeLoss
+from .loss import ProxFreeLoss
 
 # No solution comes near this exponent, and a trial step that does must stay finite.
 _LARGEST_EXPONENT = 300.0

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..prox._scalar import log1p_exp
 from ..prox.margins import hinge_miss, logistic_miss
-from .base import Jacobian, SmoothLoss
+from .base import Jacobian
+from .loss import SmoothLoss
 
 
 @dataclass

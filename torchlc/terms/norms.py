@@ -10,15 +10,17 @@ from .._support.batched import gather
 from .._support.checks import plain
 from .._support.groups import Groups
 from ..prox._scalar import nonzero_or_one
+from ..prox.dual_norms import zero_sum_dual_norm
 from ..prox.thresholds import ball_factor, group_norms, project_box, prox_ridge
-from .base import Jacobian, Levels, Term, Unweighted
+from .base import Jacobian
+from .penalty import Levels, PenaltyTerm
 
 # `dual_l1_norm` holds a copy of the gradient for each constraint.
 _MOST_CONSTRAINTS = 32
 
 
 @dataclass
-class LevelledTerm(Unweighted):
+class LevelledTerm(PenaltyTerm):
     """A penalty that is linear in its `level`."""
 
     can_restrict: ClassVar[bool] = True
@@ -30,7 +32,7 @@ class LevelledTerm(Unweighted):
     def scaled(self, factor: Tensor) -> Self:
         return replace(self, level=self.level * factor)
 
-    def for_classes(self, count: int) -> Term:
+    def for_classes(self, count: int) -> PenaltyTerm:
         return replace(self, level=self.level.repeat(1, count))
 
     def restrict(self, columns: Tensor) -> Self:
@@ -58,7 +60,7 @@ class AbsoluteTerm(LevelledTerm):
 class PartwiseTerm(AbsoluteTerm):
     """The same for one class. For several, each part's coefficients make one group."""
 
-    def for_classes(self, count: int) -> Term:
+    def for_classes(self, count: int) -> PenaltyTerm:
         width = self.level.shape[-1]
         codes = torch.arange(width, device=self.level.device).repeat(1, count)
         return GroupNormTerm(self.level, Groups(codes, width))
@@ -113,7 +115,7 @@ class GroupNormTerm(LevelledTerm):
         direction = v * self.groups.spread((norm >= step * self.level) / nonzero_or_one(norm))
         return Jacobian(self.groups.spread(self._slope(norm, step)).expand_as(v), direction, self.groups)
 
-    def for_classes(self, count: int) -> Term:
+    def for_classes(self, count: int) -> PenaltyTerm:
         """A group spans all classes."""
         assert self.groups.codes is not None
         return replace(self, groups=Groups(self.groups.codes.repeat(1, count), self.groups.count))
@@ -144,12 +146,12 @@ class QuadraticTerm(LevelledTerm):
         return Jacobian(self._slope(step).expand_as(v))
 
 
-class EqualityTerm(Unweighted):
+class EqualityTerm(PenaltyTerm):
     """0 where all rows are 0, and infinite elsewhere."""
 
     is_constraint: ClassVar[bool] = True
 
-    def for_classes(self, count: int) -> Term:
+    def for_classes(self, count: int) -> PenaltyTerm:
         return self
 
     def dual(self, v: Tensor, step: Tensor) -> Tensor:
@@ -163,11 +165,7 @@ class EqualityTerm(Unweighted):
 
 
 def dual_l1_norm(gradient: Tensor, level: Tensor, constraint: Tensor | None = None) -> Tensor | None:
-    """``min_nu max_j |g_j + c_j'nu| / level_j``, (B, 1), or None unless each part is in one constraint.
-
-    Within a constraint it is the least t at which the intervals ``(g_j ± t level_j) / c_j`` meet. Each round
-    moves t to where the two that are farthest apart do (Dinkelbach's method).
-    """
+    """``min_nu max_j |g_j + c_j'nu| / level_j``, (B, 1), or None unless each part is in one constraint."""
     if constraint is None:
         return (gradient.abs() / level).amax(-1, keepdim=True)
     is_member, count = constraint.abs() > 1e-13, constraint.shape[-1]
@@ -178,15 +176,7 @@ def dual_l1_norm(gradient: Tensor, level: Tensor, constraint: Tensor | None = No
     ):
         return None
     factor = (constraint * is_member).sum(-1)
-    centre, width = (t.unsqueeze(1) for t in torch.broadcast_tensors(gradient / factor, level / factor.abs()))
-    outside, norm = (
-        torch.where(is_member.mT, 0.0, 1e300 * torch.ones_like(factor[:, :1, None])),
-        torch.zeros_like(centre[..., :1]),
-    )
-    while True:
-        high = (centre.addcmul(norm, width, value=-1) - outside).argmax(-1).unsqueeze(1)
-        low = (centre.addcmul(norm, width) + outside).argmin(-1).unsqueeze(1)
-        last, apart = norm.detach(), centre.gather(2, high) - centre.gather(2, low)
-        norm = (apart / (width.gather(2, high) + width.gather(2, low))).mT * is_member.any(1).unsqueeze(-1)
-        if not plain(norm > last * (1 + 1e-14)).any():
-            return norm.amax(1)
+    # In the units of its constraint's entries, each part is under a zero sum.
+    barrier = torch.where(is_member.mT, 0.0, 1e300 * torch.ones_like(factor[:, :1, None]))
+    norms = zero_sum_dual_norm((gradient / factor).unsqueeze(1), (level / factor.abs()).unsqueeze(1), barrier)
+    return (norms * is_member.any(1).unsqueeze(-1)).amax(1)

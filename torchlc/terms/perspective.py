@@ -16,7 +16,8 @@ from ..prox._scalar import nonzero_or_one
 from ..prox.perspectives import huber_perspective_unchecked
 from ..prox.projections import group_means
 from ..prox.residuals import anchored_scale, best_width, free_scale, residual_score
-from .base import Jacobian, SmoothLoss, Term
+from .base import Jacobian
+from .loss import LossTerm, SmoothLoss
 
 # A sample exactly at the knee is no outlier, whatever the rounding.
 _OUTLIER_MARGIN = 1 + 1e-9
@@ -24,7 +25,7 @@ _OUTLIER_MARGIN = 1 + 1e-9
 _ZERO_SCALE = 1e-11
 
 
-class ScaledTerm(Term):
+class ScaledTerm(LossTerm):
     """`rho` is None for least squares. The first rows are the samples' residuals."""
 
     mass: Tensor
@@ -72,13 +73,16 @@ class PerspectiveTerm(ScaledTerm, SmoothLoss):
     def smooth(self) -> SmoothLoss | None:
         return None if self.fixed is None and self.groups.count > 1 else self
 
-    def with_tied_scales(self) -> Term:
+    def with_tied_scales(self) -> LossTerm:
+        """The same function of its rows and then its scales."""
         return TiedPerspectiveTerm(join([self.mass, self.group_mass], 1), self.groups, self.rho)
 
     def equal_scales(self, scales: Tensor) -> Tensor:
+        """A scale for each sample, projected to be equal within their groups."""
         return group_means(scales, self.groups)
 
     def prox_with_own_scales(self, scales: Tensor, v: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """The prox in which each sample has a scale of its own."""
         return huber_perspective_unchecked(scales, v, step, self.rho)
 
     def _divisor(self, scale: Tensor) -> Tensor:

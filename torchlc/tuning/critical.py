@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.checks import check_count
 from ..fitting.failures import reports_failures_once
-from ..fitting.torch_engine import typical_lambdas
+from ..fitting.torch_engine.engine import typical_lambdas
 from ..resampling.many import Studies
 from ..resampling.permutation import Permutations, null_tops
 from ..resampling.spectral import has_closed_form
@@ -59,7 +59,7 @@ def null_lambda(
     count = max(500, math.ceil(25 / level)) if n_permutations is None else n_permutations
     check_count("n_permutations", count, math.ceil(1 / level - 1e-9) - 1 or 1)
     study = Study(X, y, model)
-    tops = null_tops(study, *Permutations(study, study.units(groups), seed).draw(count), progress=progress)
+    tops = null_tops(study, Permutations(study, study.units(groups), seed).draw(count), progress=progress)
     # The observed response counts as one more draw, which makes the level exact.
     rank = math.ceil((1 - level) * (count + 1) - 1e-9)
     return tops.sort().values[max(rank, 1) - 1].to(study.dtype)
@@ -76,7 +76,7 @@ def lambda_range(study: Study, weights: Tensor, ratio: float, **changes: Any) ->
     if tops.isinf().any() or not tops.all():
         # A ridge never empties the model, and acts over a wider range than a norm.
         fallback = (
-            _typical(study, changes["y"], weights) if "y" in changes else typical_lambdas(study.problem())
+            _typical(study, changes["y"], weights) if "y" in changes else typical_lambdas(study.derived())
         )
         return torch.where(tops.isinf(), 100 * fallback, tops + fallback * (tops == 0)), torch.where(
             tops.isinf(), ratio**2, torch.full_like(tops, ratio)
@@ -89,7 +89,7 @@ def _typical(study: Study, y: Tensor, weights: Tensor) -> Tensor:
     distinct, kind = weights.unique(dim=0, return_inverse=True)
     found = weights.new_zeros(len(y))
     for code, weight in enumerate(distinct):
-        found[kind == code] = typical_lambdas(study.problem(y=y[kind == code], sample_weight=weight))
+        found[kind == code] = typical_lambdas(study.derived(y=y[kind == code], sample_weight=weight))
     return found
 
 

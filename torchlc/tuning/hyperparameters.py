@@ -86,7 +86,8 @@ def learn_hyperparameters(
         raise ValueError("parameters must be a list of leaf tensors that require grad.")
 
     def current() -> dict[str, Any]:
-        changes = dict(settings())
+        # A loss or a penalty that `settings` leaves out may still hold parameters, and is read again too.
+        changes = {key: model[key] for key in ("loss", "penalty") if key in model} | dict(settings())
         return {"lam": None} | ({} if changes.keys() & {"lam", "lam_ratio"} else fixed) | changes
 
     studies = Studies(X, y, model | {k: v for k, v in settings().items() if k in ("loss", "penalty")}, names)
@@ -182,9 +183,8 @@ class _Errors:
         weights = self.weights * changes.pop("sample_weight", 1.0)
         batch = self.studies.everyone() | {"sample_weight": weights, "warm_start": self.warm}
         fits = study.solve(**batch | changes)
-        responses, offset = [own.y for own in self.studies.each], changes.get("offset", study.offset)
-        if study.outcome.has_offset and offset is not None:
-            responses, offset = [study.loss._with_offset(y[..., 0], offset)[0] for y in responses], None
+        responses = [own.y for own in self.studies.each]
+        offset = changes.get("offset", study.offset)
         with quiet():
             X, covariates = changes.get("X", study.X), changes.get("covariates", study.covariates)
             prediction = fits.predict(X, covariates, offset=offset)
@@ -268,7 +268,7 @@ def _fit_of_all_samples(studies: Studies, X: Any, changes: dict[str, Any]) -> tu
     design = changes.pop("X", X)
     if "sample_weight" in changes:
         changes["sample_weight"] = changes["sample_weight"] * base.weight
-    final = base.response() | base.model | changes | {"on_failure": base.on_failure}
+    final = {"y": base.y} | base.model | changes | {"on_failure": base.on_failure}
     study = Study(design, final.pop("y"), final, base.names)
     study.covariate_names, study.dtype, study.levels = base.covariate_names, base.dtype, base.levels
     return study.fit(**levels), study

@@ -151,10 +151,16 @@ def path(
 def _with_criteria(study: Study, grid: Tensor, fits: Fit) -> Path:
     prediction, n = study.predict(fits), study.n
     if not study.loss._has_scale:
-        misfit = 2 * study.loss._mean_loss(prediction, study.y, study.weight).detach()
+        misfit = 2 * _mean_loss(study, prediction).detach()
     else:
         misfit = (prediction.sub_(study.y).square_() @ study.weight).log()
     df = study.free_dimensions(fits.coef != 0).reshape(len(grid), -1).sum(1)
     prices = (math.log(n) / n, math.log(math.log(max(n, 3))) / n * math.log(max(study.p, n)))
     bic, gic = (torch.add(misfit, df, alpha=price).to(study.dtype) for price in prices)
     return Path(grid.to(study.dtype), study.named(fits), df, bic, gic, n)
+
+
+def _mean_loss(study: Study, prediction: Tensor) -> Tensor:
+    if study.loss._couples_samples:
+        return study.loss.total(prediction, study.y, study.weight)
+    return (study.weight * torch.where(study.weight > 0, study.loss.value(prediction, study.y), 0.0)).sum(-1)

@@ -44,9 +44,9 @@ def score_folds(
             shares = split.errors(prediction[:, columns], studies.each[outcome].y, held)
             shares = shares.masked_fill(~converged[:, columns], torch.nan)
             is_own = _predicted(split)[held]
-            out_of_fold = (prediction[:, columns] * (is_own[..., None] if split.class_dims else is_own)).sum(
-                1
-            )
+            if split.class_dims:
+                is_own = is_own.unsqueeze(-1)
+            out_of_fold = (prediction[:, columns] * is_own).sum(1)
             found.append((outcome, Scored(shares.cpu(), out_of_fold.cpu())))
         return found
 

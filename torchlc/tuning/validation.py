@@ -171,7 +171,7 @@ def cross_validate(
     def result(k: int) -> CrossValidation:
         study, split = studies.each[k], splits[k]
         grid, error, spread, fold_errors = (tensor.to(study.dtype) for tensor in (grids[k], *curves[k]))
-        out_of_fold = study.with_exposure(scored[k].out_of_fold[best[k][rule == "1se"]])
+        out_of_fold = scored[k].out_of_fold[best[k][rule == "1se"]]
         lam_min, lam_1se = candidates[k].tolist()
         return CrossValidation(
             lams=grid,

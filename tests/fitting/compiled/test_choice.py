@@ -6,9 +6,9 @@ import torch
 import torchlc
 from tests.problems import normal, small
 from torchlc import DouglasRachford, solve
-from torchlc.fitting.arguments import read_problem
 from torchlc.fitting.compiled import choice
-from torchlc.solver.kernels import loading
+from torchlc.fitting.reading.assembly import read_problem
+from torchlc.solver.kernels.calling import loading
 
 KERNELS, TORCH = DouglasRachford(engine="compiled"), DouglasRachford(engine="torch")
 X, y = small(40, 15)
@@ -23,7 +23,11 @@ def empty_cache(monkeypatch):
     monkeypatch.setattr(loading, "_loaded", [])
     monkeypatch.setattr(choice, "_work_done", [0])
     monkeypatch.setattr(loading.cache, "may_hold_code", lambda: False)
-    monkeypatch.setattr(loading.cache, "compile_and_save", lambda *given: given[-1](True) or function)
+    monkeypatch.setattr(
+        loading.cache,
+        "compile_and_save",
+        lambda *given: given[-1](True) or getattr(function, given[0].__name__),
+    )
 
 
 def test_a_small_job_does_not_compile(empty_cache, capsys):

@@ -10,8 +10,8 @@ from tests.drawn import OUTCOMES, draw_outcome
 from tests.manual import blocks_of
 from tests.problems import normal, small, summary, tensor
 from torchlc import L1, Cox, DouglasRachford, GroupL2, Huber, LeastSquares, Ridge, solve
-from torchlc.fitting import torch_engine
-from torchlc.solver.kernels import launch
+from torchlc.fitting.torch_engine import engine as torch_engine
+from torchlc.solver.kernels.calling import launch
 
 KERNELS, TORCH = DouglasRachford(engine="compiled"), DouglasRachford(engine="torch")
 LOSSES = ["ls", "huber", "fixed ls", "fixed huber", "logistic", *OUTCOMES, "group"]

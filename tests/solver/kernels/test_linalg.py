@@ -2,8 +2,9 @@ import numba
 import numpy as np
 
 from tests.problems import normal
-from torchlc.solver.kernels import workspace
 from torchlc.solver.kernels.linalg import cholesky, semidefinite, vectors
+from torchlc.solver.kernels.memory import workspace
+from torchlc.solver.kernels.memory.allocation import Arena
 from torchlc.solver.kernels.runtime.compiler import by_reference
 
 
@@ -43,7 +44,7 @@ def test_vectors_are_solved_together_and_finished_after_the_factor_has_grown():
 
 
 def test_a_singular_system_shows_its_rank_and_is_solved():
-    rows, system = normal(25, 40).numpy(), by_reference(workspace._semidefinite(40))
+    rows, system = normal(25, 40).numpy(), by_reference(Arena(workspace._semidefinite(40), None).record)
     system.matrix[:] = np.triu(matrix := rows.T @ rows)
     semidefinite.factorise(system, 1e-11)
     semidefinite.solve(system, vector := matrix.sum(1))

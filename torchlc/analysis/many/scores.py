@@ -36,20 +36,22 @@ def predict_held_out(
     folds: HeldOut, Y: np.ndarray, free: np.ndarray, prepare: dict[str, Any], tell: Callable[[str], None]
 ) -> Predicted:
     """The filter, the floors and the hyperparameters are all learned again in each fold."""
-    table, terms, smoother = folds.inputs.table, np.zeros(Y.shape), np.zeros((len(Y), len(Y)))
-    tests = [(labels == label).numpy() for labels in folds.splits for label in labels.unique()]
-    for number, test in enumerate(tests, 1):
-        tell(f"scoring held-out fold {number} of {len(tests)}")
-        train = folds.training_rows(test)
+    table = folds.inputs.table
+
+    def predict(train: np.ndarray, test: np.ndarray) -> dict[str, torch.Tensor]:
         amounts = Preparation.fit(table[train], **prepare).counts(table).to_numpy()
         ridge = SharedRidge(amounts[train], Y[train], free[train])
         ridge.learn(folds.units[train])
         smoothers = ridge.smoothers(amounts[test])
-        terms[test] += ridge.outcomes(smoothers @ ridge.directions).numpy()
+        terms = ridge.outcomes(smoothers @ ridge.directions)
         is_untrained = np.count_nonzero(~np.isnan(Y[train]), axis=0) < _LEAST_TO_TRAIN
-        terms[np.ix_(test, is_untrained)] = np.nan
-        smoother[np.ix_(test, train)] += smoothers.mean(0).numpy()
-    return Predicted(terms / len(folds.splits), smoother / len(folds.splits))
+        terms[:, is_untrained] = np.nan
+        smoother = smoothers.new_zeros(len(terms), len(Y))
+        smoother[:, train] = smoothers.mean(0)
+        return {"terms": terms, "smoother": smoother}
+
+    found = folds.out_of_fold(predict, tell)
+    return Predicted(found["terms"].mean(0).numpy(), found["smoother"].mean(0).numpy())
 
 
 def scored(predicted: Predicted, Y: np.ndarray, free: np.ndarray, folds: HeldOut) -> dict[str, np.ndarray]:

@@ -4,9 +4,9 @@ import importlib.util
 from functools import cache
 
 from ...exceptions import warn
-from ...solver.kernels import loading
+from ...solver.kernels.calling import loading
 from ..problem import Method, Problem
-from .losses import KERNEL_LOSSES
+from .losses import kernel_name
 from .penalties import are_covered
 
 # Work is counted in entries of the members' tables, and a call counts for as many more as take the torch
@@ -33,7 +33,7 @@ def _has_numba() -> bool:
 def _obstacle(problem: Problem, method: Method | None) -> str | None:
     if problem.X.device.type != "cpu":
         return f"X is on {problem.X.device}, and they run on the CPU"
-    if type(problem.loss) not in KERNEL_LOSSES:
+    if kernel_name(problem.loss) is None:
         return f"they do not cover the loss {type(problem.loss).__name__}"
     if not are_covered(problem):
         return (
@@ -53,7 +53,7 @@ def _repays_compiling(problem: Problem) -> bool:
     entries = len(problem) * n * p * problem.n_classes**2
     if p > 2 * n and problem.loss._has_scale and getattr(problem.loss, "scale", None) is None:
         work = _CALL + _NEARLY_LINEAR * entries
-    elif not problem.penalty._is_entrywise or problem.groups.count > 1:
+    elif not problem.has_entrywise_penalty or problem.groups.count > 1:
         work = _GENERAL_METHOD * (_CALL + entries)
     else:
         work = _CALL + entries

@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from ..._support.batched import take
-from ...solver.kernels.records import FAILED, TIED, UNIQUE, Array, Request, Results, Solution
+from ...solver.kernels.memory.records import FAILED, TIED, UNIQUE, Array, Data, Request, Results, Solution
 from ...solver.opaque import opaque
-from ..problem import ROUTES, Fields, Method, Problem, Start
-from .gradients import Saved, attach_gradients
-from .inputs import Inputs, Model, as_array, read_inputs
-from .losses import KERNEL_LOSSES
-from .penalties import summands
+from ..problem import ROUTES, Fields, Layout, Method, Problem, Start
+from .gradients import Saved, as_field, attach_gradients
+from .inputs import Inputs, Model, read_inputs
+from .losses import as_array, kernel_loss
+from .penalties import levels_of
 from .row_space import RowSpace, is_worthwhile
 from .sharing import Twins, fit_with_grams
+
+_ON_KERNELS = np.array([ROUTES.index("kernels")], np.int64)
 
 
 class Solved:
@@ -26,9 +28,15 @@ class Solved:
         self, problem: Problem, method: Method, start: Start | None = None, stops_at_top: bool = False
     ) -> None:
         method.solver.check()
-        self.method, self.model, self.summands = method, Model.of(problem), summands(problem)
-        self.inputs = read_inputs(problem, self.summands)
-        self.data, lam = self.model.data(self.inputs), as_array(problem.lam).reshape(-1)
+        self.method = method
+        self.model = Model.of(problem)
+        self.levels = levels_of(problem)
+        self.inputs = read_inputs(problem, self.levels)
+        self.wants_gradients = self.inputs.want_gradients()
+        if self.wants_gradients:
+            self.inputs = self.inputs.with_own_memory()
+        self.data = self.model.data(self.inputs)
+        lam = as_array(problem.lam).reshape(-1)
         chains = _chains(problem if start is None else None, lam)
         settings: dict[str, Any] = {"tol": method.solver.tol, "max_iter": method.solver.max_iter}
         request = Request(chains, lam, is_ratio=problem.is_ratio, stops_at_top=stops_at_top, **settings)
@@ -41,11 +49,11 @@ class Solved:
         self.results = fit_with_grams(*arguments) if self.space is None else self.space.results
         if problem.valid is not None:
             self.results.status[~problem.valid.numpy()] = FAILED
-        self.is_complete = bool((self.results.status == UNIQUE).all())
+        self.is_complete = np.count_nonzero(self.results.status == UNIQUE) == len(lam)
 
     def _n_duals(self, problem: Problem) -> int:
         n, p = problem.X.shape[1:]
-        return (n + p * len(self.summands)) * problem.n_classes
+        return (n + p * len(self.levels)) * problem.n_classes
 
     def by_status(self) -> list[Tensor]:
         """The members that are solved, those that tie, and those that were given up."""
@@ -59,36 +67,45 @@ class Solved:
         fitted = self.results.fitted
         return Start(*map(torch.from_numpy, (fitted.coef, fitted.scale, self._duals())))
 
-    def fields(self, members: Tensor | None = None) -> Fields:
-        """Those of all members, or of these."""
-        inputs, results, data, duals = self.inputs, self.results, self.data, self._duals()
-        if members is not None:
-            inputs = Inputs._make(None if tensor is None else take(tensor, members) for tensor in inputs)
-            results, data, duals = (
-                _taken(results, members.numpy()),
-                self.model.data(inputs),
-                duals[members.numpy()],
-            )
-        shift = KERNEL_LOSSES[type(self.model.loss)].mean_shift(data, results.fitted)
-        others = {
+    def fields(self, layout: Layout) -> Fields:
+        return self._fields(self.inputs, self.data, self.results, self._duals(), self.space, layout)
+
+    def fields_of(self, members: Tensor) -> Fields:
+        """The flat fields of these members."""
+        inputs = Inputs._make(None if tensor is None else take(tensor, members) for tensor in self.inputs)
+        results = _taken(self.results, members.numpy())
+        duals = self._duals()[members.numpy()]
+        return self._fields(inputs, self.model.data(inputs), results, duals, None, Layout((len(members),)))
+
+    def _fields(
+        self,
+        inputs: Inputs,
+        data: Data,
+        results: Results,
+        duals: Array,
+        space: RowSpace | None,
+        layout: Layout,
+    ) -> Fields:
+        shift = kernel_loss(self.model.kernel).mean_shift(data, results.fitted)
+        saved = Saved(self.model, self.method, data, results, shift, Twins(results.twin), space, layout)
+        fields = attach_gradients(inputs, saved) if self.wants_gradients else saved.outputs()
+        constants = {
             "outliers": shift != 0,
             "converged": results.status == UNIQUE,
             "residual": results.residual,
             "n_iter": results.n_iter,
             "_restart": duals,
-            "route": np.full(len(duals), ROUTES.index("kernels")),
         }
-        space = self.space if members is None else None
-        fields = attach_gradients(
-            inputs, Saved(self.model, self.method, results, shift, Twins(results.twin), space)
-        )
-        return fields | {name: torch.from_numpy(values) for name, values in others.items()}
+        for name, values in constants.items():
+            fields[name] = as_field(name, values, layout)
+        fields["route"] = torch.from_numpy(_ON_KERNELS.repeat(len(duals)))
+        return fields
 
     def _duals(self) -> Array:
         """The scores and each summand's subgradient, as the torch engine lays them out for a warm start."""
-        fitted, force = self.results.fitted, self.results.force
-        shares = [force] if len(self.summands) == 1 else self._split(force)
-        rows = [fitted.score * force.shape[1], *shares]
+        force = self.results.force
+        shares = [force] if len(self.levels) == 1 else self._split(force)
+        rows = [self.results.fitted.score * force.shape[1], *shares]
         return np.concatenate([values.reshape(len(force), -1) for values in rows], 1)
 
     def _split(self, force: Array) -> list[Array]:
@@ -98,7 +115,7 @@ class Solved:
         kinked, bound = force - lam * parts * data.ridge[:, None], lam * data.l1[:, None]
         of_l1 = kinked.clip(-bound, bound) if data.group_level.size else kinked
         shares = []
-        for kind, level in self.summands:
+        for kind, level in self.levels:
             if kind == "group_level":
                 shares.append(kinked - of_l1)
             elif kind == "ridge":
@@ -112,7 +129,7 @@ def _chains(problem: Problem | None, lam: Array) -> Array:
     """The members (M, L), where those of a row differ in lambda alone, which falls along it."""
     paths = None if problem is None else problem.paths()
     if paths is None:
-        return np.arange(len(lam)).reshape(-1, 1)
+        return np.arange(len(lam), dtype=np.int64).reshape(-1, 1)
     chains = paths.numpy().T
     return np.ascontiguousarray(np.take_along_axis(chains, np.argsort(-lam[chains], 1, "stable"), 1))
 
@@ -127,7 +144,7 @@ def find_start(problem: Problem, method: Method) -> Start:
     """The kernels' solutions as constants, under any transform of `torch.func`."""
 
     def run(plain: Problem, count: int) -> list[Tensor]:
-        flat = replace(plain, lam=plain.lam.expand(count, 1), layout=replace(plain.layout, lam_dims=()))
+        flat = replace(plain, lam=plain.lam.expand(count, 1), layout=Layout((count,)))
         return Solved(flat if count != len(problem) else plain, method).as_start().leaves()
 
     return Start(*opaque(run, problem, len(problem)))

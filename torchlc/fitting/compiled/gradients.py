@@ -15,14 +15,14 @@ from ..._support.eager import eager
 from ..._support.internals import is_transformed
 from ..._support.precision import without_autocast
 from ..._support.threads import threads_for
-from ...solver.kernels import launch
-from ...solver.kernels.loading import KernelError
-from ...solver.kernels.records import Adjoint, Array, Data, Results, Solution
-from .. import torch_engine
-from ..problem import Fields, Method, Start
+from ...solver.kernels.calling import launch
+from ...solver.kernels.calling.loading import KernelError
+from ...solver.kernels.memory.records import NO_DATA, REGRESSION, Adjoint, Array, Data, Results, Solution
+from ..problem import Fields, Layout, Method, Start
+from ..torch_engine import engine as torch_engine
 from . import choice
 from .inputs import Inputs, Model
-from .losses import KERNEL_LOSSES, Pullback
+from .losses import Pullback, as_array, kernel_loss
 from .penalties import by_group, group_directions
 from .row_space import RowSpace
 from .sharing import Twins
@@ -34,48 +34,61 @@ _WORTH_NARROWING = 200_000
 
 @dataclass
 class Saved:
+    """What the forward pass packed and found, which the backward pass takes up."""
+
     model: Model
     method: Method
+    data: Data
     results: Results
     mean_shift: Array
     twins: Twins
     space: RowSpace | None
+    layout: Layout
 
-    def outputs(self, p: int) -> tuple[Tensor, ...]:
+    def outputs(self) -> Fields:
+        """Copies, so that nothing the caller does to a fit reaches its gradient."""
         fitted = self.results.fitted
+        p = self.data.l1.shape[1]
         has_classes = fitted.coef.shape[1] > 1
         coef = self.twins.shared(fitted.coef)
         coef = coef if has_classes else coef[:, 0]
-        score = fitted.score.transpose(0, 2, 1) if has_classes else fitted.score[:, 0]
-        scale = fitted.scale if self.model.loss._has_scale else np.ones_like(fitted.scale)
-        arrays = (coef[..., :p], coef[..., p:-1], coef[..., -1], scale, self.results.objective)
-        return tuple(map(_as_tensor, (*arrays, fitted.lam, self.mean_shift, score)))
+        arrays = {
+            "coef": coef[..., :p],
+            "covariate_coef": coef[..., p:-1],
+            "intercept": coef[..., -1],
+            "scale": fitted.scale if self.data.loss == REGRESSION else np.ones(fitted.scale.shape),
+            "objective": self.results.objective,
+            "lam": fitted.lam,
+            "mean_shift": self.mean_shift,
+            "score": fitted.score.transpose(0, 2, 1) if has_classes else fitted.score[:, 0],
+        }
+        return {name: as_field(name, values.copy(), self.layout) for name, values in arrays.items()}
 
 
-def _as_tensor(values: Array) -> Tensor:
-    return torch.from_numpy(np.ascontiguousarray(values))
+def as_field(name: str, values: Array, layout: Layout) -> Tensor:
+    """`Layout.arranged` for an array, which NumPy reshapes in a tenth of torch's time."""
+    tensor = torch.from_numpy(values.reshape(layout.shape_of(name, values.shape)))
+    return tensor.to(layout.dtype) if layout.dtype != torch.float64 and tensor.is_floating_point() else tensor
 
 
 def attach_gradients(inputs: Inputs, saved: Saved) -> Fields:
     """The differentiable fields of a fit."""
     p = inputs.X.shape[-1]
-    if not (
-        torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in inputs)
-    ):
-        return dict(zip(_OUTPUTS, saved.outputs(p), strict=True))
     is_large = inputs.X.numel() > _WORTH_NARROWING
     columns = _columns_in_use(saved.results, p) if is_large and not (saved.twins or saved.space) else None
-    # These may be the caller's own tensors, which may change in place before the backward pass.
-    names = ["y", "lam", "covariates", "offset", "rho", "scale"] + ["X"] * (columns is None)
-    inputs = inputs._replace(**{n: t.clone() for n in names if (t := getattr(inputs, n)) is not None})
     if columns is None:
-        return dict(zip(_OUTPUTS, _KernelFit.apply(saved, *inputs), strict=True))
+        outputs = _KernelFit.apply(saved, inputs.X.clone(), *inputs[1:])
+        return dict(zip(_OUTPUTS, outputs, strict=True))
     index = torch.from_numpy(columns)
     axes = {"X": 2, "l1": 1, "ridge": 1, "constraints": 1}
-    narrow = {
-        n: t.index_select(axis, index) for n, axis in axes.items() if (t := getattr(inputs, n)) is not None
-    }
-    outputs = _KernelFit.apply(_narrowed(saved, columns, p), *inputs._replace(**narrow))
+    narrow = inputs._replace(
+        **{
+            n: t.index_select(axis, index)
+            for n, axis in axes.items()
+            if (t := getattr(inputs, n)) is not None
+        }
+    )
+    outputs = _KernelFit.apply(_narrowed(saved, narrow, columns), *narrow)
     coef = outputs[0].new_zeros(*outputs[0].shape[:-1], p).index_copy(-1, index, outputs[0])
     return dict(zip(_OUTPUTS, (coef, *outputs[1:]), strict=True))
 
@@ -85,28 +98,28 @@ def _columns_in_use(results: Results, p: int) -> Array | None:
     is_used = np.zeros(p, bool)
     for coef in (results.fitted.coef, results.empty.coef, results.ray):
         is_used |= coef[..., :p].any((0, 1))
-    return np.flatnonzero(is_used) if 0 < is_used.sum() <= p // 3 else None
+    return np.flatnonzero(is_used).astype(np.int64) if 0 < is_used.sum() <= p // 3 else None
 
 
-def _narrowed(saved: Saved, columns: Array, p: int) -> Saved:
+def _narrowed(saved: Saved, narrow: Inputs, columns: Array) -> Saved:
     results = saved.results
-    kept = np.concatenate([columns, np.arange(p, results.ray.shape[2])])
+    kept = np.concatenate([columns, np.arange(saved.data.X.shape[2], results.ray.shape[2])])
     fitted, empty = (part._replace(coef=part.coef.take(kept, 2)) for part in (results.fitted, results.empty))
     results = results._replace(fitted=fitted, empty=empty, ray=results.ray.take(kept, 2))
     codes = saved.model.group_of
-    return replace(
-        saved, results=results, model=replace(saved.model, group_of=codes[columns] if len(codes) else codes)
-    )
+    model = saved.model._replace(group_of=codes[columns] if len(codes) else codes)
+    return replace(saved, results=results, model=model, data=model.data(narrow))
 
 
 class _KernelFit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, saved: Saved, *inputs: Tensor) -> tuple[Tensor, ...]:
+        # The table is kept as a tensor alone, which autograd can free.
+        saved.data = saved.data._replace(X=NO_DATA.X)
         ctx.saved = saved
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
-        # Copies, so that nothing the caller does to a fit reaches its gradient.
-        return tuple(output.clone() for output in saved.outputs(inputs[0].shape[-1]))
+        return tuple(saved.outputs().values())
 
     @staticmethod
     @eager
@@ -139,7 +152,10 @@ def _by_torch(saved: Saved, inputs: Inputs, cotangents: Fields, wanted: set[str]
         leaves = {name: getattr(inputs, name).view_as(getattr(inputs, name)) for name in wanted}
         fields = torch_engine.fit(saved.model.problem(inputs._replace(**leaves)), saved.method, start)
     names = [name for name in cotangents if fields[name].requires_grad]
-    outputs, weights = [fields[name] for name in names], [cotangents[name] for name in names]
+    outputs, weights = (
+        [fields[name] for name in names],
+        [cotangents[name].double().reshape(fields[name].shape) for name in names],
+    )
     gradients = torch.autograd.grad(
         outputs, list(leaves.values()), weights, create_graph=keeps_graph, allow_unused=True
     )
@@ -153,11 +169,11 @@ def _by_kernel(saved: Saved, inputs: Inputs, cotangents: Fields, wanted: set[str
     if saved.twins and wanted & {"X", "constraints"}:
         # These can part the twins, which turns the solution of least norm in a way of its own.
         return None
-    results, data = saved.results, saved.model.data(inputs)
-    if not KERNEL_LOSSES[type(saved.model.loss)].has_gradients(wanted, data, results.fitted):
+    data = saved.data._replace(X=as_array(inputs.X))
+    if not kernel_loss(saved.model.kernel).has_gradients(wanted, data, saved.results.fitted):
         return None
     try:
-        given = {name: tensor.numpy(force=True) for name, tensor in cotangents.items()}
+        given = {name: _by_member(tensor, len(inputs.lam)) for name, tensor in cotangents.items()}
     except RuntimeError:
         # Batched cotangents have no memory of their own.
         return None
@@ -173,9 +189,14 @@ def _by_kernel(saved: Saved, inputs: Inputs, cotangents: Fields, wanted: set[str
     return {name: _summed(found[name], getattr(inputs, name)) for name in wanted if found[name] is not None}
 
 
+def _by_member(cotangent: Tensor, count: int) -> Array:
+    return cotangent.double().numpy(force=True).reshape(count, cotangent.numel() // count)
+
+
 def _summed(gradient: Array, like: Tensor) -> Tensor:
     """Over the members or the scales, for an input that they share."""
-    return torch.from_numpy(gradient).sum_to_size(like.shape)
+    tensor = torch.from_numpy(gradient)
+    return tensor if tensor.shape == like.shape else tensor.sum_to_size(like.shape)
 
 
 def _of_fit(
@@ -203,7 +224,7 @@ def _of_fit(
     on_objective = given.get("objective", np.zeros(1)).reshape(-1, 1, 1)
     found = _pull_back(saved, inputs, data, fitted, adjoint, on_objective, on_shift, wanted)
     if found is not None and "lam" in given:
-        found["lam"] = found["lam"] + given["lam"][:, None]
+        found["lam"] = found["lam"] + given["lam"]
     return found
 
 
@@ -235,7 +256,7 @@ def _pull_back(
     wanted: set[str],
 ) -> dict[str, Array] | None:
     """The gradients from one backward solve, or None if it failed its check."""
-    loss, p, is_top = KERNEL_LOSSES[type(saved.model.loss)], data.X.shape[2], solution is saved.results.empty
+    loss, p, is_top = kernel_loss(saved.model.kernel), data.X.shape[2], solution is saved.results.empty
     shared = np.asarray if is_top else saved.twins.shared
     adjoint = adjoint._replace(on_coef=shared(adjoint.on_coef))
     if saved.space is None:

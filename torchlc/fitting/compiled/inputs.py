@@ -1,20 +1,24 @@
 """A problem as the few tensors that the kernels' results depend on."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ... import penalties
 from ..._support.groups import Groups
 from ...losses import Loss
-from ...penalties import L1, GroupL2, Penalty, Ridge
-from ...solver.kernels.records import Array, Data
+from ...penalties import GroupL2
+from ...penalties.summands import Kind, Summand
+from ...solver.kernels.memory.records import LOSSES, NO_DATA, Array, Data
 from ..problem import Layout, Problem
-from ..standard import orthonormal_constraints
-from .losses import KERNEL_LOSSES
-from .penalties import Summand, group_of
+from ..torch_engine.standard import orthonormal_constraints
+from .losses import as_array, kernel_loss, kernel_name
+from .penalties import Level, group_of
+
+_NO_KNEE = np.full(1, np.inf)
+_ENTRYWISE: tuple[Kind, ...] = ("l1", "ridge")
 
 
 class Inputs(NamedTuple):
@@ -33,11 +37,21 @@ class Inputs(NamedTuple):
     ridge: Tensor | None = None
     group_level: Tensor | None = None
 
+    def want_gradients(self) -> bool:
+        return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in self)
 
-def read_inputs(problem: Problem, summands: list[Summand]) -> Inputs:
-    levels: dict[str, Tensor] = {}
-    for kind, level in summands:
-        levels[kind] = levels[kind] + level if kind in levels else level
+    def with_own_memory(self) -> "Inputs":
+        """The caller's tensors may change before the backward pass. X, which may be large, is left."""
+        shared = ("y", "lam", "covariates", "offset", "rho", "scale")
+        return self._replace(
+            **{name: tensor.clone() for name in shared if (tensor := getattr(self, name)) is not None}
+        )
+
+
+def read_inputs(problem: Problem, levels: list[Level]) -> Inputs:
+    totals: dict[str, Tensor] = {}
+    for name, values in levels:
+        totals[name] = totals[name] + values if name in totals else values
     return Inputs(
         X=problem.X,
         y=problem.y,
@@ -48,55 +62,56 @@ def read_inputs(problem: Problem, summands: list[Summand]) -> Inputs:
         constraints=orthonormal_constraints(problem),
         rho=problem.lookup(problem.loss, "rho"),
         scale=problem.lookup(problem.loss, "scale"),
-        **levels,
+        **totals,
     )
-
-
-def as_array(tensor: Tensor) -> Array:
-    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def _or_else(tensor: Tensor | None, *shape: int) -> Array:
     return np.zeros(shape) if tensor is None else as_array(tensor)
 
 
-@dataclass(frozen=True)
-class Model:
+class Model(NamedTuple):
     """What a problem has besides its `Inputs`."""
 
     loss: Loss
+    kernel: str
     n_classes: int
     intercept: bool
+    is_centred: bool
     is_ratio: bool
     group_of: Array
     scale_groups: Groups
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
-        groups = problem.groups
         return cls(
-            problem.loss, problem.n_classes, problem.intercept, problem.is_ratio, group_of(problem), groups
+            loss=problem.loss,
+            kernel=str(kernel_name(problem.loss)),
+            n_classes=problem.n_classes,
+            intercept=problem.intercept,
+            is_centred=problem.is_centred,
+            is_ratio=problem.is_ratio,
+            group_of=group_of(problem),
+            scale_groups=problem.groups,
         )
 
     def data(self, inputs: Inputs) -> Data:
-        (n, p), kernel_loss, codes = (
-            inputs.X.shape[1:],
-            KERNEL_LOSSES[type(self.loss)],
-            self.scale_groups.codes,
-        )
-        constraints, offset = _or_else(inputs.constraints, 1, p, 0), inputs.offset
+        _, n, p = inputs.X.shape
+        constraints = _or_else(inputs.constraints, 1, p, 0)
         if constraints.shape[2] > 1:
             # Orthonormalising leaves rounding in the zeros, which would tie parts to other groups.
             constraints = constraints * (np.abs(constraints) > 1e-14)
+        offset = inputs.offset
         if offset is not None:
             offset = offset.mT if offset.ndim == 3 else offset.unsqueeze(1)
         scale = None if inputs.scale is None else inputs.scale.expand(-1, self.scale_groups.count)
+        codes = self.scale_groups.codes
         return Data(
-            loss=kernel_loss.kind,
+            loss=LOSSES.index(self.kernel),
             n_classes=self.n_classes,
             X=as_array(inputs.X),
             covariates=_or_else(inputs.covariates, 1, n, 0),
-            y=as_array(kernel_loss.response(self.loss, inputs.y.detach(), inputs.weight.detach())),
+            y=kernel_loss(self.kernel).response(self.loss, inputs.y, inputs.weight),
             offset=_or_else(offset, 0, 0, 0),
             weight=as_array(inputs.weight),
             l1=_or_else(inputs.l1, 1, p),
@@ -104,27 +119,26 @@ class Model:
             group_level=_or_else(inputs.group_level, 1, 0),
             group_of=self.group_of,
             constraints=constraints,
-            rho=np.full(1, np.inf) if inputs.rho is None else as_array(inputs.rho).reshape(-1),
+            rho=_NO_KNEE if inputs.rho is None else as_array(inputs.rho).reshape(-1),
             scale=_or_else(scale, 1, self.scale_groups.count),
             scale_of=np.zeros(n, np.int64) if codes is None else as_array(codes[0]),
-            grams=np.zeros((0, 0, 0)),
-            gram_of=np.zeros(0, np.int64),
+            grams=NO_DATA.grams,
+            gram_of=NO_DATA.gram_of,
             has_intercept=self.intercept,
-            is_centred=self.intercept or self.loss._ignores_shift,
+            is_centred=self.is_centred,
         )
 
     def problem(self, inputs: Inputs) -> Problem:
         """The same problem for the torch engine, as a function of `inputs`."""
-        parts: list[tuple[Penalty, Tensor | None]] = [(L1(), inputs.l1), (Ridge(), inputs.ridge)]
+        summands = [
+            Summand(penalties._shared(kind), kind, weights=level)
+            for kind, level in zip(_ENTRYWISE, (inputs.l1, inputs.ridge), strict=True)
+            if level is not None
+        ]
         if inputs.group_level is not None:
-            # Not from the codes themselves: a narrowed table may lack some groups.
-            groups = GroupL2(range(inputs.group_level.shape[1]))
-            groups.groups = torch.from_numpy(self.group_of)
-            parts.append((groups, inputs.group_level))
-        penalties = [penalty for penalty, level in parts if level is not None]
-        named: list[tuple[Any, Any]] = [((penalty, "weights"), level) for penalty, level in parts]
-        named += [((self.loss, name), getattr(inputs, name)) for name in ("rho", "scale")]
-        settings = {key: tensor for key, tensor in named if tensor is not None}
+            groups = Groups(torch.from_numpy(self.group_of)[None], inputs.group_level.shape[1])
+            summands.append(Summand(GroupL2([0]), "groups", weights=inputs.group_level, groups=groups))
+        settings = {"rho": inputs.rho, "scale": inputs.scale}
         return Problem(
             X=inputs.X,
             y=inputs.y,
@@ -138,10 +152,9 @@ class Model:
             standardize=False,
             groups=self.scale_groups,
             loss=self.loss,
-            penalty=sum(penalties[1:], penalties[0]),
-            setting_keys=list(settings),
-            settings=tuple(settings.values()),
+            settings={(self.loss, name): tensor for name, tensor in settings.items() if tensor is not None},
+            penalty=tuple(summands),
             valid=None,
-            layout=Layout((len(inputs.lam),), (), torch.float64, None, None, None, None),
+            layout=Layout((len(inputs.lam),)),
             offset=inputs.offset,
         )

@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...losses import Cox, Huber, LeastSquares, Logistic, Loss, Multinomial, Poisson
-from ...solver.kernels import records
-from ...solver.kernels.records import Adjoint, Array, Data, Solution
+from ...losses import Cox, Loss
+from ...solver.kernels.memory.records import Adjoint, Array, Data, Solution
+
+
+def as_array(tensor: Tensor) -> Array:
+    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 @dataclass
@@ -26,14 +29,11 @@ class Pullback:
 
 
 class KernelLoss:
-    """A likelihood that is a sum over samples. Gradients come for each member."""
+    """Any likelihood that is a sum over samples. Gradients come for each member."""
 
-    def __init__(self, kind: int) -> None:
-        self.kind = kind
-
-    def response(self, loss: Loss, y: Tensor, weight: Tensor) -> Tensor:
+    def response(self, loss: Loss, y: Tensor, weight: Tensor) -> Array:
         """y (B or 1, n, columns)."""
-        return y if y.ndim == 3 else y.unsqueeze(-1)
+        return as_array(y).reshape(len(y), y.shape[1], -1)
 
     def mean_shift(self, data: Data, solution: Solution) -> Array:
         """(B, n)."""
@@ -41,50 +41,50 @@ class KernelLoss:
 
     def has_gradients(self, wanted: set[str], data: Data, solution: Solution) -> bool:
         """Whether `gradients` covers these inputs here. If not, the torch engine differentiates."""
-        return True
+        return "y" not in wanted
 
     def gradients(self, wanted: set[str], loss: Loss, y: Tensor, back: Pullback) -> dict[str, Array]:
         by_sample = back.on_prediction.transpose(0, 2, 1)
         found = {"offset": by_sample if back.data.n_classes > 1 else by_sample[..., 0]}
         if "weight" in wanted:
             prediction = torch.from_numpy(back.solution.prediction).mT
-            each = loss._each_loss(prediction if prediction.shape[-1] > 1 else prediction[..., 0], y.detach())
+            each = loss.value(prediction if prediction.shape[-1] > 1 else prediction[..., 0], y.detach())
             moved = (back.solution.score * back.adjoint.prediction).sum(1)
             found["weight"] = moved + back.on_objective[:, 0] * each.nan_to_num().numpy()
-        if "y" in wanted:
-            found["y"] = self.response_gradient(back)
         return found
 
-    def response_gradient(self, back: Pullback) -> Array:
-        """(B, n, K), for a loss of the form ``f(prediction) - y'prediction``."""
-        moved = back.adjoint.prediction + back.on_objective * back.solution.prediction
-        return -(back.data.weight[:, None] * moved).transpose(0, 2, 1)
+
+class _WithResponse(KernelLoss):
+    """A loss of the form ``f(prediction) - y'prediction``."""
+
+    def has_gradients(self, wanted: set[str], data: Data, solution: Solution) -> bool:
+        return True
+
+    def gradients(self, wanted: set[str], loss: Loss, y: Tensor, back: Pullback) -> dict[str, Array]:
+        found = super().gradients(wanted, loss, y, back)
+        if "y" in wanted:
+            moved = back.adjoint.prediction + back.on_objective * back.solution.prediction
+            by_sample = -(back.data.weight[:, None] * moved).transpose(0, 2, 1)
+            found["y"] = by_sample if back.data.n_classes > 1 else by_sample[..., 0]
+        return found
 
 
-class _Labels(KernelLoss):
-    def response_gradient(self, back: Pullback) -> None:
-        return None
-
-
-class _Counts(KernelLoss):
-    def response_gradient(self, back: Pullback) -> Array:
-        weighted_offset = back.data.weight * back.data.y[..., 1]
-        on_counts = super().response_gradient(back)[..., 0] - back.on_objective[:, 0] * weighted_offset
-        return np.stack([on_counts, back.on_prediction[:, 0]], -1)
-
-
-class _Survival(_Labels):
-    def response(self, loss: Loss, y: Tensor, weight: Tensor) -> Tensor:
+class _Survival(KernelLoss):
+    def response(self, loss: Loss, y: Tensor, weight: Tensor) -> Array:
         assert isinstance(loss, Cox)
-        term = loss._term_of(y, weight)
+        term = loss._term_of(y.detach(), weight.detach())
         fraction = torch.zeros_like(term.share) if term.fraction is None else term.fraction
         last = torch.full_like(term.sets.slot, y.shape[1] - 1) if term.sets.last is None else term.sets.last
         columns = (term.event, term.share, fraction, term.sets.slot.double(), last.double())
-        return torch.stack(torch.broadcast_tensors(*columns), -1)
+        return as_array(torch.stack(torch.broadcast_tensors(*columns), -1))
 
     def has_gradients(self, wanted: set[str], data: Data, solution: Solution) -> bool:
         # A weight also enters every risk set that its sample is in.
         return "weight" not in wanted
+
+    def gradients(self, wanted: set[str], loss: Loss, y: Tensor, back: Pullback) -> dict[str, Array]:
+        # Only the order of the times counts.
+        return super().gradients(wanted, loss, y, back) | {"y": None}
 
 
 class _Residuals(KernelLoss):
@@ -125,12 +125,19 @@ def _by_sample(scales: Array, data: Data) -> Array:
     return scales if scales.shape[1] == 1 else scales[:, data.scale_of]
 
 
-# By the exact class: a subclass may have changed the formula.
-KERNEL_LOSSES: dict[type[Loss], KernelLoss] = {
-    LeastSquares: _Residuals(records.REGRESSION),
-    Huber: _Residuals(records.REGRESSION),
-    Logistic: _Labels(records.LOGISTIC),
-    Multinomial: KernelLoss(records.MULTINOMIAL),
-    Poisson: _Counts(records.POISSON),
-    Cox: _Survival(records.COX),
+_SUM_OVER_SAMPLES = KernelLoss()
+_SPECIAL = {
+    "regression": _Residuals(),
+    "multinomial": _WithResponse(),
+    "poisson": _WithResponse(),
+    "cox": _Survival(),
 }
+
+
+def kernel_name(loss: Loss) -> str | None:
+    """A subclass inherits no kernels, since it may have changed the formula."""
+    return vars(type(loss)).get("_kernel")
+
+
+def kernel_loss(name: str) -> KernelLoss:
+    return _SPECIAL.get(name, _SUM_OVER_SAMPLES)

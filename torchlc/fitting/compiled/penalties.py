@@ -6,70 +6,58 @@ import numpy as np
 from torch import Tensor
 
 from ...data.compositions import column_deviations
-from ...penalties import GroupL2, Penalty, Ridge
-from ...penalties.base import Multiple, Sum
-from ...penalties.norms import ByPart, WeightedPenalty
-from ...solver.kernels.records import Array
+from ...penalties.summands import Summand
+from ...solver.kernels.memory.records import NO_DATA, Array
 from ..problem import Problem
 
 
-class Summand(NamedTuple):
-    """`kind` is "l1", "ridge" or "group_level", and `level` is (B or 1, p or groups)."""
+class Level(NamedTuple):
+    """`name` is "l1", "ridge" or "group_level", and `values` is (B or 1, p or groups)."""
 
-    kind: str
-    level: Tensor
-
-
-def _leaves(penalty: Penalty) -> list[Penalty]:
-    if isinstance(penalty, Sum):
-        return [leaf for member in penalty._members() for leaf in _leaves(member)]
-    return _leaves(penalty.penalty) if isinstance(penalty, Multiple) else [penalty]
+    name: str
+    values: Tensor
 
 
-def _has_groups(leaf: Penalty, problem: Problem) -> bool:
-    return isinstance(leaf, GroupL2) or (isinstance(leaf, ByPart) and bool(problem.class_shape))
+def _name_of(summand: Summand, problem: Problem) -> str:
+    """With one class, a norm across the classes is L1."""
+    if summand.kind == "groups" or (summand.kind == "classes" and problem.class_shape):
+        return "group_level"
+    return "ridge" if summand.kind == "ridge" else "l1"
 
 
 def are_covered(problem: Problem) -> bool:
-    leaves = _leaves(problem.penalty)
-    are_plain = all(isinstance(leaf, WeightedPenalty) and not leaf._has_operator for leaf in leaves)
-    return are_plain and sum(_has_groups(leaf, problem) for leaf in leaves) <= 1
+    n_with_groups = 0
+    for summand in problem.penalty:
+        if not summand.is_plain:
+            return False
+        n_with_groups += _name_of(summand, problem) == "group_level"
+    return n_with_groups <= 1
 
 
 def group_of(problem: Problem) -> Array:
     """Each part's group, or nothing."""
-    for leaf in _leaves(problem.penalty):
-        if _has_groups(leaf, problem):
-            return (
-                leaf.groups.numpy(force=True) if isinstance(leaf, GroupL2) else np.arange(problem.X.shape[-1])
-            )
-    return np.zeros(0, np.int64)
+    for summand in problem.penalty:
+        if summand.groups is not None and summand.groups.codes is not None:
+            return summand.groups.codes.numpy(force=True)[0]
+        if _name_of(summand, problem) == "group_level":
+            return np.arange(problem.X.shape[-1], dtype=np.int64)
+    return NO_DATA.group_of
 
 
-def summands(problem: Problem) -> list[Summand]:
-    """In the penalty's own order, with `standardize` taken into their levels."""
-    found = _summands(problem.penalty, problem, problem.X.new_ones(1, 1))
-    if not problem.standardize:
-        return found
-    deviations = column_deviations(problem.X, problem.weight)
-    return [
-        Summand(kind, level * (deviations.square() if kind == "ridge" else deviations))
-        for kind, level in found
-    ]
-
-
-def _summands(penalty: Penalty, problem: Problem, factor: Tensor) -> list[Summand]:
-    if isinstance(penalty, Sum):
-        return [summand for member in penalty._members() for summand in _summands(member, problem, factor)]
-    if isinstance(penalty, Multiple):
-        return _summands(penalty.penalty, problem, factor * problem.lookup(penalty, "multiplier"))
-    assert isinstance(penalty, WeightedPenalty)
-    weights = problem.lookup(penalty, "weights")
-    level = (
-        factor.expand(-1, penalty._n_weights(problem.X.shape[-1])) if weights is None else factor * weights
-    )
-    kind = "group_level" if _has_groups(penalty, problem) else "ridge" if isinstance(penalty, Ridge) else "l1"
-    return [Summand(kind, level)]
+def levels_of(problem: Problem) -> list[Level]:
+    """In the penalty's own order, with `standardize` taken into them. None shares the caller's memory."""
+    X = problem.X
+    deviations = column_deviations(X, problem.weight) if problem.standardize else None
+    levels = []
+    for summand in problem.penalty:
+        values = X.new_ones(1, summand.n_weights(X.shape[-1])) if summand.weights is None else summand.weights
+        assert isinstance(values, Tensor)
+        if summand.multipliers or summand.weights is not None:
+            values = values * summand.factor(X)
+        if deviations is not None:
+            values = values * (deviations.square() if summand.kind == "ridge" else deviations)
+        levels.append(Level(_name_of(summand, problem), values))
+    return levels
 
 
 def by_group(values: Array, codes: Array, count: int) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from ..._support.threads import threads_for
-from ...solver.kernels import launch
-from ...solver.kernels.records import Adjoint, Array, Data, Request
+from ...solver.kernels.calling import launch
+from ...solver.kernels.memory.records import Adjoint, Array, Data, Request
 from .sharing import fit_with_grams
 
 # Weights that lie farther apart would leave the smallest to rounding.

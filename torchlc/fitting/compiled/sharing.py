@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from ..._support.threads import threads_for
-from ...solver.kernels import launch
-from ...solver.kernels.records import REGRESSION, Array, Data, Request, Results
-from ...solver.kernels.runtime.alignment import aligned_rows
+from ...solver.kernels.calling import launch
+from ...solver.kernels.memory.allocation import aligned_bytes, padded
+from ...solver.kernels.memory.records import REGRESSION, Array, Data, Request, Results
 
 # A Gram matrix costs as much as one member for every so many of its columns, and one for the calls.
 _COLUMNS_PER_MEMBER, _LEAST_MEMBERS = 25, 8
@@ -30,7 +30,7 @@ def _with_grams(data: Data, chains: Array) -> tuple[Data, Array]:
     if not (is_least_squares and most and len(data.X) == len(data.covariates) == 1):
         return data, chains
     weights = data.weight[chains[:, 0]] if len(data.weight) > 1 else data.weight
-    codes = np.full(len(weights), -1)
+    codes = np.full(len(weights), -1, np.int64)
     distinct: list[Array] = []
     while (rest := np.flatnonzero(codes < 0)).size:
         if len(distinct) == most:
@@ -39,7 +39,7 @@ def _with_grams(data: Data, chains: Array) -> tuple[Data, Array]:
         # Most rows differ within their first few entries.
         rest = rest[(weights[rest, :16] == distinct[-1][:16]).all(1)]
         codes[rest[(weights[rest] == distinct[-1]).all(1)]] = len(distinct) - 1
-    grams = aligned_rows(len(distinct) * d, d).reshape(len(distinct), d, -1)
+    grams = aligned_bytes(8 * len(distinct) * d * padded(d)).view(np.float64).reshape(len(distinct), d, -1)
     for gram, weight in zip(grams, distinct, strict=True):
         with threads_for(data.X.size):
             _fill_gram(torch.from_numpy(gram[:, :d]), data, weight)

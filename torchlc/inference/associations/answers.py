@@ -183,7 +183,7 @@ class Inquiry:
                 shown[rows] = _since_first(ratios, design.units_of(rows), design.visits.values[rows])
             for part, column in zip(parts, shown.T, strict=True):
                 values[self.names[part]], is_present[self.names[part]] = column, self.values[:, part] > 0
-        x, labels, axis = design.study.outcome._axis(design.study.y, design.target, design.classes)
+        x, labels, axis = design.study.outcome._axis(design.study.observed, design.target, design.classes)
         return Tested(values, is_present, x.numpy(), labels, axis, design.visits)
 
     def _with_cohorts(self, found: Associations, answers: list[Answer], clearest: np.ndarray) -> Associations:

@@ -30,7 +30,7 @@ def hazard_ratios(logs: np.ndarray, design: Design, rows: np.ndarray, level: flo
     covariates = design.covariates[rows]
     covariates = covariates[:, np.ptp(covariates, axis=0) > 0]
     covariates = orthonormal(covariates - covariates.mean(0)) if covariates.size else None
-    response = design.study.response(design.study.y[torch.from_numpy(rows)].clone())
+    times = design.study.y[torch.from_numpy(rows)].clone()
     model: dict[str, Any] = {
         "loss": design.study.loss,
         "penalty": "ridge",
@@ -44,9 +44,7 @@ def hazard_ratios(logs: np.ndarray, design: Design, rows: np.ndarray, level: flo
         ridge = X.new_full(X.shape[:1], _RIDGE, requires_grad=True)
         weight = X.new_ones(X.shape[:2], requires_grad=True)
         with quiet(), resampling():
-            slope = solve(X, lam=ridge, sample_weight=weight, on_failure="mask", **response, **model).coef[
-                :, 0
-            ]
+            slope = solve(X, lam=ridge, sample_weight=weight, on_failure="mask", y=times, **model).coef[:, 0]
         by_ridge, by_weight = torch.autograd.grad(slope.sum(), (ridge, weight))
         usual = (-by_ridge / slope.detach() / len(units)).numpy()
         robust = (sum_by(units, by_weight.numpy().T) ** 2).sum(0)

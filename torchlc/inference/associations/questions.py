@@ -75,7 +75,9 @@ class Design:
         """Each with the words for the side of y that a positive effect is for."""
         outcome, classes, everyone = self.study.outcome, self.classes, np.ones(len(self.units), bool)
         found = []
-        for code, x in enumerate(outcome._regressors(self.study.y, self.study.null_residuals).numpy().T):
+        for code, x in enumerate(
+            outcome._regressors(self.study.observed, self.study.null_residuals).numpy().T
+        ):
             lower, higher = (
                 outcome._change(torch.tensor(sign), code, self.target, classes) for sign in (-1.0, 1.0)
             )

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._support.batched import join
 from ...prox._scalar import nonzero_or_one
 from ...terms.base import Block, times
+from ...terms.perspective import PerspectiveTerm
 from ..douglas_rachford import graph_correction
 from ..form import Form, Point
 from ..options import Settings
@@ -67,7 +68,7 @@ class Algorithm1:
         v = 2 * image - self.images[index] - offset
         reach = self.step * self.n * (1.0 if term.mass is None else term.mass)
         step = nonzero_or_one(reach)
-        if term.has_free_scale:
+        if isinstance(term, PerspectiveTerm) and term.has_free_scale:
             x_s, h_s = self.scales[index]
             s = (x_s + h_s) / 2
             equal = term.equal_scales(2 * s - x_s)

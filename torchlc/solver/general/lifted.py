@@ -32,7 +32,7 @@ def _without_operators(form: Form) -> Form:
 
 def can_lift(form: Form) -> bool:
     """Whether it has a free scale, and L1 terms alone, of which some have a sparse operator."""
-    levels = [form.blocks[index].term.levels() for index in form.penalties]
+    levels = [form.penalty(index).levels() for index in form.penalties]
     are_l1 = all(found is not None and found.ridge is None and found.linear is None for found in levels)
     is_small = len(form) * (form.size + form.n_rows) * form.n_rows <= _MOST_ENTRIES
     if not (are_l1 and is_small and 0 < len(_with_operators(form)) < len(levels)):

@@ -19,7 +19,9 @@ from torch import Tensor
 from ..._support.batched import gather
 from ..._support.memory import require_memory
 from ...prox._scalar import nonzero_or_one
-from ...terms.base import Block, Jacobian, ProxFreeLoss, Unweighted, times
+from ...terms.base import Block, Jacobian, times
+from ...terms.loss import ProxFreeLoss
+from ...terms.penalty import PenaltyTerm
 from ..dense import bordered, first, is_solved, solve_damped, solve_symmetric
 from ..form import Form, Point
 
@@ -35,7 +37,7 @@ class _Rows:
         self.root_mass = None if block.term.mass is None else block.term.mass.sqrt()
         self.outer_root = None
         if jacobian.rotation is not None:
-            self.block = Block(Unweighted(), self._rotated(form, block, jacobian.rotation))
+            self.block = Block(PenaltyTerm(), self._rotated(form, block, jacobian.rotation))
             self.outer_root, self.root_mass = self.root_mass, None
         self.hard, self.gain, self.curvature = None, None, jacobian.slope
         if coupling is not None:

@@ -41,7 +41,7 @@ class Splitting(Batched):
         """With `apart`, each member is scaled alone, so that not even its iterates depend on the batch."""
         strength = form.strength.clamp(1e-4, 0.5).masked_fill(form.strength == 0, 1e-2)
         unit = PENALTY_STEP / strength
-        loss_metric, boost = unit / form.blocks[0].term.splitting_step(strength), None
+        loss_metric, boost = unit / form.loss.splitting_step(strength), None
         if form.is_shared and len(form) > 1 and not apart:
             common = loss_metric.log().mean(0, keepdim=True).exp()
             is_plain = all(form.blocks[index].operator is None for index in form.penalties)

@@ -129,7 +129,7 @@ def _complete(form: Form, point: Point, is_inside: Tensor) -> tuple[Point, Tenso
     priority = left.abs() + 1e-6 * wanted.abs()
     for index in form.penalties:
         if form.blocks[index].operator is None:
-            priority = form.blocks[index].term.pooled(priority)
+            priority = form.penalty(index).pooled(priority)
     return Point(point.x, tuple(duals)), priority.masked_fill(parts != 0, torch.inf)
 
 
@@ -142,7 +142,7 @@ def _leftover(form: Form, parts: Tensor, duals: list[Tensor], share: float = 1.0
     left, step = wanted / share, torch.full_like(form.strength, _TINY_STEP)
     plain = [index for index in form.penalties if form.blocks[index].operator is None]
     # Entrywise penalties go first: what they cannot absorb goes to the groups.
-    for index in sorted(plain, key=lambda index: form.blocks[index].term.levels() is None):
+    for index in sorted(plain, key=lambda index: form.penalty(index).levels() is None):
         nearest = form.blocks[index].term.dual(parts + _TINY_STEP * left, step)
         duals[index] = torch.where(parts == 0, nearest, duals[index])
         left = left - duals[index]
@@ -163,7 +163,7 @@ def _absorb(form: Form, point: Point, is_inside: Tensor) -> list[Tensor]:
     sparse = {i: b.operator for i, b in enumerate(form.blocks) if isinstance(b.operator, SparseMatrix)}
     sizes = {index: operator.with_values(operator.values.abs()) for index, operator in sparse.items()}
     is_open = {
-        index: form.blocks[index].term.pooled(size.left_times(inside)) == 0 for index, size in sizes.items()
+        index: form.penalty(index).pooled(size.left_times(inside)) == 0 for index, size in sizes.items()
     }
     # Gershgorin's bound on the open rows' Gram matrix gives a step that cannot overshoot.
     load = torch.stack([size.right_times(is_open[i].double()) for i, size in sizes.items()]).sum(0)

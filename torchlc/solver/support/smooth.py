@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from ..._support.batched import Batched, gather
-from ...terms.base import Block, Levels, SmoothLoss, times
+from ...terms.base import Block, times
+from ...terms.loss import SmoothLoss
+from ...terms.penalty import Levels
 from ..form import Form, Point
 
 
@@ -98,7 +100,7 @@ class SmoothForm(Batched):
         subgradient = (-self.gradient(x, score, multiplier) / self.l1).nan_to_num(0.0).clamp(-1, 1)
         duals = [score]
         for index in form.penalties:
-            levels = form.blocks[index].term.levels()
+            levels = form.penalty(index).levels()
             assert levels is not None
             pairs = zip(levels, (subgradient[:, :p], x[:, :p], torch.ones_like(x[:, :1])), strict=True)
             shares = [level * factor for level, factor in pairs if level is not None]

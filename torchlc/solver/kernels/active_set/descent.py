@@ -2,12 +2,12 @@
 
 import math
 
-from ..conditions import ROUNDING, is_polished, least_excess, measure_screen, measure_support, pull_on
 from ..linalg.vectors import select
-from ..line_search import search_line
+from ..memory.workspace import Work
+from ..newton.conditions import ROUNDING, is_polished, least_excess, measure_screen, measure_support, pull_on
+from ..newton.line_search import search_line
+from ..newton.system import enter, freeze, refactorise
 from ..runtime.compiler import kernel
-from ..system import enter, freeze, refactorise
-from ..workspace import Work
 from . import secants
 from .knee import follow_knee, is_nearly_linear
 from .step import minimise_model
@@ -68,17 +68,102 @@ def _readmit(work: Work) -> None:
 
 
 @kernel
-def _needs_new_factor(work: Work, progress: float, length: float, is_plain: bool) -> bool:
-    """`progress` is the last step's new error over its old. `is_plain` says that the support stayed."""
-    penalty, hessian = work.penalty, work.hessian
+def _needs_new_factor(work: Work) -> bool:
+    penalty = work.penalty
+    hessian = work.hessian
+    progress = work.status.error / work.descent.last_error
     if penalty.mean_ridge > 0 and not 0.8 < penalty.level / hessian.level < 1.25:
         return True
     # A new factor costs about as much as a step for every few variables.
     age, size = hessian.age, work.support.size
     is_slow = (progress > 0.4 and 20 * age > size) or (progress > 0.01 and age > 2 + size)
     if not work.response.is_quadratic:
-        return is_slow or length < 1
-    return (is_slow and is_plain) or (work.scales.knee < math.inf and not follow_knee(work))
+        return is_slow or work.descent.length < 1
+    return (is_slow and work.descent.is_plain) or (work.scales.knee < math.inf and not follow_knee(work))
+
+
+@kernel
+def _start(work: Work) -> None:
+    state = work.descent
+    state.length = 1.0
+    state.last_error = math.inf
+    state.is_plain = False
+    # The first step stays on the support. Before it, most variables only seem to want in.
+    state.may_look = False
+    state.looked_at = math.inf
+    state.n_stalls = 0
+    work.secants.count = 0
+
+
+@kernel
+def _is_settled(work: Work, slack: float) -> bool:
+    """Whether the conditions hold on the support."""
+    status = work.status
+    last_error = work.descent.last_error if work.descent.is_plain else math.inf
+    return status.error <= slack or is_polished(
+        status.error, last_error, status.tol, ROUNDING / status.dual_size
+    )
+
+
+@kernel
+def _is_time_to_look(work: Work) -> bool:
+    """Between changes of the support, one look on the way down saves polishing a point that must change."""
+    state = work.descent
+    is_due = not state.is_plain or state.looked_at == math.inf or work.status.error < _NEAR < state.looked_at
+    return state.may_look and is_due
+
+
+@kernel
+def _count_entering(work: Work, n_violators: int) -> int:
+    # Nothing can move before the support has a variable for each constraint that it touches.
+    for_constraints = len(work.factor.change) - work.factor.schur.rank
+    wanted = _LEAST_ENTERING + work.support.size // 2 + for_constraints
+    return min(n_violators, max(1, wanted >> work.descent.n_stalls))
+
+
+@kernel
+def _has_any_stayed(work: Work, first: int, stop: int) -> bool:
+    """Of the variables at these places of the last step."""
+    has_stayed = False
+    for place in range(first, stop):
+        has_stayed |= abs(work.point.x[work.step.variables[place]]) > _ZERO
+    return has_stayed
+
+
+@kernel
+def _step(work: Work, n_violators: int, n_entering: int) -> bool:
+    """False if neither this step nor the last could move."""
+    state = work.descent
+    support = work.support
+    status = work.status
+    if _needs_new_factor(work):
+        freeze(work)
+        refactorise(work)
+    elif state.is_plain and n_entering == 0 and work.scales.knee == math.inf:
+        secants.remember(work)
+    old_size = support.size
+    if n_entering:
+        _admit(work, n_violators, n_entering)
+    new_size = support.size
+
+    is_cautious = state.length < 0.5 or is_nearly_linear(work)
+    minimise_model(work, is_cautious)
+    length = search_line(work, is_cautious)
+    if length < 1:
+        _readmit(work)
+    if length == state.length == 0:
+        return False
+    status.n_steps += 1
+    work.hessian.age += 1
+
+    state.length = length
+    state.last_error = max(status.error, status.violation) if n_entering else status.error
+    state.is_plain = old_size == new_size == support.size
+    state.may_look = length == 1 and support.size == new_size if is_cautious else length > 0.5
+    if n_entering:
+        # If all that entered have left again, fewer enter next time.
+        state.n_stalls = 0 if _has_any_stayed(work, old_size, new_size) else state.n_stalls + 1
+    return True
 
 
 @kernel
@@ -87,58 +172,24 @@ def descend(work: Work, slack: float) -> bool:
 
     False if that fails, or if the rest is left to the proximal solver.
     """
-    status, support, factor = work.status, work.support, work.factor
-    # The first step stays on the support. Before it, most variables only seem to want in.
-    may_look, looked_at = False, math.inf
-    last_error, length, n_stalls, is_plain, work.secants.count = math.inf, 1.0, 0, False, 0
+    status = work.status
+    _start(work)
     while not status.stop[0]:
         measure_support(work)
-        error, n_violators, rounding = status.error, 0, ROUNDING / status.dual_size
-        is_settled = error <= slack or is_polished(
-            error, last_error if is_plain else math.inf, status.tol, rounding
-        )
-        # Between changes of the support, one look on the way down saves polishing a point that must change.
-        is_due = not is_plain or looked_at == math.inf or error < _NEAR < looked_at
-        if is_settled or (may_look and is_due):
-            n_violators, looked_at = _list_violators(work), error
+        is_settled = _is_settled(work, slack)
+        n_violators = 0
+        if is_settled or _is_time_to_look(work):
+            n_violators = _list_violators(work)
+            work.descent.looked_at = status.error
         if is_settled and (n_violators == 0 or status.violation <= slack):
             return True
-        if status.n_steps >= status.max_steps or error == math.inf:
+        if status.n_steps >= status.max_steps or status.error == math.inf:
             return False
-
-        # Nothing can move before the support has a variable for each constraint that it touches.
-        wanted = _LEAST_ENTERING + support.size // 2 + len(factor.change) - factor.schur.rank
-        count = min(n_violators, max(1, wanted >> n_stalls))
-        if support.size + count > factor.hand_over or n_stalls > _MOST_STALLS:
-            status.is_proximal, factor.is_used = True, False
+        n_entering = _count_entering(work, n_violators)
+        if work.support.size + n_entering > work.factor.hand_over or work.descent.n_stalls > _MOST_STALLS:
+            status.is_proximal = True
+            work.factor.is_used = False
             return False
-        if _needs_new_factor(work, error / last_error, length, is_plain):
-            freeze(work)
-            refactorise(work)
-        elif is_plain and count == 0 and work.scales.knee == math.inf:
-            secants.remember(work)
-        old_size = support.size
-        if count:
-            _admit(work, n_violators, count)
-        new_size = support.size
-
-        is_cautious = length < 0.5 or is_nearly_linear(work)
-        minimise_model(work, is_cautious)
-        last_length, length = length, search_line(work, is_cautious)
-        if length < 1:
-            _readmit(work)
-        if length == last_length == 0:
+        if not _step(work, n_violators, n_entering):
             return False
-        status.n_steps += 1
-        work.hessian.age += 1
-
-        # If all that entered have left again, fewer enter next time.
-        has_stayed = False
-        for place in range(old_size, new_size):
-            has_stayed |= abs(work.point.x[work.step.variables[place]]) > _ZERO
-        if count:
-            n_stalls = 0 if has_stayed else n_stalls + 1
-        is_plain = old_size == new_size == support.size
-        last_error = max(error, status.violation) if count else error
-        may_look = length == 1 and support.size == new_size if is_cautious else length > 0.5
     return False

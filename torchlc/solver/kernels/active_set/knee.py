@@ -2,12 +2,12 @@
 
 import math
 
-from ..design import slot_of
 from ..linalg import cholesky
 from ..linalg.vectors import clear
 from ..losses.regression import curvature_of
+from ..memory.workspace import Work
 from ..runtime.compiler import kernel
-from ..workspace import Work
+from ..table.design import slot_of
 
 
 @kernel

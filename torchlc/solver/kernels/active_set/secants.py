@@ -5,8 +5,8 @@ the same, the last moves and their changes of the gradient make up for most of t
 """
 
 from ..linalg.vectors import add_scaled, dot
+from ..memory.workspace import MEMORY, Work
 from ..runtime.compiler import kernel
-from ..workspace import MEMORY, Work
 
 
 @kernel

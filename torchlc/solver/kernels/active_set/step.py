@@ -1,10 +1,10 @@
 """The least point of the quadratic model, among those with the signs of the support."""
 
 from ..linalg.vectors import add_scaled, multiply
-from ..line_search import begin_step
+from ..memory.workspace import Work
+from ..newton.line_search import begin_step
+from ..newton.system import leave, solve_by_factor
 from ..runtime.compiler import kernel
-from ..system import leave, solve_by_factor
-from ..workspace import Work
 from . import secants
 
 # A coefficient that passes 0 by no more than this, or this share of its move, has only been rounded.

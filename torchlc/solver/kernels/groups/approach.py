@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ..block import correlate_block, dot_by_group, predict_block, set_block
-from ..conditions import add_offset, least_excess
 from ..linalg.vectors import clear, combine, copy, copy_rows, dot, largest
 from ..losses.dispatch import evaluate, freeze_curvature
+from ..memory.workspace import Work
+from ..newton.block import correlate_block, dot_by_group, predict_block, set_block
+from ..newton.conditions import add_offset, least_excess
 from ..runtime.compiler import kernel
-from ..workspace import Work
 from .prox import find_prox
 
 # Each step first tries a curvature that is lower by this factor.

@@ -3,7 +3,9 @@ variables."""
 
 import math
 
-from ..conditions import (
+from ..linalg.vectors import add_scaled, clear, copy
+from ..memory.workspace import Work
+from ..newton.conditions import (
     ROUNDING,
     is_polished,
     measure_radii,
@@ -11,13 +13,11 @@ from ..conditions import (
     measure_support,
     renew_screen,
 )
-from ..conjugate import MOST_STEPS, add_to_model, solve_precisely
-from ..design import add_constraints, constrain
-from ..linalg.vectors import add_scaled, clear, copy
-from ..line_search import begin_step, search_line
+from ..newton.conjugate import MOST_STEPS, add_to_model, solve_precisely
+from ..newton.line_search import begin_step, search_line
+from ..newton.system import freeze, leave, refactorise
 from ..runtime.compiler import kernel
-from ..system import freeze, leave, refactorise
-from ..workspace import Work
+from ..table.design import add_constraints, constrain
 from .approach import approach
 
 # The Hessian gains this share of the residual, so that a step along a flat direction stays within reach.

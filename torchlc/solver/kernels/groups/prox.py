@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from ..block import add_pull, dot_by_group, factorise_schur, measure_gap
 from ..linalg import semidefinite
 from ..linalg.vectors import combine, copy, dot, largest
+from ..memory.workspace import Work
+from ..newton.block import add_pull, dot_by_group, factorise_schur, measure_gap
 from ..runtime.compiler import kernel
-from ..workspace import Work
 
 _MOST_STEPS = 50
 _MOST_HALVINGS = 20

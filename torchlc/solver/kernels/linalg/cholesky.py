@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..records import Array
+from ..memory.records import Array
 from ..runtime.compiler import kernel
 from .vectors import add_four, dot, four_dots
 

@@ -5,9 +5,9 @@ Without that order, rounding would hide which rows depend on the others. Their u
 
 import math
 
-from ..records import Array
+from ..memory.records import Array
+from ..memory.workspace import Semidefinite
 from ..runtime.compiler import kernel
-from ..workspace import Semidefinite
 from .vectors import add_scaled, clear, dot
 
 

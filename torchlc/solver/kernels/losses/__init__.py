@@ -1,1 +1,1 @@
-"""A file for each loss, with the five functions that `dispatch` describes."""
+"""A file for each of `records.LOSSES`, with the functions that `dispatch` describes."""

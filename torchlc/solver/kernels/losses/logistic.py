@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..linalg.vectors import exponentiate
-from ..records import Array
+from ..memory.records import Array
+from ..memory.workspace import Work
 from ..runtime.compiler import kernel
-from ..workspace import Work
 
 
 @kernel

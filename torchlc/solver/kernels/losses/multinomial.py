@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from ..linalg.vectors import add_scaled, clear, copy, copy_rows, dot, exponentiate
-from ..records import Array
+from ..memory.records import Array
+from ..memory.workspace import Work
 from ..runtime.compiler import kernel
-from ..workspace import Work
 
 
 @kernel

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ..design import own
 from ..linalg.vectors import clear, dot, select
-from ..records import Array
+from ..memory.records import Array
+from ..memory.workspace import Work
 from ..runtime.compiler import kernel
-from ..workspace import Work
+from ..table.design import own
 
 
 @kernel

@@ -8,7 +8,6 @@ import gc
 import hashlib
 import os
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -44,10 +43,11 @@ def may_hold_code() -> bool:
     return any(os.path.isdir(folder) for folder in folders())
 
 
-def _file_name() -> str:
+def _file_name(function: Callable[..., Any]) -> str:
     from . import compiler
 
-    return hashlib.sha256(repr(compiler.identity()).encode()).hexdigest()[:12] + ".code"
+    stamp = hashlib.sha256(repr(compiler.identity()).encode()).hexdigest()[:12]
+    return f"{function.__name__}-{stamp}.code"
 
 
 def load(function: Callable[..., Any]) -> Callable[..., Any] | None:
@@ -56,7 +56,7 @@ def load(function: Callable[..., Any]) -> Callable[..., Any] | None:
 
     for folder in folders():
         with suppress(OSError):
-            content = (folder / _file_name()).read_bytes()
+            content = (folder / _file_name(function)).read_bytes()
             digest, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
             if hashlib.sha256(code).digest() == digest:
                 return compiler.from_bytes(function, code)
@@ -78,14 +78,17 @@ def compile_and_save(
         # A reader sees the whole file or none, however many processes write it.
         with suppress(OSError):
             draft.write_bytes(hashlib.sha256(code).digest() + code)
-            draft.replace(folder / _file_name())
+            draft.replace(folder / _file_name(function))
     return dispatcher
 
 
 def _is_writable(folder: Path) -> bool:
+    # Not by `tempfile`, which on Windows can try for hours where writing is denied (CPython issue 66305).
+    probe = folder / f"probe-{os.urandom(8).hex()}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        probe.touch()
+        probe.unlink()
     except OSError:
         return False
     return True

@@ -1,8 +1,9 @@
 """How the loops are handed to numba. This is the one module that uses its private parts.
 
-They serve three ends, and each has a test that fails if it stops applying.
+They serve four ends, and each has a test that fails if it stops applying.
 
 - `by_reference`: a record of arrays is passed as a pointer, and its numbers can be assigned to.
+- `write_record` and `unpacker`: a record is converted from Python once, and then read as bytes.
 - `_LinkOnly`: only the entry point becomes machine code. numba would optimise each function again with
   every caller, and the inner loops are ten calls deep.
 - `to_bytes` and `from_bytes`: compiled code for our own cache.
@@ -15,6 +16,7 @@ from typing import Any, TypeVar
 
 import llvmlite
 import numba
+import numpy as np
 from numba import types
 from numba.core import cgutils, codegen, compiler, compiler_lock, registry, serialize
 from numba.core.typing.templates import AttributeTemplate
@@ -40,6 +42,7 @@ _OPTIONS = {
     "no_rewrites": True,
     "no_cfunc_wrapper": True,
 }
+_RECORD_BYTES = 2**15
 
 
 class _Unfinished(codegen.JITCodeLibrary):
@@ -136,6 +139,55 @@ def _pointer_to(typing_context: Any, record: Any) -> Any:
 
 # Inlined, so that the record lives in the caller's frame.
 overload(by_reference, inline="always")(lambda record: lambda record: _pointer_to(record))
+
+
+def record_memory() -> Any:
+    """Room for any record. It holds the addresses of its arrays, and does not keep them alive."""
+    return [None] if is_disabled() else np.empty(_RECORD_BYTES // 8, np.int64)
+
+
+def write_record(record: Any, memory: Any) -> None:
+    memory[0] = record
+
+
+def _record_in(context: Any, builder: Any, kind: Any, memory_kind: Any, memory: Any) -> Any:
+    layout = context.get_value_type(kind)
+    assert context.get_abi_sizeof(layout) <= _RECORD_BYTES
+    return builder.bitcast(
+        context.make_array(memory_kind)(context, builder, memory).data, layout.as_pointer()
+    )
+
+
+@intrinsic
+def _write(typing_context: Any, record: Any, memory: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[0], _record_in(context, builder, record, memory, arguments[1]))
+        return context.get_dummy_value()
+
+    return types.void(record, memory), generate
+
+
+overload(write_record, inline="always")(lambda record, memory: lambda record, memory: _write(record, memory))
+
+
+def unpacker(example: Any) -> Callable[[Any, Any], Any]:
+    """A function that copies a record like `example` out of its memory, with another first field."""
+
+    def unpack(memory: Any, first: Any) -> Any:
+        return type(example)(first, *memory[0][1:])
+
+    @intrinsic
+    def read(typing_context: Any, memory: Any, first: Any) -> Any:
+        kind = numba.typeof(example)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            record = builder.load(_record_in(context, builder, kind, memory, arguments[0]))
+            return builder.insert_value(record, arguments[1], 0)
+
+        return kind(memory, kind.types[0]), generate
+
+    overload(unpack, inline="always")(lambda memory, first: lambda memory, first: read(memory, first))
+    return unpack
 
 
 def is_disabled() -> bool:

@@ -1,0 +1,1 @@
+"""What a `Fit` holds, predicts and prints."""

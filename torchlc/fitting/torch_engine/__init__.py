@@ -1,0 +1,1 @@
+"""The torch engine: a `Problem` in standard units, solved by torch operations and read back."""

@@ -1,0 +1,1 @@
+"""From Python into the kernels: loading them, and sharing a batch among threads."""

@@ -1,0 +1,1 @@
+"""The scales of least squares and Huber."""

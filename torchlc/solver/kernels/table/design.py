@@ -1,0 +1,223 @@
+"""A member's columns in standard units, and products with them.
+
+Parts are centred and share one unit; each covariate has its own. A wide table is never copied: the few
+columns that the solver asks for are, and the others are only multiplied.
+"""
+
+import math
+
+import numpy as np
+
+from ..linalg.vectors import add_four, add_scaled, clear, dot, four_dots
+from ..memory.records import Array
+from ..memory.workspace import Work
+from ..runtime.compiler import kernel
+
+# A column whose variance is this small beside its mean square is constant, and the rest is rounding.
+_CONSTANT = 1e-26
+
+
+@kernel
+def own(work: Work, count: int) -> int:
+    """The present member's index in an array of this length, which is 1 where members share it."""
+    return work.design.member if count > 1 else 0
+
+
+@kernel
+def measure_columns(work: Work) -> None:
+    """Set each column's mean and unit. A covariate that can do nothing gets the unit 0."""
+    data, design = work.data, work.design
+    X, Z = data.X[own(work, len(data.X))], data.covariates[own(work, len(data.covariates))]
+    weight, mean, p, anchor = design.weight, design.mean, X.shape[1], 0
+    while weight[anchor] == 0:
+        anchor += 1
+    # Sums are taken about a sample, so that a large mean costs no precision.
+    clear(mean)
+    first, pull, squares = X[anchor], 1.0 if data.is_centred else 0.0, 0.0
+    for i in range(len(weight)):
+        row, share = X[i], weight[i]
+        if share > 0:
+            for j in range(np.uint64(p)):
+                deviation = row[j] - pull * first[j]
+                mean[j] += pull * share * deviation
+                squares += share * deviation * deviation
+    variance = (squares - dot(mean, mean, 0, p)) / p
+    add_scaled(mean, pull, first, 0, p)
+    unit = math.sqrt(variance) if variance > _CONSTANT * dot(mean, mean, 0, p) / p else 1.0
+    for j in range(p):
+        design.unit[j] = unit
+
+    for j in range(Z.shape[1]):
+        centre, variance = 0.0, 0.0
+        for i in range(len(weight)):
+            centre += pull * weight[i] * (Z[i, j] - Z[anchor, j])
+        centre += pull * Z[anchor, j]
+        for i in range(len(weight)):
+            variance += weight[i] * (Z[i, j] - centre) ** 2
+        mean[p + j] = centre
+        design.unit[p + j] = math.sqrt(variance) if variance > _CONSTANT * centre * centre else 0.0
+    design.unit[-1] = 1.0 if data.has_intercept else 0.0
+    for j in range(len(design.slot)):
+        design.slot[j] = -1
+    design.n_loaded = 0
+
+
+@kernel
+def _load_column(work: Work, j: int) -> None:
+    data, design, p = work.data, work.design, work.data.X.shape[2]
+    design.slot[j], out = design.n_loaded, design.columns[design.n_loaded, : len(design.weight)]
+    if j == len(design.unit) - 1:
+        for i in range(len(out)):
+            out[i] = 1.0
+    else:
+        tables = data.X if j < p else data.covariates
+        table, place = tables[own(work, len(tables))], np.uint64(j if j < p else j - p)
+        mean, factor = design.mean[j], 1 / design.unit[j]
+        for i in range(np.uint64(len(out))):
+            out[i] = (table[i, place] - mean) * factor
+    weight, energy = design.weight, 0.0
+    for i in range(np.uint64(len(out))):
+        energy += weight[i] * out[i] * out[i]
+    design.energy[design.n_loaded] = energy
+    design.n_loaded += 1
+
+
+@kernel
+def slot_of(work: Work, variable: int) -> int:
+    """The row of `design.columns` that holds its column."""
+    design = work.design
+    j = design.column_of[variable]
+    if design.slot[j] < 0:
+        _load_column(work, j)
+    return design.slot[j]
+
+
+@kernel
+def energy_of(work: Work, variable: int) -> float:
+    """The weighted mean square of its column."""
+    return work.design.energy[slot_of(work, variable)]
+
+
+@kernel
+def _are_of_one_class(work: Work, variables: Array, place: int) -> bool:
+    """For the four from this place on."""
+    class_of = work.design.class_of
+    k = class_of[variables[place]]
+    return (
+        k
+        == class_of[variables[place + 1]]
+        == class_of[variables[place + 2]]
+        == class_of[variables[place + 3]]
+    )
+
+
+@kernel
+def _four_slots(work: Work, variables: Array, place: int) -> tuple[int, ...]:
+    a, b = slot_of(work, variables[place]), slot_of(work, variables[place + 1])
+    return a, b, slot_of(work, variables[place + 2]), slot_of(work, variables[place + 3])
+
+
+@kernel
+def predict(work: Work, variables: Array, count: int, values: Array, out: Array) -> None:
+    """`out` (K, n) becomes the sum of these variables' columns times their `values`."""
+    for k in range(len(out)):
+        clear(out[k])
+    place, n, columns = 0, out.shape[1], work.design.columns
+    while place < count:
+        row = out[work.design.class_of[variables[place]]]
+        if place + 4 <= count and _are_of_one_class(work, variables, place):
+            a, b, c, d = _four_slots(work, variables, place)
+            factors = (values[place], values[place + 1], values[place + 2], values[place + 3])
+            add_four(row, factors, (columns[a], columns[b], columns[c], columns[d]), 0, n)
+            place += 4
+        else:
+            add_scaled(row, values[place], columns[slot_of(work, variables[place])], 0, n)
+            place += 1
+
+
+@kernel
+def correlate(work: Work, variables: Array, count: int, rows: Array, out: Array) -> None:
+    """The products of these variables' columns with their classes' `rows` (K, n), into `out` by place."""
+    place, n, columns = 0, rows.shape[1], work.design.columns
+    while place < count:
+        row = rows[work.design.class_of[variables[place]]]
+        if place + 4 <= count and _are_of_one_class(work, variables, place):
+            a, b, c, d = _four_slots(work, variables, place)
+            found = four_dots(columns[a], columns[b], columns[c], columns[d], row, 0, n)
+            out[place], out[place + 1], out[place + 2], out[place + 3] = found
+            place += 4
+        else:
+            out[place] = dot(columns[slot_of(work, variables[place])], row, 0, n)
+            place += 1
+
+
+@kernel
+def correlate_parts(work: Work, rows: Array, out: Array) -> None:
+    """`correlate` for all parts and classes, by variable, in one pass over the table as it lies in memory."""
+    design, X = work.design, work.data.X[own(work, len(work.data.X))]
+    (n, p), d = X.shape, len(design.unit)
+    for k in range(len(rows)):
+        clear(out[k * d : k * d + p])
+    # Samples of weight 0, which are half of a subsample, are not read. The others wait until they are four.
+    a, b, c, n_waiting = 0, 0, 0, 0
+    for i in range(n):
+        if design.weight[i] == 0:
+            continue
+        if n_waiting == 3:
+            for k in range(len(rows)):
+                factors = (rows[k, a], rows[k, b], rows[k, c], rows[k, i])
+                add_four(out[k * d :], factors, (X[a], X[b], X[c], X[i]), 0, p)
+        a, b, c, n_waiting = b, c, i, (n_waiting + 1) % 4
+    for _ in range(n_waiting):
+        for k in range(len(rows)):
+            add_scaled(out[k * d :], rows[k, c], X[c], 0, p)
+        b, c = a, b
+    for k in range(len(rows)):
+        total, products, mean, factor = 0.0, out[k * d :], design.mean, 1 / design.unit[0]
+        for i in range(n):
+            total += rows[k, i]
+        for j in range(np.uint64(p)):
+            products[j] = (products[j] - total * mean[j]) * factor
+
+
+@kernel
+def gram_times(work: Work, variables: Array, count: int, values: Array, out: Array) -> None:
+    """`out` (d,) becomes `correlate` of all columns with the weighted `predict`, by the member's Gram
+    matrix."""
+    gram, unit, place, d = work.data.grams[work.design.gram], work.design.unit, 0, len(work.design.unit)
+    clear(out)
+    while place + 4 <= count:
+        a, b, c, e = variables[place], variables[place + 1], variables[place + 2], variables[place + 3]
+        factors = (
+            values[place] / unit[a],
+            values[place + 1] / unit[b],
+            values[place + 2] / unit[c],
+            values[place + 3] / unit[e],
+        )
+        add_four(out, factors, (gram[a], gram[b], gram[c], gram[e]), 0, d)
+        place += 4
+    for last in range(place, count):
+        add_scaled(out, values[last] / unit[variables[last]], gram[variables[last]], 0, d)
+    for j in range(np.uint64(d)):
+        out[j] = out[j] / unit[j] if unit[j] > 0 else 0.0
+
+
+@kernel
+def constrain(work: Work, variable: int, multiplier: Array) -> float:
+    """The variable's entry in ``C multiplier``."""
+    design, total = work.design, 0.0
+    j, count = design.column_of[variable], len(design.constraint)
+    first = design.class_of[variable] * count
+    for c in range(count):
+        total += design.constraint[c, j] * multiplier[first + c]
+    return total
+
+
+@kernel
+def add_constraints(work: Work, variable: int, value: float, out: Array) -> None:
+    """`out` gains ``C'`` times this value of one variable."""
+    design = work.design
+    j, count = design.column_of[variable], len(design.constraint)
+    first = design.class_of[variable] * count
+    for c in range(count):
+        out[first + c] += design.constraint[c, j] * value
