@@ -60,6 +60,8 @@ def has_loaded_compiler() -> bool:
 
 def values_of(tensor: Tensor) -> Any:
     """`tolist`, also under a transform of `torch.func`, where PyTorch 2.7 refuses it."""
+    if not is_under_transform():
+        return tensor.tolist()
     with torch._C._DisableFuncTorch():
         return torch.func.debug_unwrap(tensor).tolist()
 

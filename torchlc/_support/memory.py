@@ -70,10 +70,14 @@ def _capacity(device: torch.device) -> float:
     return min(limits)
 
 
+def always_fits(n_floats: int) -> bool:
+    return 8 * n_floats <= _ALWAYS_FITS
+
+
 def require_memory(n_floats: int, device: torch.device, what: str, remedy: str) -> None:
     """Raise MemoryError, before allocating, if `n_floats` doubles cannot fit on the device."""
     needed = 8 * n_floats
-    if needed > _ALWAYS_FITS and needed > (capacity := _capacity(device)):
+    if not always_fits(n_floats) and needed > (capacity := _capacity(device)):
         raise MemoryError(
             f"{what} needs about {needed / 1e9:,.1f} GB, and {capacity / 1e9:,.1f} GB is all there is. "
             + remedy

@@ -10,7 +10,8 @@ _WITH_AUTOCAST = ("cpu", "cuda", "mps", "xpu")
 
 def is_under_autocast(device: torch.device) -> bool:
     # Not `torch.amp.is_autocast_available`, which the compiler cannot trace before PyTorch 2.12.
-    return device.type in _WITH_AUTOCAST and torch.is_autocast_enabled(device.type)
+    kind = device.type
+    return kind in _WITH_AUTOCAST and torch.is_autocast_enabled(kind)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -1,6 +1,5 @@
 """What the metadata shows of a study's design: subjects that repeat, batches, and cages."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from ..exceptions import DataWarning, UntestableError, warn
 from ..inference.contrasts import orthonormal, sum_by
 from ..io.coding import is_numeric
+from ..io.text.sheet import SUBJECT_LABEL
 from ..resampling.study import Study
 from .inputs import Inputs
 
@@ -24,7 +24,6 @@ _AXES, _MOST_SAMPLES, _MOST_PARTS = 20, 1500, 500
 _ALIKE, _VERY_ALIKE, _SMALL_GROUP = 0.1, 0.35, 6
 _COPY, _USUAL, _MORE_THAN_A_COPY = 0.9, 0.6, 0.05
 # Such a name says that repeats are subjects, even where their samples happen to be unlike.
-_SUBJECT = re.compile(r"(host_?)?(subject|patient|participant|individual|donor)[ _.]?(id|no|number)?", re.I)
 
 
 def why_no_model(inputs: Inputs) -> str:
@@ -162,7 +161,7 @@ def warn_of_unused(metadata: Any, inputs: Inputs, study: Study) -> None:
             is_fixed = _is_fixed_within(response[known], codes) and with_y.z > _CLEAR
             is_small = len(codes) <= _SMALL_GROUP * n_levels
             is_alike = with_parts.z > _CLEAR and with_parts.share > (_ALIKE if is_small else _VERY_ALIKE)
-            is_subject = n_levels >= LEAST_GROUPS and (is_alike or _SUBJECT.fullmatch(str(name)))
+            is_subject = n_levels >= LEAST_GROUPS and (is_alike or SUBJECT_LABEL.fullmatch(str(name)))
             if not has_groups and (is_fixed or is_subject):
                 repeats.append((with_parts.share + is_fixed, n_levels, str(name)))
                 continue

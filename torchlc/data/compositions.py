@@ -106,6 +106,9 @@ def unlogged_kind(X: Tensor) -> str | None:
     table = plain(X)
     if table.numel() == 0 or table.shape[-1] < 3:
         return None
+    # One row of log-ratios has a negative entry.
+    if not table[(0,) * (table.ndim - 1)].min().item() >= 0:
+        return None
     table = table[(0,) * (table.ndim - 2)][:256]
     if not table.min() >= 0:
         return None

@@ -34,8 +34,9 @@ class Tally:
 
     def add(self, converged: Tensor, residual: Tensor, solver: DouglasRachford) -> bool:
         """Whether any of these failed."""
-        self.n_fits += plain(converged).numel()
-        if plain(converged).all():
+        flags = plain(converged)
+        self.n_fits += flags.numel()
+        if flags.all() if flags.ndim else flags:
             return False
         self.n_failed += int((~plain(converged)).sum())
         self.n_failed_calls += 1

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.groups import Groups
+from ..prox.thresholds import prox_l1
 from ..resampling.study import Study
 from ..solver.form import Form, Point
 from ..solver.routes import minimise
@@ -60,10 +61,6 @@ def approximate_inverse(
     return rows / unit, gammas
 
 
-def _shrink(values: Tensor, levels: Tensor) -> Tensor:
-    return values - values.clamp(-levels, levels)
-
-
 def _direction_of_descent(basis: Tensor, targets: Tensor, levels: Tensor) -> Tensor:
     """The d with ``Z d = 0`` that minimises ``‖d‖²/2 - c'd + gamma ‖d‖₁``. It is 0 for a bounded row.
 
@@ -74,7 +71,7 @@ def _direction_of_descent(basis: Tensor, targets: Tensor, levels: Tensor) -> Ten
     point = ahead = targets - targets @ basis.T @ basis
     age = torch.zeros_like(levels)
     for step in range(_MOST_STEPS):
-        d = _shrink(ahead, levels)
+        d = prox_l1(ahead, levels)
         slope = d @ basis.T @ basis
         if step % 25 == 0:
             result[members] = d
@@ -103,7 +100,7 @@ def _rough_rows(root_of_S: Tensor, targets: Tensor, levels: Tensor) -> Tensor:
     damped = basis * (1 / (1 + _STEP * values.square()) - 1)
     state, tilt, reach = torch.zeros_like(targets), _STEP * targets / sizes, _STEP * levels / sizes
     for _ in range(_ROUGH_STEPS):
-        sparse = _shrink(state + tilt, reach)
+        sparse = prox_l1(state + tilt, reach)
         mirrored = 2 * sparse - state
         state = state + 1.8 * (mirrored.addmm(mirrored @ damped, basis.T) - sparse)
     return sparse / sizes

@@ -1,6 +1,6 @@
-"""The warning that a response follows the samples' sequencing depth."""
+"""Whether a response follows the samples' sequencing depth."""
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -19,6 +19,33 @@ _LEAST_SPREAD = 0.1
 _AXES = 3
 
 
+def link_with_depth(
+    depth: Tensor, y: Tensor, free: Tensor, n_units: int, axes: Callable[[], Tensor]
+) -> float | None:
+    """The rank correlation of y (n,) with the log depth (n,), beyond the `free` columns (n, f), if it counts.
+
+    `axes` gives `community_axes`, which few calls come to need.
+    """
+    pair = torch.stack([depth, y], 1)
+    left = _residuals(pair, free)
+    # Where the covariates explain most of the depth, it is among them already.
+    if left[:, 0].std() < max(_LEAST_SPREAD, 0.5 * float(depth.std())) or not y.std() > 0:
+        return None
+    bound = max(_LEAST_CORRELATION, _LEAST_Z / n_units**0.5)
+    correlation = _rank_correlation(left)
+    if not abs(correlation) > bound:
+        return None
+    # In a filtered table the total also follows the community, as in the paper's soils. That is no artefact.
+    beside_community = _rank_correlation(_residuals(pair, torch.cat([free, axes()], 1)))
+    return correlation if abs(beside_community) > bound else None
+
+
+def community_axes(shares: Tensor) -> Tensor:
+    """(n, 3), the principal axes of the roots of the proportions (n, p)."""
+    roots = shares.sqrt()
+    return torch.linalg.svd(roots - roots.mean(0), full_matrices=False).U[:, :_AXES]
+
+
 def warn_if_depth_confounds(study: Study, units: np.ndarray) -> None:
     if is_quiet():
         return
@@ -28,23 +55,17 @@ def warn_if_depth_confounds(study: Study, units: np.ndarray) -> None:
     if 2 * len(rows) < study.n or n_units < 10:
         return
     free = torch.ones_like(depth)[:, None]
-    free = (free if study.covariates is None else torch.cat([free, study.covariates], 1))[rows]
+    if study.covariates is not None:
+        free = torch.cat([free, study.covariates], 1)
     trends = _trends(study)[rows]
-    strongest = (
-        torch.corrcoef(torch.cat([depth[rows, None], trends], 1).T)[0, 1:].nan_to_num(0.0).abs().argmax()
-    )
-    pair = torch.stack([depth[rows], trends[:, strongest]], 1)
-    left, bound = _residuals(pair, free), max(_LEAST_CORRELATION, _LEAST_Z / math.sqrt(n_units))
-    # Where the covariates explain most of the depth, it is among them already.
-    if left[:, 0].std() < max(_LEAST_SPREAD, 0.5 * float(pair[:, 0].std())) or not pair[:, 1].std() > 0:
-        return
-    if not abs(correlation := _rank_correlation(left)) > bound:
-        return
-    # In a filtered table the total also follows the community, as in the paper's soils. That is no artefact.
-    logs = study.X[rows] - study.X[rows].amin(-1, keepdim=True)
-    shares = (logs.softmax(-1) * (logs > 0)).sqrt()
-    axes = torch.linalg.svd(shares - shares.mean(0), full_matrices=False).U[:, :_AXES]
-    if abs(_rank_correlation(_residuals(pair, torch.cat([free, axes], 1)))) > bound:
+    correlations = torch.corrcoef(torch.cat([depth[rows, None], trends], 1).T)[0, 1:]
+    strongest = trends[:, correlations.nan_to_num(0.0).abs().argmax()]
+
+    def axes() -> Tensor:
+        logs = study.X[rows] - study.X[rows].amin(-1, keepdim=True)
+        return community_axes(logs.softmax(-1) * (logs > 0))
+
+    if correlation := link_with_depth(depth[rows], strongest, free[rows], n_units, axes):
         warn(
             f"y follows the samples' sequencing depth (rank correlation {correlation:+.2f}). Depth decides "
             "which counts are 0, so taxa can be selected for that alone. Pass "

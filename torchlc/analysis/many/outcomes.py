@@ -14,6 +14,7 @@ from ..._support.optional import require
 from ...exceptions import DataWarning, held_back, warn
 from ...io.coding import is_numeric
 from ...io.columns import interpret, without_codes
+from ...io.text.sheet import SUBJECT_LABEL
 
 # An outcome needs values in so many subjects, and so many of them must differ from its commonest value.
 LEAST_SUBJECTS, _LEAST_UNLIKE = 10, 5
@@ -31,7 +32,6 @@ _UNDETECTED = re.compile(
     r"|below (the )?(detection|limit).*",
     re.IGNORECASE,
 )
-_SUBJECT = r"(?i)^(host_?)?(subject|patient|participant|individual|donor|mouse|animal)[ _.]?(id|no|number)?$"
 
 
 def read_outcomes(Y: Any, index: Any, numeric: Sequence[str]) -> tuple[Any, Any]:
@@ -59,7 +59,7 @@ def read_outcomes(Y: Any, index: Any, numeric: Sequence[str]) -> tuple[Any, Any]
     Y = pandas.DataFrame({name: own for name, own in columns.items() if own is not None}, ids)
     if infinite := list(Y.columns[np.isinf(Y).any()]):
         raise ValueError(f"Y has infinite values in {listing(infinite)}. Pass amounts in place of logs of 0.")
-    ids_of_subjects = Y.filter(regex=_SUBJECT)
+    ids_of_subjects = Y[[name for name in Y if SUBJECT_LABEL.fullmatch(str(name))]]
     return _without_codes(Y, numeric), pandas.concat([others, ids_of_subjects], axis=1)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,15 @@ import torch
 
 from ...data.preparation import Preparation
 from ...inference.contrasts import sum_by
+from ...resampling.confounding import community_axes, link_with_depth
 from ..held_out import HeldOut
-from .outcomes import beyond, normal_scores, ranks, with_bends
+from .outcomes import LEAST_SUBJECTS, beyond, normal_scores, ranks, with_bends
 from .ridge import SharedRidge
 
 # The third moment of a test's statistic is estimated from so many subjects' terms.
 _MOST_FOR_SKEWNESS = 256
 # A fold whose training samples have fewer values of an outcome cannot score it.
 _LEAST_TO_TRAIN = 5
-# As for one outcome: a link with depth must be this strong, and this many standard errors from 0. It must
-# remain beside so many axes of the shares, and the logs of the depths must have this spread.
-_LEAST_CORRELATION, _LEAST_Z, _AXES, _LEAST_SPREAD = 0.25, 3.5, 3, 0.1
 
 
 @dataclass(frozen=True)
@@ -120,16 +119,18 @@ def _moments(smoother: np.ndarray, e: np.ndarray, units: np.ndarray) -> tuple[fl
 
 def follows_depth(counts: np.ndarray, Y: np.ndarray, free: np.ndarray, units: np.ndarray) -> np.ndarray:
     """(K,), whether each outcome goes with the samples' totals, beyond the covariates and the community."""
-    totals, follows = counts.sum(1, keepdims=True), np.ones(Y.shape[1], bool)
-    depth = np.log(totals)
-    has_reads = (counts == counts.round()).all() and not counts.all()
-    if not (follows.size and has_reads) or beyond(free, depth).std() < max(_LEAST_SPREAD, depth.std() / 2):
-        return ~follows
-    is_known, roots = ~np.isnan(Y), np.sqrt(counts / totals)
-    axes = np.linalg.svd(roots - roots.mean(0), full_matrices=False)[0][:, :_AXES]
-    n_units = np.count_nonzero(sum_by(units, is_known.astype(float)), axis=0)
-    bound = np.maximum(_LEAST_CORRELATION, _LEAST_Z / np.sqrt(n_units))
-    for beside in (free, np.c_[free, axes]):
-        x, y = (np.nan_to_num(beyond(beside, ranks(values))) for values in (depth + 0 * Y, Y))
-        follows &= np.abs(_correlations(x, y, is_known, np.ones((1, len(Y))))[0]) > bound
+    follows = np.zeros(Y.shape[1], bool)
+    if counts.all() or not (counts == counts.round()).all():
+        return follows
+    totals = torch.tensor(counts.sum(1), dtype=torch.float64)
+    all_axes = cache(lambda: community_axes(torch.tensor(counts) / totals[:, None]))
+    for outcome, values in enumerate(Y.T):
+        rows = np.flatnonzero(~np.isnan(values))
+        n_units = len(np.unique(units[rows]))
+        if n_units >= LEAST_SUBJECTS:
+            # Ranks, since a few wild values would decide what the covariates explain.
+            y = torch.from_numpy(ranks(values[rows, None])[:, 0])
+            axes = partial(lambda rows: all_axes()[rows], rows)
+            link = link_with_depth(totals[rows].log(), y, torch.from_numpy(free[rows]), n_units, axes)
+            follows[outcome] = link is not None
     return follows

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from ..._support.batched import take
+from ...solver.kernels.calling import launch
 from ...solver.kernels.memory.records import FAILED, TIED, UNIQUE, Array, Data, Request, Results, Solution
 from ...solver.opaque import opaque
 from ..problem import ROUTES, Fields, Layout, Method, Problem, Start
-from .gradients import Saved, as_field, attach_gradients
+from .gradients import Saved, as_fields, attach_gradients
 from .inputs import Inputs, Model, read_inputs
 from .losses import as_array, kernel_loss
 from .penalties import levels_of
 from .row_space import RowSpace, is_worthwhile
-from .sharing import Twins, fit_with_grams
+from .sharing import Twins, with_grams
 
 _ON_KERNELS = np.array([ROUTES.index("kernels")], np.int64)
 
@@ -44,9 +45,11 @@ class Solved:
             request = request._replace(start=as_array(start.coef), start_scale=as_array(start.scale))
             if start.duals.shape[1] == self._n_duals(problem):
                 request = request._replace(start_duals=as_array(start.duals))
-        arguments = (self.data, request, method.solver.memory)
-        self.space = RowSpace(*arguments) if is_worthwhile(self.data, request) else None
-        self.results = fit_with_grams(*arguments) if self.space is None else self.space.results
+        memory = method.solver.memory
+        self.space = RowSpace(self.data, request, memory) if is_worthwhile(self.data, request) else None
+        if self.space is None:
+            self.data, request = with_grams(self.data, request)
+        self.results = launch.fit(self.data, request, memory) if self.space is None else self.space.results
         if problem.valid is not None:
             self.results.status[~problem.valid.numpy()] = FAILED
         self.is_complete = np.count_nonzero(self.results.status == UNIQUE) == len(lam)
@@ -96,8 +99,7 @@ class Solved:
             "n_iter": results.n_iter,
             "_restart": duals,
         }
-        for name, values in constants.items():
-            fields[name] = as_field(name, values, layout)
+        fields.update(as_fields(constants, layout))
         fields["route"] = torch.from_numpy(_ON_KERNELS.repeat(len(duals)))
         return fields
 

@@ -30,6 +30,8 @@ from .sharing import Twins
 _OUTPUTS = ("coef", "covariate_coef", "intercept", "scale", "objective", "lam", "mean_shift", "score")
 # A table with more entries than this is saved for the backward pass by the columns in use, if they are few.
 _WORTH_NARROWING = 200_000
+# The cotangent of an output that was not used.
+_NONE = np.zeros((1, 1, 1))
 
 
 @dataclass
@@ -62,13 +64,20 @@ class Saved:
             "mean_shift": self.mean_shift,
             "score": fitted.score.transpose(0, 2, 1) if has_classes else fitted.score[:, 0],
         }
-        return {name: as_field(name, values.copy(), self.layout) for name, values in arrays.items()}
+        return as_fields(arrays, self.layout)
 
 
-def as_field(name: str, values: Array, layout: Layout) -> Tensor:
-    """`Layout.arranged` for an array, which NumPy reshapes in a tenth of torch's time."""
-    tensor = torch.from_numpy(values.reshape(layout.shape_of(name, values.shape)))
-    return tensor.to(layout.dtype) if layout.dtype != torch.float64 and tensor.is_floating_point() else tensor
+@np.errstate(over="ignore")
+def as_fields(arrays: dict[str, Array], layout: Layout) -> Fields:
+    """`Layout.arranged` for copies of arrays, which NumPy makes in a fifth of torch's time."""
+    dtype = np.float32 if layout.dtype == torch.float32 else np.float64
+    fields = {}
+    for name, values in arrays.items():
+        is_float = values.dtype.kind == "f"
+        copy = values.astype(dtype if is_float else values.dtype, order="C")
+        tensor = torch.from_numpy(copy.reshape(layout.shape_of(name, copy.shape)))
+        fields[name] = tensor.to(layout.dtype) if is_float and layout.dtype.itemsize < 4 else tensor
+    return fields
 
 
 def attach_gradients(inputs: Inputs, saved: Saved) -> Fields:
@@ -212,7 +221,7 @@ def _of_fit(
         adjoint.on_coef[..., p:] -= adjoint.on_coef[..., p:].mean(1, keepdims=True)
     if "scale" in given:
         adjoint.on_scale[:] = given["scale"]
-    on_shift = np.zeros((1, 1, 1))
+    on_shift = _NONE
     if "mean_shift" in given:
         # An outlier's shift is its residual less the scale times its score.
         on_shift = (given["mean_shift"] * (saved.mean_shift != 0))[:, None]
@@ -221,7 +230,7 @@ def _of_fit(
         adjoint.on_coef[..., -1] += on_shift.sum(2)
         is_of_scale = data.scale_of[:, None] == np.arange(data.scale.shape[1])
         adjoint.on_scale[:] -= (on_shift * fitted.score)[:, 0] @ is_of_scale
-    on_objective = given.get("objective", np.zeros(1)).reshape(-1, 1, 1)
+    on_objective = given["objective"].reshape(-1, 1, 1) if "objective" in given else _NONE
     found = _pull_back(saved, inputs, data, fitted, adjoint, on_objective, on_shift, wanted)
     if found is not None and "lam" in given:
         found["lam"] = found["lam"] + given["lam"]
@@ -235,9 +244,9 @@ def _through_top(
     empty model, its adjoint is minus the ray, and what the empty model's own variables do about that."""
     empty, ray, on_lam = saved.results.empty, saved.results.ray, found["lam"]
     if wanted != {"lam"}:
-        adjoint, zero = Adjoint.blank(empty), np.zeros((1, 1, 1))
+        adjoint = Adjoint.blank(empty)
         np.multiply(ray, -(on_lam * inputs.lam.numpy(force=True))[:, None], out=adjoint.coef)
-        more = _pull_back(saved, inputs, data, empty, adjoint, zero, zero, wanted)
+        more = _pull_back(saved, inputs, data, empty, adjoint, _NONE, _NONE, wanted)
         if more is None:
             return None
         for name in wanted - {"lam"}:
@@ -256,46 +265,63 @@ def _pull_back(
     wanted: set[str],
 ) -> dict[str, Array] | None:
     """The gradients from one backward solve, or None if it failed its check."""
-    loss, p, is_top = kernel_loss(saved.model.kernel), data.X.shape[2], solution is saved.results.empty
+    p = data.X.shape[2]
+    is_top = solution is saved.results.empty
     shared = np.asarray if is_top else saved.twins.shared
-    adjoint = adjoint._replace(on_coef=shared(adjoint.on_coef))
+    if saved.twins:
+        adjoint = adjoint._replace(on_coef=shared(adjoint.on_coef))
     if saved.space is None:
         launch.pull_back(data, saved.results, adjoint, is_top, saved.method.solver.memory)
     else:
         saved.space.pull_back(adjoint, saved.method.solver.memory)
-    if not (adjoint.is_solved.all() and np.isfinite(adjoint.slope.sum())):
+    if np.count_nonzero(adjoint.is_solved) < len(adjoint.is_solved):
         return None
-    coef, slope = shared(solution.coef), solution.score * data.weight[:, None]
-    change, on_residual = shared(adjoint.coef) + on_objective * coef, adjoint.slope + on_shift
-    on_prediction = on_residual + on_objective * slope
+    coef = shared(solution.coef)
+    slope = solution.score * data.weight[:, None]
+    change = shared(adjoint.coef)
+    on_residual = on_prediction = adjoint.slope if on_shift is _NONE else adjoint.slope + on_shift
+    if on_objective is not _NONE:
+        change = change + on_objective * coef
+        on_prediction = on_residual + on_objective * slope
     back = Pullback(data, solution, adjoint, on_objective, adjoint.on_scale, on_shift, on_prediction)
-    found = loss.gradients(wanted, saved.model.loss, inputs.y, back)
+    found = kernel_loss(saved.model.kernel).gradients(wanted, saved.model.loss, inputs.y, back)
 
     for name, place in (("X", slice(p)), ("covariates", slice(p, -1))):
         if name in wanted:
-            rows, columns = (slope, on_residual), (change[..., place], coef[..., place])
-            found[name] = _outer_products(rows, columns, len(getattr(inputs, name)))
-    parts, change = coef[..., :p], change[..., :p]
+            columns = (change[..., place], coef[..., place])
+            found[name] = _outer_products((slope, on_residual), columns, len(getattr(inputs, name)))
+    parts = coef[..., :p]
+    change = change[..., :p]
     if "constraints" in wanted:
         multipliers = (solution.multiplier, adjoint.multiplier)
         found["constraints"] = _outer_products((change, parts), multipliers, len(data.constraints))
     found["lam"] = 0.0
-    if saved.model.is_ratio or wanted & {"lam", "l1", "ridge", "group_level"}:
-        pattern, codes, count = (
-            saved.results.ray[..., :p] if is_top else parts,
-            saved.model.group_of,
-            data.group_level.shape[1],
-        )
-        slopes = {
-            "l1": (np.sign(pattern) * change).sum(1),
-            "ridge": (parts * (change - on_objective * parts / 2)).sum(1),
-        }
-        if count:
-            slopes["group_level"] = by_group(group_directions(pattern, codes, count) * change, codes, count)
-        for name, slope in slopes.items():
-            found["lam"] = found["lam"] + (getattr(data, name) * slope).sum(1, keepdims=True)
-            found[name] = solution.lam[:, None] * slope
+    if saved.model.is_ratio or not wanted.isdisjoint(("lam", "l1", "ridge", "group_level")):
+        pattern = saved.results.ray[..., :p] if is_top else parts
+        for name, by_level in _level_slopes(
+            saved.model, inputs, pattern, parts, change, on_objective
+        ).items():
+            found["lam"] = found["lam"] + (getattr(data, name) * by_level).sum(1, keepdims=True)
+            if name in wanted:
+                found[name] = solution.lam[:, None] * by_level
     return found
+
+
+def _level_slopes(
+    model: Model, inputs: Inputs, pattern: Array, parts: Array, change: Array, on_objective: Array
+) -> dict[str, Array]:
+    """The gradients (B, p or groups) in lam times each level that the penalty has."""
+    slopes = {}
+    if inputs.l1 is not None:
+        slopes["l1"] = (np.sign(pattern) * change).sum(1)
+    if inputs.ridge is not None:
+        slopes["ridge"] = (parts * (change - on_objective * parts / 2)).sum(1)
+    if inputs.group_level is not None:
+        count = inputs.group_level.shape[1]
+        slopes["group_level"] = by_group(
+            group_directions(pattern, model.group_of, count) * change, model.group_of, count
+        )
+    return slopes
 
 
 def _outer_products(rows: tuple[Array, Array], columns: tuple[Array, Array], count: int) -> Array:

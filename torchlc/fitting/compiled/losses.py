@@ -105,8 +105,10 @@ class _Residuals(KernelLoss):
         return "weight" not in wanted or solution.scale.all() or data.weight.all()
 
     def gradients(self, wanted: set[str], loss: Loss, y: Tensor, back: Pullback) -> dict[str, Array]:
-        data, solution, found = back.data, back.solution, {"y": -back.on_prediction[:, 0]}
-        if not wanted & {"weight", "rho", "scale"}:
+        data = back.data
+        solution = back.solution
+        found = {"y": -back.on_prediction[:, 0]} if "y" in wanted else {}
+        if wanted.isdisjoint(("weight", "rho", "scale")):
             return found
         score, moved, slope = solution.score[:, 0], back.adjoint.prediction[:, 0], back.adjoint.slope[:, 0]
         scale, rescaled = _by_sample(solution.scale, data), _by_sample(back.adjoint.scale, data)

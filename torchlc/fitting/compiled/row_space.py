@@ -11,7 +11,7 @@ import torch
 from ..._support.threads import threads_for
 from ...solver.kernels.calling import launch
 from ...solver.kernels.memory.records import Adjoint, Array, Data, Request
-from .sharing import fit_with_grams
+from .sharing import with_grams
 
 # Weights that lie farther apart would leave the smallest to rounding.
 _WIDEST_RANGE = 1e6
@@ -51,8 +51,9 @@ class RowSpace:
         )
         if len(request.start):
             request = request._replace(start=self.narrowed(request.start, self.diagonal))
-        self.data, self.strength = data, (request.lam * level[:, 0])[:, None, None]
-        self.narrow_results = found = fit_with_grams(data, request, memory)
+        self.strength = (request.lam * level[:, 0])[:, None, None]
+        self.data, request = with_grams(data, request)
+        self.narrow_results = found = launch.fit(self.data, request, memory)
         coef = self.widened(found.fitted.coef)
         self.results = found._replace(
             fitted=found.fitted._replace(coef=coef),

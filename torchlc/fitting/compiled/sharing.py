@@ -4,9 +4,8 @@ import numpy as np
 import torch
 
 from ..._support.threads import threads_for
-from ...solver.kernels.calling import launch
 from ...solver.kernels.memory.allocation import aligned_bytes, padded
-from ...solver.kernels.memory.records import REGRESSION, Array, Data, Request, Results
+from ...solver.kernels.memory.records import REGRESSION, Array, Data, Request
 
 # A Gram matrix costs as much as one member for every so many of its columns, and one for the calls.
 _COLUMNS_PER_MEMBER, _LEAST_MEMBERS = 25, 8
@@ -14,11 +13,11 @@ _MOST_ENTRIES = 2**23
 _STRIP = 128
 
 
-def fit_with_grams(data: Data, request: Request, memory: int | None) -> Results:
-    if not request.stops_at_top:
-        data, chains = _with_grams(data, request.chains)
-        request = request._replace(chains=chains)
-    return launch.fit(data, request, memory)
+def with_grams(data: Data, request: Request) -> tuple[Data, Request]:
+    if request.stops_at_top or request.chains.size < _LEAST_MEMBERS:
+        return data, request
+    data, chains = _with_grams(data, request.chains)
+    return data, request._replace(chains=chains)
 
 
 def _with_grams(data: Data, chains: Array) -> tuple[Data, Array]:

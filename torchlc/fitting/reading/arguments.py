@@ -89,6 +89,7 @@ class Arguments:
     X: Tensor
     y: Tensor
     loss: Loss
+    outcome: Outcome
     summands: list[Summand]
     settings: dict[tuple[Loss, str], Setting]
     penalty_name: str | None = None
@@ -119,6 +120,7 @@ class Arguments:
         given.offset = _unbatched(problem.offset)
         given.constraints = _unbatched(problem.constraints)
         given.loss = problem.loss
+        given.outcome = problem.loss._outcome
         given.settings = {key: (tensor[0], tensor.ndim - 1) for key, tensor in problem.settings.items()}
         given.summands = [summand.with_settings(_unbatched) for summand in problem.penalty]
         given.groups = problem.groups
@@ -138,6 +140,7 @@ class Arguments:
         if "loss" in given:
             loss = given["loss"]
             self.loss = losses._shared(loss) if isinstance(loss, str) else losses._as_loss(loss)
+            self.outcome = self.loss._outcome
         if "X" in given:
             self._read_table(as_pandas(given["X"]), given)
         self._read_samples(given)
@@ -189,10 +192,10 @@ class Arguments:
         if "y" in given:
             self._read_response(as_pandas(given["y"]), read)
         if "offset" in given:
-            self.offset = _read_offset(given["offset"], self.loss._outcome, self.y, self.names.levels, read)
+            self.offset = _read_offset(given["offset"], self.outcome, self.y, self.names.levels, read)
 
     def _read_response(self, y: Any, read: SampleReader) -> None:
-        outcome = self.loss._outcome
+        outcome = self.outcome
         # Only a frame of several outcomes can have gaps. In a tensor, as from a network, NaN is a fault.
         is_several = is_frame(y) and y.shape[1] > 1 and outcome._y_dims == 1
         if is_several:

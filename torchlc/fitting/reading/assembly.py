@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._support.checks import as_float, check_choice, check_finite, is_finite, plain, precision_of
-from ..._support.memory import chunks, require_memory
+from ..._support.memory import always_fits, chunks, require_memory
 from ...data.compositions import warn_if_unlogged
 from ...exceptions import DataWarning, is_quiet, warn
 from ...losses import Blocks, Loss
@@ -78,13 +78,14 @@ def _assemble(
     given: Arguments, lam: Tensor | float, is_ratio: bool, class_weight: str | None, memory: int | None
 ) -> Problem:
     plan = plan_of(given, lam)
-    splits_table = _check_size(given, plan, memory)
+    splits_table = plan.n_members > 1 and _splits_table(given.X, plan, memory)
+    _check_size(given, plan, splits_table)
     values = Values(given.masks)
     _check_samples(given, values, class_weight)
     if plan.n_outcomes > 1 and not is_quiet():
         refuse_group_of_outcomes(given.penalty_name, given.loss, plan.n_outcomes)
     X = given.X
-    outcome = given.loss._outcome
+    outcome = given.outcome
     constraints = values.admit("constraints", given.constraints, 2)
     has_several = isinstance(constraints, Tensor) and constraints.shape[-1] > 1
     lam = _flat_level("lam_ratio" if is_ratio else "lam", lam, X, plan, values)
@@ -118,10 +119,11 @@ def _assemble(
 
 def _check_samples(given: Arguments, values: Values, class_weight: str | None) -> None:
     """Leaves the samples' data in float64, and their weights with a sum of 1."""
-    outcome = given.loss._outcome
+    outcome = given.outcome
     unchecked = given.unchecked
     weight = given.weight
     has_new_weights = weight is not None and "sample_weight" in unchecked
+    is_mask = weight is not None and weight.dtype == torch.bool
     if weight is not None and has_new_weights:
         weight = values.admit_level("sample_weight", weight, 1)
     if "X" in unchecked:
@@ -144,7 +146,7 @@ def _check_samples(given: Arguments, values: Values, class_weight: str | None) -
         outcome._check_offset(given.offset, weight)
     if class_weight is not None:
         weight = _balanced(given, weight, class_weight)
-    if has_new_weights and not is_quiet():
+    if has_new_weights and not is_mask and not is_quiet():
         _warn_if_outweighed(given, weight)
     given.weight = weight
 
@@ -152,7 +154,7 @@ def _check_samples(given: Arguments, values: Values, class_weight: str | None) -
 def _checked_response(given: Arguments, weight: Tensor, values: Values) -> Tensor:
     """y, with harmless values where a sample without weight has none that the loss can take."""
     if not isinstance(given.loss, Blocks):
-        return given.loss._outcome.checked(given.y, weight, values.refuse_or_drop)
+        return given.outcome.checked(given.y, weight, values.refuse_or_drop)
     for share in given.loss._shares(given.groups):
         # One block may well hold a single class.
         share.loss._outcome.checked(given.y[..., share.rows], weight[..., share.rows], lambda *_: None)
@@ -161,7 +163,7 @@ def _checked_response(given: Arguments, weight: Tensor, values: Values) -> Tenso
 
 def _balanced(given: Arguments, weight: Tensor, class_weight: str) -> Tensor:
     check_choice("class_weight", class_weight, ["balanced"])
-    balanced = given.loss._outcome._balanced(given.y, weight)
+    balanced = given.outcome._balanced(given.y, weight)
     if balanced is None:
         name = type(given.loss).__name__
         raise ValueError(f"class_weight has no meaning for {name}, which has no classes. Leave it out.")
@@ -172,7 +174,7 @@ def _warn_if_outweighed(given: Arguments, weight: Tensor) -> None:
     shares = plain(weight)
     if not (shares * (shares < _LEAST_TELLING_WEIGHT)).any():
         return
-    share = plain(given.loss._outcome._telling_weight(given.y, weight))
+    share = plain(given.outcome._telling_weight(given.y, weight))
     is_slight = (share > 0) & (share < _LEAST_TELLING_WEIGHT)
     if is_slight.any():
         warn(
@@ -236,21 +238,25 @@ def _has_infinite_weights(summand: Summand) -> bool:
     return isinstance(summand.weights, Tensor) and not is_finite(summand.weights)
 
 
-def _check_size(given: Arguments, plan: Plan, memory: int | None) -> bool:
-    """Refuse what cannot fit at all. Returns whether to keep each distinct X apart.
+def _splits_table(X: Tensor, plan: Plan, memory: int | None) -> bool:
+    """Whether X varies along some of the batch's dimensions only, and is too large to copy along the rest."""
+    if not 1 < math.prod(X.shape[:-2]) < plan.n_members:
+        return False
+    return len(chunks(plan.n_members, 32 * X.shape[-2] * X.shape[-1], memory, X.device)) > 1
 
-    That is where X varies along some of the batch's dimensions only, and is too large to copy along the rest.
-    """
+
+def _check_size(given: Arguments, plan: Plan, splits_table: bool) -> None:
+    """Refuse what cannot fit at all, before anything of the batch's size is made."""
     X = given.X
     count = plan.n_members
-    n, p = X.shape[-2:]
-    n_designs = math.prod(X.shape[:-2])
-    splits = 1 < n_designs < count and len(chunks(count, 32 * n * p, memory, X.device)) > 1
-    varies = given.covariates is not None and math.prod(given.covariates.shape[:-2]) > 1
-    copies = count if varies or (n_designs > 1 and not splits and any(X.stride()[:-2])) else 1
-    what = f"Fitting {count:,} problems of {n:,} by {p:,}"
-    require_memory(4 * copies * n * p + 8 * count * (n + p), X.device, what, "Pass a smaller batch or table.")
-    return splits
+    *lead, n, p = X.shape
+    has_own_tables = math.prod(lead) > 1 and not splits_table and any(X.stride()[:-2])
+    has_own_covariates = given.covariates is not None and math.prod(given.covariates.shape[:-2]) > 1
+    n_copies = count if has_own_tables or has_own_covariates else 1
+    n_floats = 4 * n_copies * n * p + 8 * count * (n + p)
+    if not always_fits(n_floats):
+        what = f"Fitting {count:,} problems of {n:,} by {p:,}"
+        require_memory(n_floats, X.device, what, "Pass a smaller batch or table.")
 
 
 def _distinct_designs(X: Tensor, shape: tuple[int, ...]) -> list[tuple[Tensor, Tensor]]:

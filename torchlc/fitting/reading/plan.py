@@ -44,7 +44,7 @@ class Plan(NamedTuple):
 
 def plan_of(given: Arguments, lam: Tensor | float) -> Plan:
     """The key holds no module, so one whose settings have changed gets the plan that suits it now."""
-    outcome = given.loss._outcome
+    outcome = given.outcome
     p = given.X.shape[-1]
     tensors: list[tuple[str, Any, Any]] = [
         ("sample_weight", given.weight, _ANY[1]),

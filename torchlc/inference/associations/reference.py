@@ -87,7 +87,7 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
         level = _Levelled(measured, measured.unit, x, contrast)
         logs, follows = _floored_logs(level.amounts, level.floors)
         effect, error = contrast.slopes(logs / follows)
-        error = np.maximum(error, level.counting_noise() / follows * contrast.gain)
+        error = level.at_least_counting_noise(error, follows, contrast)
         none = np.zeros(len(effect), bool)
         return Changes(level.parts, effect, error, none, logs, follows, none, False, level.kept.min())
 
@@ -105,7 +105,7 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
     surprise = np.abs(np.divide(*contrast.slopes(logs)))
     is_reference = surprise <= max(_UNCHANGED, np.sort(surprise)[1])
     effect, error = contrast.slopes(_log_ratios(logs, follows, is_reference, slice(None)))
-    error = np.maximum(error, level.counting_noise() / follows * contrast.gain)
+    error = level.at_least_counting_noise(error, follows, contrast)
     is_relative = np.sign(effect) * shares[0, level.parts] < shares[1, level.parts]
     # Rare parts seldom show a change, so the commoner half is also judged on its own.
     # With few degrees of freedom, a t statistic is about so much larger than the normal one with its tail.
@@ -143,7 +143,12 @@ class _Levelled:
         self.one_read = measured.are_counts / np.median(unit)
         self.floors = _floors(self.amounts, self.one_read / 2)
 
-    def counting_noise(self) -> np.ndarray:
+    def at_least_counting_noise(
+        self, error: np.ndarray, follows: np.ndarray, contrast: Contrast
+    ) -> np.ndarray:
+        return np.maximum(error, self._counting_noise() / follows * contrast.gain)
+
+    def _counting_noise(self) -> np.ndarray:
         """The spread (k,) that Poisson's noise alone gives to the floored logs of a part with zeros.
 
         A few samples can by chance vary less, as in 0, 0, 0 against 1, 1, 1 reads, which is no finding.

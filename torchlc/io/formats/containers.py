@@ -13,13 +13,12 @@ from ..._support.optional import require
 from ...data.taxonomy import NAMED_RANK, NUMBERED_RANK
 from ..source import Source, check_cells, fault
 from ..text.grid import as_text
-from ..text.sheet import ID_WORD, SAMPLE_LABEL, is_id_label
+from ..text.sheet import ID_WORD, SAMPLE_LABEL, SUBJECT_LABEL, is_id_label
 from . import r_objects
 from .r_objects import Item
 
 KINDS = ("r", "parquet", "anndata")
 _NAMES = {"r": "R data", "parquet": "Parquet", "anndata": "AnnData"}
-_SUBJECT = re.compile(r"mouse|rat|animal|patient|participant|donor|individual|plot|tube", re.IGNORECASE)
 _METADATA = re.compile(
     r"meta([_.]?data)?|(sam|sample|col)[_.]?(data|info)|pheno(type|data)?s?", re.IGNORECASE
 )
@@ -101,7 +100,7 @@ def _as_sheet(frame: Any) -> Any:
         corner, ids = str(frame.columns[0]), frame.iloc[:, 0]
         # X only counts the rows of a CSV that R once read.
         is_named = corner != "X" and (
-            is_id_label(corner) or ID_WORD.fullmatch(corner) or _SUBJECT.fullmatch(corner)
+            is_id_label(corner) or ID_WORD.fullmatch(corner) or SUBJECT_LABEL.fullmatch(corner)
         )
         is_text = getattr(ids.dtype, "kind", "O") not in "iuf"
         has_ids = (is_named or is_text) and ids.is_unique and ids.notna().all()
@@ -170,67 +169,98 @@ def _pick(name: str, items: dict[str, Item], sheet: str | int | None) -> list[st
 def _from_r(name: str, pandas: Any, items: dict[str, Item], sheet: str | int | None) -> Container:
     choices = _pick(name, items, sheet)
     chosen = items[choices[0]]
-    marked = chosen.value.attrs.get("taxa_are_rows")
     alone = _as_sheet(chosen.value)
-    if not _is_numeric(chosen.value) or (chosen.study and marked is None):
+    side = _marked_side(chosen.value)
+    is_marked = side is not None
+    if not _is_numeric(chosen.value) or (chosen.study and not is_marked):
         return Container("R data", alone, None, alone, alone)
-    # The other assays of a study, and all of another study, say nothing about these samples.
-    beside = {
-        key: item
-        for key, item in items.items()
-        if item is not chosen
-        and item.study == chosen.study
-        and not (is_frame(item.value) and item.value.attrs.get("taxa_are_rows") is not None)
-    }
-    table = _with_names(chosen.value) if marked is not None else _under_ids(chosen.value)
-    frames = {key: _with_names(item.value) for key, item in beside.items() if is_frame(item.value)}
-    vectors = {
-        key: item.value
-        for key, item in beside.items()
-        if getattr(item.value, "ndim", 0) == 1 and "label" not in key and not item.study
-    }
-    samples = None if marked is None else "columns" if marked[0] else "rows"
-    if samples is None and len(table) != table.shape[1]:
-        # A response beside the table has an entry for each sample.
-        sizes = {
-            len(v) for v in vectors.values() if np.asarray(v).dtype.kind in "iuf" or 2 * len(set(v)) < len(v)
-        }
-        sizes = sizes & set(table.shape) or {
-            len(frame) for k, frame in frames.items() if "tax" not in k.lower()
-        }
-        matching = [
-            side for side, size in zip(("rows", "columns"), table.shape, strict=True) if size in sizes
-        ]
-        samples = matching[0] if len(matching) == 1 else None
-    named_as_metadata = [frame for key, frame in frames.items() if _METADATA.fullmatch(key)]
-    if samples is None and any(_own_ids(table.columns, frame) for frame in named_as_metadata):
-        samples = "columns"
-    ids, parts = table.axes[::-1] if samples == "columns" else table.axes
-    about_parts = [key for key in frames if "tax" in beside[key].path[-1].lower()]
-    taxonomies = [_by(parts, frames[key]) for key in about_parts]
-    taxonomy = next((frame for frame in taxonomies if frame is not None), None)
-    about_samples = {key: frame for key, frame in frames.items() if key not in about_parts}
-    for key, vector in vectors.items():
-        if len(vector) == len(ids):
-            column = pandas.DataFrame({key: r_objects.as_column(vector)}, r_objects.names_of(vector))
-            about_samples[key] = _with_names(column.infer_objects())
-    matched = {key: _by(ids, frame) for key, frame in about_samples.items()}
-    sheets = [frame for frame in matched.values() if frame is not None]
-    by_position = [
-        key
-        for key, frame in about_samples.items()
-        if matched[key] is not None and _has_other_names(ids, frame)
-    ]
-    table = alone if marked is None else table
+
+    beside = _Beside.of(chosen, items)
+    table = _with_names(chosen.value) if is_marked else _under_ids(chosen.value)
+    side = side or beside.side_of_samples(table)
+    ids, parts = table.axes[::-1] if side == "columns" else table.axes
+    taxonomy = beside.taxonomy(parts)
+    sheets, by_position = beside.sheets(pandas, ids)
+    if not is_marked:
+        table = alone
     if not sheets:
-        return Container("R data", table, samples, table, taxonomy, choices)
-    if sheet is not None and marked is None and samples != "columns":
-        # Beside another table of numbers, the one that was named may itself be the metadata.
-        is_rivalled = any(_is_numeric(frame) and frame.shape[1] > table.shape[1] for frame in sheets)
-        sheets = [_under_ids(chosen.value)] * is_rivalled + sheets
+        return Container("R data", table, side, table, taxonomy, choices)
+
+    # Beside a wider table of numbers, the one that was named may itself be the metadata.
+    may_be_metadata = sheet is not None and not is_marked and side != "columns"
+    if may_be_metadata and any(_is_numeric(frame) and frame.shape[1] > table.shape[1] for frame in sheets):
+        sheets.insert(0, _under_ids(chosen.value))
     metadata = pandas.concat(sheets, axis=1)
     metadata = metadata.loc[:, ~metadata.columns.duplicated()]
-    return Container("R data", table, samples, metadata, taxonomy, choices, by_position)
+    return Container("R data", table, side, metadata, taxonomy, choices, by_position)
+
+
+def _marked_side(frame: Any) -> str | None:
+    """Where a study's table has its samples. Other tables do not say."""
+    taxa_are_rows = frame.attrs.get("taxa_are_rows")
+    if taxa_are_rows is None:
+        return None
+    return "columns" if taxa_are_rows[0] else "rows"
+
+
+@dataclass
+class _Beside:
+    """What stands beside the chosen table. `about_parts` names those of the frames that are taxonomies."""
+
+    frames: dict[str, Any]
+    vectors: dict[str, Any]
+    about_parts: list[str]
+
+    @classmethod
+    def of(cls, chosen: Item, items: dict[str, Item]) -> "_Beside":
+        found = cls({}, {}, [])
+        for key, item in items.items():
+            # All of another study, and the other assays of this one, say nothing about these samples.
+            if item is chosen or item.study != chosen.study:
+                continue
+            if is_frame(item.value) and _marked_side(item.value) is None:
+                found.frames[key] = _with_names(item.value)
+                if "tax" in item.path[-1].lower():
+                    found.about_parts.append(key)
+            elif getattr(item.value, "ndim", 0) == 1 and "label" not in key and not item.study:
+                found.vectors[key] = item.value
+        return found
+
+    def side_of_samples(self, table: Any) -> str | None:
+        """By the lengths of the responses, or else of the sheets, or by the ids in the metadata."""
+        lengths = {len(vector) for vector in self.vectors.values() if _may_be_response(vector)}
+        if lengths.isdisjoint(table.shape):
+            lengths = {len(frame) for key, frame in self.frames.items() if "tax" not in key.lower()}
+        n_rows, n_columns = table.shape
+        if (n_rows in lengths) != (n_columns in lengths):
+            return "rows" if n_rows in lengths else "columns"
+        metadata = [frame for key, frame in self.frames.items() if _METADATA.fullmatch(key)]
+        return "columns" if any(_own_ids(table.columns, frame) for frame in metadata) else None
+
+    def taxonomy(self, parts: Any) -> Any:
+        matched = (_by(parts, self.frames[key]) for key in self.about_parts)
+        return next((frame for frame in matched if frame is not None), None)
+
+    def sheets(self, pandas: Any, ids: Any) -> tuple[list[Any], list[str]]:
+        """Those that describe these samples, and the names of the ones that were matched by position."""
+        candidates = {key: frame for key, frame in self.frames.items() if key not in self.about_parts}
+        for key, vector in self.vectors.items():
+            if len(vector) == len(ids):
+                column = pandas.DataFrame({key: r_objects.as_column(vector)}, r_objects.names_of(vector))
+                candidates[key] = _with_names(column.infer_objects())
+        sheets = []
+        by_position = []
+        for key, frame in candidates.items():
+            if (matched := _by(ids, frame)) is not None:
+                sheets.append(matched)
+                if _has_other_names(ids, frame):
+                    by_position.append(key)
+        return sheets, by_position
+
+
+def _may_be_response(vector: Any) -> bool:
+    """Numbers or classes, unlike a list of names."""
+    return np.asarray(vector).dtype.kind in "iuf" or 2 * len(set(vector)) < len(vector)
 
 
 def _by(ids: Any, frame: Any) -> Any:
@@ -246,7 +276,7 @@ def _own_ids(ids: Any, frame: Any) -> list[str] | None:
     for name, column in frame.items():
         is_text = getattr(column.dtype, "kind", "O") not in "iuf"
         # Numbers are ids only under such a name, and never where the table just counts its rows.
-        is_named = is_id_label(name) or ID_WORD.fullmatch(name) or _SUBJECT.fullmatch(name)
+        is_named = is_id_label(name) or ID_WORD.fullmatch(name) or SUBJECT_LABEL.fullmatch(name)
         if is_text or (is_named and not _only_counts(ids)):
             choices.append(list(map(as_text, column.tolist())))
     if _only_counts(frame.index):

@@ -17,6 +17,12 @@ LINEAGE_LABEL = re.compile(r"taxonomy|taxon|(consensus ?)?lineage", re.IGNORECAS
 _WORDS = "(id|name|sample|subject|site|specimen|number|index|code|no|nr)s?"
 # A whole word, or "acid" and "andesite" would pass.
 ID_WORD = re.compile(rf"|X|#.*|unnamed: 0|(.*[\W_]|.*(?-i:[a-z](?=[A-Z])))?({_WORDS})+\.?", re.IGNORECASE)
+# The name of a column that says whom, or what, a sample was taken from.
+SUBJECT_LABEL = re.compile(
+    r"(host[ _.]?)?(subject|patient|participant|individual|donor|mouse|rat|animal|plot|tube)"
+    r"[ _.]?(id|no|number)?",
+    re.IGNORECASE,
+)
 MISSING = re.compile(
     r"|NA|missing(:.*)?|not[ _](applicable|collected|provided)|restricted[ _]access|#N/A", re.I
 )

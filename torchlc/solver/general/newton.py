@@ -44,15 +44,55 @@ class _Inner(Batched):
 
     x: Tensor
     anchor: Point
-    size: Tensor
+    dual_size: Tensor
     level: Tensor
     tilt: Tensor
+    # The steps taken since the anchor last moved.
     tries: Tensor
     may_tilt: Tensor
     n_tilts: Tensor
+
+    @classmethod
+    def at(cls, form: Form, start: Point, first_step: float) -> "_Inner":
+        dual_size = form.dual_size(start)
+        zero = torch.zeros_like(dual_size)
+        return cls(
+            x=start.x,
+            anchor=start,
+            dual_size=dual_size,
+            level=zero + first_step,
+            tilt=zero + 1,
+            tries=zero,
+            may_tilt=zero.bool(),
+            n_tilts=zero,
+        )
+
+
+@dataclass
+class _Progress(Batched):
+    """Of each member (B,): its least error, and its steps since that last halved within the tolerance."""
+
     best: Tensor
     idle: Tensor
+    # Whether its best point so far has coefficients that are likely zeros.
     was_dusty: Tensor
+
+    @classmethod
+    def none(cls, form: Form) -> "_Progress":
+        zero = torch.zeros_like(form.strength[:, 0])
+        return cls(best=zero + torch.inf, idle=zero, was_dusty=zero.bool())
+
+    def judge(self, x: Tensor, error: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+        """Note a candidate. Returns whether it is polished, and whether it is the first without dust."""
+        self.idle = (self.idle + 1) * ((self.best <= tol) & (error > self.best / 2))
+        self.best = self.best.minimum(error)
+        is_dusty = ((x.abs() < _DUST) & (x != 0)).any(-1)
+        is_polished = (self.idle >= _PATIENCE) | (error <= _POLISH * tol)
+        is_done = torch.where(is_dusty, self.idle >= 4 * _PATIENCE, is_polished)
+        is_certified = error <= tol
+        is_cleaner = self.was_dusty & ~is_dusty & is_certified
+        self.was_dusty = (self.was_dusty | is_dusty & is_certified) & ~is_cleaner
+        return is_done, is_cleaner
 
 
 def refine(
@@ -63,52 +103,35 @@ def refine(
     It takes up to `spare_steps` beyond `max_steps`, while a member is certified but not yet polished.
     Returns the positions of those that are still not certified.
     """
-    members, size = ledger.members, form.dual_size(start)
-    zero = torch.zeros_like(size)
-    inner = _Inner(
-        start.x,
-        start,
-        size,
-        zero + first_step,
-        zero + 1,
-        zero,
-        zero.bool(),
-        zero,
-        zero[:, 0] + torch.inf,
-        zero[:, 0],
-        zero[:, 0].bool(),
-    )
+    members = ledger.members
+    inner = _Inner.at(form, start, first_step)
+    progress = _Progress.none(form)
     for taken in range(max_steps + spare_steps):
-        if taken >= max_steps and not (inner.best <= ledger.tol).any():
+        if taken >= max_steps and not (progress.best <= ledger.tol).any():
             break
         if not _advance(form, inner):
             ledger.count(1)
             continue
         candidate = Point(snap(inner.anchor.x), inner.anchor.duals)
         error = residual(form, candidate)
-        inner.idle = (inner.idle + 1) * ((inner.best <= ledger.tol) & (error > inner.best / 2))
-        inner.best = inner.best.minimum(error)
-        dusty = ((candidate.x.abs() < _DUST) & (candidate.x != 0)).any(-1)
-        done = torch.where(
-            dusty, inner.idle >= 4 * _PATIENCE, (inner.idle >= _PATIENCE) | (error <= _POLISH * ledger.tol)
-        )
-        cleaner = inner.was_dusty & ~dusty & (error <= ledger.tol)
-        inner.was_dusty = (inner.was_dusty | dusty & (error <= ledger.tol)) & ~cleaner
-        going = ledger.record(candidate, error, 1, done, cleaner)
+        is_done, is_cleaner = progress.judge(candidate.x, error, ledger.tol)
+        going = ledger.record(candidate, error, 1, is_done, is_cleaner)
         if ledger.is_closed:
             break
         if going is not None:
-            form, inner = form.take(going), inner.take(going)
+            form = form.take(going)
+            inner = inner.take(going)
+            progress = progress.take(going)
     return ledger.reopen(members)
 
 
 def _advance(form: Form, inner: _Inner) -> bool:
     """One Newton step, in place. Returns whether any member's anchor moved."""
     # Steps are inverse to the size of each block's dual, so that all kinks are equally wide in x.
-    weak = form.strength.clamp_min(1e-4 * inner.size).minimum(inner.size)
+    weak = form.strength.clamp_min(1e-4 * inner.dual_size).minimum(inner.dual_size)
     reach = extent(inner.anchor)
     step, damping = inner.level * inner.tilt * reach, inner.level / (inner.tilt * reach) * weak
-    loss_step, penalty_step = step / inner.size, step / weak
+    loss_step, penalty_step = step / inner.dual_size, step / weak
     steps = [penalty_step if index in form.penalties else loss_step for index in range(len(form.blocks))]
     terms, anchor = [block.term for block in form.blocks], inner.anchor
     each = zip(terms, form.rows(inner.x), steps, anchor.duals, strict=True)
@@ -139,7 +162,7 @@ def _advance(form: Form, inner: _Inner) -> bool:
         torch.where(settled, inner.x, anchor.x),
         tuple(torch.where(settled, new, old) for new, old in zip(predicted, anchor.duals, strict=True)),
     )
-    inner.size = form.dual_size(inner.anchor)
+    inner.dual_size = form.dual_size(inner.anchor)
     return True
 
 
@@ -153,7 +176,7 @@ def _retune(inner: _Inner, settled: Tensor, step_error: Tensor, gradient: Callab
     factor = (_SHRINK * inner.tries**1.5).clamp_max(3)
     inner.may_tilt = inner.may_tilt | (inner.level <= _TILT_BELOW)
     if (tilting := settled & inner.may_tilt).any():
-        damping_error = gradient().abs().amax(-1, keepdim=True) / inner.size
+        damping_error = gradient().abs().amax(-1, keepdim=True) / inner.dual_size
         wish = ((damping_error + 1e-14) / (step_error + 1e-14)).sqrt().clamp(1 / 3, 3)
         inner.n_tilts = inner.n_tilts + tilting
         wish = wish ** (_FREE_TILTS / inner.n_tilts).clamp_max(1).square()

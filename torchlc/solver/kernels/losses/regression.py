@@ -12,29 +12,55 @@ from ..table.design import own
 
 
 @kernel
-def load(work: Work, y: Array) -> bool:
-    data, response, scales, weight = work.data, work.response, work.scales, work.design.weight
-    values, count = response.unordered, 0
-    for i in range(len(weight)):
-        if weight[i] > 0:
-            values[count] = y[i, 0]
-            count += 1
-    response.rho = data.rho[own(work, len(data.rho))]
-    response.centre = select(values, count, (count - 1) // 2) if data.has_intercept else 0.0
+def _set_mean_and_deviation(work: Work, y: Array) -> None:
+    response = work.response
+    weight = work.design.weight
+    anchor = 0
+    while weight[anchor] == 0:
+        anchor += 1
+    # Taken about a sample, the mean of a constant response is exact.
+    excess = 0.0
+    for i in range(np.uint64(len(weight))):
+        excess += weight[i] * (y[i, 0] - y[anchor, 0])
+    response.centre = y[anchor, 0] + excess if work.data.has_intercept else 0.0
     variance = 0.0
-    for i in range(len(weight)):
+    for i in range(np.uint64(len(weight))):
         variance += weight[i] * (y[i, 0] - response.centre) ** 2
     response.spread = math.sqrt(variance)
+
+
+@kernel
+def _set_median_and_deviation(work: Work, y: Array) -> None:
+    """The median deviation leaves out ties, which say nothing about the spread."""
+    response = work.response
+    values = response.unordered
+    count = 0
+    for i in range(len(y)):
+        if work.design.weight[i] > 0:
+            values[count] = y[i, 0]
+            count += 1
+    if work.data.has_intercept:
+        response.centre = select(values, count, (count - 1) // 2)
+    n_apart = 0
+    for i in range(count):
+        values[n_apart] = abs(values[i] - response.centre)
+        if values[n_apart] > 1e-13 * response.spread:
+            n_apart += 1
+    response.spread = select(values, n_apart, (n_apart - 1) // 2)
+
+
+@kernel
+def load(work: Work, y: Array) -> bool:
+    data = work.data
+    response = work.response
+    scales = work.scales
+    weight = work.design.weight
+    response.rho = data.rho[own(work, len(data.rho))]
+    _set_mean_and_deviation(work, y)
     if not 0 < response.spread < math.inf:
         return False
     if response.rho < math.inf:
-        # The median deviation, without the ties, which say nothing about the spread.
-        n_apart = 0
-        for i in range(count):
-            values[n_apart] = abs(values[i] - response.centre)
-            if values[n_apart] > 1e-13 * response.spread:
-                n_apart += 1
-        response.spread = select(values, n_apart, (n_apart - 1) // 2)
+        _set_median_and_deviation(work, y)
     clear(scales.share)
     for i in range(len(weight)):
         response.y[0, i] = (y[i, 0] - response.centre) / response.spread

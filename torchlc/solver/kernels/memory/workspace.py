@@ -312,6 +312,11 @@ class Changes(Record):
     held: Array = zeros("n")  # the shifts that hold the predictions of inliers at a scale of 0
     rows: Array = zeros("classes", "n")  # the change of the loss's input
     scale: Array = zeros("scales")  # relative
+    # The answers to a change of each scale by -1.
+    move_by_scale: Array = empty("scales", "variables")
+    multiplier_by_scale: Array = empty("scales", "multipliers")
+    prediction_by_scale: Array = empty("scales", "n")
+    rows_by_scale: Array = empty("scales", "n")
     coupling: Semidefinite = _semidefinite("scales")
 
 

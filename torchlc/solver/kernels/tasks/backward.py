@@ -8,7 +8,7 @@ import math
 
 from ..groups.descent import solve_by_the_cheaper
 from ..linalg import semidefinite
-from ..linalg.vectors import add_scaled, clear, copy, largest
+from ..linalg.vectors import add_scaled, clear, copy, dot, largest
 from ..losses.dispatch import hessian_times
 from ..memory.records import Adjoint, Array, Solution
 from ..memory.workspace import Work
@@ -33,13 +33,18 @@ def pull_back(work: Work, solution: Solution, adjoint: Adjoint, member: int, is_
         return
     _load_cotangent(work, adjoint.on_coef[member], adjoint.coef[member])
     clear(work.changes.scale)
-    is_solved = not work.scales.are_free or _find_scales(work, adjoint.on_scale[member])
-    is_solved &= _respond(work, 1.0)
+    if work.scales.are_free and work.scales.n_interpolating < len(work.scales.own):
+        is_solved = _respond_with_scales(work, adjoint.on_scale[member])
+    else:
+        is_solved = _respond(work, 1.0)
     if len(work.penalty.group_level) and work.factor.is_used:
         # The fit was not searched for ties.
         is_solved &= not has_dependent_pivot(work, 0.0)
-    adjoint.is_solved[member] = is_solved
     _write_adjoint(work, adjoint, member)
+    for k in range(work.data.n_classes):
+        slope = adjoint.slope[member, k]
+        is_solved &= dot(slope, slope, 0, len(slope)) < math.inf
+    adjoint.is_solved[member] = is_solved
 
 
 @kernel
@@ -122,17 +127,37 @@ def _energy_changes(work: Work, out: Array) -> None:
 
 
 @kernel
-def _find_scales(work: Work, on_scale: Array) -> bool:
-    """The scales' relative changes, from how their own equations answer each of them and the cotangent."""
-    changes, scales, count, is_solved = work.changes, work.scales, len(work.scales.own), True
-    if scales.n_interpolating == count:
-        return True
+def _keep_response(work: Work, g: int) -> None:
+    changes = work.changes
+    copy(changes.move_by_scale[g], work.step.move, work.support.size)
+    copy(changes.multiplier_by_scale[g], work.factor.change, len(work.factor.change))
+    copy(changes.prediction_by_scale[g], changes.prediction[0], len(changes.held))
+    copy(changes.rows_by_scale[g], changes.rows[0], len(changes.held))
+
+
+@kernel
+def _add_response(work: Work, g: int, share: float) -> None:
+    changes = work.changes
+    add_scaled(work.step.move, share, changes.move_by_scale[g], 0, work.support.size)
+    add_scaled(work.factor.change, share, changes.multiplier_by_scale[g], 0, len(work.factor.change))
+    add_scaled(changes.prediction[0], share, changes.prediction_by_scale[g], 0, len(changes.held))
+    add_scaled(changes.rows[0], share, changes.rows_by_scale[g], 0, len(changes.held))
+
+
+@kernel
+def _respond_with_scales(work: Work, on_scale: Array) -> bool:
+    """`_respond` to each scale alone and to the cotangent. The scales' own equations say how these mix."""
+    changes = work.changes
+    scales = work.scales
+    count = len(scales.own)
+    is_solved = True
     for g in range(count):
         clear(changes.coupling.matrix[g])
         if not scales.interpolates[g]:
             changes.scale[g] = -1.0
             is_solved &= _respond(work, 0.0)
             _energy_changes(work, changes.coupling.matrix[g])
+            _keep_response(work, g)
             changes.scale[g] = 0.0
     is_solved &= _respond(work, 1.0)
     _energy_changes(work, changes.scale)
@@ -147,6 +172,9 @@ def _find_scales(work: Work, on_scale: Array) -> bool:
             coupling.root[step, g] ** 2 > DEPENDENT * scales.share[g] * scales.reference * scales.own[g]
         )
     semidefinite.solve(coupling, changes.scale)
+    for g in range(count):
+        if not scales.interpolates[g]:
+            _add_response(work, g, -changes.scale[g])
     return is_solved
 
 

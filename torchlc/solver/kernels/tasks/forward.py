@@ -15,6 +15,7 @@ from .member import (
     begin,
     from_standard,
     load_member,
+    load_moments,
     load_scales,
     to_standard,
     write_multiplier,
@@ -38,6 +39,8 @@ def fit_chain(work: Work, request: Request, results: Results, chain: Array) -> N
     status.tol, status.max_steps = request.tol, min(request.max_iter, 300 + 30 * len(work.factor.root))
     if not load_member(work, chain[0]):
         return
+    if work.design.gram >= 0:
+        load_moments(work)
     top = _fit_top(work, results, chain) if request.is_ratio else 1.0
     if top == 0:
         return

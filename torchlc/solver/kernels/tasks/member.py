@@ -38,8 +38,6 @@ def load_member(work: Work, member: int) -> bool:
         return False
     _load_penalty(work)
     design.gram = data.gram_of[own(work, len(data.gram_of))] if len(data.grams) else -1
-    if design.gram >= 0:
-        _load_moments(work)
     return True
 
 
@@ -63,7 +61,8 @@ def _load_penalty(work: Work) -> None:
 
 
 @kernel
-def _load_moments(work: Work) -> None:
+def load_moments(work: Work) -> None:
+    """With these, a Gram matrix gives gradients."""
     design, response, weighted = work.design, work.response, work.hessian.moved
     for i in range(len(design.weight)):
         weighted[0, i] = design.weight[i] * response.y[0, i]
