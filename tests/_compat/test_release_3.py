@@ -39,7 +39,9 @@ def test_the_same_calls_give_the_stored_results(stored):
     for name, (y, model) in stored["models"].items():
         old = stored["results"]["cv", name]
         new = torchlc.cross_validate(stored["X"], y, n_lams=3, min_ratio=0.2, **model)
-        assert_close((new.error, new.fit.coef, new.out_of_fold), (old.error, old.fit.coef, old.out_of_fold))
+        assert_close((new.error, new.fit.coef), (old.error, old.fit.coef))
+        # One fold of the classes ties, and that version missed its least norm. All have these probabilities.
+        assert_close(*(result.fit.outcome.mean(result.out_of_fold) for result in (new, old)))
 
 
 def test_stored_results_of_counts_are_drawn_with_their_exposure(stored):

@@ -25,7 +25,7 @@ _SUSPECT_PIVOT = 1e-10
 # A gradient is at its bound within this many times the fit's error, of which no more than _LOOSEST counts.
 _MARGIN = 10
 _LOOSEST = 1e-10
-_ROUNDS = 10
+_ROUNDS_PER_PART = 3
 # Members are factorised together if their sizes are this near.
 _LIKE_SIZE = 48
 # Beyond this many tied parts the factorisation would cost more than the fit.
@@ -101,18 +101,38 @@ def _least(
     rows, columns, real, signs = rows[suspects], columns[suspects], real[suspects], signs[suspects]
     given, n_free = x[suspects].gather(1, columns), x.shape[1] - n_parts
     is_used, is_free = real & (columns < n_parts), real & (columns >= n_parts)
-    least, going = given.clone(), torch.arange(len(given), device=x.device)
-    for _ in range(_ROUNDS):
-        # Parts that leave their signs go to 0, and the others are projected again.
-        least[going] = _project(rows[going], (given * real)[going], is_used[going], is_free[going], n_free)
-        is_wrong = least * signs < -ZERO
-        going, is_used = is_wrong.any(1).nonzero()[:, 0], is_used & ~is_wrong
-        if not len(going):
-            break
+    is_used = is_used & ~_held_at_zero(_beyond_free(rows, is_used, is_free, n_free), given * is_used, signs)
+    least = _project(rows, given * real, is_used, is_free, n_free)
+    is_wrong = least * signs < -ZERO
     shift = ((least - given) * real).unsqueeze(1) @ rows
     is_same = (shift.abs().amax((1, 2)) < 1e-12 * given.abs().amax(-1).clamp_min(1)) & ~is_wrong.any(-1)
     chosen = x[suspects].scatter(1, columns, torch.where(is_same[:, None] & real, snap(least), given))
     return x.index_copy(0, suspects, chosen), is_suspect.index_copy(0, suspects, is_same)
+
+
+def _held_at_zero(rows: Tensor, x: Tensor, signs: Tensor) -> Tensor:
+    """The parts (B, k) that their signs hold at 0, in the least norm that gives the same ``x @ rows``.
+
+    It is the primal active-set method, from x. Parts are held one at a time, so their multipliers are unique.
+    """
+    identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    null_space = identity - rows @ pseudo_inverse(rows)
+    unbounded = x - (null_space @ x.unsqueeze(2)).squeeze(2)
+    is_held = torch.zeros_like(x, dtype=torch.bool)
+    for _ in range(_ROUNDS_PER_PART * x.shape[1]):
+        among_held = torch.where(is_held.unsqueeze(1) & is_held.unsqueeze(2), null_space, identity)
+        multipliers = torch.linalg.solve_ex(among_held, -unbounded * is_held)[0]
+        target = unbounded + (null_space @ multipliers.unsqueeze(2)).squeeze(2)
+        crosses = (target * signs < -ZERO) & ~is_held
+        length, blocking = torch.where(crosses, x / (x - target), 1.0).min(1, keepdim=True)
+        weakest, released = (multipliers * signs).min(1, keepdim=True)
+        is_blocked = crosses.any(1, keepdim=True)
+        changes = is_blocked | (weakest < -ZERO)
+        if not changes.any():
+            break
+        x = x.lerp(target, length)
+        is_held = is_held ^ (changes & identity[torch.where(is_blocked, blocking, released)[:, 0]].bool())
+    return is_held
 
 
 def follow_choice(form: Form, smooth: SmoothForm, point: Point, is_tied: Tensor) -> Point:
@@ -143,12 +163,25 @@ def _binding_rows(smooth: SmoothForm, columns: Tensor) -> Tensor:
     return torch.cat([design, gather(smooth.constraint, columns)], -1)
 
 
+def _free_rows(rows: Tensor, is_free: Tensor, n_free: int) -> tuple[Tensor, Tensor]:
+    """Those of the free variables, and their places."""
+    real, places = is_free.byte().topk(max(1, min(n_free, rows.shape[1])))
+    return gather(rows, places) * real.unsqueeze(-1), places
+
+
+def _beyond_free(rows: Tensor, is_used: Tensor, is_free: Tensor, n_free: int) -> Tensor:
+    """The used rows, less what the free variables can make up for."""
+    free, _ = _free_rows(rows, is_free, n_free)
+    used = rows * is_used.unsqueeze(-1)
+    return used - used @ pseudo_inverse(free) @ free
+
+
 def _project(rows: Tensor, x: Tensor, is_used: Tensor, is_free: Tensor, n_free: int) -> Tensor:
     """The least norm of the used parts that gives the same ``x @ rows``. Free variables cost nothing."""
-    real, places = is_free.byte().topk(max(1, min(n_free, x.shape[1])))
-    target, free = x.unsqueeze(1) @ rows, gather(rows, places) * real.unsqueeze(-1)
+    free, places = _free_rows(rows, is_free, n_free)
+    target = x.unsqueeze(1) @ rows
     free_inverse, used = pseudo_inverse(free), rows * is_used.unsqueeze(-1)
-    beyond_free = used - used @ free_inverse @ free
+    beyond_free = _beyond_free(rows, is_used, is_free, n_free)
     target_beyond, inverse = target - target @ free_inverse @ free, pseudo_inverse(beyond_free)
     parts = target_beyond @ inverse
     parts = parts + (target_beyond - parts @ beyond_free) @ inverse
