@@ -17,8 +17,6 @@ from ..form import Form, Point
 CONSTRAINT_METRIC = 1e4
 FREE_METRIC = 1e-2
 UNCOVERED_PART_METRIC = 0.1
-# Members whose best metrics differ by more than this ratio get the spectral form of the projection.
-_SPREAD = 8.0
 
 
 @dataclass
@@ -32,7 +30,6 @@ class Splitting(Batched):
 
     operator: Tensor
     correction: Tensor
-    spectrum: tuple[Tensor, Tensor] | None
     steps: tuple[Tensor, ...]
     reaches: tuple[Tensor, ...]
 
@@ -41,13 +38,9 @@ class Splitting(Batched):
         """With `apart`, each member is scaled alone, so that not even its iterates depend on the batch."""
         strength = form.strength.clamp(1e-4, 0.5).masked_fill(form.strength == 0, 1e-2)
         unit = PENALTY_STEP / strength
-        loss_metric, boost = unit / form.loss.splitting_step(strength), None
+        loss_metric = unit / form.loss.splitting_step(strength)
         if form.is_shared and len(form) > 1 and not apart:
-            common = loss_metric.log().mean(0, keepdim=True).exp()
-            is_plain = all(form.blocks[index].operator is None for index in form.penalties)
-            if is_plain and loss_metric.max() > _SPREAD * loss_metric.min():
-                boost = loss_metric / common
-            loss_metric = common
+            loss_metric = loss_metric.log().mean(0, keepdim=True).exp()
         operators, metrics, steps, reaches = [], [], [], []
         for index, block in enumerate(form.blocks):
             own = reach = gamma * unit
@@ -55,7 +48,7 @@ class Splitting(Batched):
                 weight: Any = loss_metric if index < form.n_losses else 1.0
                 if block.term.is_constraint:
                     weight = CONSTRAINT_METRIC
-                own = reach = own / (weight if boost is None else weight * boost)
+                own = reach = own / weight
                 mass = block.term.mass
                 if mass is None:
                     mass = unit.new_ones(1, block.operator.shape[-1])
@@ -68,11 +61,8 @@ class Splitting(Batched):
         operator, metric = join(operators, -1), join(metrics, -1)
         inertia = unit.new_full((form.size, 1), FREE_METRIC)
         inertia[: form.n_parts] = len(form.blocks) - len(operators) or UNCOVERED_PART_METRIC
-        if boost is None:
-            correction = graph_correction(operator, metric.unsqueeze(1), inertia)
-            return cls(operator, correction, None, tuple(steps), tuple(reaches))
-        left, values, right = _spectral_correction(operator, metric, inertia)
-        return cls(operator, right, (left, boost / (1 + boost * values)), tuple(steps), tuple(reaches))
+        correction = graph_correction(operator, metric.unsqueeze(1), inertia)
+        return cls(operator, correction, tuple(steps), tuple(reaches))
 
     def start(self, form: Form, point: Point) -> State:
         triples = zip(form.rows(point.x), self.reaches, point.duals, strict=True)
@@ -108,8 +98,6 @@ class Splitting(Batched):
             x = torch.cat([mean, x], -1)
         wanted = [t if b.offset is None else t + b.offset for b, t in pairs if b.operator is not None]
         gap = torch.cat(wanted, -1) - times(x, self.operator)
-        if self.spectrum is not None:
-            gap = times(gap, self.spectrum[0]) * self.spectrum[1]
         x = x + times(gap, self.correction)
         products = iter(times(x, self.operator).split([rows.shape[-1] for rows in wanted], -1))
         images = [x[:, :n_covered] if block.operator is None else next(products) for block in form.blocks]
@@ -131,17 +119,3 @@ def _weights_in_prox(mass: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor
     else:
         step = torch.where(mass > 0, reach, step)
     return mass.new_full((1, width), 1 / width), step, reach
-
-
-def _spectral_correction(operator: Tensor, metric: Tensor, inertia: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """L, s and R such that the correction for the metric ``c M`` is ``L diag(c / (1 + c s)) R``, for any
-    c."""
-    column_unit, row_unit = inertia.rsqrt(), metric.sqrt()[:, :, None]
-    scaled = (operator * column_unit).mT * row_unit
-    if scaled.shape[-1] <= scaled.shape[-2]:
-        values, vectors = torch.linalg.eigh(scaled.mT @ scaled)
-        left, right = scaled @ vectors, vectors.mT
-    else:
-        values, left = torch.linalg.eigh(scaled @ scaled.mT)
-        right = left.mT @ scaled
-    return left * row_unit, values.clamp_min(0), right * column_unit.mT
