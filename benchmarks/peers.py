@@ -17,7 +17,7 @@ import torchlc
 from tests import oracle
 
 from .rivals import Layer, classo_fit, cvxpy_layers, with_gradients
-from .timing import default_device, hardware, print_row, race
+from .timing import hardware, print_row, race
 
 WORK = {
     "layer": "One fit, forward and backward",
@@ -220,7 +220,7 @@ def plot(ratios: dict[str, float], file: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default=default_device(), help="for torchlc; the peers run on the CPU")
+    parser.add_argument("--device", default="cpu", help="for torchlc; the peers always run on the CPU")
     parser.add_argument("--only", nargs="+", choices=WORK, default=list(WORK))
     parser.add_argument("--plot", help="save the ratios as a picture")
     arguments = parser.parse_args()
@@ -231,9 +231,9 @@ def main() -> None:
         print()
         print_row(
             WORK[work],
-            "torchlc, ms",
+            f"torchlc on {arguments.device}, ms",
             "Peer",
-            "Peer, ms",
+            "Peer on cpu, ms",
             "Ratio",
             "torchlc's errors",
             "Peer's errors",

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchlc
 from torchlc._compat.promotion import Promoting
@@ -45,6 +46,24 @@ def test_transforms_are_seen_and_counted():
 def test_values_are_read_under_a_transform():
     labels = torch.arange(3)
     assert torch.func.grad(lambda x: x * sum(internals.values_of(labels + 1)))(torch.ones(())) == 6
+
+
+def test_a_tracer_is_seen():
+    seen = []
+
+    def look(x):
+        seen.append(internals.is_recorded([x]))
+        return x + 1
+
+    look(torch.ones(1))
+    make_fx(look)(torch.ones(1))
+    assert seen == [False, True]
+
+
+def test_below_autograd_no_graph_is_built():
+    x = torch.ones(1, requires_grad=True)
+    with internals.below_autograd():
+        assert not (2 * x).requires_grad
 
 
 def test_a_fit_is_a_container():

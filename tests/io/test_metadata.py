@@ -6,6 +6,7 @@ import pytest
 
 import torchlc
 from torchlc import DataWarning, io
+from torchlc.io.text.sheet import SUBJECT_LABEL
 
 QIIME = (
     "# A comment\n#SampleID\tph\tsite\tbatch\tsubject\tnote\n"
@@ -175,3 +176,8 @@ def test_new_samples_get_the_training_levels():
         study.encode(metadata.assign(site=[None, *"ABCAB"]))
     with pytest.warns(DataWarning, match="codes such as '05'"):
         io.join(table, metadata.assign(age=["05", "12"] * 3), "y", "age")
+
+
+def test_which_names_say_whom_a_sample_came_from():
+    assert all(map(SUBJECT_LABEL.fullmatch, ["host_subject_id", "Patient", "mouse.no", "donorID", "plot"]))
+    assert not any(map(SUBJECT_LABEL.fullmatch, ["ratio", "patient_age", "animal_protein", "sample"]))

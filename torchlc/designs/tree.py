@@ -17,7 +17,7 @@ from .._support.frames import align_columns, align_rows, is_frame, row_names
 from ..data.taxonomy import Lineage, clade_names, lineages_of
 from ..penalties import L1, Penalty
 from ..penalties.base import Scaling, Standard
-from ..penalties.sparse import as_sparse, indicator
+from ..penalties.sparse import as_sparse, indicator, sparse_matrix
 from ..penalties.summands import Summand
 from ..terms.norms import AbsoluteTerm
 from ..terms.sparse import SparseMatrix
@@ -106,7 +106,7 @@ class Tree:
         """Format 1 held the dense operator."""
         operator = state.get("operator")
         if operator is None:
-            operator = torch.sparse_coo_tensor(*state["entries"], check_invariants=False)
+            operator = sparse_matrix(*state["entries"])
         Tree.__init__(self, operator, state["names"], state["parts"])
 
     def __repr__(self) -> str:

@@ -92,7 +92,7 @@ def _direction_of_descent(basis: Tensor, targets: Tensor, levels: Tensor) -> Ten
 def _rough_rows(root_of_S: Tensor, targets: Tensor, levels: Tensor) -> Tensor:
     """A start with nearly the right supports, by Douglas-Rachford with a step for each column.
 
-    Rare parts make the supports large, and this saves two thirds of the time or more.
+    Rare parts make the supports large, and on such tables this saves up to half of the time.
     """
     sizes = root_of_S.norm(dim=1)
     sizes = sizes.clamp_min(1e-3 * sizes.max())

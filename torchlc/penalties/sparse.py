@@ -12,10 +12,16 @@ from .._support.checks import as_float
 from ..terms.sparse import SparseMatrix
 
 
+def sparse_matrix(entries: Tensor, values: Tensor, shape: Any) -> Tensor:
+    """From valid `entries` (2, nnz). Some versions of torch warn unless the context says not to check."""
+    with torch.sparse.check_sparse_tensor_invariants(False):
+        return torch.sparse_coo_tensor(entries, values, shape, device=entries.device)
+
+
 def indicator(entries: Tensor, shape: tuple[int, int]) -> Tensor:
     """A sparse matrix with ones at `entries` (2, nnz)."""
     ones = torch.ones(entries.shape[1], dtype=torch.float64, device=entries.device)
-    return torch.sparse_coo_tensor(entries, ones, shape, check_invariants=False, device=entries.device)
+    return sparse_matrix(entries, ones, shape)
 
 
 def as_sparse(operator: Any) -> Tensor | None:
@@ -24,7 +30,7 @@ def as_sparse(operator: Any) -> Tensor | None:
         coo = operator.tocoo()
         entries = torch.stack([torch.as_tensor(index, device="cpu") for index in (coo.row, coo.col)]).long()
         values = as_float("operator", coo.data)
-        operator = torch.sparse_coo_tensor(entries, values, coo.shape, check_invariants=False, device="cpu")
+        operator = sparse_matrix(entries, values, coo.shape)
     if not isinstance(operator, Tensor) or operator.layout == torch.strided:
         return None
     if operator.ndim != 2 or operator.dense_dim() or operator.requires_grad:
