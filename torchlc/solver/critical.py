@@ -34,7 +34,8 @@ def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) ->
     For norms it is the dual norm of the loss's gradient at the empty model, and differentiable. Where that
     gradient is one of many, and for other penalties, a search finds it to a relative `precision`.
     """
-    p, kept = form.n_parts, [i not in form.penalties or b.term.has_kink for i, b in enumerate(form.blocks)]
+    p = form.n_parts
+    kept = [i not in form.penalties or b.term.has_kink for i, b in enumerate(form.blocks)]
     kinked = replace(form, blocks=tuple(b for b, keep in zip(form.blocks, kept, strict=True) if keep))
     if not kinked.penalties:
         return torch.full_like(form.strength, math.inf), torch.zeros_like(form.strength[:, 0])
@@ -50,7 +51,8 @@ def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) ->
                 "lam_ratio has a gradient only for built-in penalties, and with a ridge only if every part "
                 "is penalised. Pass lam."
             )
-        bound, error = _overwhelming(kinked), empty.error
+        bound = _overwhelming(kinked)
+        error = empty.error
         unsure = torch.ones_like(error, dtype=torch.bool)
     else:
         pairs = zip(form.blocks, empty.scores, strict=False)
@@ -58,7 +60,8 @@ def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) ->
         noise = _NEGLIGIBLE * torch.cat(weighted, -1).detach().abs().sum(-1, keepdim=True)
         noise = noise if form.has_proxes else noise.clamp_min(_ROUNDED_SCORE)
         bound, norm_error = _dual_norm(kinked, form.gradient(empty.scores)[:, :p], noise, free, settings)
-        error, unsure = empty.error.maximum(norm_error), (bound[:, 0] > 0) & empty.may_have_kink
+        error = empty.error.maximum(norm_error)
+        unsure = (bound[:, 0] > 0) & empty.may_have_kink
     if plain(unsure).any():
         search = _Search(form if drifts else kinked, bound, empty.parts, free, unsure)
         (share,) = opaque(lambda request, count: [request.run(count, settings, precision)], search, len(form))
@@ -82,7 +85,8 @@ def _empty_model(form: Form, free: Tensor | None, settings: Settings) -> _Empty:
         return _Empty(no_parts, (score.expand(len(form), -1),), no_parts[:, 0], False)
     held = _without_parts(form) if free is None else form.scaled(_overwhelming(form))
     point, error = _solve(held, settings)
-    scores, step = point.duals[: form.n_losses], torch.ones_like(form.strength)
+    scores = point.duals[: form.n_losses]
+    step = torch.ones_like(form.strength)
     may_have_kink: Tensor | bool = False
     for block, rows, score in zip(held.blocks, held.rows(point.x), scores, strict=False):
         may_have_kink = may_have_kink | block.term.may_have_kink((rows + score).detach(), step)
@@ -108,7 +112,8 @@ def _overwhelming(form: Form) -> Tensor:
 
 def _without_parts(form: Form) -> Form:
     """The losses in the free variables, beside one part that cannot enter."""
-    last, level = form.n_parts - 1, torch.ones_like(form.strength)
+    last = form.n_parts - 1
+    level = torch.ones_like(form.strength)
     columns = torch.arange(last, form.size, device=form.device).unsqueeze(0)
     losses = [replace(block, operator=block.on_columns(columns)) for block in form.blocks[: form.n_losses]]
     return Form(
@@ -120,7 +125,8 @@ def _dual_norm(
     form: Form, gradient: Tensor, noise: Tensor, free: Tensor | None, settings: Settings
 ) -> tuple[Tensor, Tensor]:
     """``max g'b`` over ``Psi(b) <= 1`` and ``C'b = 0``, and the residual of the fit that found it."""
-    p, last = form.n_parts, form.blocks[-1]
+    p = form.n_parts
+    last = form.blocks[-1]
     penalties = [form.blocks[index].resized(p) for index in form.penalties]
     constraints = [last.matrix[:, :p]] if last.term.is_constraint else []
     levels = penalties[0].term.levels() if len(penalties) == 1 and penalties[0].operator is None else None
@@ -128,17 +134,16 @@ def _dual_norm(
     if l1 is not None and (norm := dual_l1_norm(gradient, l1, *constraints)) is not None:
         return norm * (norm * l1.amax(-1, keepdim=True) > noise), torch.zeros_like(norm[:, 0])
     # min |g'b - 1| + t Psi(b) is a fit to one sample. Once t is below the norm, its dual is t / norm.
-    size, one = gradient.detach().abs().amax(-1, keepdim=True), gradient.new_ones(1, 1)
+    size = gradient.detach().abs().amax(-1, keepdim=True)
+    one = gradient.new_ones(1, 1)
     is_real = size > noise
     unit = gradient * is_real / (size + ~is_real)
     blocks = [Block(PerspectiveTerm(one, Groups(), one, None, None), unit.unsqueeze(-1), one), *penalties]
     # Along the free directions the gradient is rounding, which would cost nothing to magnify.
     if held := constraints + ([] if free is None else [free]):
         blocks.append(Block(EqualityTerm(), join(held, -1)))
-    program, factor = (
-        Form(tuple(blocks), 1, p, p, form.strength),
-        1e-2 / (form.strength + (form.strength == 0)),
-    )
+    program = Form(tuple(blocks), 1, p, p, form.strength)
+    factor = 1e-2 / (form.strength + (form.strength == 0))
     for _ in range(6):
         point, error = _solve(program.scaled(factor), settings)
         dual = point.duals[0].abs()
@@ -162,17 +167,21 @@ class _Search(Batched):
     def run(self, count: int, settings: Settings, precision: float) -> Tensor:
         """The result (B, 1) as a share of `top`."""
         self.form = self.form.with_batch(count)
-        shares, members = self.top.new_ones(count, 1), self.unsure.expand(count).nonzero().squeeze(1)
+        shares = self.top.new_ones(count, 1)
+        members = self.unsure.expand(count).nonzero().squeeze(1)
         # The bound is nearly always the answer, which one fit shows.
         below = self.take(members)._has_moved(shares[members] * (1 - max(precision, 1e-7)), settings)
         members = members[~below.squeeze(1)]
         if not len(members):
             return shares
-        search, width = self.take(members), math.log(_OVERWHELMING**2)
-        high, ever = torch.zeros_like(shares[members]), torch.zeros_like(shares[members]).bool()
+        search = self.take(members)
+        width = math.log(_OVERWHELMING**2)
+        high = torch.zeros_like(shares[members])
+        ever = torch.zeros_like(shares[members]).bool()
         while (width := width / 2) > precision:
             moved = search._has_moved((high - width).exp(), settings)
-            high, ever = torch.where(moved, high, high - width), ever | moved
+            high = torch.where(moved, high, high - width)
+            ever = ever | moved
         return shares.index_copy(0, members, high.exp() * ever)
 
     def _has_moved(self, share: Tensor, settings: Settings) -> Tensor:

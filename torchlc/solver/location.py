@@ -18,21 +18,24 @@ _LEAST_SCALE = 1e-6
 
 def intercept_scores(form: Form) -> Tensor | None:
     """The loss's scores (B or 1, n) at that model, differentiably. None if the solver must find them."""
-    block, term = form.blocks[0], form.loss
+    block = form.blocks[0]
+    term = form.loss
     is_one_scale = isinstance(term, PerspectiveTerm) and term.has_free_scale and term.groups.count == 1
     if not (is_one_scale and form.n_losses == 1 and form.size == form.n_parts + 1):
         return None
     assert isinstance(term, PerspectiveTerm) and block.offset is not None
     if not plain(block.matrix[:, -1] == 1).all():
         return None
-    y, side = block.offset, torch.zeros_like(block.offset)
+    y = block.offset
+    side = torch.zeros_like(block.offset)
     if term.rho is not None:
         # y is centred at its median. Normal noise has a standard deviation of 1.5 of its units.
         side = _outlier_sides(y / -1.5, term.rho)
     for _ in range(_MOST_ROUNDS):
         residual, scale = _fit_pattern(y, term.mass, term.rho, side)
         score = residual / scale
-        last, side = side, side if term.rho is None else _outlier_sides(score, term.rho)
+        last = side
+        side = side if term.rho is None else _outlier_sides(score, term.rho)
         if plain(side == last).all():
             return term.score(residual, scale) if plain(scale > _LEAST_SCALE).all() else None
     return None

@@ -67,8 +67,13 @@ class DouglasRachford(nn.Module):
         check_count("max_iter", max_iter)
         if memory is not None:
             check_count("memory", memory)
-        self.tol, self.max_iter, self.memory = float(tol), int(max_iter), memory and int(memory)
-        self.gamma, self.mu, self.finish, self.scaled = gamma, mu, finish, scaled
+        self.tol = float(tol)
+        self.max_iter = int(max_iter)
+        self.memory = memory and int(memory)
+        self.gamma = gamma
+        self.mu = mu
+        self.finish = finish
+        self.scaled = scaled
         self.check()
         if engine is not None:
             self.engine = engine

@@ -36,7 +36,8 @@ def minimise(
     """Solve every member, outside autograd. `paths` is as in `solve_smooth`."""
 
     def run(request: _Request, count: int) -> list[Tensor]:
-        whole, first = request.form.with_batch(count), request.start and request.start.with_batch(count)
+        whole = request.form.with_batch(count)
+        first = request.start and request.start.with_batch(count)
         chains = paths if count == len(form) else None
         with threads_for(count * whole.size * whole.n_rows):
             return _route(whole, settings, first and _unless_far(whole, first), chains).leaves()
@@ -110,7 +111,8 @@ def _score_unweighted(form: Form, point: Point) -> Point:
     duals = list(point.duals)
     for index, block in enumerate(form.blocks[: form.n_losses]):
         if block.term.mass is not None and not block.term.mass.all():
-            rows, step = block.rows(point.x, form.n_parts), torch.full_like(form.strength, 1e-6)
+            rows = block.rows(point.x, form.n_parts)
+            step = torch.full_like(form.strength, 1e-6)
             for _ in range(2):
                 slope = block.term.dual(block.term.pushed(rows, step, duals[index]), step)
                 duals[index] = torch.where(block.term.mass > 0, duals[index], slope)

@@ -34,24 +34,30 @@ _MOST_TIED = 2000
 
 def settle_ties(form: Form, smooth: SmoothForm, outcome: Outcome, settings: Settings) -> Outcome:
     """The outcome with its regular members marked, and those that had a choice moved to the least norm."""
-    point, padding = outcome.point, (0, form.size - form.n_parts)
+    point = outcome.point
+    padding = (0, form.size - form.n_parts)
     force = torch.constant_pad_nd(sum(point.duals[index] for index in form.penalties), padding)  # type: ignore[arg-type]
     force = force if smooth.linear is None else force - smooth.linear
     # The solutions can differ only in the variables whose gradient is at its bound, and that have no ridge.
     # A gradient is known only to within the certificate, which counts where lambda is small.
     error = outcome.residual.clamp_max(_LOOSEST).unsqueeze(1) * form.dual_size(point)
     is_open = _without_ridge(smooth, force.abs() >= smooth.l1 * (1 - 1e-9) - _MARGIN * error)
-    x, is_regular, is_tied = point.x, outcome.is_regular, outcome.is_tied
+    x = point.x
+    is_regular = outcome.is_regular
+    is_tied = outcome.is_tied
     for members, size in _by_size(is_open.sum(1), smooth, settings):
-        own, (real, columns) = smooth.take(members), is_open[members].byte().topk(size, sorted=False)
+        own = smooth.take(members)
+        real, columns = is_open[members].byte().topk(size, sorted=False)
         regular = _is_regular(own, point.take(members), columns, real.bool())
         is_regular = is_regular.index_copy(0, members, regular)
         if smooth.linear is not None or not size or not len(odd := (~regular).nonzero()[:, 0]):
             continue
-        members, columns = members[odd], columns[odd]
+        members = members[odd]
+        columns = columns[odd]
         signs = (force * smooth.l1.sign())[members].gather(1, columns).sign()
         least, tied = _least(own.take(odd), x[members], signs, columns, real[odd].bool(), form.n_parts)
-        x, is_tied = x.index_copy(0, members, least), is_tied.index_copy(0, members, tied)
+        x = x.index_copy(0, members, least)
+        is_tied = is_tied.index_copy(0, members, tied)
     is_regular = is_regular & (outcome.residual <= settings.tol)
     return replace(outcome, point=Point(x, point.duals), is_regular=is_regular, is_tied=is_tied)
 
@@ -59,7 +65,8 @@ def settle_ties(form: Form, smooth: SmoothForm, outcome: Outcome, settings: Sett
 def _by_size(sizes: Tensor, smooth: SmoothForm, settings: Settings) -> Iterator[tuple[Tensor, int]]:
     """Sets of members that fit the workspace, and whose `sizes` are alike, each with its largest size."""
     ordered, members = sizes.sort()
-    counts, first = ordered.tolist(), 0
+    counts = ordered.tolist()
+    first = 0
     while first < len(counts) and counts[first] <= _MOST_TIED:
         stop = bisect_right(counts, min(counts[first] + _LIKE_SIZE, _MOST_TIED))
         size = counts[stop - 1]
@@ -77,11 +84,13 @@ def _least_pivot(gram: Tensor, real: Tensor) -> Tensor:
 
 def _is_regular(smooth: SmoothForm, point: Point, columns: Tensor, real: Tensor) -> Tensor:
     """Whether (B,) the Hessian on `columns` is far from singular, and the scale from 0."""
-    scale, score = smooth.scale_of(point), point.duals[0]
+    scale = smooth.scale_of(point)
+    score = point.duals[0]
     is_regular = scale[:, 0] > _LEAST_SCALE
     if not columns.shape[1]:
         return is_regular
-    design, border = smooth.block.on_columns(columns), gather(smooth.constraint, columns)
+    design = smooth.block.on_columns(columns)
+    border = gather(smooth.constraint, columns)
     hessian = smooth.loss.hessian_times(design, smooth.rows(point.x), score, scale) @ design.mT
     size = hessian.diagonal(dim1=1, dim2=2).mul(real).amax(-1).clamp_min(1e-8)
     return is_regular & (
@@ -98,9 +107,14 @@ def _least(
     suspects = is_suspect.nonzero()[:, 0]
     if not len(suspects):
         return x, is_suspect
-    rows, columns, real, signs = rows[suspects], columns[suspects], real[suspects], signs[suspects]
-    given, n_free = x[suspects].gather(1, columns), x.shape[1] - n_parts
-    is_used, is_free = real & (columns < n_parts), real & (columns >= n_parts)
+    rows = rows[suspects]
+    columns = columns[suspects]
+    real = real[suspects]
+    signs = signs[suspects]
+    given = x[suspects].gather(1, columns)
+    n_free = x.shape[1] - n_parts
+    is_used = real & (columns < n_parts)
+    is_free = real & (columns >= n_parts)
     is_used = is_used & ~_held_at_zero(_beyond_free(rows, is_used, is_free, n_free), given * is_used, signs)
     least = _project(rows, given * real, is_used, is_free, n_free)
     is_wrong = least * signs < -ZERO
@@ -146,8 +160,10 @@ def follow_choice(form: Form, smooth: SmoothForm, point: Point, is_tied: Tensor)
     if not (size := int(plain(is_moved.sum(-1)).max())):
         return point
     real, columns = is_moved.byte().topk(size)
-    real, given = real.bool(), x.gather(1, columns)
-    rows, is_free = _binding_rows(smooth, columns) * real.unsqueeze(-1), is_free[columns]
+    real = real.bool()
+    given = x.gather(1, columns)
+    rows = _binding_rows(smooth, columns) * real.unsqueeze(-1)
+    is_free = is_free[columns]
     least = _project(rows, given * real, real & ~is_free, real & is_free, form.size - form.n_parts)
     change = (least - given) * real
     return Point(x.scatter_add(1, columns, change - change.detach()), point.duals)
@@ -180,9 +196,11 @@ def _project(rows: Tensor, x: Tensor, is_used: Tensor, is_free: Tensor, n_free: 
     """The least norm of the used parts that gives the same ``x @ rows``. Free variables cost nothing."""
     free, places = _free_rows(rows, is_free, n_free)
     target = x.unsqueeze(1) @ rows
-    free_inverse, used = pseudo_inverse(free), rows * is_used.unsqueeze(-1)
+    free_inverse = pseudo_inverse(free)
+    used = rows * is_used.unsqueeze(-1)
     beyond_free = _beyond_free(rows, is_used, is_free, n_free)
-    target_beyond, inverse = target - target @ free_inverse @ free, pseudo_inverse(beyond_free)
+    target_beyond = target - target @ free_inverse @ free
+    inverse = pseudo_inverse(beyond_free)
     parts = target_beyond @ inverse
     parts = parts + (target_beyond - parts @ beyond_free) @ inverse
     others = ((target - parts @ used) @ free_inverse).squeeze(1)

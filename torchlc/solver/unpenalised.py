@@ -43,7 +43,8 @@ def free_directions(form: Form, also_held: Tensor | None = None) -> tuple[Tensor
 
 def free_parts(form: Form) -> Tensor:
     """A basis (B, p, k) of the free directions among the parts alone, padded with zero columns."""
-    count, blocks = len(form), form.blocks[form.n_losses :]
+    count = len(form)
+    blocks = form.blocks[form.n_losses :]
     held = [_held_rows(form, block) for block in blocks]
     is_shared = all(block.operator is None or block.operator.shape[0] == 1 for block in blocks)
     if is_shared and all(bool((rows == rows[:1]).all()) for rows in held):

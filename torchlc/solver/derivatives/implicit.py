@@ -31,7 +31,8 @@ def wants_derivatives(record: Batched) -> bool:
 
 def attach_derivatives(form: Form, outcome: Outcome, memory: int | None, raises: bool) -> Point:
     """The outcome's point as a differentiable function of the tensors in `form`."""
-    smooth, point = SmoothForm.of(form), outcome.point
+    smooth = SmoothForm.of(form)
+    point = outcome.point
     if smooth is not None and plain(outcome.is_regular).all():
         return _attach_on_support(smooth, point, memory, raises)
     conditions = _ProxConditions(form, certificate_step(form, point).detach())
@@ -65,7 +66,8 @@ class _SupportConditions(Conditions):
         return (width if self.smooth.ridge is not None else min(width, 2 * n)), n
 
     def equation(self, root: Tensors) -> Tensors:
-        smooth, (x, multiplier, scale) = self.smooth, root
+        smooth = self.smooth
+        x, multiplier, scale = root
         score = smooth.loss.score(smooth.rows(x), scale)
         gradient = smooth.gradient(x, score, multiplier) + smooth.l1 * self.signs
         if not smooth.loss.has_free_scale:
@@ -73,10 +75,13 @@ class _SupportConditions(Conditions):
         return gradient, smooth.gap(x), (smooth.loss.mass * (1 - score * score)).sum(-1, keepdim=True) / 2
 
     def solve(self, root: Tensors, rhs: Tensors) -> tuple[Tensors, Tensor]:
-        (x, _, scale), (on_x, on_multiplier, on_scale) = root, rhs
-        smooth, loss = self.smooth, self.smooth.loss
+        x, _, scale = root
+        on_x, on_multiplier, on_scale = rhs
+        smooth = self.smooth
+        loss = self.smooth.loss
         columns, real = first(x.logical_or(smooth.l1 == 0))
-        rows, size = smooth.rows(x), columns.shape[1]
+        rows = smooth.rows(x)
+        size = columns.shape[1]
         score = loss.score(rows, scale)
         # The scale enters as one more column. Where it is not free, that column is held like the padding.
         design = torch.cat([smooth.block.on_columns(columns), -score.unsqueeze(1)], 1)
@@ -106,7 +111,10 @@ class _ProxConditions(Conditions):
         return self.form.size, self.form.n_rows
 
     def equation(self, root: Tensors) -> Tensors:
-        form, step, duals, errors = self.form, self.step, [], []
+        form = self.form
+        step = self.step
+        duals = []
+        errors = []
         for block, rows, dual in zip(form.blocks, form.rows(root[0]), root[1:], strict=True):
             duals.append(block.term.dual(block.term.pushed(rows, _INWARD * step, dual), step))
             weight = step if block.term.mass is None else step * (block.term.mass + _LEAST_MASS)
@@ -114,7 +122,8 @@ class _ProxConditions(Conditions):
         return form.gradient(duals), *errors
 
     def solve(self, root: Tensors, rhs: Tensors) -> tuple[Tensors, Tensor]:
-        form, step = self.form.with_batch(len(root[0])), self.step.expand(len(root[0]), 1)
+        form = self.form.with_batch(len(root[0]))
+        step = self.step.expand(len(root[0]), 1)
         triples = zip(form.blocks, form.rows(root[0]), root[1:], strict=True)
         jacobians = [b.term.jacobian(b.term.pushed(rows, _INWARD * step, u), step) for b, rows, u in triples]
         errors = tuple(

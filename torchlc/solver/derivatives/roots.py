@@ -62,7 +62,8 @@ class _Inverse:
 
     def _run(self, given: _Request, count: int) -> list[Tensor]:
         root, rhs = (tuple(part.expand(count, -1) for part in parts) for parts in (given.root, given.rhs))
-        request, (width, n_rows) = _Request(given.conditions, root, rhs), given.conditions.shape()
+        request = _Request(given.conditions, root, rhs)
+        width, n_rows = given.conditions.shape()
         bytes_each = 8 * width * (4 * n_rows + 3 * min(width, 4 * n_rows))
         pieces = chunks(count, bytes_each, self.memory, root[0].device)
         requests = [request] if len(pieces) == 1 else map(request.take, pieces)
@@ -104,10 +105,13 @@ class _Spec:
 
     def solve(self, root: Tensors, constants: Tensors, data: Tensors, rhs: Tensors) -> Tensors:
         """The differentiable solution of ``H(root, data) s = rhs``."""
-        width, equation = self.width, self.equation
+        width = self.width
+        equation = self.equation
 
         def linear(unknown: Tensors, given: Tensors) -> Tensors:
-            at, target, inner = given[:width], given[width : 2 * width], given[2 * width :]
+            at = given[:width]
+            target = given[width : 2 * width]
+            inner = given[2 * width :]
             (product,) = torch.func.vjp(lambda z: equation(z, inner), at)[1](unknown)
             return tuple(one - other for one, other in zip(product, target, strict=True))
 
@@ -124,14 +128,16 @@ class _Spec:
         if torch.is_grad_enabled() or is_transformed():
             return torch.func.vjp(in_chosen, *(data[index] for index in chosen))[1]
         # A plain first derivative takes half the time this way.
-        root, data = tuple(part.detach() for part in root), tuple(part.detach() for part in data)
+        root = tuple(part.detach() for part in root)
+        data = tuple(part.detach() for part in data)
         leaves = [data[index].requires_grad_() for index in chosen]
         with torch.enable_grad():
             values = in_chosen(*leaves)
 
         def pull(cotangents: Tensors) -> Tensors:
             pairs = [pair for pair in zip(values, cotangents, strict=True) if pair[0].requires_grad]
-            outputs, weights = [value for value, _ in pairs], [weight for _, weight in pairs]
+            outputs = [value for value, _ in pairs]
+            weights = [weight for _, weight in pairs]
             return torch.autograd.grad(outputs, leaves, weights, allow_unused=True)
 
         return pull
@@ -194,7 +200,8 @@ def with_derivatives(conditions: Conditions, root: Tensors, memory: int | None, 
             "solve cannot be differentiated in forward mode twice. "
             "Use torch.func.hessian, or jacrev for one level."
         )
-    data, blank = conditions.leaves(), (_PLACEHOLDER,) * len(root)
+    data = conditions.leaves()
+    blank = (_PLACEHOLDER,) * len(root)
     empty = conditions.with_leaves([_PLACEHOLDER] * len(data))
     constants = [*(tensor.detach() for tensor in data), *root]
     inverse = _Inverse(_Request(empty, blank, blank), len(constants), memory, raises)

@@ -27,7 +27,8 @@ class Algorithm1:
             raise ValueError(
                 "solver has scaled=False, which does not cover tied scales. Use the default solver."
             )
-        self.form, self.mu = form, settings.mu
+        self.form = form
+        self.mu = settings.mu
         self.constraint = form.blocks[-1] if form.blocks[-1].term.is_constraint else None
         self.blocks = form.blocks[: len(form.blocks) - (self.constraint is not None)]
         one = form.strength.new_ones(1, 1)
@@ -63,7 +64,8 @@ class Algorithm1:
 
     def _update(self, index: int, block: Block, b: Tensor) -> Tensor:
         """Move one block's auxiliary variables, and return its dual."""
-        term, image = block.term, block.apply(b, self.form.n_parts)
+        term = block.term
+        image = block.apply(b, self.form.n_parts)
         offset = 0.0 if block.offset is None else block.offset
         v = 2 * image - self.images[index] - offset
         reach = self.step * self.n * (1.0 if term.mass is None else term.mass)

@@ -18,7 +18,8 @@ _MOST_STEPS = 400
 _CHECK_EVERY = 20
 # Errors, as shares of the penalty's strength. At the first the zeros are known. Above the second the support
 # can be far too large, and 0 is the cheaper start.
-_NEAR, _USEFUL = 1e-3, 0.1
+_NEAR = 1e-3
+_USEFUL = 0.1
 # Each step tries a curvature that is lower by this factor, and one that fails doubles it.
 _RELAX = 0.9
 
@@ -38,12 +39,15 @@ def can_approach(form: Form) -> bool:
 
 def approach(form: Form) -> Point:
     """A point near the solution, with exact zeros; or 0, for a member that the steps did not bring near."""
-    loss, origin = form.blocks[0], form.origin()
+    loss = form.blocks[0]
+    origin = form.origin()
     assert loss.term.mass is not None
     is_constrained = form.blocks[-1].term.is_constraint
     constraint = form.blocks[-1].matrix if is_constrained else origin.x.new_zeros(1, form.size, 0)
-    multiplier, squares = times(origin.x, constraint), constraint.square()
-    curvature, momentum = torch.ones_like(form.strength), torch.zeros_like(form.strength)
+    multiplier = times(origin.x, constraint)
+    squares = constraint.square()
+    curvature = torch.ones_like(form.strength)
+    momentum = torch.zeros_like(form.strength)
     place = ahead = _Place(origin.x, loss.rows(origin.x, form.n_parts))
     for count in range(1, _MOST_STEPS + 1):
         score = loss.term.dual(ahead.rows, curvature)
@@ -54,7 +58,8 @@ def approach(form: Form) -> Point:
         multiplier = multiplier + curvature * (times(x, constraint) / reach).nan_to_num(0.0, 0.0, 0.0)
         x = _shrink(form, target - times(multiplier, constraint.mT) / curvature, curvature)
 
-        new, move = _Place(x, loss.rows(x, form.n_parts)), x - ahead.x
+        new = _Place(x, loss.rows(x, form.n_parts))
+        move = x - ahead.x
         error = curvature * move.abs().amax(1, keepdim=True) / form.strength
         bend = dot(loss.term.mass * (loss.term.dual(new.rows, curvature) - score), new.rows - ahead.rows)
         stands = bend <= curvature * dot(move, move)
@@ -63,7 +68,8 @@ def approach(form: Form) -> Point:
         momentum = (momentum + 1) * (dot(move, x - place.x) >= 0)
         push = momentum / (momentum + 3)
         beyond = _Place(x.lerp(place.x, -push), new.rows.lerp(place.rows, -push))
-        place, ahead = new.where(stands, place), beyond.where(stands, ahead)
+        place = new.where(stands, place)
+        ahead = beyond.where(stands, ahead)
         if count % _CHECK_EVERY == 0 and not (error > _NEAR).any():
             break
 

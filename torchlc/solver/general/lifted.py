@@ -43,11 +43,14 @@ def can_lift(form: Form) -> bool:
 
 def lifted_start(form: Form) -> Point:
     """A point near the solution, with exact zeros."""
-    plain, lifted = _without_operators(form), [form.blocks[index] for index in _with_operators(form)]
+    plain = _without_operators(form)
+    lifted = [form.blocks[index] for index in _with_operators(form)]
     smooth = SmoothForm.of(plain)
     assert smooth is not None
     operator = join([block.dense().matrix for block in lifted], 2)
-    widths, levels, count = [], [], operator.shape[2]
+    widths = []
+    levels = []
+    count = operator.shape[2]
     for block in lifted:
         found = block.term.levels()
         assert block.operator is not None and found is not None and found.l1 is not None

@@ -32,7 +32,8 @@ class Line:
 
     def _evaluate(self, lengths: Tensor) -> tuple[list[Tensor], Tensor]:
         """The duals and the slope at lengths (T, B or 1, 1)."""
-        duals, slopes = [], [self.drag + lengths * self.drag_rate]
+        duals = []
+        slopes = [self.drag + lengths * self.drag_rate]
         for block, v, move, step in zip(self.form.blocks, self.points, self.moves, self.steps, strict=True):
             duals.append(block.term.dual(v.addcmul(lengths, move), step))
             slopes.append(dot(duals[-1], move if block.term.mass is None else move * block.term.mass))
@@ -51,7 +52,9 @@ class Line:
         """
         ticks = torch.arange(_POINTS + 1, dtype=descent.dtype, device=descent.device)[:, None, None]
         grid = (4 ** (ticks - _POINTS) * (ticks > 0)).expand(-1, *descent.shape)
-        length, found, change = torch.ones_like(descent), whole, torch.zeros_like(descent)
+        length = torch.ones_like(descent)
+        found = whole
+        change = torch.zeros_like(descent)
         for _ in range(_STAGES):
             slopes = self._evaluate(grid)[1]
             bounds = change + (slopes * grid.diff(dim=0, prepend=grid[:1])).cumsum(0)

@@ -33,13 +33,17 @@ class _Rows:
     """One block's part in the system, in the eigenbasis of its Jacobian if it has one."""
 
     def __init__(self, form: Form, block: Block, jacobian: Jacobian, coupling: Tensor | None) -> None:
-        self.jacobian, self.block = jacobian, block
+        self.jacobian = jacobian
+        self.block = block
         self.root_mass = None if block.term.mass is None else block.term.mass.sqrt()
         self.outer_root = None
         if jacobian.rotation is not None:
             self.block = Block(PenaltyTerm(), self._rotated(form, block, jacobian.rotation))
-            self.outer_root, self.root_mass = self.root_mass, None
-        self.hard, self.gain, self.curvature = None, None, jacobian.slope
+            self.outer_root = self.root_mass
+            self.root_mass = None
+        self.hard = None
+        self.gain = None
+        self.curvature = jacobian.slope
         if coupling is not None:
             keep = 1 - coupling * jacobian.slope
             self.hard = keep < _HARD
@@ -79,7 +83,8 @@ class _Rows:
 
     def score_change(self, directions: Tensor) -> Tensor:
         """For a loss without a prox, along `directions` (B or 1, k, m)."""
-        term, at = cast(ProxFreeLoss, self.block.term), cast(Tensor, self.jacobian.at)
+        term = cast(ProxFreeLoss, self.block.term)
+        at = cast(Tensor, self.jacobian.at)
         return term.score_change(directions.expand(len(at), -1, -1), at, term.score(at, at))
 
     def soft_dual(self, error: Tensor) -> Tensor:
@@ -112,7 +117,8 @@ class _Reduced:
 
     def is_wide(self) -> bool:
         """Whether a ridge curves so many columns that the rows are the smaller side."""
-        size, n_rows = self.diagonal.shape[-1], self.factor.shape[-1] + self.border.shape[-1]
+        size = self.diagonal.shape[-1]
+        n_rows = self.factor.shape[-1] + self.border.shape[-1]
         if self.dense is not None or size <= 2 * n_rows:
             return False
         return n_rows + int((self.diagonal <= _FLAT).sum(-1).max()) < size / 2
@@ -129,14 +135,16 @@ def _reduce(
 
     diagonal: Tensor | float = 0.0
     dense = None
-    factors, operators = [], []
+    factors = []
+    operators = []
     for rows in blocks:
         jacobian = rows.jacobian
         if rows.block.operator is None:
             diagonal = diagonal + pick(rows.curvature)
             if jacobian.direction is not None and jacobian.groups is not None:
                 assert jacobian.groups.codes is not None
-                vector, codes = pick(jacobian.direction * rows.curvature.sqrt()), pick(jacobian.groups.codes)
+                vector = pick(jacobian.direction * rows.curvature.sqrt())
+                codes = pick(jacobian.groups.codes)
                 outer = vector[:, :, None] * vector[:, None] * (codes[:, :, None] == codes[:, None])
                 dense = -outer if dense is None else dense - outer
             continue
@@ -163,7 +171,8 @@ def _solve_wide(system: _Reduced, g: Tensor, targets: Tensor) -> tuple[Tensor, T
     flat = system.diagonal <= _FLAT
     columns, real = first(flat)
     inverse = system.diagonal.reciprocal().masked_fill(flat, 0)
-    rows, n_soft = torch.cat([system.factor, system.border], -1), system.factor.shape[-1]
+    rows = torch.cat([system.factor, system.border], -1)
+    n_soft = system.factor.shape[-1]
     corner = -(rows * inverse[..., None]).mT @ rows
     corner.diagonal(dim1=-2, dim2=-1)[:, :n_soft] -= 1
     matrix = bordered(
@@ -229,9 +238,11 @@ def solve_coupled(
     """Solve the undamped system for g and e in `rhs`. Also says (B,) whether its residual passed."""
     blocks = [_Rows(form, *pair, coupling) for pair in zip(form.blocks, jacobians, strict=True)]
     errors = [rows.into_basis(error) for rows, error in zip(blocks, rhs.duals, strict=True)]
-    pairs, n_parts = list(zip(blocks, errors, strict=True)), form.n_parts
+    pairs = list(zip(blocks, errors, strict=True))
+    n_parts = form.n_parts
 
-    dx, pinned = torch.zeros_like(rhs.x), torch.zeros_like(rhs.x, dtype=torch.bool)
+    dx = torch.zeros_like(rhs.x)
+    pinned = torch.zeros_like(rhs.x, dtype=torch.bool)
     owned = {}
     for index, (rows, error) in enumerate(pairs):
         if rows.block.operator is None and rows.hard is not None:
@@ -246,7 +257,9 @@ def solve_coupled(
     columns, real = first(~pinned)
     system, operators = _reduce(form, blocks, columns, real)
     system.diagonal += ~real
-    borders, targets, places = [], [], []
+    borders = []
+    targets = []
+    places = []
     with_operator = [index for index, rows in enumerate(blocks) if rows.block.operator is not None]
     for index, operator in zip(with_operator, operators, strict=True):
         rows, error = pairs[index]

@@ -130,10 +130,13 @@ def _advance(form: Form, inner: _Inner) -> bool:
     # Steps are inverse to the size of each block's dual, so that all kinks are equally wide in x.
     weak = form.strength.clamp_min(1e-4 * inner.dual_size).minimum(inner.dual_size)
     reach = extent(inner.anchor)
-    step, damping = inner.level * inner.tilt * reach, inner.level / (inner.tilt * reach) * weak
-    loss_step, penalty_step = step / inner.dual_size, step / weak
+    step = inner.level * inner.tilt * reach
+    damping = inner.level / (inner.tilt * reach) * weak
+    loss_step = step / inner.dual_size
+    penalty_step = step / weak
     steps = [penalty_step if index in form.penalties else loss_step for index in range(len(form.blocks))]
-    terms, anchor = [block.term for block in form.blocks], inner.anchor
+    terms = [block.term for block in form.blocks]
+    anchor = inner.anchor
     each = zip(terms, form.rows(inner.x), steps, anchor.duals, strict=True)
     points = [term.pushed(rows, step, dual) for term, rows, step, dual in each]
     duals = [term.dual(v, step) for term, v, step in zip(terms, points, steps, strict=True)]
@@ -148,9 +151,11 @@ def _advance(form: Form, inner: _Inner) -> bool:
     reached, whole = line.try_whole(descent)
     # The linear prediction of the duals is free of the rounding that a small step magnifies.
     predicted = tuple(dual + delta for dual, delta in zip(duals, change.duals, strict=True))
-    surprise, progress = line.distance(reached, predicted), line.distance(reached, anchor.duals)
+    surprise = line.distance(reached, predicted)
+    progress = line.distance(reached, anchor.duals)
     is_linear = surprise <= 1e-14 * reach
-    settled, whole = is_linear | (whole & (surprise <= _SETTLED * progress)), whole | is_linear
+    settled = is_linear | (whole & (surprise <= _SETTLED * progress))
+    whole = whole | is_linear
     length = 1.0 if whole.all() else line.search(descent, whole)
     inner.x = inner.x + length * change.x
     inner.tries = inner.tries + 1

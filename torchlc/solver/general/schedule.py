@@ -69,11 +69,13 @@ def split_and_finish(form: Form, settings: Settings, start: Point | None) -> Out
 
 def _solve_chunk(form: Form, splitting: Splitting | None, settings: Settings, start: Point | None) -> Outcome:
     point = start or form.origin()
-    ledger, left = Ledger(point, settings.tol), settings.max_iter
+    ledger = Ledger(point, settings.tol)
+    left = settings.max_iter
     batch = _Open(form, splitting, point, None)
     going: torch.Tensor | None
     for count, rounds, first_step in _schedule(form, settings.finish, start):
-        count, rounds = min(count, left), max(0, min(rounds, left - count))
+        rounds = max(0, min(rounds, left - count))
+        count = min(count, left)
         point = batch.iterate(settings, count) if count else batch.start
         if rounds:
             ledger.count(count)

@@ -41,7 +41,10 @@ class Splitting(Batched):
         loss_metric = unit / form.loss.splitting_step(strength)
         if form.is_shared and len(form) > 1 and not apart:
             loss_metric = loss_metric.log().mean(0, keepdim=True).exp()
-        operators, metrics, steps, reaches = [], [], [], []
+        operators = []
+        metrics = []
+        steps = []
+        reaches = []
         for index, block in enumerate(form.blocks):
             own = reach = gamma * unit
             if block.operator is not None:
@@ -58,7 +61,8 @@ class Splitting(Batched):
                 metrics.append(weight * mass)
             steps.append(own)
             reaches.append(reach)
-        operator, metric = join(operators, -1), join(metrics, -1)
+        operator = join(operators, -1)
+        metric = join(metrics, -1)
         inertia = unit.new_full((form.size, 1), FREE_METRIC)
         inertia[: form.n_parts] = len(form.blocks) - len(operators) or UNCOVERED_PART_METRIC
         correction = graph_correction(operator, metric.unsqueeze(1), inertia)
@@ -72,14 +76,17 @@ class Splitting(Batched):
         return State(points, tuple(prox(v) for prox, v in zip(self._proxes(form), points, strict=True)))
 
     def run(self, form: Form, state: State, mu: Any, count: int) -> State:
-        proxes, project = self._proxes(form), partial(self._project, form)
+        proxes = self._proxes(form)
+        project = partial(self._project, form)
         for _ in range(count):
             _, state = step(state, proxes, project, mu)
         return state
 
     def point(self, form: Form, state: State) -> Point:
         """The current estimate. Its coefficients come from a prox, and so have exact zeros."""
-        duals, parts, rest = [], None, state.z[-1]
+        duals = []
+        parts = None
+        rest = state.z[-1]
         for block, v, z, own_step in zip(form.blocks, state.v, state.z, self.steps, strict=False):
             duals.append(block.term.dual(v, own_step))
             if block.operator is None:
@@ -91,7 +98,8 @@ class Splitting(Batched):
         return [*(partial(_prox, block.term, own, reach) for block, own, reach in triples), lambda v: v]
 
     def _project(self, form: Form, targets: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        pairs, x = list(zip(form.blocks, targets, strict=False)), targets[-1]
+        pairs = list(zip(form.blocks, targets, strict=False))
+        x = targets[-1]
         n_covered = form.size - x.shape[-1]
         if on_parts := [target for block, target in pairs if block.operator is None]:
             mean = on_parts[0] if len(on_parts) == 1 else reduce(torch.add, on_parts) / len(on_parts)
@@ -113,7 +121,8 @@ def _prox(term: Term, own_step: Tensor, reach: Tensor, v: Tensor) -> Tensor:
 def _weights_in_prox(mass: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """One row metric for all members, with the steps and reaches that make up for their own weights."""
     width = mass.shape[-1]
-    reach, top = step * width * mass, mass.amax(-1, keepdim=True)
+    reach = step * width * mass
+    top = mass.amax(-1, keepdim=True)
     if not mass.requires_grad and bool(((mass == top) | (mass == 0)).all()):
         step = step * width * nonzero_or_one(top)
     else:

@@ -51,13 +51,16 @@ def _grow(form: Form, settings: Settings, start: Point | None) -> Outcome:
     if start is None and can_approach(form):
         start = approach(form)
     point = start or _null_point(form)
-    ledger, size, left = Ledger(point, settings.tol), _FIRST_SIZE, settings.max_iter
+    ledger = Ledger(point, settings.tol)
+    size = _FIRST_SIZE
+    left = settings.max_iter
     point, priority = _complete(form, point, point.x[:, : form.n_parts] != 0)
     may_lift = start is None and can_lift(form)
     for round_number in range(_MAX_ROUNDS):
         support = int(point.x[:, : form.n_parts].count_nonzero(-1).max())
         if may_lift and _INTERPOLATES * support > point.duals[0].shape[1]:
-            point, may_lift = lifted_start(form), False
+            point = lifted_start(form)
+            may_lift = False
             point, priority = _complete(form, point, point.x[:, : form.n_parts] != 0)
             support = int(point.x[:, : form.n_parts].count_nonzero(-1).max())
         # A start has nearly the right support, and the first round's may be far too small.
@@ -68,19 +71,23 @@ def _grow(form: Form, settings: Settings, start: Point | None) -> Outcome:
         inner = _solve_on(form, point, parts, replace(settings, max_iter=left), bool(start or round_number))
         is_inside = torch.zeros_like(priority, dtype=torch.bool).scatter_(1, parts, True)
         point, priority = _complete(form, inner.point, is_inside)
-        error, left = residual(form, point), left - int(inner.n_iter.max())
+        error = residual(form, point)
+        left = left - int(inner.n_iter.max())
         hopeless = left <= 0 or size == form.n_parts
         going = ledger.record(point, error, inner.n_iter, done=(error <= settings.tol) | hopeless)
         if ledger.is_closed:
             break
         if going is not None:
-            form, point, priority = form.take(going), point.take(going), priority[going]
+            form = form.take(going)
+            point = point.take(going)
+            priority = priority[going]
     return ledger.outcome
 
 
 def _null_point(form: Form) -> Point:
     """x = 0 with the losses' scores there, which rank the columns."""
-    origin, step = form.origin(), torch.full_like(form.strength, 1e-3)
+    origin = form.origin()
+    step = torch.full_like(form.strength, 1e-3)
     losses = form.blocks[: form.n_losses]
     scores = [block.term.dual(block.rows(origin.x, form.n_parts), step) for block in losses]
     return Point(origin.x, (*scores, *origin.duals[form.n_losses :]))
@@ -102,9 +109,12 @@ def _restrict(block: Block, columns: Tensor, parts: Tensor) -> tuple[Block, Tens
 def _solve_on(form: Form, point: Point, parts: Tensor, settings: Settings, is_warm: bool) -> Outcome:
     """Solve with all other parts at 0, and return the result at full width."""
     free = torch.arange(form.n_parts, form.size, device=parts.device).expand(len(form), -1)
-    outcomes, all_columns = [], torch.cat([parts, free], -1)
+    outcomes = []
+    all_columns = torch.cat([parts, free], -1)
     for piece in chunks(len(form), 8 * all_columns.shape[-1] * form.n_rows, settings.memory, form.device):
-        whole, columns, old = form.take(piece), all_columns[piece], point.take(piece)
+        whole = form.take(piece)
+        columns = all_columns[piece]
+        old = point.take(piece)
         blocks, kept = zip(*(_restrict(block, columns, parts[piece]) for block in whole.blocks), strict=True)
         duals = (u if rows is None else u.gather(-1, rows) for rows, u in zip(kept, old.duals, strict=True))
         narrow = replace(whole, blocks=blocks, n_parts=parts.shape[1], size=columns.shape[1])
@@ -122,7 +132,8 @@ def _solve_on(form: Form, point: Point, parts: Tensor, settings: Settings, is_wa
 
 def _complete(form: Form, point: Point, is_inside: Tensor) -> tuple[Point, Tensor]:
     """Give the parts at 0 the duals nearest to stationarity, and rank all parts for the next set."""
-    parts, duals = point.x[:, : form.n_parts], list(point.duals)
+    parts = point.x[:, : form.n_parts]
+    duals = list(point.duals)
     if any(isinstance(block.operator, SparseMatrix) for block in form.blocks):
         duals = _absorb(form, point, is_inside)
     wanted, left = _leftover(form, parts, duals)
@@ -139,7 +150,8 @@ def _leftover(form: Form, parts: Tensor, duals: list[Tensor], share: float = 1.0
     pairs = zip(form.blocks, duals, strict=True)
     pulls = [block.pull(dual, form.size) for block, dual in pairs if block.operator is not None]
     wanted = -reduce(torch.add, pulls)[:, : form.n_parts]
-    left, step = wanted / share, torch.full_like(form.strength, _TINY_STEP)
+    left = wanted / share
+    step = torch.full_like(form.strength, _TINY_STEP)
     plain = [index for index in form.penalties if form.blocks[index].operator is None]
     # Entrywise penalties go first: what they cannot absorb goes to the groups.
     for index in sorted(plain, key=lambda index: form.penalty(index).levels() is None):
@@ -154,11 +166,9 @@ def _absorb(form: Form, point: Point, is_inside: Tensor) -> list[Tensor]:
 
     They aim a little inside the other penalties' bounds, so that what is left becomes exactly 0.
     """
-    parts, duals, tiny = (
-        point.x[:, : form.n_parts],
-        list(point.duals),
-        torch.full_like(form.strength, _TINY_STEP),
-    )
+    parts = point.x[:, : form.n_parts]
+    duals = list(point.duals)
+    tiny = torch.full_like(form.strength, _TINY_STEP)
     inside = torch.constant_pad_nd(is_inside.double(), (0, form.size - form.n_parts))
     sparse = {i: b.operator for i, b in enumerate(form.blocks) if isinstance(b.operator, SparseMatrix)}
     sizes = {index: operator.with_values(operator.values.abs()) for index, operator in sparse.items()}
@@ -168,7 +178,8 @@ def _absorb(form: Form, point: Point, is_inside: Tensor) -> list[Tensor]:
     # Gershgorin's bound on the open rows' Gram matrix gives a step that cannot overshoot.
     load = torch.stack([size.right_times(is_open[i].double()) for i, size in sizes.items()]).sum(0)
     bound = torch.cat([size.left_times(load) * is_open[index] for index, size in sizes.items()], -1)
-    step, ahead = bound.amax(-1, keepdim=True).clamp_min(1e-30).reciprocal(), list(duals)
+    step = bound.amax(-1, keepdim=True).clamp_min(1e-30).reciprocal()
+    ahead = list(duals)
     for count in range(_ABSORBING_STEPS):
         left = torch.constant_pad_nd(_leftover(form, parts, ahead, 0.99)[1], (0, form.size - form.n_parts))
         for index, operator in sparse.items():
@@ -176,5 +187,6 @@ def _absorb(form: Form, point: Point, is_inside: Tensor) -> list[Tensor]:
             nearest = torch.where(
                 is_open[index], form.blocks[index].term.dual(_TINY_STEP * target, tiny), duals[index]
             )
-            ahead[index], duals[index] = nearest.lerp(duals[index], -count / (count + 3)), nearest
+            ahead[index] = nearest.lerp(duals[index], -count / (count + 3))
+            duals[index] = nearest
     return duals

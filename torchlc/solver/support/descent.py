@@ -84,10 +84,15 @@ def descend(form: SmoothForm, start: Iterate, settings: Settings, is_near: bool)
 
     A start that `is_near`, such as the next on a path, is worth more steps than a fresh one.
     """
-    (width, n), device = form.shape, form.strength.device
-    state, result, steps = evaluate(form, start), start, torch.zeros_like(form.strength, dtype=torch.long)
-    members, boldness = torch.arange(len(form), device=device), torch.ones_like(form.strength)
-    progress, bounds = _Progress(members, boldness, boldness.bool(), steps), _Bounds.of(form, settings.tol)
+    width, n = form.shape
+    device = form.strength.device
+    state = evaluate(form, start)
+    result = start
+    steps = torch.zeros_like(form.strength, dtype=torch.long)
+    members = torch.arange(len(form), device=device)
+    boldness = torch.ones_like(form.strength)
+    progress = _Progress(members, boldness, boldness.bool(), steps)
+    bounds = _Bounds.of(form, settings.tol)
     limit = min(settings.max_iter, 40 + 2 * min(width, n))
     for done in range(limit):
         choice = _choose(state, progress, bounds)
@@ -107,15 +112,19 @@ def descend(form: SmoothForm, start: Iterate, settings: Settings, is_near: bool)
         if n_going <= len(form) // 2 or len(pieces) > 1:
             result, steps = _recorded(result, steps, state, progress)
             kept = progress.is_going[:, 0].byte().topk(n_going, sorted=False).indices
-            form, state, progress = form.take(kept), state.take(kept), progress.take(kept)
-            bounds, choice = bounds.take(kept), choice.take(kept)
+            form = form.take(kept)
+            state = state.take(kept)
+            progress = progress.take(kept)
+            bounds = bounds.take(kept)
+            choice = choice.take(kept)
         if len(pieces) > 1:
             # The supports have outgrown the workspace.
             left = replace(settings, max_iter=limit - done)
             for piece in pieces:
                 found, more = descend(form.take(piece), state.iterate.take(piece), left, is_near)
                 own = progress.members[piece]
-                result, steps = result.put(own, found), steps.index_add(0, own, more)
+                result = result.put(own, found)
+                steps = steps.index_add(0, own, more)
             return result, steps
 
         plan = Plan(
@@ -146,7 +155,8 @@ def _review(
 ) -> Evaluated:
     """Each member's better state. `progress` is updated."""
     slack = _ROUNDING * (old.objective.abs() + 1)
-    fall, passes = old.objective - new.objective, new.error <= bounds.tol
+    fall = old.objective - new.objective
+    passes = new.error <= bounds.tol
     stands = ((fall >= -slack) | passes) & progress.is_going
     helps = stands & ((fall > slack) | (new.error < 0.9 * old.error))
     factor = torch.where(helps, 2.0, 0.25)

@@ -51,14 +51,19 @@ class _Interior:
     bounds, and then those bounds' pushes. `unknowns` are x, the scale and the multiplier."""
 
     def __init__(self, smooth: SmoothForm) -> None:
-        (width, n), loss, count = smooth.shape, smooth.loss, len(smooth)
-        self.size, self.mass, self.has_free_scale = width + 1, loss.mass, loss.has_free_scale
+        width, n = smooth.shape
+        loss = smooth.loss
+        count = len(smooth)
+        self.size = width + 1
+        self.mass = loss.mass
+        self.has_free_scale = loss.has_free_scale
         # The scores' mean square is at most 1, so least squares may as well have this knee.
         knee = 2 * nonzero_or_one(loss.mass).rsqrt() if loss.knee is None else loss.knee
         # The last column is minus the scores, along which the scale moves the rows.
         self.columns = torch.constant_pad_nd(smooth.block.dense().matrix.expand(count, -1, -1), (0, 0, 0, 1))
         self.border = with_zero_row(smooth.constraint).expand(count, -1, -1)
-        self.smooth, l1 = smooth, torch.constant_pad_nd(smooth.l1, (0, 1), 0.5)
+        self.smooth = smooth
+        l1 = torch.constant_pad_nd(smooth.l1, (0, 1), 0.5)
         self.ridge = None if smooth.ridge is None else torch.constant_pad_nd(smooth.ridge, (0, 1))
         self.is_free = torch.constant_pad_nd(
             torch.ones_like(smooth.l1, dtype=torch.bool), (0, 1), self.has_free_scale
@@ -76,7 +81,8 @@ class _Interior:
         self.sides = torch.arange(-1, 2, 2, device=l1.device).view(2, 1)
         slacks = self.bounds.unsqueeze(1).expand(-1, 2, -1)
         pushes = smooth.strength.clamp(1e-3, 1 / n).unsqueeze(1) * self.shares / slacks
-        self.pairs, self.duals = torch.cat([slacks, pushes], 1), torch.zeros_like(self.bounds)
+        self.pairs = torch.cat([slacks, pushes], 1)
+        self.duals = torch.zeros_like(self.bounds)
         scale = torch.full_like(smooth.strength, float(self.has_free_scale))
         # Fixed scales may differ by row, and leave the free one at 0.
         self.fixed = torch.constant_pad_nd(
@@ -90,8 +96,11 @@ class _Interior:
 
     def step(self, barrier: Tensor, is_going: Tensor) -> None:
         """A first move aims at a barrier of 0. How far it gets sets the barrier of the second."""
-        size, (slacks, pushes) = self.size, self.pairs.chunk(2, 1)
-        x, scores, stiffness = self.unknowns[:, :size], self.duals[:, size:], pushes / slacks
+        size = self.size
+        slacks, pushes = self.pairs.chunk(2, 1)
+        x = self.unknowns[:, :size]
+        scores = self.duals[:, size:]
+        stiffness = pushes / slacks
         torch.neg(scores, out=self.columns[:, -1])
         # Eliminating the duals leaves Newton's system of a smooth problem.
         softness = self.is_bounded / (stiffness.sum(1) + self.fixed).addcmul(self.is_row, x[:, -1:].abs())
@@ -137,7 +146,8 @@ class _Interior:
     ) -> _Move:
         """`miss` is what is pushed less the pushes that are aimed at, and `wish` those less the present
         ones."""
-        size, miss = self.size, softness * miss
+        size = self.size
+        miss = softness * miss
         force = miss[:, :size] + times(self.mass * miss[:, size:], self.columns.mT)
         rhs = left_over + torch.constant_pad_nd(force, (0, self.border.shape[2]))
         unknowns = -solve(rhs.unsqueeze(1))[:, 0]
@@ -171,7 +181,8 @@ def interior_point(smooth: SmoothForm) -> tuple[Tensor, ...]:
             break
         method.step(barrier, is_going)
     width = method.size - 1
-    x, multiplier = method.unknowns[:, :width], method.unknowns[:, width + 1 :]
+    x = method.unknowns[:, :width]
+    multiplier = method.unknowns[:, width + 1 :]
     # A coefficient is 0 where its dual is farther from its bound than it is from 0.
     is_zero = (smooth.l1 > 0) & (x.abs() * smooth.l1 < smooth.l1 - method.duals[:, :width].abs())
     found = (x.masked_fill(is_zero, 0), method.duals[:, width + 1 :], multiplier)

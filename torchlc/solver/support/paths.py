@@ -55,7 +55,9 @@ def _first_iterate(smooth: SmoothForm, start: Point | None) -> Iterate:
 
 def _follow(smooth: SmoothForm, found: Iterate, chains: Tensor, settings: Settings) -> tuple[Iterate, Tensor]:
     """Go down all `chains` (L, M) together, a block of lambdas at a time."""
-    steps, done, size = torch.zeros_like(smooth.strength, dtype=torch.long), 0, 10
+    steps = torch.zeros_like(smooth.strength, dtype=torch.long)
+    done = 0
+    size = 10
     while done < len(chains):
         cost = chains.shape[1] * size * size * (size + smooth.shape[1])
         length = max(1, min(_LONGEST_BLOCK, int(_BLOCK_COST / cost)))
@@ -69,8 +71,10 @@ def _follow(smooth: SmoothForm, found: Iterate, chains: Tensor, settings: Settin
         else:
             start = found.take(members)
         iterate, count = descend(smooth.take(members), start, settings, done > 0)
-        found, steps = found.put(members, iterate), steps.index_copy(0, members, count)
-        done, size = done + length, 10 + int(iterate.x.count_nonzero(1).max())
+        found = found.put(members, iterate)
+        steps = steps.index_copy(0, members, count)
+        done = done + length
+        size = 10 + int(iterate.x.count_nonzero(1).max())
     return found, steps
 
 
@@ -92,7 +96,8 @@ def _at_scale_zero(smooth: SmoothForm, iterate: Iterate, settings: Settings) -> 
     members = iterate.interpolates[:, 0].nonzero()[:, 0]
     width, n = smooth.shape
     for piece in chunks(len(members), 8 * 8 * n * min(width, n), settings.memory, members.device):
-        form, own = smooth.take(members[piece]), iterate.take(members[piece])
+        form = smooth.take(members[piece])
+        own = iterate.take(members[piece])
         columns, is_real = first(own.signs.logical_or(form.l1 == 0))
         system, design = system_at(form, evaluate(form, own), columns)
         # The objective is as small as lambda, so what the normal equations leave needs a second pass.

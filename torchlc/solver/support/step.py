@@ -12,7 +12,8 @@ from .smooth import SmoothForm
 from .system import SupportSystem, support_system
 
 # A pattern of zeros and outliers holds near the present scale only.
-_LEAST_RATIO, _LARGEST_RATIO = 0.5, 2.0
+_LEAST_RATIO = 0.5
+_LARGEST_RATIO = 2.0
 # More solves than this seldom save a step.
 _SOLVES = 4
 # A solve of this size costs more than waiting for the device to say whether it is needed.
@@ -91,7 +92,9 @@ def system_at(form: SmoothForm, state: Evaluated, columns: Tensor) -> tuple[Supp
 
 def newton_step(form: SmoothForm, state: Evaluated, plan: Plan) -> Iterate:
     """Go to the least point of the quadratic model, among those with the signs of the plan's columns."""
-    old, columns, size = state.iterate, plan.columns, plan.columns.shape[1]
+    old = state.iterate
+    columns = plan.columns
+    size = plan.columns.shape[1]
     x, residual, signs = (values.gather(1, columns) for values in (old.x, state.residual, old.signs))
     # A part enters against its gradient.
     signs = torch.where(signs.bool() | (gather(form.l1, columns) == 0), signs, -residual.sign())
@@ -104,10 +107,13 @@ def newton_step(form: SmoothForm, state: Evaluated, plan: Plan) -> Iterate:
     if plan.n_entering:
         solution, is_free = _minimise_model(system, x, signs, gradients, plan)
     else:
-        solution, is_free = system.polished(x, gradients, plan.is_free), plan.is_free
-    new, change = solution[:, 0, :size], solution[:, 0, size:]
+        solution = system.polished(x, gradients, plan.is_free)
+        is_free = plan.is_free
+    new = solution[:, 0, :size]
+    change = solution[:, 0, size:]
 
-    scale, interpolates = old.scale, old.interpolates
+    scale = old.scale
+    interpolates = old.interpolates
     if form.loss.has_free_scale:
         at_zero = solution[:, 1, :size]
         images = torch.stack([new - at_zero, at_zero - x], 1) @ design
@@ -122,18 +128,23 @@ def newton_step(form: SmoothForm, state: Evaluated, plan: Plan) -> Iterate:
             # A new scale could turn the entering part back, and leave a step of no length.
             turns = (x == 0) & (at_zero.lerp(new, ratio) * signs < -ZERO)
             ratio = ratio.masked_fill(plan.is_cautious & turns.any(1, keepdim=True), 1)
-        new, change = at_zero.lerp(new, ratio), solution[:, 1, size:].lerp(change, ratio) / ratio
+        new = at_zero.lerp(new, ratio)
+        change = solution[:, 1, size:].lerp(change, ratio) / ratio
         scale = scale * ratio
 
     if plan.is_cautious is not None and plan.length is not None:
         crosses = (new * signs < -ZERO) & plan.is_cautious
         reach = torch.where(crosses, x / (x - new), torch.inf)
         length = reach.amin(1, keepdim=True).minimum(plan.length)
-        new, change, scale = x.lerp(new, length), change * length, old.scale.lerp(scale, length)
-        is_free, interpolates = is_free & (reach > length), interpolates & (length == 1)
+        new = x.lerp(new, length)
+        change = change * length
+        scale = old.scale.lerp(scale, length)
+        is_free = is_free & (reach > length)
+        interpolates = interpolates & (length == 1)
     # What still has the wrong sign leaves. The next step mends the constraint for it.
     stays = is_free & (new * signs >= -ZERO)
-    x, signs = old.x.scatter(1, columns, new * stays), old.signs.scatter(1, columns, signs * stays)
+    x = old.x.scatter(1, columns, new * stays)
+    signs = old.signs.scatter(1, columns, signs * stays)
     return Iterate(x, signs, old.multiplier + change, scale, interpolates)
 
 
@@ -145,7 +156,9 @@ def _minimise_model(
     After each solve, a coefficient of the wrong sign is held at 0, and a held one that the model pulls the
     right way is freed (the primal-dual active-set method). A cautious member only holds what is 0 already.
     """
-    rhs, is_free, size = system.shifted(x, gradients), plan.is_free, x.shape[1]
+    rhs = system.shifted(x, gradients)
+    is_free = plan.is_free
+    size = x.shape[1]
     solution = system.solve(rhs, is_free)
     # Few parts that enter change few signs.
     for _ in range(min(_SOLVES - 1, (plan.n_entering + 1) // 2)):
@@ -153,7 +166,8 @@ def _minimise_model(
         is_right = pull * signs >= -ZERO
         if plan.is_cautious is not None:
             is_right = torch.where(plan.is_cautious, is_free & (is_right | (x != 0)), is_right)
-        was_free, is_free = is_free, plan.is_free & is_right
+        was_free = is_free
+        is_free = plan.is_free & is_right
         if size > _WORTH_WAITING and is_free.equal(was_free):
             break
         solution = system.solve(rhs, is_free)

@@ -74,13 +74,17 @@ class _ByColumns(SupportSystem):
     """
 
     def __init__(self, design: Tensor, curved: Tensor, ridge: Tensor | None, border: Tensor) -> None:
-        hessian, self.border, self.n_constraints = curved @ design.mT, border, border.shape[2]
-        diagonal, count = hessian.diagonal(dim1=1, dim2=2), border.shape[2]
+        hessian = curved @ design.mT
+        self.border = border
+        self.n_constraints = border.shape[2]
+        diagonal = hessian.diagonal(dim1=1, dim2=2)
+        count = border.shape[2]
         size = diagonal.amax(-1, keepdim=True).clamp_min(1e-8)
         diagonal.add_(size, alpha=_DAMPING)
         if ridge is not None:
             diagonal += ridge
-        self.rows, self.stiff_border = torch.cat([hessian, border.mT], 1), border * size.unsqueeze(2)
+        self.rows = torch.cat([hessian, border.mT], 1)
+        self.stiff_border = border * size.unsqueeze(2)
         self.definite = hessian.baddbmm(self.stiff_border, border.mT)
         identity = torch.eye(max(hessian.shape[1], count), dtype=design.dtype, device=design.device)
         self.held = self.definite.add(identity[: hessian.shape[1], : hessian.shape[1]], alpha=_HOLDS)
@@ -113,8 +117,12 @@ class _ByRows(SupportSystem):
     """
 
     def __init__(self, design: Tensor, curved: Tensor, ridge: Tensor, border: Tensor) -> None:
-        self.n_rows, self.n_constraints, self.ridge = design.shape[2], border.shape[2], ridge
-        self.design, self.curved, self.border = design, curved, border
+        self.n_rows = design.shape[2]
+        self.n_constraints = border.shape[2]
+        self.ridge = ridge
+        self.design = design
+        self.curved = curved
+        self.border = border
 
     def _spread(self, duals: Tensor) -> Tensor:
         slopes, change = duals.tensor_split([self.n_rows], 2)
@@ -128,7 +136,8 @@ class _ByRows(SupportSystem):
         return self._spread(torch.cat([move @ self.curved, change], 2)) + self.ridge.unsqueeze(1) * move
 
     def factorised(self, is_free: Tensor) -> Solve:
-        size, count = is_free.shape[1], self.n_rows + self.n_constraints
+        size = is_free.shape[1]
+        count = self.n_rows + self.n_constraints
         kept, is_real = self._kept(is_free)
         inverse = torch.where(is_free, 1 / self.ridge, 0.0).scatter(1, kept, 0.0).unsqueeze(1)
         core = self._core(inverse)
@@ -144,7 +153,8 @@ class _ByRows(SupportSystem):
         factors, pivots, _ = lu(torch.linalg.lu_factor_ex, matrix)
 
         def solve(rhs: Tensor) -> Tensor:
-            solution, places = torch.zeros_like(rhs), kept.unsqueeze(1).expand(-1, rhs.shape[1], -1)
+            solution = torch.zeros_like(rhs)
+            places = kept.unsqueeze(1).expand(-1, rhs.shape[1], -1)
             # Dividing by a small ridge magnifies rounding, which the second pass takes out.
             for is_second in (False, True):
                 g, h = (rhs - self.times(solution) if is_second else rhs).tensor_split([size], 2)
@@ -159,7 +169,9 @@ class _ByRows(SupportSystem):
 
     def _core(self, inverse: Tensor) -> Tensor:
         """Block by block, since a wide border is dear to copy."""
-        design, curved, border = self.design, self.curved, self.border
+        design = self.design
+        curved = self.curved
+        border = self.border
         if (
             len(inverse) == 1
             and self.n_constraints > _MANY

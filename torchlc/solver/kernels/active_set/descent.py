@@ -24,9 +24,13 @@ _MOST_STALLS = 8
 @kernel
 def _list_violators(work: Work) -> int:
     """Keep those waiting whose gradient the L1 term cannot balance. They get the sign that lowers it."""
-    screen, point, status, count = work.screen, work.point, work.status, 0
+    screen = work.screen
+    point = work.point
+    status = work.status
+    count = 0
     # An excess within the error on the support is likely to vanish with it, as that of a duplicate does.
-    n_waiting, least = measure_screen(work), max(least_excess(work), 1.01 * status.error * status.dual_size)
+    n_waiting = measure_screen(work)
+    least = max(least_excess(work), 1.01 * status.error * status.dual_size)
     for place in range(n_waiting):
         variable = screen.waiting[place]
         if screen.excess[variable] > least:
@@ -40,10 +44,13 @@ def _list_violators(work: Work) -> int:
 @kernel
 def _admit(work: Work, n_violators: int, count: int) -> None:
     """Let the `count` worst violators into the support. Only the very worst may depend on it."""
-    waiting, excess, unordered = work.screen.waiting, work.screen.excess, work.screen.unordered
+    waiting = work.screen.waiting
+    excess = work.screen.excess
+    unordered = work.screen.unordered
     for place in range(n_violators):
         unordered[place] = -excess[waiting[place]]
-    least, n_chosen = -select(unordered, n_violators, count - 1), 0
+    least = -select(unordered, n_violators, count - 1)
+    n_chosen = 0
     for place in range(n_violators):
         variable = waiting[place]
         if excess[variable] >= least:
@@ -57,7 +64,8 @@ def _admit(work: Work, n_violators: int, count: int) -> None:
 @kernel
 def _readmit(work: Work) -> None:
     """After a step was cut short: the coefficients that it had taken to 0 return to the support."""
-    step, count = work.step, 0
+    step = work.step
+    count = 0
     for place in range(step.size):
         variable = step.variables[place]
         if work.point.x[variable] != 0 and not work.support.is_active[variable]:
@@ -75,7 +83,8 @@ def _needs_new_factor(work: Work) -> bool:
     if penalty.mean_ridge > 0 and not 0.8 < penalty.level / hessian.level < 1.25:
         return True
     # A new factor costs about as much as a step for every few variables.
-    age, size = hessian.age, work.support.size
+    age = hessian.age
+    size = work.support.size
     is_slow = (progress > 0.4 and 20 * age > size) or (progress > 0.01 and age > 2 + size)
     if not work.response.is_quadratic:
         return is_slow or work.descent.length < 1

@@ -13,7 +13,10 @@ from ..table.design import slot_of
 @kernel
 def follow_knee(work: Work) -> bool:
     """Bring the factor up to date with the samples that crossed. False if a new one is due."""
-    factor, support, curvature, count = work.factor, work.support, work.hessian.curvature[0], 0
+    factor = work.factor
+    support = work.support
+    curvature = work.hessian.curvature[0]
+    count = 0
     for i in range(len(curvature)):
         if curvature[i] != curvature_of(work, i):
             count += 1
@@ -21,14 +24,16 @@ def follow_knee(work: Work) -> bool:
         return True
     if count > 2 + support.size // 4:
         return False
-    factor.has_schur, work.secants.count = False, 0
+    factor.has_schur = False
+    work.secants.count = 0
     # Gains come first, so that the matrix stays as far from singular as it can.
     for is_gain in (True, False):
         for i in range(len(curvature)):
             wanted = curvature_of(work, i)
             if wanted == curvature[i] or (wanted > curvature[i]) != is_gain:
                 continue
-            size, curvature[i] = math.sqrt(abs(wanted - curvature[i])), wanted
+            size = math.sqrt(abs(wanted - curvature[i]))
+            curvature[i] = wanted
             for place in range(support.size):
                 factor.rank_one[place] = (
                     size * work.design.columns[slot_of(work, support.variables[place])][i]

@@ -12,9 +12,13 @@ from ..runtime.compiler import kernel
 @kernel
 def remember(work: Work) -> None:
     """Keep the last step."""
-    secants, point, step, size = work.secants, work.point, work.step, work.support.size
+    secants = work.secants
+    point = work.point
+    step = work.step
+    size = work.support.size
     slot = secants.count % MEMORY
-    move, change = secants.moves[slot], secants.changes[slot]
+    move = secants.moves[slot]
+    change = secants.changes[slot]
     for place in range(size):
         variable = work.support.variables[place]
         move[place] = point.x[variable] - step.x_before[variable]
@@ -28,7 +32,9 @@ def remember(work: Work) -> None:
 @kernel
 def before_solving(work: Work) -> None:
     """Take out of the step's right-hand side what the remembered steps explain."""
-    secants, move, size = work.secants, work.step.move, work.support.size
+    secants = work.secants
+    move = work.step.move
+    size = work.support.size
     for pair in range(secants.count - 1, max(secants.count - MEMORY, 0) - 1, -1):
         slot = pair % MEMORY
         secants.shares[slot] = dot(secants.moves[slot], move, 0, size) / secants.products[slot]
@@ -38,7 +44,10 @@ def before_solving(work: Work) -> None:
 @kernel
 def after_solving(work: Work) -> None:
     """Add the remembered steps to the move and to the multiplier's change."""
-    secants, move, change, size = work.secants, work.step.move, work.factor.change, work.support.size
+    secants = work.secants
+    move = work.step.move
+    change = work.factor.change
+    size = work.support.size
     for pair in range(max(secants.count - MEMORY, 0), secants.count):
         slot = pair % MEMORY
         share = secants.shares[slot] - dot(secants.changes[slot], move, 0, size) / secants.products[slot]

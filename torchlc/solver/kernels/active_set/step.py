@@ -8,19 +8,26 @@ from ..runtime.compiler import kernel
 from . import secants
 
 # A coefficient that passes 0 by no more than this, or this share of its move, has only been rounded.
-_ROUNDING, _ROUNDING_OF_A_MOVE = 1e-14, 1e-10
+_ROUNDING = 1e-14
+_ROUNDING_OF_A_MOVE = 1e-10
 
 
 @kernel
 def _first_crossing(work: Work) -> tuple[float, int]:
     """How much of the move keeps all signs, and the place of the coefficient that then is 0, or -1."""
-    point, step, support, length, blocking = work.point, work.step, work.support, 1.0, -1
+    point = work.point
+    step = work.step
+    support = work.support
+    length = 1.0
+    blocking = -1
     for place in range(support.size):
-        variable, move = support.variables[place], step.move[place]
+        variable = support.variables[place]
+        move = step.move[place]
         if (point.x[variable] + move) * point.sign[variable] < -_ROUNDING - _ROUNDING_OF_A_MOVE * abs(move):
             reach = abs(point.x[variable] / move)
             if reach < length or (reach == length and abs(move) > abs(step.move[max(blocking, 0)])):
-                length, blocking = reach, place
+                length = reach
+                blocking = place
     return length, blocking
 
 
@@ -31,7 +38,9 @@ def minimise_model(work: Work, is_cautious: bool) -> None:
     A coefficient that reaches 0 leaves the support, and the others go on from there. Where the model is
     not to be trusted far, `is_cautious` ends the step at the first that does.
     """
-    point, step, support = work.point, work.step, work.support
+    point = work.point
+    step = work.step
+    support = work.support
     begin_step(work, support.variables, support.size)
     while not work.status.stop[0]:
         for place in range(support.size):

@@ -21,13 +21,17 @@ _MOST_DOUBLINGS = 60
 @kernel
 def _take_step(work: Work, curvature: float, n_entries: int) -> float:
     """Find `trial`, with a curvature that bounds the true one along the step. Returns that curvature."""
-    own, point, size = work.approach, work.point, work.block.size
+    own = work.approach
+    point = work.point
+    size = work.block.size
     copy_rows(point.prediction, own.ahead_prediction)
     evaluate(work)
     copy_rows(own.ahead_slope, point.slope)
     correlate_block(work, point.slope, own.gradient)
     for k in range(len(point.slope)):
-        gradient, ahead, ridge = own.gradient[k * size :], own.ahead[k * size :], own.ridge
+        gradient = own.gradient[k * size :]
+        ahead = own.ahead[k * size :]
+        ridge = own.ridge
         for i in range(np.uint64(size)):
             gradient[i] += ridge[i] * ahead[i]
     for _ in range(_MOST_DOUBLINGS):
@@ -35,10 +39,13 @@ def _take_step(work: Work, curvature: float, n_entries: int) -> float:
         find_prox(work, 1 / curvature, least_excess(work), n_entries)
         predict_block(work, own.trial, point.prediction)
         add_offset(work)
-        bend, square = 0.0, dot(own.move, own.move, 0, n_entries)
+        bend = 0.0
+        square = dot(own.move, own.move, 0, n_entries)
         for k in range(len(point.slope)):
-            new, old = point.slope[k], own.ahead_slope[k]
-            prediction, origin = point.prediction[k], own.ahead_prediction[k]
+            new = point.slope[k]
+            old = own.ahead_slope[k]
+            prediction = point.prediction[k]
+            origin = own.ahead_prediction[k]
             for i in range(np.uint64(len(new))):
                 bend += (prediction[i] - origin[i]) * (new[i] - old[i])
         if bend <= (curvature - own.largest_ridge) * square or square < 1e-28:
@@ -49,7 +56,10 @@ def _take_step(work: Work, curvature: float, n_entries: int) -> float:
 
 @kernel
 def _load(work: Work) -> int:
-    own, block, penalty, step = work.approach, work.block, work.penalty, work.step
+    own = work.approach
+    block = work.block
+    penalty = work.penalty
+    step = work.step
     n_entries = set_block(work, step.variables, step.size)
     for i in range(block.size):
         own.l1[i] = penalty.level * penalty.l1[block.columns[i]]
@@ -68,9 +78,14 @@ def _load(work: Work) -> int:
 @kernel
 def approach(work: Work, share: float) -> float:
     """Move the step's variables until their error has fallen to this share. Returns that error."""
-    own, point, block, n_entries = work.approach, work.point, work.block, _load(work)
+    own = work.approach
+    point = work.point
+    block = work.block
+    n_entries = _load(work)
     curvature = max(2 * freeze_curvature(work), 1e-12) + 2 * own.largest_ridge
-    momentum, error, goal = 1.0, 0.0, 0.0
+    momentum = 1.0
+    error = 0.0
+    goal = 0.0
     for step in range(_MOST_STEPS):
         curvature = _take_step(work, _RELAX * curvature, n_entries)
         error = curvature * largest(own.move, n_entries)
@@ -78,7 +93,8 @@ def approach(work: Work, share: float) -> float:
         if dot(own.move, own.trial, 0, n_entries) < dot(own.move, own.x, 0, n_entries):
             # The momentum has carried the point uphill.
             momentum = 1.0
-        last_momentum, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+        last_momentum = momentum
+        momentum = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         push = (last_momentum - 1) / momentum
         combine(own.ahead, 1 + push, own.trial, -push, own.x, n_entries)
         for k in range(len(point.slope)):
@@ -97,7 +113,8 @@ def approach(work: Work, share: float) -> float:
     dot_by_group(work, own.x, own.x)
     least = least_excess(work) / curvature
     for place in range(work.step.size):
-        variable, value = work.step.variables[place], own.x[block.entry[place]]
+        variable = work.step.variables[place]
+        value = own.x[block.entry[place]]
         i = block.place_of[work.design.column_of[variable]]
         size = math.sqrt(block.sums[i]) if block.group[i] >= 0 else abs(value)
         is_rounding = size <= least and (own.l1[i] > 0 or block.group[i] >= 0)

@@ -28,7 +28,8 @@ _MOST_DROPS = 6
 _STALE = 6
 _LOOSEST = 0.03
 # A round of proximal steps lowers their error by this factor. They end at this share of the penalty's level.
-_GAIN, _CLOSE = 0.1, 0.02
+_GAIN = 0.1
+_CLOSE = 0.02
 _MOST_ROUNDS = 8
 # A group enters from this share of the tolerance. Below it, its direction would be rounding.
 _ENTRY = 0.2
@@ -40,21 +41,21 @@ _CANCELLED = 1e-12
 @kernel
 def _update_support(work: Work) -> None:
     """Make it what x says, after a step. A group's variables without an L1 term go with their group."""
-    point, penalty, support, step, column_of = (
-        work.point,
-        work.penalty,
-        work.support,
-        work.step,
-        work.design.column_of,
-    )
+    point = work.point
+    penalty = work.penalty
+    support = work.support
+    step = work.step
+    column_of = work.design.column_of
     old_size = support.size
     for place in range(step.size):
         variable = step.variables[place]
         if not support.is_active[variable]:
-            support.variables[support.size], support.is_active[variable] = variable, True
+            support.variables[support.size] = variable
+            support.is_active[variable] = True
             support.size += 1
     measure_radii(work)
-    count, has_changed = 0, False
+    count = 0
+    has_changed = False
     for place in range(support.size):
         variable = support.variables[place]
         j = column_of[variable]
@@ -75,7 +76,10 @@ def _update_support(work: Work) -> None:
 @kernel
 def _take_proximal_steps(work: Work) -> None:
     """Until the zeros are likely to be right. The screen follows them, if there is one."""
-    support, step, penalty, breadth = work.support, work.step, work.penalty, 1
+    support = work.support
+    step = work.step
+    penalty = work.penalty
+    breadth = 1
     for _ in range(_MOST_ROUNDS):
         count = measure_screen(work)
         copy(step.variables, support.variables, support.size)
@@ -97,7 +101,8 @@ def _take_proximal_steps(work: Work) -> None:
 @kernel
 def _steps_for_a_factor(work: Work) -> float:
     """What a new factor costs, in steps of conjugate gradients."""
-    size, n = work.support.size, len(work.design.weight)
+    size = work.support.size
+    n = len(work.design.weight)
     if size > len(work.factor.root):
         return math.inf
     rows = 0 if work.design.gram >= 0 else n
@@ -108,8 +113,12 @@ def _steps_for_a_factor(work: Work) -> float:
 def solve_by_the_cheaper(work: Work, with_gap: bool, precision: float) -> bool:
     """Turn the step's model into its move. Conjugate gradients go alone while they cost less than a
     factor."""
-    factor, conjugate, step, support = work.factor, work.conjugate, work.step, work.support
-    budget, is_solved = _steps_for_a_factor(work), False
+    factor = work.factor
+    conjugate = work.conjugate
+    step = work.step
+    support = work.support
+    budget = _steps_for_a_factor(work)
+    is_solved = False
     is_due = conjugate.n_steps > max(_STALE, budget / 2) if factor.is_used else conjugate.hardness > budget
     for is_last_try in (False, True):
         if is_due:
@@ -131,8 +140,12 @@ def solve_by_the_cheaper(work: Work, with_gap: bool, precision: float) -> bool:
 def _mark_leaving(work: Work, only_the_first: bool) -> bool:
     """Those that the move takes past 0, alone or with their group along its direction. Whether there are
     any."""
-    point, step, support, along = work.point, work.step, work.support, work.hessian.along
-    group_of, column_of = work.penalty.group_of, work.design.column_of
+    point = work.point
+    step = work.step
+    support = work.support
+    along = work.hessian.along
+    group_of = work.penalty.group_of
+    column_of = work.design.column_of
     clear(along)
     for place in range(support.size):
         variable = support.variables[place]
@@ -141,7 +154,8 @@ def _mark_leaving(work: Work, only_the_first: bool) -> bool:
     first = 1.0
     for is_marking in (False, True):
         for place in range(support.size):
-            variable, reach = support.variables[place], math.inf
+            variable = support.variables[place]
+            reach = math.inf
             g = group_of[column_of[variable]]
             if step.move[place] * point.sign[variable] < 0:
                 reach = -point.x[variable] / step.move[place]
@@ -157,7 +171,10 @@ def _mark_leaving(work: Work, only_the_first: bool) -> bool:
 def _drop_leaving(work: Work) -> None:
     """Send the variables that are marked as leaving to 0, and update the step's model and the gap for
     that."""
-    point, step, support, change = work.point, work.step, work.support, work.factor.change
+    point = work.point
+    step = work.step
+    support = work.support
+    change = work.factor.change
     for place in range(support.size):
         step.move[place] = -point.x[support.variables[place]] if step.is_leaving[place] else 0.0
     add_to_model(work, step.move)
@@ -175,7 +192,10 @@ def _drop_leaving(work: Work) -> None:
 @kernel
 def _newton_step(work: Work, precision: float, is_bold: bool) -> float:
     """`is_bold` drops all that would pass through 0, and solves again, which need not lead downhill."""
-    point, step, support, status = work.point, work.step, work.support, work.status
+    point = work.point
+    step = work.step
+    support = work.support
+    status = work.status
     begin_step(work, support.variables, support.size)
     freeze(work)
     work.hessian.damping = _DAMPING * status.error * status.dual_size
@@ -200,11 +220,16 @@ def _newton_step(work: Work, precision: float, is_bold: bool) -> float:
 @kernel
 def descend(work: Work, slack: float) -> bool:
     """Step until the conditions hold on the support and the screen: to rounding, or else within `slack`."""
-    status, support = work.status, work.support
-    last_error, length, is_after_newton = math.inf, 1.0, False
+    status = work.status
+    support = work.support
+    last_error = math.inf
+    length = 1.0
+    is_after_newton = False
     while not status.stop[0]:
         measure_support(work)
-        error, rounding, old_size = status.error, ROUNDING / status.dual_size, support.size
+        error = status.error
+        rounding = ROUNDING / status.dual_size
+        old_size = support.size
         is_settled = error <= slack or is_polished(error, last_error, status.tol, rounding)
         # Before a step on the support, most variables only seem to want in.
         has_violators = False
@@ -222,7 +247,8 @@ def descend(work: Work, slack: float) -> bool:
         else:
             # Conjugate gradients need only be as precise as the model is.
             precision = min(_LOOSEST, max(error, max(rounding, slack / 3) / max(error, rounding)))
-            length, is_after_newton = _newton_step(work, precision, length > 0.1), True
+            length = _newton_step(work, precision, length > 0.1)
+            is_after_newton = True
         last_error = error if is_after_newton and support.size == old_size else math.inf
         status.n_steps += 1
     return False

@@ -24,8 +24,14 @@ _PRECISION = 1e-2
 @kernel
 def _shrink(work: Work, length: float, n_entries: int) -> float:
     """Set `trial`, `move` and the gap for the present multiplier. Returns the trial's squared norm."""
-    own, block, size = work.approach, work.block, np.uint64(work.block.size)
-    l1, bound, shares, turns, sums = own.l1, own.bound, own.shares, own.turns, block.sums
+    own = work.approach
+    block = work.block
+    size = np.uint64(work.block.size)
+    l1 = own.l1
+    bound = own.bound
+    shares = own.shares
+    turns = own.turns
+    sums = block.sums
     copy(own.kept, own.start, n_entries)
     add_pull(work, own.kept, -length, work.point.multiplier)
     for k in range(work.data.n_classes):
@@ -37,7 +43,8 @@ def _shrink(work: Work, length: float, n_entries: int) -> float:
         shares[i] = max(0.0, 1 - length * bound[i] / (math.sqrt(sums[i]) + 1e-300))
         turns[i] = (1 - shares[i]) / sums[i] if 0 < shares[i] < 1 else 0.0
     for k in range(work.data.n_classes):
-        trial, kept = own.trial[k * block.size :], own.kept[k * block.size :]
+        trial = own.trial[k * block.size :]
+        kept = own.kept[k * block.size :]
         for i in range(size):
             trial[i] = shares[i] * kept[i]
     combine(own.move, 1.0, own.trial, -1.0, own.ahead, n_entries)
@@ -48,7 +55,9 @@ def _shrink(work: Work, length: float, n_entries: int) -> float:
 @kernel
 def find_prox(work: Work, length: float, least: float, n_entries: int) -> None:
     """Set `trial` and the multiplier. A trial that gradients of `least` would give is as good as 0."""
-    own, point, count = work.approach, work.point, len(work.point.gap)
+    own = work.approach
+    point = work.point
+    count = len(work.point.gap)
     square = _shrink(work, length, n_entries)
     for _ in range(_MOST_STEPS):
         gap = largest(point.gap, count)
@@ -60,7 +69,8 @@ def find_prox(work: Work, length: float, least: float, n_entries: int) -> None:
         combine(own.change, 1 / length, point.gap, 0.0, point.gap, count)
         semidefinite.solve(work.factor.schur, own.change)
         copy(own.multiplier, point.multiplier, count)
-        share, last_square = 1.0, square
+        share = 1.0
+        last_square = square
         for _ in range(_MOST_HALVINGS):
             combine(point.multiplier, 1.0, own.multiplier, share, own.change, count)
             square = _shrink(work, length, n_entries)

@@ -15,13 +15,22 @@ from .vectors import add_four, dot, four_dots
 @kernel
 def _eliminate_four(root: Array, first: int, size: int, vector: Array) -> None:
     """Solve for four unknowns, and take them out of the later equations."""
-    a, b, c, d = root[first], root[first + 1], root[first + 2], root[first + 3]
-    i, j, k, m = np.uint64(first), np.uint64(first + 1), np.uint64(first + 2), np.uint64(first + 3)
+    a = root[first]
+    b = root[first + 1]
+    c = root[first + 2]
+    d = root[first + 3]
+    i = np.uint64(first)
+    j = np.uint64(first + 1)
+    k = np.uint64(first + 2)
+    m = np.uint64(first + 3)
     of_a = vector[i] / a[i]
     of_b = (vector[j] - of_a * a[j]) / b[j]
     of_c = (vector[k] - of_a * a[k] - of_b * b[k]) / c[k]
     of_d = (vector[m] - of_a * a[m] - of_b * b[m] - of_c * c[m]) / d[m]
-    vector[i], vector[j], vector[k], vector[m] = of_a, of_b, of_c, of_d
+    vector[i] = of_a
+    vector[j] = of_b
+    vector[k] = of_c
+    vector[m] = of_d
     add_four(vector, (-of_a, -of_b, -of_c, -of_d), (a, b, c, d), first + 4, size)
 
 
@@ -67,14 +76,23 @@ def finish_forward_solve(root: Array, known: int, size: int, vector: Array) -> N
 def back_solve(root: Array, size: int, vector: Array) -> None:
     """``R⁻¹ vector``, in place."""
     for first in range(size - 4, -1, -4):
-        a, b, c, d = root[first], root[first + 1], root[first + 2], root[first + 3]
-        i, j, k, m = np.uint64(first), np.uint64(first + 1), np.uint64(first + 2), np.uint64(first + 3)
+        a = root[first]
+        b = root[first + 1]
+        c = root[first + 2]
+        d = root[first + 3]
+        i = np.uint64(first)
+        j = np.uint64(first + 1)
+        k = np.uint64(first + 2)
+        m = np.uint64(first + 3)
         known_a, known_b, known_c, known_d = four_dots(a, b, c, d, vector, first + 4, size)
         of_d = (vector[m] - known_d) / d[m]
         of_c = (vector[k] - known_c - of_d * c[m]) / c[k]
         of_b = (vector[j] - known_b - of_d * b[m] - of_c * b[k]) / b[j]
         of_a = (vector[i] - known_a - of_d * a[m] - of_c * a[k] - of_b * a[j]) / a[i]
-        vector[i], vector[j], vector[k], vector[m] = of_a, of_b, of_c, of_d
+        vector[i] = of_a
+        vector[j] = of_b
+        vector[k] = of_c
+        vector[m] = of_d
     for row in range(size % 4 - 1, -1, -1):
         vector[row] = (vector[row] - dot(root[row], vector, row + 1, size)) / root[row, row]
 
@@ -96,13 +114,15 @@ def update(root: Array, border: Array, first: int, size: int, vector: Array, ext
     for k in range(first, size):
         row = root[k]
         length = math.sqrt(row[k] * row[k] + vector[k] * vector[k])
-        cosine, sine = row[k] / length, vector[k] / length
+        cosine = row[k] / length
+        sine = vector[k] / length
         row[k] = length
         for i in range(np.uint64(k + 1), np.uint64(size)):
             row[i], vector[i] = cosine * row[i] + sine * vector[i], cosine * vector[i] - sine * row[i]
         for c in range(len(extra)):
             entry = border[c, k]
-            border[c, k], extra[c] = cosine * entry + sine * extra[c], cosine * extra[c] - sine * entry
+            border[c, k] = cosine * entry + sine * extra[c]
+            extra[c] = cosine * extra[c] - sine * entry
 
 
 @kernel
@@ -114,7 +134,9 @@ def downdate(root: Array, border: Array, size: int, vector: Array, extra: Array)
         if not square > 0:
             return False
         length = math.sqrt(square)
-        cosine, sine, secant = length / row[k], vector[k] / row[k], row[k] / length
+        cosine = length / row[k]
+        sine = vector[k] / row[k]
+        secant = row[k] / length
         row[k] = length
         # Using the new row for the vector is what keeps hyperbolic rotations stable.
         for i in range(np.uint64(k + 1), np.uint64(size)):
@@ -133,7 +155,8 @@ def remove(root: Array, border: Array, size: int, place: int, extra: Array) -> N
         extra[c] = border[c, place]
     update(root, border, place + 1, size, root[place], extra)
     for k in range(size - 1):
-        row, source = root[k], root[k + (k >= place)]
+        row = root[k]
+        source = root[k + (k >= place)]
         for i in range(np.uint64(max(k, place)), np.uint64(size - 1)):
             row[i] = source[i + np.uint64(1)]
     for index in range(len(border)):

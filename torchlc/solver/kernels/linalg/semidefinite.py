@@ -14,18 +14,24 @@ from .vectors import add_scaled, clear, dot
 @kernel
 def factorise(system: Semidefinite, least_pivot: float) -> None:
     """From the upper triangle of its matrix. `least_pivot` is relative to the diagonal."""
-    matrix, root, left, size = system.matrix, system.root, system.left, len(system.matrix)
+    matrix = system.matrix
+    root = system.root
+    left = system.left
+    size = len(system.matrix)
     for k in range(size):
         left[k] = matrix[k, k]
     system.rank = 0
     for step in range(size):
-        chosen, best = -1, least_pivot
+        chosen = -1
+        best = least_pivot
         for k in range(size):
             if left[k] > max(best * matrix[k, k], 0.0):
-                chosen, best = k, left[k] / matrix[k, k]
+                chosen = k
+                best = left[k] / matrix[k, k]
         if chosen < 0:
             return
-        row, pivot = root[step], math.sqrt(left[chosen])
+        row = root[step]
+        pivot = math.sqrt(left[chosen])
         for k in range(size):
             row[k] = matrix[min(k, chosen), max(k, chosen)]
         for earlier in range(step):
@@ -34,13 +40,17 @@ def factorise(system: Semidefinite, least_pivot: float) -> None:
         for k in range(size):
             row[k] /= pivot
             left[k] -= row[k] * row[k]
-        left[chosen], system.order[step], system.rank = 0.0, chosen, step + 1
+        left[chosen] = 0.0
+        system.order[step] = chosen
+        system.rank = step + 1
 
 
 @kernel
 def solve(system: Semidefinite, vector: Array) -> None:
     """In place."""
-    root, order, halfway = system.root, system.order, system.halfway
+    root = system.root
+    order = system.order
+    halfway = system.halfway
     for step in range(system.rank):
         halfway[step] = vector[order[step]] / root[step, order[step]]
         add_scaled(vector, -halfway[step], root[step], 0, len(vector))

@@ -54,7 +54,8 @@ def add_scaled(out: Array, factor: float, values: Array, start: int, stop: int) 
 @kernel
 def add_four(out: Array, factors: tuple[float, ...], rows: tuple[Array, ...], start: int, stop: int) -> None:
     """`add_scaled` four times, with a quarter of its loads and stores of `out`."""
-    (of_a, of_b, of_c, of_d), (a, b, c, d) = factors, rows
+    of_a, of_b, of_c, of_d = factors
+    a, b, c, d = rows
     for i in range(np.uint64(start), np.uint64(stop)):
         out[i] += of_a * a[i] + of_b * b[i] + of_c * c[i] + of_d * d[i]
 
@@ -104,7 +105,9 @@ def select(values: Array, count: int, rank: int) -> float:
     """The value of this rank, from 0, among the first `count`, which it reorders (Hoare's method)."""
     low, high = 0, count - 1
     while low < high:
-        pivot, left, right = values[rank], low, high
+        pivot = values[rank]
+        left = low
+        right = high
         while left <= right:
             while values[left] < pivot:
                 left += 1

@@ -20,16 +20,25 @@ from ..runtime.compiler import kernel
 def load(work: Work, y: Array) -> bool:
     sets = work.risk_sets
     for i in range(len(y)):
-        work.response.y[0, i], sets.share[i], sets.fraction[i] = y[i, 0], y[i, 1], y[i, 2]
-        sets.slot[i], sets.last[i] = y[i, 3], y[i, 4]
+        work.response.y[0, i] = y[i, 0]
+        sets.share[i] = y[i, 1]
+        sets.fraction[i] = y[i, 2]
+        sets.slot[i] = y[i, 3]
+        sets.last[i] = y[i, 4]
     return True
 
 
 @kernel
 def _pool(work: Work, values: Array, out: Array) -> None:
     """For each row, the sum of `values` over its risk set, less its `fraction` of the tied events'."""
-    sets, event, n = work.risk_sets, work.response.y[0], len(values)
-    by_slot, tied, tree, slot, last = sets.by_slot, sets.tied, sets.tree, sets.slot, sets.last
+    sets = work.risk_sets
+    event = work.response.y[0]
+    n = len(values)
+    by_slot = sets.by_slot
+    tied = sets.tied
+    tree = sets.tree
+    slot = sets.slot
+    last = sets.last
     clear(by_slot)
     clear(tied)
     clear(tree)
@@ -39,7 +48,9 @@ def _pool(work: Work, values: Array, out: Array) -> None:
         if last[i] == n - 1:
             by_slot[np.uint64(slot[i])] += values[i]
             continue
-        low, high, has_exits = slot[i] + n, last[i] + n + 1, True
+        low = slot[i] + n
+        high = last[i] + n + 1
+        has_exits = True
         while low < high:
             if low & 1:
                 tree[low] += values[i]
@@ -61,11 +72,18 @@ def _pool(work: Work, values: Array, out: Array) -> None:
 @kernel
 def _accumulate(work: Work, hazard: Array, out: Array) -> None:
     """The transpose of `_pool`: each row's cumulative hazard."""
-    sets, event, n = work.risk_sets, work.response.y[0], len(hazard)
-    by_slot, tied, tree, slot, last = sets.by_slot, sets.tied, sets.tree, sets.slot, sets.last
+    sets = work.risk_sets
+    event = work.response.y[0]
+    n = len(hazard)
+    by_slot = sets.by_slot
+    tied = sets.tied
+    tree = sets.tree
+    slot = sets.slot
+    last = sets.last
     clear(tied)
     clear(tree)
-    fraction, has_exits = sets.fraction, False
+    fraction = sets.fraction
+    has_exits = False
     for i in range(np.uint64(n)):
         tree[np.uint64(n + slot[i])] += hazard[i]
         tied[np.uint64(slot[i])] += hazard[i] * fraction[i]
@@ -80,7 +98,9 @@ def _accumulate(work: Work, hazard: Array, out: Array) -> None:
     for i in range(np.uint64(n)):
         summed = by_slot[np.uint64(slot[i])]
         if last[i] < n - 1:
-            low, high, summed = slot[i] + n, last[i] + n + 1, 0.0
+            low = slot[i] + n
+            high = last[i] + n + 1
+            summed = 0.0
             while low < high:
                 if low & 1:
                     summed += tree[low]
@@ -92,7 +112,9 @@ def _accumulate(work: Work, hazard: Array, out: Array) -> None:
 
 @kernel
 def _top(work: Work) -> float:
-    top, prediction, weight = -math.inf, work.point.prediction[0], work.design.weight
+    top = -math.inf
+    prediction = work.point.prediction[0]
+    weight = work.design.weight
     for i in range(np.uint64(len(weight))):
         if weight[i] > 0 and prediction[i] > top:
             top = prediction[i]
@@ -101,14 +123,17 @@ def _top(work: Work) -> float:
 
 @kernel
 def set_score(work: Work) -> None:
-    sets, top, n = work.risk_sets, _top(work), np.uint64(len(work.design.weight))
-    risk, values, pooled, share = sets.risk, sets.summands, sets.pooled, sets.share
-    score, prediction, event, weight = (
-        work.point.score[0],
-        work.point.prediction[0],
-        work.response.y[0],
-        work.design.weight,
-    )
+    sets = work.risk_sets
+    top = _top(work)
+    n = np.uint64(len(work.design.weight))
+    risk = sets.risk
+    values = sets.summands
+    pooled = sets.pooled
+    share = sets.share
+    score = work.point.score[0]
+    prediction = work.point.prediction[0]
+    event = work.response.y[0]
+    weight = work.design.weight
     for i in range(n):
         # A row without weight can have any risk.
         risk[i] = min(prediction[i] - top, 200.0)
@@ -127,7 +152,8 @@ def set_score(work: Work) -> None:
 
 @kernel
 def freeze(work: Work) -> float:
-    sets, trace = work.risk_sets, 0.0
+    sets = work.risk_sets
+    trace = 0.0
     copy(sets.frozen_pooled, sets.pooled, len(sets.pooled))
     for i in range(len(work.design.weight)):
         sets.frozen_risk[i] = work.design.weight[i] * sets.risk[i]
@@ -140,8 +166,14 @@ def freeze(work: Work) -> float:
 
 @kernel
 def hessian_times(work: Work, moved: Array, out: Array) -> None:
-    sets, along, result, n = work.risk_sets, moved[0], out[0], np.uint64(len(work.design.weight))
-    values, risk, pooled, share = sets.summands, sets.frozen_risk, sets.frozen_pooled, sets.share
+    sets = work.risk_sets
+    along = moved[0]
+    result = out[0]
+    n = np.uint64(len(work.design.weight))
+    values = sets.summands
+    risk = sets.frozen_risk
+    pooled = sets.frozen_pooled
+    share = sets.share
     for i in range(n):
         values[i] = risk[i] * along[i]
     _pool(work, values, result)
@@ -155,7 +187,10 @@ def hessian_times(work: Work, moved: Array, out: Array) -> None:
 
 @kernel
 def total(work: Work) -> float:
-    sets, top, count, loss = work.risk_sets, _top(work), 0, 0.0
+    sets = work.risk_sets
+    top = _top(work)
+    count = 0
+    loss = 0.0
     for weight in work.design.weight:
         if weight > 0:
             count += 1

@@ -19,7 +19,9 @@ def load(work: Work, y: Array) -> bool:
 
 @kernel
 def set_score(work: Work) -> None:
-    score, prediction, signs = work.point.score[0], work.point.prediction[0], work.response.y[0]
+    score = work.point.score[0]
+    prediction = work.point.prediction[0]
+    signs = work.response.y[0]
     for i in range(np.uint64(len(score))):
         score[i] = signs[i] * prediction[i]
     exponentiate(score)
@@ -29,7 +31,10 @@ def set_score(work: Work) -> None:
 
 @kernel
 def freeze(work: Work) -> float:
-    curvature, score, weight, trace = work.hessian.curvature[0], work.point.score[0], work.design.weight, 0.0
+    curvature = work.hessian.curvature[0]
+    score = work.point.score[0]
+    weight = work.design.weight
+    trace = 0.0
     for i in range(np.uint64(len(weight))):
         curvature[i] = weight[i] * abs(score[i]) * (1 - abs(score[i]))
         trace += curvature[i]
@@ -38,8 +43,11 @@ def freeze(work: Work) -> float:
 
 @kernel
 def total(work: Work) -> float:
-    point, weight, loss = work.point, work.design.weight, 0.0
+    point = work.point
+    weight = work.design.weight
+    loss = 0.0
     for i in range(len(weight)):
-        margin, miss = work.response.y[0, i] * point.prediction[0, i], abs(point.score[0, i])
+        margin = work.response.y[0, i] * point.prediction[0, i]
+        miss = abs(point.score[0, i])
         loss -= weight[i] * (math.log1p(-miss) if margin > 0 else margin + math.log(miss))
     return loss

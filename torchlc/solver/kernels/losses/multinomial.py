@@ -34,7 +34,9 @@ def _sum_over_classes(rows: Array, out: Array) -> None:
 
 @kernel
 def set_score(work: Work) -> None:
-    point, sums, n = work.point, work.response.sums, np.uint64(len(work.design.weight))
+    point = work.point
+    sums = work.response.sums
+    n = np.uint64(len(work.design.weight))
     # The largest logit comes off all, so that no exponential overflows.
     copy(sums, point.prediction[0], len(sums))
     for k in range(len(point.score)):
@@ -47,22 +49,27 @@ def set_score(work: Work) -> None:
         exponentiate(point.score[k])
     _sum_over_classes(point.score, sums)
     for k in range(len(point.score)):
-        score, y = point.score[k], work.response.y[k]
+        score = point.score[k]
+        y = work.response.y[k]
         for i in range(n):
             score[i] = score[i] / sums[i] - y[i]
     # The scores sum to 0. Taking off their sum undoes the rounding of a probability near 1.
     _sum_over_classes(point.score, sums)
     for k in range(len(point.score)):
-        score, y = point.score[k], work.response.y[k]
+        score = point.score[k]
+        y = work.response.y[k]
         for i in range(n):
             score[i] -= y[i] * sums[i]
 
 
 @kernel
 def freeze(work: Work) -> float:
-    weight, trace = work.design.weight, 0.0
+    weight = work.design.weight
+    trace = 0.0
     for k in range(len(work.point.score)):
-        shares, score, y = work.hessian.curvature[k], work.point.score[k], work.response.y[k]
+        shares = work.hessian.curvature[k]
+        score = work.point.score[k]
+        y = work.response.y[k]
         for i in range(np.uint64(len(weight))):
             shares[i] = score[i] + y[i]
             trace += weight[i] * shares[i] * (1 - shares[i])
@@ -71,21 +78,29 @@ def freeze(work: Work) -> float:
 
 @kernel
 def hessian_times(work: Work, moved: Array, out: Array) -> None:
-    means, weight, n = work.response.sums, work.design.weight, np.uint64(len(work.design.weight))
+    means = work.response.sums
+    weight = work.design.weight
+    n = np.uint64(len(work.design.weight))
     clear(means)
     for k in range(len(out)):
-        shares, along = work.hessian.curvature[k], moved[k]
+        shares = work.hessian.curvature[k]
+        along = moved[k]
         for i in range(n):
             means[i] += shares[i] * along[i]
     for k in range(len(out)):
-        shares, along, result = work.hessian.curvature[k], moved[k], out[k]
+        shares = work.hessian.curvature[k]
+        along = moved[k]
+        result = out[k]
         for i in range(n):
             result[i] = weight[i] * shares[i] * (along[i] - means[i])
 
 
 @kernel
 def total(work: Work) -> float:
-    prediction, y, weight, loss = work.point.prediction, work.response.y, work.design.weight, 0.0
+    prediction = work.point.prediction
+    y = work.response.y
+    weight = work.design.weight
+    loss = 0.0
     for i in range(len(weight)):
         best = 0
         for k in range(len(y)):

@@ -44,7 +44,9 @@ def set_score(work: Work) -> None:
 
 @kernel
 def freeze(work: Work) -> float:
-    curvature, weight, trace = work.hessian.curvature[0], work.design.weight, 0.0
+    curvature = work.hessian.curvature[0]
+    weight = work.design.weight
+    trace = 0.0
     for i in range(len(weight)):
         curvature[i] = weight[i] * (work.point.score[0, i] + work.response.y[0, i])
         trace += curvature[i]
@@ -53,8 +55,11 @@ def freeze(work: Work) -> float:
 
 @kernel
 def total(work: Work) -> float:
-    point, response, weight = work.point, work.response, work.design.weight
-    loss, log_mean_count = 0.0, -math.log(work.scales.reference)
+    point = work.point
+    response = work.response
+    weight = work.design.weight
+    loss = 0.0
+    log_mean_count = -math.log(work.scales.reference)
     for i in range(len(weight)):
         if weight[i] > 0:
             eta = point.prediction[0, i] + response.log_shift + log_mean_count

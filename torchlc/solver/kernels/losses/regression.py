@@ -66,7 +66,8 @@ def load(work: Work, y: Array) -> bool:
         response.y[0, i] = (y[i, 0] - response.centre) / response.spread
         scales.share[data.scale_of[i]] += weight[i]
     fixed = data.scale[own(work, len(data.scale))]
-    response.is_quadratic, scales.are_free = True, fixed[0] == 0
+    response.is_quadratic = True
+    scales.are_free = fixed[0] == 0
     for g in range(len(fixed)):
         if scales.are_free and scales.share[g] == 0:
             return False
@@ -76,8 +77,12 @@ def load(work: Work, y: Array) -> bool:
 
 @kernel
 def set_score(work: Work) -> None:
-    score, prediction, y = work.point.score[0], work.point.prediction[0], work.response.y[0]
-    sharpness, shift, knee = work.scales.sharpness, work.scales.shift, work.scales.knee
+    score = work.point.score[0]
+    prediction = work.point.prediction[0]
+    y = work.response.y[0]
+    sharpness = work.scales.sharpness
+    shift = work.scales.shift
+    knee = work.scales.knee
     for i in range(np.uint64(len(y))):
         score[i] = min(max(sharpness[i] * (prediction[i] - y[i]) + shift[i], -knee), knee)
 
@@ -97,7 +102,9 @@ def freeze(work: Work) -> float:
 
 @kernel
 def total(work: Work) -> float:
-    point, scales, loss = work.point, work.scales, 0.0
+    point = work.point
+    scales = work.scales
+    loss = 0.0
     for i in range(len(work.design.weight)):
         loss += point.slope[0, i] * (point.prediction[0, i] - work.response.y[0, i])
         if not scales.are_free:

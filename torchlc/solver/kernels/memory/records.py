@@ -100,7 +100,8 @@ class Results(NamedTuple):
 
     @staticmethod
     def blank(data: Data, count: int, n_fitted: int, n_empty: int) -> "Results":
-        (n, p), n_classes = data.X.shape[1:], data.n_classes
+        n, p = data.X.shape[1:]
+        n_classes = data.n_classes
         d = p + data.covariates.shape[2] + 1
         sizes = (n_classes, d, n, data.constraints.shape[2], data.scale.shape[1])
         return Results(

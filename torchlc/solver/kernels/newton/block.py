@@ -19,15 +19,18 @@ from .system import DEPENDENT_CONSTRAINT
 @kernel
 def set_block(work: Work, variables: Array, count: int) -> int:
     """Make these variables the block, and note each one's entry. Returns the count of all entries."""
-    block, design = work.block, work.design
+    block = work.block
+    design = work.design
     for place in range(count):
         block.place_of[design.column_of[variables[place]]] = -1
     block.size = 0
     for place in range(count):
         j = design.column_of[variables[place]]
         if block.place_of[j] < 0:
-            block.place_of[j], block.columns[block.size] = block.size, j
-            block.slot[block.size], block.group[block.size] = slot_of(work, j), work.penalty.group_of[j]
+            block.place_of[j] = block.size
+            block.columns[block.size] = j
+            block.slot[block.size] = slot_of(work, j)
+            block.group[block.size] = work.penalty.group_of[j]
             for c in range(len(design.constraint)):
                 block.constraint[c, block.size] = design.constraint[c, j]
             block.size += 1
@@ -45,7 +48,10 @@ def set_block(work: Work, variables: Array, count: int) -> int:
 @kernel
 def predict_block(work: Work, values: Array, out: Array) -> None:
     """`out` (K, n) becomes the columns times `values`."""
-    columns, slot, size, n = work.design.columns, work.block.slot, work.block.size, out.shape[1]
+    columns = work.design.columns
+    slot = work.block.slot
+    size = work.block.size
+    n = out.shape[1]
     for k in range(len(out)):
         clear(out[k])
     for i in range(0, size - size % 4, 4):
@@ -62,11 +68,18 @@ def predict_block(work: Work, values: Array, out: Array) -> None:
 @kernel
 def correlate_block(work: Work, rows: Array, out: Array) -> None:
     """`out` becomes the products of the columns with `rows` (K, n)."""
-    columns, slot, size, n = work.design.columns, work.block.slot, work.block.size, rows.shape[1]
+    columns = work.design.columns
+    slot = work.block.slot
+    size = work.block.size
+    n = rows.shape[1]
     for i in range(0, size - size % 4, 4):
-        a, b, c, d = (columns[slot[i]], columns[slot[i + 1]], columns[slot[i + 2]], columns[slot[i + 3]])
+        a = columns[slot[i]]
+        b = columns[slot[i + 1]]
+        c = columns[slot[i + 2]]
+        d = columns[slot[i + 3]]
         for k in range(len(rows)):
-            mask, own = work.block.mask[k * size + i :], out[k * size + i :]
+            mask = work.block.mask[k * size + i :]
+            own = out[k * size + i :]
             is_wanted = mask[0] + mask[1] + mask[2] + mask[3] > 0
             found = four_dots(a, b, c, d, rows[k], 0, n if is_wanted else 0)
             for place in range(4):
@@ -79,7 +92,8 @@ def correlate_block(work: Work, rows: Array, out: Array) -> None:
 @kernel
 def measure_gap(work: Work, values: Array, out: Array) -> None:
     """``C' values``, by class and constraint."""
-    constraint, size = work.block.constraint, work.block.size
+    constraint = work.block.constraint
+    size = work.block.size
     for k in range(work.data.n_classes):
         for c in range(len(constraint)):
             out[k * len(constraint) + c] = dot(constraint[c], values[k * size :], 0, size)
@@ -88,11 +102,14 @@ def measure_gap(work: Work, values: Array, out: Array) -> None:
 @kernel
 def add_pull(work: Work, out: Array, factor: float, multiplier: Array) -> None:
     """`out` gains ``factor C multiplier``."""
-    block, count = work.block, len(work.block.constraint)
+    block = work.block
+    count = len(work.block.constraint)
     for k in range(work.data.n_classes):
-        own, mask = out[k * block.size :], block.mask[k * block.size :]
+        own = out[k * block.size :]
+        mask = block.mask[k * block.size :]
         for c in range(count):
-            constraint, strength = block.constraint[c], factor * multiplier[k * count + c]
+            constraint = block.constraint[c]
+            strength = factor * multiplier[k * count + c]
             for i in range(np.uint64(block.size)):
                 own[i] += strength * constraint[i] * mask[i]
 
@@ -101,7 +118,10 @@ def add_pull(work: Work, out: Array, factor: float, multiplier: Array) -> None:
 def dot_by_group(work: Work, a: Array, b: Array) -> None:
     """Set each column's `sums` to the dot product over its whole group, or to 0 if it has none."""
     block = work.block
-    sums, totals, group, size = block.sums, block.totals, block.group, np.uint64(block.size)
+    sums = block.sums
+    totals = block.totals
+    group = block.group
+    size = np.uint64(block.size)
     clear(sums[: block.size])
     for k in range(work.data.n_classes):
         left, right = a[k * block.size :], b[k * block.size :]
@@ -123,7 +143,9 @@ def factorise_schur(work: Work, diagonal: Array, pattern: Array, factor: Array, 
 
     Only the entries where `pattern` is not 0 take part. `diagonal` and `factor` are by column.
     """
-    block, schur, count = work.block, work.factor.schur.matrix, len(work.block.constraint)
+    block = work.block
+    schur = work.factor.schur.matrix
+    count = len(work.block.constraint)
     work.factor.has_schur = False
     for c in range(len(schur)):
         clear(schur[c])
@@ -131,9 +153,11 @@ def factorise_schur(work: Work, diagonal: Array, pattern: Array, factor: Array, 
         if factor[i] > 0:
             clear(block.pulls[block.group[i]])
     for k in range(work.data.n_classes):
-        is_in, along = pattern[k * block.size :], direction[k * block.size :]
+        is_in = pattern[k * block.size :]
+        along = direction[k * block.size :]
         for c in range(count):
-            constraint, weighted = block.constraint[c], block.sums
+            constraint = block.constraint[c]
+            weighted = block.sums
             for i in range(np.uint64(block.size)):
                 weighted[i] = diagonal[i] * constraint[i] if is_in[i] != 0 else 0.0
             for other in range(c, count):

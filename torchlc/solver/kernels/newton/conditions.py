@@ -16,7 +16,8 @@ POLISH = 1e-2
 # The rounding of a gradient, in standard units.
 ROUNDING = 3e-15
 # The screen holds this many variables or groups beyond the support, and half as many again as are in it.
-_LEAST_SCREEN, _LEAST_GROUPS = 64, 16
+_LEAST_SCREEN = 64
+_LEAST_GROUPS = 16
 
 
 @kernel
@@ -36,7 +37,8 @@ def update_predictions(work: Work) -> None:
 @kernel
 def add_offset(work: Work) -> None:
     """Complete new predictions, and evaluate the loss there."""
-    prediction, offset = work.point.prediction, work.data.offset
+    prediction = work.point.prediction
+    offset = work.data.offset
     if len(offset):
         for k in range(len(prediction)):
             add_scaled(prediction[k], 1.0, offset[own(work, len(offset)), k], 0, prediction.shape[1])
@@ -46,7 +48,10 @@ def add_offset(work: Work) -> None:
 @kernel
 def _update_by_gram(work: Work, n_wanted: int) -> None:
     """All gradients, if the Gram matrix gives them for less than the columns give that many."""
-    support, screen, design, gradient = work.support, work.screen, work.design, work.point.gradient
+    support = work.support
+    screen = work.screen
+    design = work.design
+    gradient = work.point.gradient
     is_cheaper = support.size * len(design.unit) < n_wanted * len(design.weight)
     if design.gram >= 0 and is_cheaper and not screen.has_all and work.scales.n_interpolating == 0:
         _gather_values(work)
@@ -66,7 +71,8 @@ def _update_gradients(work: Work, variables: Array, count: int) -> None:
 
 @kernel
 def measure_radii(work: Work) -> None:
-    point, support = work.point, work.support
+    point = work.point
+    support = work.support
     clear(point.radius)
     for place in range(support.size):
         variable = support.variables[place]
@@ -80,7 +86,8 @@ def measure_radii(work: Work) -> None:
 @kernel
 def kinked_penalty(work: Work) -> float:
     """The L1 term and the groups' norms at a level of 1."""
-    penalty, total = work.penalty, 0.0
+    penalty = work.penalty
+    total = 0.0
     for place in range(work.support.size):
         variable = work.support.variables[place]
         total += penalty.l1[work.design.column_of[variable]] * abs(work.point.x[variable])
@@ -93,7 +100,11 @@ def kinked_penalty(work: Work) -> float:
 @kernel
 def measure_support(work: Work) -> None:
     """Set `residual` on the support and `gap`, and their largest entry as `error`, free of units."""
-    point, penalty, support, status, size = work.point, work.penalty, work.support, work.status, 0.0
+    point = work.point
+    penalty = work.penalty
+    support = work.support
+    status = work.status
+    size = 0.0
     for k in range(len(point.slope)):
         slope = point.slope[k]
         for i in range(np.uint64(len(slope))):
@@ -106,17 +117,20 @@ def measure_support(work: Work) -> None:
     if len(penalty.group_level):
         measure_radii(work)
     clear(point.gap)
-    worst, total = 0.0, size
+    worst = 0.0
+    total = size
     for place in range(support.size):
         variable = support.variables[place]
-        j, value = work.design.column_of[variable], point.x[variable]
+        j = work.design.column_of[variable]
+        value = point.x[variable]
         force = penalty.l1[j] * point.sign[variable] + penalty.ridge[j] * value
         if penalty.group_of[j] >= 0:
             force += penalty.group_level[penalty.group_of[j]] * value / point.radius[penalty.group_of[j]]
         residual = pull_on(work, variable) + penalty.level * force
         point.residual[variable] = residual
         add_constraints(work, variable, value, point.gap)
-        worst, total = max(worst, abs(residual)), total + residual
+        worst = max(worst, abs(residual))
+        total = total + residual
     error = max(worst / status.dual_size, largest(point.gap, len(point.gap)))
     status.error = error if abs(total) < math.inf else math.inf
 
@@ -133,11 +147,15 @@ def rate(work: Work, count: int) -> float:
 
     Those of a group that is 0 are rated together.
     """
-    screen, penalty, column_of, worst = work.screen, work.penalty, work.design.column_of, 0.0
+    screen = work.screen
+    penalty = work.penalty
+    column_of = work.design.column_of
+    worst = 0.0
     clear(screen.squares)
     for place in range(count):
         variable = screen.waiting[place]
-        j, pull = column_of[variable], abs(pull_on(work, variable))
+        j = column_of[variable]
+        pull = abs(pull_on(work, variable))
         excess = pull - penalty.level * penalty.l1[j]
         screen.excess[variable] = excess
         screen.priority[variable] = (
@@ -163,7 +181,8 @@ def rate(work: Work, count: int) -> float:
 @kernel
 def measure_screen(work: Work) -> int:
     """List and rate the screened variables outside the support, and set `violation`. Returns their count."""
-    screen, count = work.screen, 0
+    screen = work.screen
+    count = 0
     for place in range(screen.size):
         if not work.support.is_active[screen.variables[place]]:
             screen.waiting[count] = screen.variables[place]
@@ -192,8 +211,12 @@ def is_polished(error: float, last_error: float, tol: float, rounding: float) ->
 @kernel
 def renew_screen(work: Work, breadth: int) -> bool:
     """Check all variables, and screen those nearest to entering. Whether the old screen had missed none."""
-    screen, support, d, p = work.screen, work.support, len(work.design.unit), work.data.X.shape[2]
-    n_parts, count = p * work.data.n_classes, 0
+    screen = work.screen
+    support = work.support
+    d = len(work.design.unit)
+    p = work.data.X.shape[2]
+    n_parts = p * work.data.n_classes
+    count = 0
     wanted = (max(_LEAST_SCREEN, _LEAST_GROUPS * work.penalty.group_size) + support.size // 2) * breadth
     if screen.size == n_parts:
         return True
@@ -206,7 +229,8 @@ def renew_screen(work: Work, breadth: int) -> bool:
                 screen.waiting[count] = variable
                 count += 1
     rate(work, count)
-    is_complete, tolerated = True, POLISH * work.status.tol * work.status.dual_size
+    is_complete = True
+    tolerated = POLISH * work.status.tol * work.status.dual_size
     for place in range(count):
         variable = screen.waiting[place]
         screen.unordered[place] = -screen.priority[variable]
@@ -230,7 +254,10 @@ def _is_known(work: Work, variable: int) -> bool:
 @kernel
 def _update_unknown(work: Work, is_one_pass: bool) -> None:
     """The gradients outside the support that are not known, by one pass over the table or else by columns."""
-    screen, d, p, count = work.screen, len(work.design.unit), work.data.X.shape[2], 0
+    screen = work.screen
+    d = len(work.design.unit)
+    p = work.data.X.shape[2]
+    count = 0
     for k in range(work.data.n_classes):
         for variable in range(k * d, k * d + p):
             if not (work.support.is_active[variable] or _is_known(work, variable)):

@@ -31,7 +31,9 @@ MOST_STEPS = 1000
 @kernel
 def _prepare(work: Work) -> int:
     """Make the support the block, with the penalty's part of M. Returns the count of its entries."""
-    block, conjugate, support = work.block, work.conjugate, work.support
+    block = work.block
+    conjugate = work.conjugate
+    support = work.support
     n_entries = set_block(work, support.variables, support.size)
     for i in range(block.size):
         conjugate.diagonal[i] = own_curvature(work, block.columns[i])
@@ -48,11 +50,13 @@ def _prepare(work: Work) -> int:
 @kernel
 def _prepare_inverse(work: Work) -> None:
     """That of a diagonal less a matrix of rank one in each group, by Sherman and Morrison's formula."""
-    block, conjugate = work.block, work.conjugate
+    block = work.block
+    conjugate = work.conjugate
     # Under a ridge, M on more variables than rows is that ridge plus a low rank.
     is_low_rank = len(work.penalty.group_level) == 0 and work.support.size > work.point.score.size
     for i in range(block.size):
-        bend, rest = -conjugate.unbend[i], work.hessian.level * work.penalty.ridge[block.columns[i]]
+        bend = -conjugate.unbend[i]
+        rest = work.hessian.level * work.penalty.ridge[block.columns[i]]
         if rest == 0 or not is_low_rank:
             rest += work.hessian.damping + work.hessian.stiffness * max(
                 energy_of(work, block.columns[i]), 1e-6
@@ -71,18 +75,23 @@ def _add_product(
     work: Work, out: Array, diagonal: Array, factor: Array, direction: Array, values: Array
 ) -> None:
     """`out` gains ``(diagonal + factor direction direction') values``, group by group."""
-    block, sums = work.block, work.block.sums
+    block = work.block
+    sums = work.block.sums
     if len(work.penalty.group_level):
         dot_by_group(work, direction, values)
     for k in range(work.data.n_classes):
-        result, own, along = out[k * block.size :], values[k * block.size :], direction[k * block.size :]
+        result = out[k * block.size :]
+        own = values[k * block.size :]
+        along = direction[k * block.size :]
         for i in range(np.uint64(block.size)):
             result[i] += diagonal[i] * own[i] + factor[i] * sums[i] * along[i]
 
 
 @kernel
 def _system_times(work: Work, values: Array, out: Array) -> None:
-    block, hessian, conjugate = work.block, work.hessian, work.conjugate
+    block = work.block
+    hessian = work.hessian
+    conjugate = work.conjugate
     if work.design.gram >= 0 and len(work.design.unit) < 2 * len(work.design.weight):
         gram_times(work, block.columns, block.size, values, work.screen.products)
         for i in range(block.size):
@@ -106,7 +115,10 @@ def _soften(work: Work, n_entries: int) -> None:
 @kernel
 def _precondition(work: Work, n_entries: int, with_gap: bool) -> None:
     """Set the descent for the residual, which loses what the multiplier takes over."""
-    conjugate, factor, entry, count = work.conjugate, work.factor, work.block.entry, len(work.factor.change)
+    conjugate = work.conjugate
+    factor = work.factor
+    entry = work.block.entry
+    count = len(work.factor.change)
     if factor.is_used:
         for place in range(work.support.size):
             conjugate.by_place[place] = conjugate.residual[entry[place]]
@@ -129,13 +141,13 @@ def _precondition(work: Work, n_entries: int, with_gap: bool) -> None:
 @kernel
 def solve_precisely(work: Work, vector: Array, with_gap: bool, precision: float, most_steps: int) -> bool:
     """`solve_by_factor` for M itself. Whether the residual fell by `precision`."""
-    conjugate, entry, n_entries = work.conjugate, work.block.entry, _prepare(work)
-    residual, descent, search, image = (
-        conjugate.residual,
-        conjugate.descent,
-        conjugate.search,
-        conjugate.image,
-    )
+    conjugate = work.conjugate
+    entry = work.block.entry
+    n_entries = _prepare(work)
+    residual = conjugate.residual
+    descent = conjugate.descent
+    search = conjugate.search
+    image = conjugate.image
     move = conjugate.move[:n_entries]
     clear(move)
     clear(conjugate.change)
@@ -148,18 +160,23 @@ def solve_precisely(work: Work, vector: Array, with_gap: bool, precision: float,
         add_scaled(residual, -1.0, image, 0, n_entries)
     for place in range(work.support.size):
         residual[entry[place]] += vector[place]
-    rounding, goal = 1e-16 * math.sqrt(dot(residual, residual, 0, n_entries)), 0.0
-    last_energy, is_solved = math.inf, False
+    rounding = 1e-16 * math.sqrt(dot(residual, residual, 0, n_entries))
+    goal = 0.0
+    last_energy = math.inf
+    is_solved = False
     for step in range(most_steps):
         _precondition(work, n_entries, False)
-        error, energy = math.sqrt(dot(residual, residual, 0, n_entries)), dot(residual, descent, 0, n_entries)
+        error = math.sqrt(dot(residual, residual, 0, n_entries))
+        energy = dot(residual, descent, 0, n_entries)
         goal = max(precision * error, rounding) if step == 0 else goal
-        conjugate.n_steps, is_solved = step, error <= goal or energy <= 0
+        conjugate.n_steps = step
+        is_solved = error <= goal or energy <= 0
         if is_solved or work.status.stop[0]:
             break
         combine(search, 1.0, descent, energy / last_energy, search, n_entries)
         _system_times(work, search, image)
-        length, last_energy = energy / dot(search, image, 0, n_entries), energy
+        length = energy / dot(search, image, 0, n_entries)
+        last_energy = energy
         add_scaled(move, length, search, 0, n_entries)
         add_scaled(residual, -length, image, 0, n_entries)
     for place in range(work.support.size):
@@ -180,7 +197,8 @@ def solve(work: Work, vector: Array, precision: float) -> None:
 @kernel
 def add_to_model(work: Work, move: Array) -> None:
     """After `solve_precisely`: the step's model gains M times this move of the support."""
-    conjugate, entry = work.conjugate, work.block.entry
+    conjugate = work.conjugate
+    entry = work.block.entry
     for place in range(work.support.size):
         conjugate.move[entry[place]] = move[place]
     _system_times(work, conjugate.move, conjugate.image)

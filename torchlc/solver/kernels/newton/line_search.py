@@ -27,7 +27,8 @@ _MOST_TRIALS = 60
 @kernel
 def begin_step(work: Work, variables: Array, count: int) -> None:
     """Remember the present point, for a step that may move these variables."""
-    step, point = work.step, work.point
+    step = work.step
+    point = work.point
     for place in range(count):
         variable = step.variables[place] = variables[place]
         step.x_before[variable] = point.x[variable]
@@ -42,13 +43,20 @@ def _first_slope(work: Work) -> tuple[float, float]:
 
     With the new multiplier the step leads downhill even where it has to mend the constraints.
     """
-    step, point, penalty, slope, bend = work.step, work.point, work.penalty, 0.0, 0.0
+    step = work.step
+    point = work.point
+    penalty = work.penalty
+    slope = 0.0
+    bend = 0.0
     for k in range(3):
         clear(step.norms[k])
     for place in range(step.size):
         variable = step.variables[place]
-        j, before = work.design.column_of[variable], step.x_before[variable]
-        move, ridge, g = point.x[variable] - before, penalty.level * penalty.ridge[j], penalty.group_of[j]
+        j = work.design.column_of[variable]
+        before = step.x_before[variable]
+        move = point.x[variable] - before
+        ridge = penalty.level * penalty.ridge[j]
+        g = penalty.group_of[j]
         bend += ridge * move * move
         if not work.status.is_proximal:
             # The step keeps its signs, so the residual holds the L1 term's slope all the way.
@@ -68,7 +76,9 @@ def _first_slope(work: Work) -> tuple[float, float]:
 @kernel
 def _slope_of_kinks(work: Work, length: float) -> float:
     """That of the L1 term and the groups, where a step may cross 0. At its ends it is taken from inside."""
-    step, penalty, slope = work.step, work.penalty, 0.0
+    step = work.step
+    penalty = work.penalty
+    slope = 0.0
     if not work.status.is_proximal:
         return 0.0
     for place in range(step.size):
@@ -79,7 +89,9 @@ def _slope_of_kinks(work: Work, length: float) -> float:
         side = value if value != 0 else move if length == 0 else -move
         slope += penalty.l1[work.design.column_of[variable]] * math.copysign(1.0, side) * move
     for g in range(len(penalty.group_level)):
-        start, cross, square = step.norms[0, g], step.norms[1, g], step.norms[2, g]
+        start = step.norms[0, g]
+        cross = step.norms[1, g]
+        square = step.norms[2, g]
         norm_square = start + length * (2 * cross + length * square)
         if norm_square > 1e-14 * start:
             slope += penalty.group_level[g] * (cross + length * square) / math.sqrt(norm_square)
@@ -91,9 +103,15 @@ def _slope_of_kinks(work: Work, length: float) -> float:
 @kernel
 def _change_of_slope(work: Work, length: float) -> tuple[float, int, int]:
     """The loss's, since the start. Also how many predictions the step moves, and this share of it far."""
-    step, slope, n_moved, n_far = work.step, 0.0, 0, 0
+    step = work.step
+    slope = 0.0
+    n_moved = 0
+    n_far = 0
     for k in range(len(step.origin)):
-        new, old, target, origin = work.point.slope[k], step.origin_slope[k], step.target[k], step.origin[k]
+        new = work.point.slope[k]
+        old = step.origin_slope[k]
+        target = step.target[k]
+        origin = step.origin[k]
         # Counts vectorise, where a maximum would not.
         for i in range(np.uint64(len(new))):
             move = target[i] - origin[i]
@@ -107,14 +125,19 @@ def _change_of_slope(work: Work, length: float) -> tuple[float, int, int]:
 def search_line(work: Work, is_cautious: bool) -> float:
     """x is at the end of a step since `begin_step`. Take it back to the share that stands, which is
     returned."""
-    step, point = work.step, work.point
+    step = work.step
+    point = work.point
     smooth_slope, bend = _first_slope(work)
     first_slope = smooth_slope + _slope_of_kinks(work, 0.0)
     copy_rows(step.origin, point.prediction)
     copy_rows(step.origin_slope, point.slope)
     update_predictions(work)
     copy_rows(step.target, point.prediction)
-    low, high, low_slope, high_slope, length = 0.0, 1.0, first_slope, math.inf, 1.0
+    low = 0.0
+    high = 1.0
+    low_slope = first_slope
+    high_slope = math.inf
+    length = 1.0
     for _ in range(_MOST_TRIALS):
         rise, n_moved, n_far = _change_of_slope(work, length)
         rise += length * bend
@@ -128,13 +151,17 @@ def search_line(work: Work, is_cautious: bool) -> float:
         if n_moved == 0 or (slope <= allowed and is_flat) or is_at_kink:
             break
         if slope < 0:
-            low, low_slope = length, slope
+            low = length
+            low_slope = slope
         else:
-            high, high_slope = length, slope if slope < math.inf else math.inf
+            high = length
+            high_slope = slope if slope < math.inf else math.inf
         share = low_slope / (low_slope - high_slope)
         length = low + (high - low) * min(max(share, 0.1), 0.9) if first_slope < 0 else 0.0
         for k in range(len(point.slope)):
-            prediction, target, origin = point.prediction[k], step.target[k], step.origin[k]
+            prediction = point.prediction[k]
+            target = step.target[k]
+            origin = step.origin[k]
             for i in range(np.uint64(len(origin))):
                 prediction[i] = origin[i] + length * (target[i] - origin[i])
         evaluate(work)

@@ -30,9 +30,12 @@ _LEAST_ENTRY = 1e-10
 @kernel
 def freeze(work: Work) -> None:
     """Take the Hessian at the present point. The groups' radii must be those of that point."""
-    hessian, penalty, point = work.hessian, work.penalty, work.point
+    hessian = work.hessian
+    penalty = work.penalty
+    point = work.point
     hessian.stiffness = max(freeze_curvature(work), 1e-12)
-    hessian.level, hessian.age = penalty.level, 0
+    hessian.level = penalty.level
+    hessian.age = 0
     if len(penalty.group_level) == 0:
         return
     for place in range(work.support.size):
@@ -47,19 +50,24 @@ def freeze(work: Work) -> None:
 @kernel
 def refactorise(work: Work) -> None:
     """Factorise the support afresh, for the frozen Hessian."""
-    count, work.support.size, work.factor.is_used = work.support.size, 0, True
+    count = work.support.size
+    work.support.size = 0
+    work.factor.is_used = True
     enter(work, work.support.variables, count, count)
 
 
 @kernel
 def enter(work: Work, variables: Array, count: int, n_forced: int) -> None:
     """Append these variables to the support. After `n_forced` of them, dependent ones stay out."""
-    support, factor = work.support, work.factor
-    factor.has_schur, work.secants.count = False, 0
+    support = work.support
+    factor = work.factor
+    factor.has_schur = False
+    work.secants.count = 0
     for first in range(0, count, TOGETHER):
         if work.status.stop[0]:
             return
-        entering, known = variables[first : min(first + TOGETHER, count)], support.size
+        entering = variables[first : min(first + TOGETHER, count)]
+        known = support.size
         _fill_entries(work, entering)
         for b in range(len(entering)):
             _subtract_bend(work, entering[b], factor.entries[b], 0, known)
@@ -67,7 +75,8 @@ def enter(work: Work, variables: Array, count: int, n_forced: int) -> None:
         for b in range(len(entering)):
             if support.size == len(factor.root):
                 return
-            variable, entries = entering[b], factor.entries[b]
+            variable = entering[b]
+            entries = factor.entries[b]
             support.variables[support.size] = variable
             for place in range(known, support.size + 1):
                 entries[place] = _entry(work, support.variables[place], variable, b)
@@ -91,12 +100,18 @@ def _entry(work: Work, other: int, variable: int, b: int) -> float:
 @kernel
 def _fill_entries(work: Work, entering: Array) -> None:
     """The loss's Hessian between these variables and the support."""
-    hessian, entries, support, design = work.hessian, work.factor.entries, work.support, work.design
+    hessian = work.hessian
+    entries = work.factor.entries
+    support = work.support
+    design = work.design
     if design.gram >= 0:
         # As in `_entry`, with the look-ups that do not change taken out of the loop.
         for b in range(len(entering)):
-            products, own = work.data.grams[design.gram, entering[b]], entries[b]
-            variables, unit, own_unit = support.variables, design.unit, design.unit[entering[b]]
+            products = work.data.grams[design.gram, entering[b]]
+            own = entries[b]
+            variables = support.variables
+            unit = design.unit
+            own_unit = design.unit[entering[b]]
             for place in range(np.uint64(support.size)):
                 other = np.uint64(variables[place])
                 own[place] = products[other] / (own_unit * unit[other])
@@ -112,9 +127,12 @@ def _fill_entries(work: Work, entering: Array) -> None:
         return
     # Three columns of one class against four of the entering keep the processor fed. Where a class has
     # fewer, its last stands in for the others.
-    curved, place, n = hessian.curved, 0, len(design.weight)
+    curved = hessian.curved
+    place = 0
+    n = len(design.weight)
     while place < support.size:
-        k, second = design.class_of[support.variables[place]], _next_of_its_class(work, place)
+        k = design.class_of[support.variables[place]]
+        second = _next_of_its_class(work, place)
         third = _next_of_its_class(work, second)
         x = design.columns[slot_of(work, support.variables[place])]
         y = design.columns[slot_of(work, support.variables[second])]
@@ -124,14 +142,17 @@ def _fill_entries(work: Work, entering: Array) -> None:
             found = twelve_dots(rows, x, y, z, n)
             for row in range(4):
                 own = entries[b + row]
-                own[place], own[second], own[third] = found[row], found[4 + row], found[8 + row]
+                own[place] = found[row]
+                own[second] = found[4 + row]
+                own[third] = found[8 + row]
         place = third + 1
 
 
 @kernel
 def _next_of_its_class(work: Work, place: int) -> int:
     """The next place in the support if its class is the same, and else this one."""
-    variables, class_of = work.support.variables, work.design.class_of
+    variables = work.support.variables
+    class_of = work.design.class_of
     following = min(place + 1, work.support.size - 1)
     return following if class_of[variables[following]] == class_of[variables[place]] else place
 
@@ -139,7 +160,9 @@ def _next_of_its_class(work: Work, place: int) -> int:
 @kernel
 def _subtract_bend(work: Work, variable: int, entries: Array, start: int, stop: int) -> None:
     """A group's norm has no curvature along the group's direction."""
-    hessian, group_of, column_of = work.hessian, work.penalty.group_of, work.design.column_of
+    hessian = work.hessian
+    group_of = work.penalty.group_of
+    column_of = work.design.column_of
     g = group_of[column_of[variable]]
     if g < 0:
         return
@@ -152,7 +175,8 @@ def _subtract_bend(work: Work, variable: int, entries: Array, start: int, stop: 
 @kernel
 def own_curvature(work: Work, j: int) -> float:
     """What the ridge, the damping and a group's norm add to the diagonal, before that group's direction."""
-    hessian, g = work.hessian, work.penalty.group_of[j]
+    hessian = work.hessian
+    g = work.penalty.group_of[j]
     bend = hessian.bend[g] if g >= 0 else 0.0
     return hessian.level * work.penalty.ridge[j] + hessian.damping + bend
 
@@ -160,9 +184,14 @@ def own_curvature(work: Work, j: int) -> float:
 @kernel
 def _append(work: Work, variable: int, entries: Array, is_forced: bool) -> bool:
     """Give the factor a last variable, whose `entries` above the diagonal are solved by the root."""
-    design, factor, hessian, size = work.design, work.factor, work.hessian, work.support.size
-    j, count = design.column_of[variable], len(design.constraint)
-    first, diagonal = design.class_of[variable] * count, entries[size] + own_curvature(work, j)
+    design = work.design
+    factor = work.factor
+    hessian = work.hessian
+    size = work.support.size
+    j = design.column_of[variable]
+    count = len(design.constraint)
+    first = design.class_of[variable] * count
+    diagonal = entries[size] + own_curvature(work, j)
     for c in range(count):
         # The border is the solved form of C, so this adds the column of C C'.
         if design.constraint[c, j] != 0:
@@ -184,7 +213,9 @@ def _append(work: Work, variable: int, entries: Array, is_forced: bool) -> bool:
 @kernel
 def leave(work: Work, place: int) -> None:
     """Take a variable out of the support. Without a factor, the last takes its place."""
-    support, factor, last = work.support, work.factor, work.support.size - 1
+    support = work.support
+    factor = work.factor
+    last = work.support.size - 1
     support.is_active[support.variables[place]] = False
     if not factor.is_used:
         support.variables[place] = support.variables[last]
@@ -192,12 +223,17 @@ def leave(work: Work, place: int) -> None:
         cholesky.remove(factor.root, factor.border, support.size, place, factor.extra)
         for later in range(place, last):
             support.variables[later] = support.variables[later + 1]
-    support.size, factor.has_schur, work.secants.count = last, False, 0
+    support.size = last
+    factor.has_schur = False
+    work.secants.count = 0
 
 
 @kernel
 def _set_schur_row(work: Work, c: int) -> None:
-    border, row, size, other = work.factor.border, work.factor.schur.matrix[c], work.support.size, c
+    border = work.factor.border
+    row = work.factor.schur.matrix[c]
+    size = work.support.size
+    other = c
     while other + 4 <= len(row):
         found = four_dots(
             border[other], border[other + 1], border[other + 2], border[other + 3], border[c], 0, size
@@ -214,7 +250,8 @@ def _set_schur_row(work: Work, c: int) -> None:
 @kernel
 def _has_variable(work: Work, multiplier: int) -> bool:
     """Whether the support has one in this multiplier's constraint."""
-    design, support = work.design, work.support
+    design = work.design
+    support = work.support
     k, c = divmod(multiplier, len(design.constraint))
     for place in range(support.size):
         variable = support.variables[place]
@@ -229,8 +266,12 @@ def _has_variable(work: Work, multiplier: int) -> bool:
 @kernel
 def solve_by_factor(work: Work, vector: Array, with_gap: bool) -> None:
     """Turn the right-hand side in `vector` into the move, and set the multiplier's change."""
-    factor, size = work.factor, work.support.size
-    border, schur, change, count = factor.border, factor.schur, factor.change, len(factor.change)
+    factor = work.factor
+    size = work.support.size
+    border = factor.border
+    schur = factor.schur
+    change = factor.change
+    count = len(factor.change)
     if not factor.has_schur:
         for c in range(count):
             _set_schur_row(work, c)

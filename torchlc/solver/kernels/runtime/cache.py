@@ -57,7 +57,8 @@ def load(function: Callable[..., Any]) -> Callable[..., Any] | None:
     for folder in folders():
         with suppress(OSError):
             content = (folder / _file_name(function)).read_bytes()
-            digest, code = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+            digest = content[:_DIGEST_BYTES]
+            code = content[_DIGEST_BYTES:]
             if hashlib.sha256(code).digest() == digest:
                 return compiler.from_bytes(function, code)
     return None
@@ -74,7 +75,8 @@ def compile_and_save(
     with _collector_paused():
         dispatcher = compiler.compiled(function, arguments)
     if folder is not None:
-        code, draft = compiler.to_bytes(dispatcher), folder / f"draft-{os.urandom(8).hex()}"
+        code = compiler.to_bytes(dispatcher)
+        draft = folder / f"draft-{os.urandom(8).hex()}"
         # A reader sees the whole file or none, however many processes write it.
         with suppress(OSError):
             draft.write_bytes(hashlib.sha256(code).digest() + code)

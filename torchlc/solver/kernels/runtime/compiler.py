@@ -124,7 +124,8 @@ def _load_field(context: Any, builder: Any, reference: _Reference, pointer: Any,
 
 @lower_setattr_generic(_Reference)
 def _store_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
-    (reference, given), (pointer, value) = signature.args, arguments
+    reference, given = signature.args
+    pointer, value = arguments
     value = context.cast(builder, value, given, reference.field(name))
     builder.store(value, reference.place(builder, pointer, name))
 

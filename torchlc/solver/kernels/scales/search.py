@@ -36,8 +36,10 @@ _VANISHES = 0.03
 _NEAR_ZERO = 3e-3
 # One that asks for less than this will need parts that the screen may lack.
 _NEW_SCREEN = 0.85
-_FAR_OFF, _ROUGH_SCALES = 1e-3, 12
-_ROUNDING, _SLIGHT_MISS = 2e-14, 1e-12
+_FAR_OFF = 1e-3
+_ROUGH_SCALES = 12
+_ROUNDING = 2e-14
+_SLIGHT_MISS = 1e-12
 _MOST_SCALES = 140
 _MOST_SWEEPS = 200
 
@@ -45,10 +47,12 @@ _MOST_SWEEPS = 200
 @kernel
 def set_level(work: Work, lam: float) -> None:
     """For this lambda, and the scales as they stand."""
-    scales, scale_of = work.scales, work.data.scale_of
+    scales = work.scales
+    scale_of = work.data.scale_of
     scales.reference = largest(scales.own, len(scales.own))
     scales.knee = work.response.rho * scales.reference
-    work.penalty.lam, work.penalty.level = lam, lam * scales.reference
+    work.penalty.lam = lam
+    work.penalty.level = lam * scales.reference
     if len(scales.own) > 1:
         for i in range(len(scale_of)):
             scales.sharpness[i] = scales.reference / scales.own[scale_of[i]]
@@ -83,7 +87,10 @@ def descend(work: Work, slack: float) -> bool:
 def _measure_scales(work: Work) -> tuple[float, float]:
     """Set the energies. Returns their error, and how far the samples that are to be interpolated are
     missed."""
-    scales, point, error, miss = work.scales, work.point, 0.0, 0.0
+    scales = work.scales
+    point = work.point
+    error = 0.0
+    miss = 0.0
     clear(scales.energy)
     for i in range(len(scales.shift)):
         g = work.data.scale_of[i]
@@ -114,13 +121,17 @@ def is_certified(work: Work) -> bool:
 @kernel
 def settle(work: Work) -> bool:
     """`descend`, and find the scales if they are free."""
-    scales, search, status = work.scales, work.scale_search, work.status
+    scales = work.scales
+    search = work.scale_search
+    status = work.status
     if not scales.are_free:
         return descend(work, 0.0)
     for g in range(len(scales.own)):
-        search.radius[g], search.last_ratio[g] = math.log(_LARGEST_RATIO), 1.0
+        search.radius[g] = math.log(_LARGEST_RATIO)
+        search.last_ratio[g] = 1.0
         search.tries[g] = 1 if len(scales.own) == 1 else 4
-    last_error, last_miss = math.inf, math.inf
+    last_error = math.inf
+    last_miss = math.inf
     for count in range(_MOST_SCALES):
         # While the scales are far off, there is no use in an exact fit at them.
         is_rough = count < _ROUGH_SCALES and last_error > _FAR_OFF and scales.n_interpolating == 0
@@ -129,7 +140,8 @@ def settle(work: Work) -> bool:
         is_solved = descend(work, slack)
         error, miss = _measure_scales(work)
         if _release(work, not is_solved):
-            last_error, last_miss = math.inf, math.inf
+            last_error = math.inf
+            last_miss = math.inf
             continue
         if not is_solved:
             return False
@@ -144,14 +156,16 @@ def settle(work: Work) -> bool:
             work.secants.count = 0
             minimise_model(work, False)
             update_predictions(work)
-        last_error, last_miss = error, miss if miss > 0 else math.inf
+        last_error = error
+        last_miss = miss if miss > 0 else math.inf
     return False
 
 
 @kernel
 def _release(work: Work, has_failed: bool) -> bool:
     """Free the held scales whose scores show that they are above 0 after all. Whether there were any."""
-    scales, n_before = work.scales, work.scales.n_interpolating
+    scales = work.scales
+    n_before = work.scales.n_interpolating
     for g in range(len(scales.own)):
         if scales.interpolates[g] and (has_failed or scales.energy[g] > 1 + work.status.tol):
             set_interpolates(work, g, False)
@@ -164,7 +178,8 @@ def _release(work: Work, has_failed: bool) -> bool:
 @kernel
 def divided_force(work: Work, g: int) -> None:
     """Put the part of the gradient that this scale divides into the step's move: that of its inliers."""
-    rows, point = work.hessian.moved, work.point
+    rows = work.hessian.moved
+    point = work.point
     for i in range(rows.shape[1]):
         is_divided = work.data.scale_of[i] == g and work.hessian.curvature[0, i] > 0
         rows[0, i] = point.slope[0, i] if is_divided else 0.0
@@ -174,7 +189,10 @@ def divided_force(work: Work, g: int) -> None:
 @kernel
 def _set_base(work: Work, g: int) -> None:
     """How the scores change with the inverse of this scale's ratio, while the pattern stays."""
-    search, support, move, moved = work.scale_search, work.support, work.step.move, work.hessian.moved
+    search = work.scale_search
+    support = work.support
+    move = work.step.move
+    moved = work.hessian.moved
     divided_force(work, g)
     for place in range(support.size):
         search.force[support.variables[place]] = move[place]
@@ -192,8 +210,11 @@ def _best_ratio(work: Work, g: int) -> float:
 
     Its scores are then ``drift + base / ratio``, which makes that a quadratic equation.
     """
-    search, weight = work.scale_search, work.design.weight
-    room, cross, rest = work.scales.share[g] * work.scales.reference**2, 0.0, 0.0
+    search = work.scale_search
+    weight = work.design.weight
+    room = work.scales.share[g] * work.scales.reference**2
+    cross = 0.0
+    rest = 0.0
     for i in range(len(weight)):
         if work.data.scale_of[i] == g:
             base = search.base[g, i]
@@ -209,7 +230,9 @@ def _best_ratio(work: Work, g: int) -> float:
 def _find_ratios(work: Work) -> None:
     """Those of the scales that are not held, one after the other until they agree. Some may come to be
     held."""
-    scales, search, n = work.scales, work.scale_search, len(work.design.weight)
+    scales = work.scales
+    search = work.scale_search
+    n = len(work.design.weight)
     if work.status.is_proximal:
         freeze(work)
     elif not follow_knee(work) or (work.penalty.mean_ridge > 0 and work.penalty.level != work.hessian.level):
@@ -224,7 +247,8 @@ def _find_ratios(work: Work) -> None:
         for g in range(len(scales.own)):
             if scales.interpolates[g]:
                 continue
-            best, bound = _best_ratio(work, g), math.exp(search.radius[g])
+            best = _best_ratio(work, g)
+            bound = math.exp(search.radius[g])
             ratio = min(max(best, 1 / bound), bound)
             if (best < _VANISHES or (best < ratio and scales.own[g] < _NEAR_ZERO)) and search.tries[g] > 0:
                 set_interpolates(work, g, True)
@@ -240,7 +264,10 @@ def _find_ratios(work: Work) -> None:
 @kernel
 def _change_scales(work: Work, is_slow: bool) -> None:
     """The next scales and shifts. A held scale falls if the shifts are slow, which makes them faster."""
-    scales, search, point, before = work.scales, work.scale_search, work.point, work.scales.reference
+    scales = work.scales
+    search = work.scale_search
+    point = work.point
+    before = work.scales.reference
     for g in range(len(scales.own)):
         search.ratio[g] = 1 / _LARGEST_RATIO if scales.interpolates[g] and is_slow else 1.0
     if scales.n_interpolating < len(scales.own):
@@ -251,7 +278,8 @@ def _change_scales(work: Work, is_slow: bool) -> None:
             # A scale that turns back has overshot, so its next steps are shorter.
             has_turned = (search.ratio[g] - 1) * (search.last_ratio[g] - 1) < 0
             radius = search.radius[g] * (0.4 if has_turned else 1.2)
-            search.radius[g], search.last_ratio[g] = min(radius, math.log(_LARGEST_RATIO)), search.ratio[g]
+            search.radius[g] = min(radius, math.log(_LARGEST_RATIO))
+            search.last_ratio[g] = search.ratio[g]
             needs_screen |= search.ratio[g] < _NEW_SCREEN
     if needs_screen and work.screen.size > 0:
         renew_screen(work, 1)
@@ -274,7 +302,8 @@ def _change_scales(work: Work, is_slow: bool) -> None:
 @kernel
 def _follow_pattern(work: Work, ratio: float) -> None:
     """Change the one scale, with x following its pattern, so that the inliers stay within the knee."""
-    point, support = work.point, work.support
+    point = work.point
+    support = work.support
     for place in range(support.size):
         variable = support.variables[place]
         point.residual[variable] = (

@@ -26,16 +26,24 @@ def own(work: Work, count: int) -> int:
 @kernel
 def measure_columns(work: Work) -> None:
     """Set each column's mean and unit. A covariate that can do nothing gets the unit 0."""
-    data, design = work.data, work.design
-    X, Z = data.X[own(work, len(data.X))], data.covariates[own(work, len(data.covariates))]
-    weight, mean, p, anchor = design.weight, design.mean, X.shape[1], 0
+    data = work.data
+    design = work.design
+    X = data.X[own(work, len(data.X))]
+    Z = data.covariates[own(work, len(data.covariates))]
+    weight = design.weight
+    mean = design.mean
+    p = X.shape[1]
+    anchor = 0
     while weight[anchor] == 0:
         anchor += 1
     # Sums are taken about a sample, so that a large mean costs no precision.
     clear(mean)
-    first, pull, squares = X[anchor], 1.0 if data.is_centred else 0.0, 0.0
+    first = X[anchor]
+    pull = 1.0 if data.is_centred else 0.0
+    squares = 0.0
     for i in range(len(weight)):
-        row, share = X[i], weight[i]
+        row = X[i]
+        share = weight[i]
         if share > 0:
             for j in range(np.uint64(p)):
                 deviation = row[j] - pull * first[j]
@@ -48,7 +56,8 @@ def measure_columns(work: Work) -> None:
         design.unit[j] = unit
 
     for j in range(Z.shape[1]):
-        centre, variance = 0.0, 0.0
+        centre = 0.0
+        variance = 0.0
         for i in range(len(weight)):
             centre += pull * weight[i] * (Z[i, j] - Z[anchor, j])
         centre += pull * Z[anchor, j]
@@ -64,18 +73,24 @@ def measure_columns(work: Work) -> None:
 
 @kernel
 def _load_column(work: Work, j: int) -> None:
-    data, design, p = work.data, work.design, work.data.X.shape[2]
-    design.slot[j], out = design.n_loaded, design.columns[design.n_loaded, : len(design.weight)]
+    data = work.data
+    design = work.design
+    p = work.data.X.shape[2]
+    design.slot[j] = design.n_loaded
+    out = design.columns[design.n_loaded, : len(design.weight)]
     if j == len(design.unit) - 1:
         for i in range(len(out)):
             out[i] = 1.0
     else:
         tables = data.X if j < p else data.covariates
-        table, place = tables[own(work, len(tables))], np.uint64(j if j < p else j - p)
-        mean, factor = design.mean[j], 1 / design.unit[j]
+        table = tables[own(work, len(tables))]
+        place = np.uint64(j if j < p else j - p)
+        mean = design.mean[j]
+        factor = 1 / design.unit[j]
         for i in range(np.uint64(len(out))):
             out[i] = (table[i, place] - mean) * factor
-    weight, energy = design.weight, 0.0
+    weight = design.weight
+    energy = 0.0
     for i in range(np.uint64(len(out))):
         energy += weight[i] * out[i] * out[i]
     design.energy[design.n_loaded] = energy
@@ -113,7 +128,8 @@ def _are_of_one_class(work: Work, variables: Array, place: int) -> bool:
 
 @kernel
 def _four_slots(work: Work, variables: Array, place: int) -> tuple[int, ...]:
-    a, b = slot_of(work, variables[place]), slot_of(work, variables[place + 1])
+    a = slot_of(work, variables[place])
+    b = slot_of(work, variables[place + 1])
     return a, b, slot_of(work, variables[place + 2]), slot_of(work, variables[place + 3])
 
 
@@ -122,7 +138,9 @@ def predict(work: Work, variables: Array, count: int, values: Array, out: Array)
     """`out` (K, n) becomes the sum of these variables' columns times their `values`."""
     for k in range(len(out)):
         clear(out[k])
-    place, n, columns = 0, out.shape[1], work.design.columns
+    place = 0
+    n = out.shape[1]
+    columns = work.design.columns
     while place < count:
         row = out[work.design.class_of[variables[place]]]
         if place + 4 <= count and _are_of_one_class(work, variables, place):
@@ -138,7 +156,9 @@ def predict(work: Work, variables: Array, count: int, values: Array, out: Array)
 @kernel
 def correlate(work: Work, variables: Array, count: int, rows: Array, out: Array) -> None:
     """The products of these variables' columns with their classes' `rows` (K, n), into `out` by place."""
-    place, n, columns = 0, rows.shape[1], work.design.columns
+    place = 0
+    n = rows.shape[1]
+    columns = work.design.columns
     while place < count:
         row = rows[work.design.class_of[variables[place]]]
         if place + 4 <= count and _are_of_one_class(work, variables, place):
@@ -154,12 +174,17 @@ def correlate(work: Work, variables: Array, count: int, rows: Array, out: Array)
 @kernel
 def correlate_parts(work: Work, rows: Array, out: Array) -> None:
     """`correlate` for all parts and classes, by variable, in one pass over the table as it lies in memory."""
-    design, X = work.design, work.data.X[own(work, len(work.data.X))]
-    (n, p), d = X.shape, len(design.unit)
+    design = work.design
+    X = work.data.X[own(work, len(work.data.X))]
+    n, p = X.shape
+    d = len(design.unit)
     for k in range(len(rows)):
         clear(out[k * d : k * d + p])
     # Samples of weight 0, which are half of a subsample, are not read. The others wait until they are four.
-    a, b, c, n_waiting = 0, 0, 0, 0
+    a = 0
+    b = 0
+    c = 0
+    n_waiting = 0
     for i in range(n):
         if design.weight[i] == 0:
             continue
@@ -167,13 +192,20 @@ def correlate_parts(work: Work, rows: Array, out: Array) -> None:
             for k in range(len(rows)):
                 factors = (rows[k, a], rows[k, b], rows[k, c], rows[k, i])
                 add_four(out[k * d :], factors, (X[a], X[b], X[c], X[i]), 0, p)
-        a, b, c, n_waiting = b, c, i, (n_waiting + 1) % 4
+        a = b
+        b = c
+        c = i
+        n_waiting = (n_waiting + 1) % 4
     for _ in range(n_waiting):
         for k in range(len(rows)):
             add_scaled(out[k * d :], rows[k, c], X[c], 0, p)
-        b, c = a, b
+        c = b
+        b = a
     for k in range(len(rows)):
-        total, products, mean, factor = 0.0, out[k * d :], design.mean, 1 / design.unit[0]
+        total = 0.0
+        products = out[k * d :]
+        mean = design.mean
+        factor = 1 / design.unit[0]
         for i in range(n):
             total += rows[k, i]
         for j in range(np.uint64(p)):
@@ -184,10 +216,16 @@ def correlate_parts(work: Work, rows: Array, out: Array) -> None:
 def gram_times(work: Work, variables: Array, count: int, values: Array, out: Array) -> None:
     """`out` (d,) becomes `correlate` of all columns with the weighted `predict`, by the member's Gram
     matrix."""
-    gram, unit, place, d = work.data.grams[work.design.gram], work.design.unit, 0, len(work.design.unit)
+    gram = work.data.grams[work.design.gram]
+    unit = work.design.unit
+    place = 0
+    d = len(work.design.unit)
     clear(out)
     while place + 4 <= count:
-        a, b, c, e = variables[place], variables[place + 1], variables[place + 2], variables[place + 3]
+        a = variables[place]
+        b = variables[place + 1]
+        c = variables[place + 2]
+        e = variables[place + 3]
         factors = (
             values[place] / unit[a],
             values[place + 1] / unit[b],
@@ -205,8 +243,10 @@ def gram_times(work: Work, variables: Array, count: int, values: Array, out: Arr
 @kernel
 def constrain(work: Work, variable: int, multiplier: Array) -> float:
     """The variable's entry in ``C multiplier``."""
-    design, total = work.design, 0.0
-    j, count = design.column_of[variable], len(design.constraint)
+    design = work.design
+    total = 0.0
+    j = design.column_of[variable]
+    count = len(design.constraint)
     first = design.class_of[variable] * count
     for c in range(count):
         total += design.constraint[c, j] * multiplier[first + c]
@@ -217,7 +257,8 @@ def constrain(work: Work, variable: int, multiplier: Array) -> float:
 def add_constraints(work: Work, variable: int, value: float, out: Array) -> None:
     """`out` gains ``C'`` times this value of one variable."""
     design = work.design
-    j, count = design.column_of[variable], len(design.constraint)
+    j = design.column_of[variable]
+    count = len(design.constraint)
     first = design.class_of[variable] * count
     for c in range(count):
         out[first + c] += design.constraint[c, j] * value

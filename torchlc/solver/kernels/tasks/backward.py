@@ -49,15 +49,20 @@ def pull_back(work: Work, solution: Solution, adjoint: Adjoint, member: int, is_
 
 @kernel
 def _load_cotangent(work: Work, on_coef: Array, prescribed: Array) -> None:
-    changes, design, support, count = work.changes, work.design, work.support, 0
+    changes = work.changes
+    design = work.design
+    support = work.support
+    count = 0
     for place in range(support.size):
-        k, j = design.class_of[support.variables[place]], design.column_of[support.variables[place]]
+        k = design.class_of[support.variables[place]]
+        j = design.column_of[support.variables[place]]
         cotangent = on_coef[k, j] - design.mean[j] * on_coef[k, -1] * design.unit[-1]
         changes.cotangent[place] = cotangent * work.scales.reference / design.unit[j]
     to_standard(work, prescribed, 0.0, changes.x)
     for variable in range(len(changes.x)):
         if changes.x[variable] != 0:
-            work.screen.waiting[count], work.step.move[count] = variable, changes.x[variable]
+            work.screen.waiting[count] = variable
+            work.step.move[count] = changes.x[variable]
             count += 1
     predict(work, work.screen.waiting, count, work.step.move, changes.prescribed)
 
@@ -65,7 +70,8 @@ def _load_cotangent(work: Work, on_coef: Array, prescribed: Array) -> None:
 @kernel
 def _set_rows(work: Work, moved: Array, share: float) -> None:
     """The change of the loss's input: `share` times `moved`, with the held shifts and the scales' changes."""
-    changes, scales = work.changes, work.scales
+    changes = work.changes
+    scales = work.scales
     for k in range(len(moved)):
         clear(changes.rows[k])
         add_scaled(changes.rows[k], share, moved[k], 0, moved.shape[1])
@@ -77,7 +83,8 @@ def _set_rows(work: Work, moved: Array, share: float) -> None:
 
 @kernel
 def _solve_move(work: Work) -> bool:
-    step, support = work.step, work.support
+    step = work.step
+    support = work.support
     if work.status.is_proximal:
         return solve_by_the_cheaper(work, False, _PRECISION)
     for place in range(support.size):
@@ -89,8 +96,13 @@ def _solve_move(work: Work) -> bool:
 def _respond(work: Work, share: float) -> bool:
     """Set the move, and the changes of the predictions and the rows, that answer the scales' changes and this
     share of the cotangent. At a scale of 0, inliers are held in place by the method of multipliers."""
-    changes, step, support, scales = work.changes, work.step, work.support, work.scales
-    n, is_solved, last_miss = len(changes.held), True, math.inf
+    changes = work.changes
+    step = work.step
+    support = work.support
+    scales = work.scales
+    n = len(changes.held)
+    is_solved = True
+    last_miss = math.inf
     clear(changes.held)
     for _ in range(_MOST_SHIFTS if scales.n_interpolating else 1):
         _set_rows(work, changes.prescribed, share)
@@ -180,7 +192,10 @@ def _respond_with_scales(work: Work, on_scale: Array) -> bool:
 
 @kernel
 def _write_adjoint(work: Work, adjoint: Adjoint, member: int) -> None:
-    changes, support, scales, spread = work.changes, work.support, work.scales, work.response.spread
+    changes = work.changes
+    support = work.support
+    scales = work.scales
+    spread = work.response.spread
     for place in range(support.size):
         changes.x[support.variables[place]] += work.step.move[place]
     slope = work.hessian.curved[0]

@@ -37,7 +37,9 @@ def _farthest(work: Work) -> float:
 @kernel
 def _ratio(work: Work) -> float:
     """That of the present point, or 0 if it has not left the empty model."""
-    point, top, gain = work.point, work.top, 0.0
+    point = work.point
+    top = work.top
+    gain = 0.0
     if _farthest(work) <= _ROUNDING:
         return 0.0
     for place in range(work.support.size):
@@ -50,7 +52,9 @@ def _ratio(work: Work) -> float:
 @kernel
 def _add_to_ray(work: Work, share: float) -> None:
     """The present point's direction from the empty model, without the parts that are rounding."""
-    x, top, least = work.point.x, work.top, max(1e-9 * _farthest(work), _ROUNDING / 100)
+    x = work.point.x
+    top = work.top
+    least = max(1e-9 * _farthest(work), _ROUNDING / 100)
     factor = share / (kinked_penalty(work) * work.response.spread)
     for variable in range(len(x)):
         if abs(x[variable]) > least or not has_kink(work, work.design.column_of[variable]):
@@ -65,11 +69,15 @@ def _fit_at(work: Work, level: float) -> bool:
 
 @kernel
 def _highest_ratio(work: Work) -> float:
-    screen, bound = work.screen, 0.0
+    screen = work.screen
+    bound = 0.0
     for place in range(screen.size):
         if not work.support.is_active[screen.variables[place]]:
             bound = max(bound, screen.priority[screen.variables[place]])
-    level, top, breadth, shrink = 0.9 * bound, 0.0, 1, 0.8
+    level = 0.9 * bound
+    top = 0.0
+    breadth = 1
+    shrink = 0.8
     while level * work.penalty.mean_kink > _NEGLIGIBLE * work.status.dual_size:
         if not _fit_at(work, level):
             return 0.0
@@ -83,14 +91,16 @@ def _highest_ratio(work: Work) -> float:
         elif top > 0:
             break
         else:
-            level, shrink = level * shrink, shrink / 1.5
+            level = level * shrink
+            shrink = shrink / 1.5
     return top
 
 
 @kernel
 def find_top(work: Work) -> float:
     """From the fit of the empty model, `lambda_max`, or 0 if it was not found. It sets the ray to b."""
-    point, are_free = work.point, work.scales.are_free
+    point = work.point
+    are_free = work.scales.are_free
     renew_screen(work, 1)
     copy(work.top.empty_gradient, point.gradient, len(point.x))
     copy(work.top.empty_x, point.x, len(point.x))

@@ -36,7 +36,8 @@ _WORKING_SCALE = 0.05
 def fit_chain(work: Work, request: Request, results: Results, chain: Array) -> None:
     """Fill in the results of these members, up to the first that fails."""
     status = work.status
-    status.tol, status.max_steps = request.tol, min(request.max_iter, 300 + 30 * len(work.factor.root))
+    status.tol = request.tol
+    status.max_steps = min(request.max_iter, 300 + 30 * len(work.factor.root))
     if not load_member(work, chain[0]):
         return
     if work.design.gram >= 0:
@@ -50,7 +51,8 @@ def fit_chain(work: Work, request: Request, results: Results, chain: Array) -> N
     forget_trend(work)
     for position in range(len(chain)):
         member = chain[position]
-        lam, status.n_steps = request.lam[member] * top, 0
+        lam = request.lam[member] * top
+        status.n_steps = 0
         is_warm = len(request.start) > 0 and _start_warm(work, request, member, lam)
         if len(request.start) == 0 and lam > 0 and (position > 0 or request.is_ratio):
             lower_lambda(work, lam)
@@ -74,7 +76,8 @@ def _solve(work: Work, is_warm: bool) -> bool:
         measure_support(work)
         renew_screen(work, 1)
     # A solution that comes back as a start has gained rounding, which is not worth a step.
-    is_solved, breadth = (is_warm and is_certified(work)) or settle(work), 1
+    is_solved = (is_warm and is_certified(work)) or settle(work)
+    breadth = 1
     while is_solved and not renew_screen(work, breadth):
         breadth *= 2
         is_solved = settle(work)
@@ -104,7 +107,9 @@ def _start_cold(work: Work, lam: float, holds_parts: bool) -> bool:
 @kernel
 def _start_warm(work: Work, request: Request, member: int, lam: float) -> bool:
     """Begin at the member's start. False if that does not suit."""
-    point, scales, support = work.point, work.scales, work.support
+    point = work.point
+    scales = work.scales
+    support = work.support
     to_standard(work, request.start[member], work.response.centre, point.x)
     given = request.start_scale[member]
     if scales.are_free:
@@ -127,7 +132,10 @@ def _start_warm(work: Work, request: Request, member: int, lam: float) -> bool:
 
 @kernel
 def _write_fit(work: Work, results: Results, member: int) -> None:
-    point, penalty, d, ridge = work.point, work.penalty, len(work.design.unit), 0.0
+    point = work.point
+    penalty = work.penalty
+    d = len(work.design.unit)
+    ridge = 0.0
     write_solution(work, results.fitted, member)
     for place in range(work.support.size):
         variable = work.support.variables[place]
@@ -137,7 +145,8 @@ def _write_fit(work: Work, results: Results, member: int) -> None:
             results.fitted.coef[member, work.design.class_of[variable], j] = 0.0
     objective = total_loss(work) + penalty.level * (kinked_penalty(work) + ridge)
     results.objective[member] = objective * work.response.spread / work.scales.reference
-    force, factor = results.force[member], -work.design.unit[0] / work.scales.reference
+    force = results.force[member]
+    factor = -work.design.unit[0] / work.scales.reference
     for k in range(len(force)):
         for j in range(force.shape[1]):
             force[k, j] = factor * pull_on(work, k * d + j)

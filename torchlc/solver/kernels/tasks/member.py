@@ -19,20 +19,29 @@ from ..table.design import correlate_parts, measure_columns, own, slot_of
 def load_member(work: Work, member: int) -> bool:
     """Standardise a member's data. The design is kept if the last one had the same. False if y does not
     suit."""
-    data, design, response, scales = work.data, work.design, work.response, work.scales
+    data = work.data
+    design = work.design
+    response = work.response
+    scales = work.scales
     is_new = design.member < 0 or max(len(data.X), len(data.covariates)) > 1
     design.member = member
     weight = data.weight[own(work, len(data.weight))]
     for i in range(len(weight)):
         is_new |= design.weight[i] != weight[i]
-        design.weight[i], scales.sharpness[i], scales.shift[i] = weight[i], 1.0, 0.0
+        design.weight[i] = weight[i]
+        scales.sharpness[i] = 1.0
+        scales.shift[i] = 0.0
     for g in range(len(scales.own)):
         scales.interpolates[g] = False
     scales.n_interpolating = 0
     if is_new:
         measure_columns(work)
-    response.centre, response.spread, response.rho = 0.0, 1.0, math.inf
-    response.is_quadratic, scales.are_free, scales.own[0] = False, False, 1.0
+    response.centre = 0.0
+    response.spread = 1.0
+    response.rho = math.inf
+    response.is_quadratic = False
+    scales.are_free = False
+    scales.own[0] = 1.0
     work.status.scale_error = work.conjugate.hardness = 0.0
     if not load_response(work, data.y[own(work, len(data.y))]):
         return False
@@ -43,8 +52,11 @@ def load_member(work: Work, member: int) -> bool:
 
 @kernel
 def _load_penalty(work: Work) -> None:
-    data, penalty, unit = work.data, work.penalty, work.design.unit[0]
-    l1, ridge = data.l1[own(work, len(data.l1))], data.ridge[own(work, len(data.ridge))]
+    data = work.data
+    penalty = work.penalty
+    unit = work.design.unit[0]
+    l1 = data.l1[own(work, len(data.l1))]
+    ridge = data.ridge[own(work, len(data.ridge))]
     levels = data.group_level[own(work, len(data.group_level))]
     constraints = data.constraints[own(work, len(data.constraints))]
     penalty.mean_kink = penalty.mean_ridge = 0.0
@@ -52,7 +64,8 @@ def _load_penalty(work: Work) -> None:
         penalty.group_level[g] = levels[g] / unit
         penalty.mean_kink += penalty.group_level[g] / len(levels)
     for j in range(len(l1)):
-        penalty.l1[j], penalty.ridge[j] = l1[j] / unit, ridge[j] * work.response.spread / unit**2
+        penalty.l1[j] = l1[j] / unit
+        penalty.ridge[j] = ridge[j] * work.response.spread / unit**2
         penalty.mean_kink += penalty.l1[j] / len(l1)
         penalty.mean_ridge += penalty.ridge[j] / len(l1)
         for c in range(constraints.shape[1]):
@@ -63,7 +76,9 @@ def _load_penalty(work: Work) -> None:
 @kernel
 def load_moments(work: Work) -> None:
     """With these, a Gram matrix gives gradients."""
-    design, response, weighted = work.design, work.response, work.hessian.moved
+    design = work.design
+    response = work.response
+    weighted = work.hessian.moved
     for i in range(len(design.weight)):
         weighted[0, i] = design.weight[i] * response.y[0, i]
     correlate_parts(work, weighted, response.moments)
@@ -94,7 +109,9 @@ def to_standard(work: Work, coef: Array, centre: float, x: Array) -> None:
 
     `centre` is that of the response, or 0 for a change of the coefficients.
     """
-    design, spread, d = work.design, work.response.spread, len(work.design.unit)
+    design = work.design
+    spread = work.response.spread
+    d = len(work.design.unit)
     for k in range(len(coef)):
         for j in range(d):
             x[k * d + j] = coef[k, j] * design.unit[j] / spread
@@ -108,7 +125,8 @@ def to_standard(work: Work, coef: Array, centre: float, x: Array) -> None:
 @kernel
 def from_standard(work: Work, x: Array, centre: float, coef: Array) -> None:
     """The inverse, where each free variable sums to 0 over the classes. `coef` comes in as 0."""
-    design, d = work.design, len(work.design.unit)
+    design = work.design
+    d = len(work.design.unit)
     for k in range(len(coef)):
         for j in range(d):
             if x[k * d + j] != 0:
@@ -126,8 +144,12 @@ def from_standard(work: Work, x: Array, centre: float, coef: Array) -> None:
 @kernel
 def _list_support(work: Work, holds_parts: bool) -> None:
     """What has no penalty comes first, then what has a ridge alone, and then what else is not 0."""
-    point, penalty, support, design = work.point, work.penalty, work.support, work.design
-    has_kinks, p = penalty.lam > 0 or holds_parts, work.data.X.shape[2]
+    point = work.point
+    penalty = work.penalty
+    support = work.support
+    design = work.design
+    has_kinks = penalty.lam > 0 or holds_parts
+    p = work.data.X.shape[2]
     for j in range(len(work.data.group_of)):
         g = work.data.group_of[j]
         penalty.group_of[j] = g if has_kinks and penalty.group_level[g] > 0 else -1
@@ -140,7 +162,8 @@ def _list_support(work: Work, holds_parts: bool) -> None:
     for turn in range(3):
         for variable in range(len(point.x)):
             j = design.column_of[variable]
-            has_l1, g = has_kinks and penalty.l1[j] > 0, penalty.group_of[j]
+            has_l1 = has_kinks and penalty.l1[j] > 0
+            g = penalty.group_of[j]
             if turn != (2 if has_l1 or g >= 0 else 1 if penalty.ridge[j] * penalty.lam > 0 else 0):
                 continue
             point.sign[variable] = math.copysign(1.0, point.x[variable]) if has_l1 else 0.0
@@ -148,7 +171,8 @@ def _list_support(work: Work, holds_parts: bool) -> None:
             is_barred = design.unit[j] == 0 or (j >= p and variable == j and work.data.n_classes > 1)
             is_zero = point.x[variable] == 0 if has_l1 else g >= 0 and point.radius[g] == 0
             if not (is_barred or is_zero):
-                support.variables[support.size], support.is_active[variable] = variable, True
+                support.variables[support.size] = variable
+                support.is_active[variable] = True
                 support.size += 1
         if turn == 0:
             support.n_unpenalised = support.size
@@ -160,7 +184,8 @@ def begin(work: Work, lam: float, holds_parts: bool) -> bool:
 
     With `holds_parts`, the parts that a kink can hold at 0 are held there, even though `lam` is 0.
     """
-    support, factor = work.support, work.factor
+    support = work.support
+    factor = work.factor
     set_level(work, lam)
     _list_support(work, holds_parts)
     has_groups = len(work.penalty.group_level) > 0 and (lam > 0 or holds_parts)
@@ -179,18 +204,20 @@ def begin(work: Work, lam: float, holds_parts: bool) -> bool:
 
 @kernel
 def write_solution(work: Work, out: Solution, member: int) -> None:
-    point, scales, response = work.point, work.scales, work.response
-    centre, spread, rho, knee, inverse = (
-        response.centre,
-        response.spread,
-        response.rho,
-        scales.knee,
-        1 / scales.reference,
-    )
+    point = work.point
+    scales = work.scales
+    response = work.response
+    centre = response.centre
+    spread = response.spread
+    rho = response.rho
+    knee = scales.knee
+    inverse = 1 / scales.reference
     from_standard(work, point.x, centre, out.coef[member])
     for k in range(len(point.score)):
-        score, prediction = out.score[member, k], out.prediction[member, k]
-        own_score, own_prediction = point.score[k], point.prediction[k]
+        score = out.score[member, k]
+        prediction = out.prediction[member, k]
+        own_score = point.score[k]
+        own_prediction = point.prediction[k]
         for i in range(np.uint64(len(score))):
             value = own_score[i]
             score[i] = rho if value == knee else -rho if value == -knee else value * inverse

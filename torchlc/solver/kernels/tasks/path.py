@@ -43,12 +43,19 @@ def lower_lambda(work: Work, lam: float) -> None:
 def _follow_trend(work: Work, lam: float) -> None:
     """The path of least squares is nearly straight. So the last two solutions foretell the scale, and which
     parts enter."""
-    trend, scales, penalty = work.trend, work.scales, work.penalty
-    scale, level, growth, reach = scales.own[0], penalty.level, 1.0, 0.0
+    trend = work.trend
+    scales = work.scales
+    penalty = work.penalty
+    scale = scales.own[0]
+    level = penalty.level
+    growth = 1.0
+    reach = 0.0
     if lam < penalty.lam < trend.lam:
         power = min(math.log(lam / penalty.lam) / math.log(penalty.lam / trend.lam), _REACH)
         growth = min(max(scale / trend.scale, _LEAST_SHARE), 1.0) ** power
-    trend.lam, trend.scale, scales.own[0] = penalty.lam, scale, scale * growth
+    trend.lam = penalty.lam
+    trend.scale = scale
+    scales.own[0] = scale * growth
     set_level(work, lam)
     if level < trend.level:
         reach = min((penalty.level - level) / (level - trend.level), _REACH)
@@ -59,7 +66,10 @@ def _follow_trend(work: Work, lam: float) -> None:
 @kernel
 def _admit_early(work: Work, reach: float) -> None:
     """The screened parts whose priority is on its way past the level. Each saves part of a step."""
-    screen, support, earlier, count = work.screen, work.support, work.trend.priority, 0
+    screen = work.screen
+    support = work.support
+    earlier = work.trend.priority
+    count = 0
     for place in range(screen.size):
         variable = screen.variables[place]
         present = work.trend.level if support.is_active[variable] else screen.priority[variable]

@@ -23,8 +23,10 @@ _LOOSEST = 1e-10
 @kernel
 def _are_twins(work: Work, one: int, other: int) -> bool:
     """Whether two parts are the same to the loss, the penalty and the constraints."""
-    design, penalty = work.design, work.penalty
-    j, k = design.column_of[one], design.column_of[other]
+    design = work.design
+    penalty = work.penalty
+    j = design.column_of[one]
+    k = design.column_of[other]
     if design.class_of[one] != design.class_of[other] or penalty.l1[j] != penalty.l1[k]:
         return False
     if penalty.ridge[j] > 0 or penalty.ridge[k] > 0:
@@ -32,7 +34,8 @@ def _are_twins(work: Work, one: int, other: int) -> bool:
     for c in range(len(design.constraint)):
         if abs(design.constraint[c, j] - design.constraint[c, k]) > 1e-14:
             return False
-    first, second = work.design.columns[slot_of(work, one)], work.design.columns[slot_of(work, other)]
+    first = work.design.columns[slot_of(work, one)]
+    second = work.design.columns[slot_of(work, other)]
     for i in range(len(design.weight)):  # noqa: SIM110  numba takes no generators.
         if design.weight[i] > 0 and first[i] != second[i]:
             return False
@@ -64,7 +67,10 @@ def is_unique(work: Work, twin: Array, member: int) -> bool:
     Duplicates do not count: they are noted in the member's `twin`, to share their coefficient.
     Groups are not searched for ties, and a ridge on every part leaves none.
     """
-    screen, status, design, count = work.screen, work.status, work.design, 0
+    screen = work.screen
+    status = work.status
+    design = work.design
+    count = 0
     if status.is_proximal and (len(work.penalty.group_level) or _has_ridge_everywhere(work)):
         return _stays_finite(work, True)
     if work.support.size > len(work.factor.root):
@@ -99,11 +105,14 @@ def is_unique(work: Work, twin: Array, member: int) -> bool:
 @kernel
 def _stays_finite(work: Work, needs_own_factor: bool) -> bool:
     """Whether the unpenalised variables, other than the intercepts, have curvature of their own."""
-    support, factor, prediction = work.support, work.factor, work.point.prediction
+    support = work.support
+    factor = work.factor
+    prediction = work.point.prediction
     n_intercepts = max(work.data.n_classes - 1, 1) if work.data.has_intercept else 0
     if support.n_unpenalised <= n_intercepts:
         return True
-    span, size = 0.0, support.size
+    span = 0.0
+    size = support.size
     for k in range(len(prediction)):
         span = max(span, largest(prediction[k], prediction.shape[1]))
     if needs_own_factor or (span > _SATURATED and work.hessian.age > 0):
@@ -114,5 +123,6 @@ def _stays_finite(work: Work, needs_own_factor: bool) -> bool:
     for place in range(support.n_unpenalised):
         is_curved &= factor.root[place, place] ** 2 > _FLAT
     if needs_own_factor:
-        factor.is_used, support.size = False, size
+        factor.is_used = False
+        support.size = size
     return is_curved
