@@ -18,11 +18,18 @@ LEAST_GROUPS = 10
 # A covariate with no more samples than this for each of its values marks pairs or subjects.
 _MOST_IN_A_BLOCK = 4
 # A link counts from so many standard errors, which allows for the dozens of columns that are tried.
-_CLEAR, _MATTERS = 3.5, 0.01
-_AXES, _MOST_SAMPLES, _MOST_PARTS = 20, 1500, 500
+_CLEAR = 3.5
+_MATTERS = 0.01
+_AXES = 20
+_MOST_SAMPLES = 1500
+_MOST_PARTS = 500
 # A column that explains this share of the composition holds subjects, however many samples each has.
-_ALIKE, _VERY_ALIKE, _SMALL_GROUP = 0.1, 0.35, 6
-_COPY, _USUAL, _MORE_THAN_A_COPY = 0.9, 0.6, 0.05
+_ALIKE = 0.1
+_VERY_ALIKE = 0.35
+_SMALL_GROUP = 6
+_COPY = 0.9
+_USUAL = 0.6
+_MORE_THAN_A_COPY = 0.05
 # Such a name says that repeats are subjects, even where their samples happen to be unlike.
 
 
@@ -108,12 +115,15 @@ class _Link:
         """For `values` (n, k) beside `free` (n, q). A label's column holds codes."""
         basis = orthonormal(free)
         left = values - basis @ (basis.T @ values)
-        n_left, total = len(values) - basis.shape[1], (left**2).sum()
+        n_left = len(values) - basis.shape[1]
+        total = (left**2).sum()
         if is_label:
-            df, explained = column.max(), (sum_by(column, left) ** 2 / np.bincount(column)[:, None]).sum()
+            df = column.max()
+            explained = (sum_by(column, left) ** 2 / np.bincount(column)[:, None]).sum()
         else:
             own = column - basis @ (basis.T @ column)
-            df, explained = 1, ((own @ left) ** 2).sum() / max(own @ own, 1e-12 * (column @ column))
+            df = 1
+            explained = ((own @ left) ** 2).sum() / max(own @ own, 1e-12 * (column @ column))
         if not (0 < df < n_left and total > 1e-12 * (values**2).sum()):
             return cls(0.0, 0.0)
         ratio = explained / df / max((total - explained) / (n_left - df), 1e-12 * total)
@@ -131,7 +141,8 @@ def warn_of_unused(metadata: Any, inputs: Inputs, study: Study) -> None:
     if has_groups := "groups" in inputs.by_sample:
         # One sample of each subject, or every trait of the subjects would seem to matter.
         rows = np.unique(inputs.by_sample["groups"], return_index=True)[1]
-    axes, response = _principal_axes(study.X.numpy())[rows], _response(inputs)[rows]
+    axes = _principal_axes(study.X.numpy())[rows]
+    response = _response(inputs)[rows]
     regressors = study.outcome._regressors(study.observed, study.null_residuals).numpy()[rows]
     free = (
         np.ones((len(study.y), 1))
@@ -140,16 +151,20 @@ def warn_of_unused(metadata: Any, inputs: Inputs, study: Study) -> None:
     )
     sheet = metadata.rename(index=str)
     sheet = sheet[~sheet.index.duplicated()].reindex(inputs.table.index[rows])
-    repeats, batches = [], []
+    repeats = []
+    batches = []
     for name, column in sheet.items():
         known = column.notna().to_numpy()
         if not all(isinstance(cell, Hashable) for cell in column):
             continue
         if str(name) in inputs.taken or known.mean() < 0.7 or column.nunique() < 2:
             continue
-        values, beside, y = column[known], free[rows][known], regressors[known]
+        values = column[known]
+        beside = free[rows][known]
+        y = regressors[known]
         codes = np.unique(values.astype(str), return_inverse=True)[1]
-        n_levels, is_number = codes.max() + 1, is_numeric(values)
+        n_levels = codes.max() + 1
+        is_number = is_numeric(values)
         is_whole = not is_number or (values == values.round()).all()
         is_label = is_whole and n_levels <= 0.9 * len(codes)
         with_parts = _Link.of(axes[known], np.c_[beside, y], codes, True) if is_label else _Link(0.0, 0.0)

@@ -26,7 +26,8 @@ LEVEL = 0.05
 REFERENCE = "a reference, with no change of its own shown"
 # Another seed, or a few more samples, could take a p-value in this range across the level.
 _BORDERLINE = (0.02, 0.1)
-_NAMED, _LISTED = 4, 10
+_NAMED = 4
+_LISTED = 10
 _LARGE_LOSS = 0.1
 _BY_SUBSET = ["effect", "lower", "upper", "q_value"]
 _CHANCE = {"auc": 0.5, "c-index": 0.5, "r2": 0.0}
@@ -162,7 +163,8 @@ class Findings:
         frame = require("pandas", "to_frame").DataFrame(index=self.selected).rename_axis("part")
         if self.why_no_model:
             return frame.assign(direction=[], stability=[])
-        inputs, slopes = self._inputs, self._slopes.movedim(-1, 0)
+        inputs = self._inputs
+        slopes = self._slopes.movedim(-1, 0)
         directions = {
             name: self.fit.outcome.direction(slope, inputs.target, inputs.classes)
             for name, slope in zip(self.selected, slopes, strict=True)
@@ -180,7 +182,8 @@ class Findings:
 
     def _associations_frame(self) -> Any:
         assert self.associations is not None
-        found, changing = self.associations, set(self.associated)
+        found = self.associations
+        changing = set(self.associated)
         whole = found.to_frame(each_class=True)
         # The columns of version 0.2 keep their places.
         frame = whole.loc[:, :"abundance"].assign(direction=found.directions)
@@ -218,7 +221,8 @@ class Findings:
                 [shown.get(name, short) for name, short in zip(names, short_names(names), strict=True)]
             )
 
-        found, count = self.associations, len(self.associated)
+        found = self.associations
+        count = len(self.associated)
         adjusted = [word for word in ("covariates", "cohorts") if word in self._inputs.by_sample]
         beyond = f", beyond the {' and '.join(adjusted)}" * bool(adjusted)
         how = f"with {self._inputs.target}{beyond}"
@@ -236,7 +240,8 @@ class Findings:
         if found is None:
             changes = f"The composition is related to {self._inputs.target}{beyond}."
         elif count:
-            verb, tested = "changes" if count == 1 else "change", int(found.p_value.isfinite().sum())
+            verb = "changes" if count == 1 else "change"
+            tested = int(found.p_value.isfinite().sum())
             changes = f"{count} of {tested} parts {verb} {how}: {named(self.associated)}."
         changes = " ".join([changes, *self._further_changes()])
         if found is not None and any(own.is_reference_in_doubt for own in (found, *found.by_class.values())):
@@ -276,7 +281,8 @@ class Findings:
         """The sentence about the model."""
         if self.why_no_model:
             return f"No model was fitted, because {self.why_no_model}."
-        figures, size = self._figures(), len(self.selected)
+        figures = self._figures()
+        size = len(self.selected)
         if not self.has_signal:
             return f"Together, the parts are not shown to predict it {figures}."
         if not (size or self.uses_all_parts):
@@ -286,7 +292,8 @@ class Findings:
         if not self._predicts:
             return f"The composition is related to it, but the model fails on new samples {figures}."
         if self.uses_all_parts:
-            used, n_parts = int(self.fit._sizes.count_nonzero()), len(self.preparation.parts)
+            used = int(self.fit._sizes.count_nonzero())
+            n_parts = len(self.preparation.parts)
             return f"A model with {used} of the {n_parts} parts predicts it {figures}."
         what = ("clade or part", "clades or parts") if self._has_clades else ("part", "parts")
         listed = f" ({signature})" * (not self.associated or self._has_clades)
@@ -312,7 +319,8 @@ class Findings:
         if self.held_out_by_cohort:
             scores = "; ".join(f"{name}: {rounded(score)}" for name, score in self.held_out_by_cohort.items())
             lines.append(f"The cohorts that can be scored, each by a model that never saw it. {scores}")
-        kept, total = len(self.preparation.parts), len(self.preparation.source_parts)
+        kept = len(self.preparation.parts)
+        total = len(self.preparation.source_parts)
         lines.append(
             f"{len(self._inputs.table)} samples; {kept} parts {'summed from' if self._rank else 'of'} "
             f"{total} columns, "

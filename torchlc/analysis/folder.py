@@ -15,8 +15,10 @@ from .._support.checks import check_version
 from ..fitting.fit import Fit
 
 # Version 2 is for many outcomes. A folder of one outcome is of version 1, which torchlc 0.2 can read too.
-ONE_OUTCOME, FORMAT_VERSION = 1, 2
-RESULT, MODEL = "result.json", "model.pt"
+ONE_OUTCOME = 1
+FORMAT_VERSION = 2
+RESULT = "result.json"
+MODEL = "model.pt"
 # Version 0.1 wrote these, and kept no list of them.
 _UNLISTED = ("report.html", MODEL, "selected.csv", "stability.csv", "held_out.csv")
 FILES = (*_UNLISTED, "associations.csv", "intervals.csv", "outcomes.csv", "pairs.csv", RESULT)
@@ -127,7 +129,8 @@ def write_folder(folder: Path, writers: dict[str, Callable[[Path], Any]], facts:
 def _move_in(staging: Path, folder: Path, written: Collection[str]) -> None:
     """result.json moves last. Until then it stands in `staging`, and lets the next run finish the move."""
     for name in FILES:
-        staged, file = staging / name, folder / name
+        staged = staging / name
+        file = folder / name
         if staged.exists():
             # A file that is new to the folder is as private as the result beside it.
             _copy_access(file if file.exists() else folder / RESULT, staged)

@@ -28,8 +28,10 @@ _FOLDS_FROM = {0: 5, 2000: 3, 5000: 2}
 # So many cells take too long for five folds, let alone for repeats.
 _VERY_LARGE = 5_000_000
 # In a small study the folds decide much of a score, so they are drawn again until so many units were scored.
-_ENOUGH_UNITS, _MOST_REPEATS = 300, 4
-_DRAWS, _DRAWS_OF_MANY_PAIRS = 100, 25
+_ENOUGH_UNITS = 300
+_MOST_REPEATS = 4
+_DRAWS = 100
+_DRAWS_OF_MANY_PAIRS = 25
 
 
 @dataclass
@@ -51,9 +53,13 @@ class HeldOut:
     subjects lie in one."""
 
     def __init__(self, inputs: Inputs, study: Study, seed: int) -> None:
-        self.inputs, self.study, self.seed, self.metric = inputs, study, seed, study.outcome.usual_metric
+        self.inputs = inputs
+        self.study = study
+        self.seed = seed
+        self.metric = study.outcome.usual_metric
         groups = inputs.by_sample.get("groups")
-        self.units, self.cohorts = study.units(groups), {}
+        self.units = study.units(groups)
+        self.cohorts = {}
         if (cohorts := inputs.by_sample.get("cohorts")) is not None:
             rows = {
                 name: torch.from_numpy((cohorts == name).to_numpy().nonzero()[0])
@@ -76,7 +82,8 @@ class HeldOut:
             count = min(math.ceil(_ENOUGH_UNITS / (self.units.max() + 1)), _MOST_REPEATS)
             n_folds = min(folds for least, folds in _FOLDS_FROM.items() if self.units.max() >= least)
             if study.X.numel() > _VERY_LARGE:
-                count, n_folds = 1, min(n_folds, 3)
+                count = 1
+                n_folds = min(n_folds, 3)
             self.folds = [Folds(study, n_folds, groups, None, self.metric, seed + k) for k in range(count)]
             self.splits = [folds.labels for folds in self.folds]
 
@@ -116,9 +123,12 @@ class HeldOut:
     ) -> dict[str, Tensor]:
         inputs = self.inputs
         rule = Preparation.fit(table := inputs.table[train], **prepare)
-        X, X_new = rule._log_ratios(table), rule._log_ratios(inputs.table[test])
-        groups, covariates = inputs.by_sample.get("groups"), inputs.by_sample.get("covariates")
-        groups, model = None if groups is None else groups[train], arguments(inputs, train)
+        X = rule._log_ratios(table)
+        X_new = rule._log_ratios(inputs.table[test])
+        groups = inputs.by_sample.get("groups")
+        covariates = inputs.by_sample.get("covariates")
+        groups = None if groups is None else groups[train]
+        model = arguments(inputs, train)
         found = select(X, inputs.y[train], groups=groups, **model)
         new = None if covariates is None else covariates[test]
         fits = {name: way() for name, way in candidates(found, X, inputs.y[train], **model).items()}
@@ -145,20 +155,23 @@ class HeldOut:
 
     def bootstrap_weights(self) -> Tensor:
         """(draws, n). Whole subjects are drawn."""
-        count, rng = self.units.max() + 1, np.random.default_rng((self.seed, 2))
+        count = self.units.max() + 1
+        rng = np.random.default_rng((self.seed, 2))
         n_draws = _DRAWS_OF_MANY_PAIRS if self.study.outcome.has_times and len(self.units) > 500 else _DRAWS
         return torch.from_numpy(
             rng.multinomial(count, np.full(count, 1 / count), n_draws)[:, self.units]
         ).double()
 
     def _scored(self, predictions: Tensor, weights: Tensor) -> Scores:
-        study, first = self.study, predictions[0]
+        study = self.study
+        first = predictions[0]
         blocks = list(self.cohorts.values()) or [torch.arange(len(first))]
         by_block = np.array([[self._error(first, rows, weight) for rows in blocks] for weight in weights])
         errors = np.array([self._error(first, rows, study.weight) for rows in blocks])
         draws = np.where(np.isnan(by_block), errors, by_block).mean(1)
         if self.cohorts:
-            error, spread = errors.mean(), max(draws.std(), errors.std(ddof=1) / len(errors) ** 0.5)
+            error = errors.mean()
+            spread = max(draws.std(), errors.std(ddof=1) / len(errors) ** 0.5)
             fold_errors = torch.from_numpy(errors)
         else:
             pairs = zip(self.folds, predictions, strict=True)
@@ -166,11 +179,9 @@ class HeldOut:
                 folds.pooled(folds.errors(own.expand(len(folds.test), *own.shape), study.y))
                 for folds, own in pairs
             ]
-            error, spread, fold_errors = (
-                np.mean([float(each[0]) for each in pooled]),
-                draws.std(),
-                pooled[0][2],
-            )
+            error = np.mean([float(each[0]) for each in pooled])
+            spread = draws.std()
+            fold_errors = pooled[0][2]
         is_score = choose_measure(study, self.metric).is_score
 
         def score(error: Any) -> Any:

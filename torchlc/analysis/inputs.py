@@ -51,10 +51,8 @@ class Inputs:
 
     def pick(self, rows: np.ndarray) -> None:
         """Keep the samples at these positions, in this order."""
-        self.table, self.y = (
-            self.table.iloc[rows],
-            self.y[rows] if isinstance(self.y, Survival) else self.y.iloc[rows],
-        )
+        self.table = self.table.iloc[rows]
+        self.y = self.y[rows] if isinstance(self.y, Survival) else self.y.iloc[rows]
         self.by_sample = {name: values.iloc[rows] for name, values in self.by_sample.items()}
 
     def without(self, is_dropped: np.ndarray, why: str) -> None:
@@ -81,7 +79,8 @@ def read_inputs(
 ) -> Inputs:
     """Without the samples that cannot be used. Once the last of those has gone, `encode_inputs` follows."""
     table = as_pandas(table)
-    ids, table = row_names(table), with_names(table)
+    ids = row_names(table)
+    table = with_names(table)
     given = {
         name: labelled(name, values, ids, table.index)
         for name, values in by_sample.items()
@@ -139,7 +138,8 @@ def encode_others(inputs: Inputs) -> None:
 
 
 def with_names(table: Any) -> Any:
-    pandas, ids = require("pandas", "analyse"), row_names(table)
+    pandas = require("pandas", "analyse")
+    ids = row_names(table)
     if not is_frame(table):
         if np.ndim(table) != 2:
             raise TypeError(
@@ -156,7 +156,8 @@ def with_names(table: Any) -> Any:
 def labelled(name: str, values: Any, ids: list[str] | None, index: Any) -> Any:
     if values is None:
         return None
-    pandas, values = require("pandas", "analyse"), align_rows(name, as_pandas(values), ids)
+    pandas = require("pandas", "analyse")
+    values = align_rows(name, as_pandas(values), ids)
     if len(values) != len(index):
         raise ValueError(
             f"{name} must have an entry for each of the {len(index)} samples, but has {len(values)}."
@@ -269,7 +270,8 @@ def _code_outcome(inputs: Inputs, is_guessed: bool, positive: Any, is_settled_as
         inputs.loss = _as_loss("cox") if is_guessed else inputs.loss
         inputs.taken[str(y.time.name)] = f"the outcome, with times and {int((y.event == 1).sum())} events"
         return
-    values, is_text = sorted(set(y), key=str), not is_numeric(y) or y.dtype.kind == "b"
+    values = sorted(set(y), key=str)
+    is_text = not is_numeric(y) or y.dtype.kind == "b"
     if len(values) < 2:
         raise ValueError(
             f"y is {values[0]!r} for every sample, which leaves nothing to explain. Choose another."
@@ -307,6 +309,7 @@ def _code_classes(inputs: Inputs, positive: Any) -> None:
         raise ValueError(
             f"y has {len(names)} classes, too many or too small for this loss ({found}). Merge or drop some."
         )
-    inputs.y, inputs.classes = codes, names
+    inputs.y = codes
+    inputs.classes = names
     if takes_many:
         inputs.loss = Multinomial(names)

@@ -27,9 +27,11 @@ from .training import Training
 # Beyond this, de-biasing would take longer than all the rest.
 _MOST_PARTS_FOR_INTERVALS = 600
 # The folds only score the selection, so in a large study theirs take fewer half-samples.
-_LARGE_FOR_FOLDS, _FEWER_SUBSAMPLES = 250_000, 20
+_LARGE_FOR_FOLDS = 250_000
+_FEWER_SUBSAMPLES = 20
 # The search for influential samples refits so many cells at most, but tries to drop at least so many units.
-_CELLS_FOR_INFLUENCE, _LEAST_TRIED = 100_000_000, 8
+_CELLS_FOR_INFLUENCE = 100_000_000
+_LEAST_TRIED = 8
 
 
 def without_model(why: str) -> dict[str, Any]:
@@ -54,7 +56,9 @@ def with_model(
     `prepare` are the options of the `Preparation` behind X, and `select` is from `selector`.
     """
     groups, cohorts, covariates = map(inputs.by_sample.get, ("groups", "cohorts", "covariates"))
-    model, seed, in_folds = models.arguments(inputs), select.keywords["seed"], select
+    model = models.arguments(inputs)
+    seed = select.keywords["seed"]
+    in_folds = select
     if X.size * study.y[0].numel() > _LARGE_FOR_FOLDS:
         in_folds = partial(select, n_subsamples=min(select.keywords["n_subsamples"], _FEWER_SUBSAMPLES))
     with quiet():
@@ -108,7 +112,8 @@ def with_model(
 def _influence(selection: Any, names: list[str], units: np.ndarray, ids: list[str]) -> dict[str, Any]:
     if not names:
         return {}
-    study, half = selection._study, len(set(units)) // 2
+    study = selection._study
+    half = len(set(units)) // 2
     most = min(half, max(_LEAST_TRIED, _CELLS_FOR_INFLUENCE // (study.X.numel() * len(names))))
     with resampling():
         found = influence_in(study, selection.lam / 2**0.5, units, names, most)

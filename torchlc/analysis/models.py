@@ -14,7 +14,10 @@ from ..penalties import L1
 from ..refitting.refit import Refit, refit
 from .inputs import Inputs
 
-STABLE, PENALISED, PRIOR, NONE = "stable", "penalised", "prior", "none"
+STABLE = "stable"
+PENALISED = "penalised"
+PRIOR = "prior"
+NONE = "none"
 # Not 0, or selected parts that separate the classes would have no finite fit.
 _SPARED = 0.2
 

@@ -49,7 +49,9 @@ def write_csv(frame: Any, file: Any) -> None:
 
 
 def _held_out(result: Findings) -> Any:
-    inputs, outcome, evaluation = result._inputs, result.fit.outcome, result.evaluation
+    inputs = result._inputs
+    outcome = result.fit.outcome
+    evaluation = result.evaluation
     held_out = evaluation.out_of_fold
     if evaluation._has_exposure:
         held_out = held_out - outcome._response_and_exposure(evaluation.observed)[1]
@@ -122,7 +124,8 @@ def _facts_of_model(result: Findings) -> dict[str, Any]:
 
 
 def write_output(result: Findings, folder: str | os.PathLike[str], origin: Origin | None = None) -> None:
-    origin, inputs = origin or Origin(), result._inputs
+    origin = origin or Origin()
+    inputs = result._inputs
     facts = {"version": ONE_OUTCOME, "finding": result.finding(), "associated": result.associated}
     facts |= _facts_of_model(result) | {"target": inputs.target, "classes": inputs.classes}
     facts |= _facts_of_changes(result) | common_facts(result, origin)

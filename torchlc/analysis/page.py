@@ -66,7 +66,8 @@ def _percent(share: float) -> str:
 
 
 def _dropped(result: Any, facts: dict[str, Any]) -> dict[str, dict[str, list[str]]]:
-    parts, clades = facts["dropped_parts"], {}
+    parts = facts["dropped_parts"]
+    clades = {}
     if result._rare_clades is not None:
         # The filter acted on clades, whose columns' own names may be no more than sequences.
         is_summed = set(result.preparation.source_parts).__contains__
@@ -79,7 +80,8 @@ def _dropped(result: Any, facts: dict[str, Any]) -> dict[str, dict[str, list[str
 
 def filled(template: str, result: Any, facts: dict[str, Any], lost: dict[str, str], **values: Any) -> str:
     """`lost` are the samples that could not be used, and never reached the analysis."""
-    jinja, by_sample = require("jinja2", "The report"), result._inputs.by_sample
+    jinja = require("jinja2", "The report")
+    by_sample = result._inputs.by_sample
     cited: list[str] = []
 
     def cite(*keys: str) -> str:

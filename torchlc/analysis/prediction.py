@@ -42,10 +42,8 @@ class Predictor:
         """The predictions on the outcome's own scale, each with its flag and the reason."""
         table = self.with_samples_in_rows(table)
         values, reasons = self.predict(table, covariates, taxonomy, fill_absent)
-        pandas, is_void = (
-            require("pandas", "Predicting"),
-            values.reshape(len(values), -1)[:, 0].isnan().numpy(),
-        )
+        pandas = require("pandas", "Predicting")
+        is_void = values.reshape(len(values), -1)[:, 0].isnan().numpy()
         frame = pandas.DataFrame(self.fit.outcome._columns(values, self.classes), table.index)
         frame.loc[is_void] = np.nan
         frame["flag"] = ["outside" if own else "ok" for own in reasons]
@@ -69,7 +67,8 @@ class Predictor:
             has_gap = covariates.isna().any(axis=1).to_numpy()
             for row in np.flatnonzero(has_gap):
                 reasons[row].append("it has no value of a covariate")
-            is_void, covariates = is_void | has_gap, covariates.fillna(0.0)
+            is_void = is_void | has_gap
+            covariates = covariates.fillna(0.0)
         amounts[is_void] = 1.0
         with quiet():
             X = self.rule._marked(type(table)(amounts, table.index, self.rule.parts))
@@ -90,7 +89,8 @@ class Predictor:
     def as_trained(self, inputs: Inputs, table: Any, covariates: Any) -> tuple[Any, Any]:
         """New data with the names and the coding of the old."""
         pandas = require("pandas", "analyse")
-        table, covariates = as_pandas(table), as_pandas(covariates)
+        table = as_pandas(table)
+        covariates = as_pandas(covariates)
         if not is_frame(table):
             table = pandas.DataFrame(np.asarray(table), columns=inputs.columns)
         table = self.with_samples_in_rows(table)
@@ -114,7 +114,8 @@ class Predictor:
 
     def _amounts(self, table: Any, taxonomy: Any, fill_absent: bool) -> tuple[np.ndarray, np.ndarray]:
         """Those (m, p) of the model's parts, with NaN for a gap; and which parts (p,) the table lacks."""
-        rule, names = self.rule, list(table.columns)
+        rule = self.rule
+        names = list(table.columns)
         place = dict(zip(rule.source_parts, rule.target, strict=True))
         by_clade = {name: index for index, name in enumerate(rule.parts)}
         if taxonomy is not None:
@@ -123,7 +124,9 @@ class Predictor:
                     "taxonomy is for a model that sums its parts to a rank, and this one does not. Leave "
                     "it out."
                 )
-            names, place, fill_absent = _clades(taxonomy, self.rank, names, rule.parts), by_clade, True
+            names = _clades(taxonomy, self.rank, names, rule.parts)
+            place = by_clade
+            fill_absent = True
         elif len(by_clade.keys() & set(names)) > len({name for name in names if place.get(name, -1) >= 0}):
             place = by_clade
         target = np.array([place.get(name, -1) for name in names])
@@ -137,7 +140,8 @@ class Predictor:
 
         numbers = table.select_dtypes("number")
         totals = np.nansum(numbers.to_numpy(float), 1)
-        wanted, present = [name for name, index in place.items() if index >= 0], set(names)
+        wanted = [name for name, index in place.items() if index >= 0]
+        present = set(names)
         if lacking := [name for name in wanted if name not in present]:
             unknown = numbers.loc[:, numbers.columns.isin(table.columns[~is_known])].sum().sum()
             is_sparse = len(table) <= _FEW_SAMPLES and unknown <= totals.sum() / 2
@@ -156,13 +160,16 @@ class Predictor:
 
     def _fill_gaps(self, amounts: np.ndarray, reasons: list[list[str]]) -> np.ndarray:
         """A part outside the signature gets its usual level. Returns the samples that cannot be predicted."""
-        is_void, parts = np.zeros(len(amounts), bool), np.array(self.rule.parts, dtype=object)
+        is_void = np.zeros(len(amounts), bool)
+        parts = np.array(self.rule.parts, dtype=object)
         is_needed = np.isin(parts, self.selected)
         for row in np.flatnonzero(np.isnan(amounts).any(1)):
-            is_gap, is_seen = np.isnan(amounts[row]), amounts[row] > 0
+            is_gap = np.isnan(amounts[row])
+            is_seen = amounts[row] > 0
             names = listing(short_names(list(parts[is_gap])))
             if self.training is None or (is_gap & is_needed).any() or is_gap.sum() > is_seen.sum():
-                is_void[row], amounts[row] = True, 1.0
+                is_void[row] = True
+                amounts[row] = 1.0
                 reasons[row].append(f"it has no value of {names}, which the model needs")
                 continue
             typical = np.array(self.training.typical)
@@ -196,10 +203,12 @@ class Predictor:
 def _clades(taxonomy: Any, rank: str | int, parts: list[str], known: list[str]) -> list[str]:
     """Each part's clade under the model's name for it. Where clades had one name, that has their ancestors
     too."""
-    names, is_known = clades_at(taxonomy, rank, parts), set(known).__contains__
+    names = clades_at(taxonomy, rank, parts)
+    is_known = set(known).__contains__
     for place, lineage in enumerate(lineages_of(taxonomy, parts)):
         prefix = "unclassified " * names[place].startswith("unclassified ")
-        named, own = [item for item in lineage if item], names[place].removeprefix(prefix).split(";")[-1]
+        named = [item for item in lineage if item]
+        own = names[place].removeprefix(prefix).split(";")[-1]
         path = named[: len(named) - named[::-1].index(own)] if own in named else []
         spellings = [prefix + ";".join(path[start:]) for start in range(len(path))]
         names[place] = next(filter(is_known, spellings), names[place])

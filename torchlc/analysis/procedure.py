@@ -88,7 +88,8 @@ def analyse(
         tell("preparing the table")
         given = {"groups": groups, "cohorts": cohorts, "time": time, "totals": totals}
         given = {name: labels_in(metadata, name, values, row_names(table)) for name, values in given.items()}
-        categorical, numeric = as_list(categorical), as_list(numeric)
+        categorical = as_list(categorical)
+        numeric = as_list(numeric)
         inputs = read_inputs(
             table, y, loss, categorical, numeric, min_depth, covariates=covariates, offset=offset, **given
         )
@@ -188,7 +189,9 @@ def preparation_options(inputs: Inputs, min_prevalence: float, taxonomy: Any, ra
 def _associations(
     inputs: Inputs, rule: Preparation, is_needed: bool, **options: Any
 ) -> tuple[Associations | None, str]:
-    y, classes, counts = inputs.y, inputs.classes, rule.counts(inputs.table)
+    y = inputs.y
+    classes = inputs.classes
+    counts = rule.counts(inputs.table)
     if classes:
         y = y.map(classes.__getitem__).astype("category")
     options |= {

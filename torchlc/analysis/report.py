@@ -13,8 +13,12 @@ from .models import PRIOR
 from .page import as_png, described, filled, new_figure
 from .signal import n_permutations
 
-_PLOTTED, _PLOTS_IN_A_ROW, _IN_A_FOREST = 6, 3, 10
-_LISTED, _LISTED_AT_ONCE, _LISTED_WITHOUT_FINDING = 200, 15, 10
+_PLOTTED = 6
+_PLOTS_IN_A_ROW = 3
+_IN_A_FOREST = 10
+_LISTED = 200
+_LISTED_AT_ONCE = 15
+_LISTED_WITHOUT_FINDING = 10
 
 
 def leading_changes(result: Findings) -> Any:
@@ -25,7 +29,8 @@ def leading_changes(result: Findings) -> Any:
 
 def _tested_values(found: Associations, rows: list[dict[str, Any]]) -> str:
     rows = rows[:_PLOTTED]
-    n_columns, n_rows = min(len(rows), _PLOTS_IN_A_ROW), math.ceil(len(rows) / _PLOTS_IN_A_ROW)
+    n_columns = min(len(rows), _PLOTS_IN_A_ROW)
+    n_rows = math.ceil(len(rows) / _PLOTS_IN_A_ROW)
     figure = new_figure(2.9 * n_columns, 2.6 * n_rows)
     for place, row in enumerate(rows):
         ax = plot.change(found, row["part"], figure.add_subplot(n_rows, n_columns, place + 1))
@@ -43,7 +48,8 @@ def _tested_values(found: Associations, rows: list[dict[str, Any]]) -> str:
 
 
 def _forest(found: Associations, rows: list[dict[str, Any]]) -> str:
-    rows, n_lines = rows[:_IN_A_FOREST], max(len(found.by_cohort) + 1, len(found.by_class))
+    rows = rows[:_IN_A_FOREST]
+    n_lines = max(len(found.by_cohort) + 1, len(found.by_class))
     figure = new_figure(8, 1 + len(rows) * (0.17 + 0.07 * min(n_lines, 12)))
     ax = plot.effects(found, figure.subplots(), max_parts=len(rows))
     ax.set_yticks(range(len(rows)), [short_label(row["name"]) for row in rows])
@@ -53,7 +59,8 @@ def _forest(found: Associations, rows: list[dict[str, Any]]) -> str:
 def _model_pictures(result: Findings) -> dict[str, str]:
     selection = result.selection
     n_bars = max(len(selection.selected), min(20, int((selection.frequency > 0.1).sum())))
-    stability, held_out = new_figure(6.4, max(2.5, 1 + 0.22 * n_bars)), new_figure(6.4, 4.6)
+    stability = new_figure(6.4, max(2.5, 1 + 0.22 * n_bars))
+    held_out = new_figure(6.4, 4.6)
     plot.stability_profile(selection, stability.subplots(), max_parts=20)
     plot.predictions(result.evaluation, held_out.subplots()).set_title("")
     return {"stability": as_png(stability), "held_out": as_png(held_out)}
@@ -82,7 +89,8 @@ def _covariates(result: Findings) -> list[dict[str, Any]]:
 def _of_changes(result: Findings, lineages: dict[str, list[str]]) -> dict[str, Any]:
     if (found := result.associations) is None:
         return {"found": None, "changing": [], "pictures": {}}
-    changing, pictures = _rows(leading_changes(result), result, lineages), {}
+    changing = _rows(leading_changes(result), result, lineages)
+    pictures = {}
     # Where nothing is shown to change, the words still say which comparison an effect is for.
     directions = dict(zip(found.names, found.directions, strict=True))
     for row in changing:
@@ -110,7 +118,9 @@ def _of_changes(result: Findings, lineages: dict[str, list[str]]) -> dict[str, A
 
 
 def _of_model(result: Findings, lineages: dict[str, list[str]]) -> dict[str, Any]:
-    inputs, outcome, intervals = result._inputs, result.fit.outcome, []
+    inputs = result._inputs
+    outcome = result.fit.outcome
+    intervals = []
     signature = _rows(result._signature_frame(), result, lineages)
     for row in signature:
         row["samples"] = (result.rests_on or {}).get(row["part"])

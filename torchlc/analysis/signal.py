@@ -37,7 +37,8 @@ def signal_p_value(study: Study, units: np.ndarray, cohorts: np.ndarray | None, 
     else:
         drawn = Permutations(study, units, seed, cohorts).draw(n_permutations(study))
         tops = null_tops(study, study.response.in_front_of(drawn), 1e-10)
-        observed, null = tops[0].numpy(), tops[1:].numpy()
+        observed = tops[0].numpy()
+        null = tops[1:].numpy()
     return (int((null >= observed * (1 - 1e-9)).sum()) + 1) / (len(null) + 1)
 
 
@@ -48,11 +49,13 @@ def _flipped_scores(study: Study, units: np.ndarray, seed: int) -> tuple[np.ndar
     only move to a subject with as many visits, which is to say with the same outcome.
     """
     residuals = study.null_residuals().reshape(len(units), -1).numpy()
-    free, X = np.ones((len(units), 1)), study.X.numpy()
+    free = np.ones((len(units), 1))
+    X = study.X.numpy()
     if study.covariates is not None:
         free = np.c_[free, study.covariates]
     signs = np.random.default_rng((seed, 3)).choice([-1.0, 1.0], (n_permutations(study) + 1, units.max() + 1))
-    signs[0], largest = 1.0, np.zeros(len(signs))
+    signs[0] = 1.0
+    largest = np.zeros(len(signs))
     for residual, variance in zip(residuals.T, _variances(study, residuals).T, strict=True):
         # The covariates were fitted, so only what they leave of a part carries a score of its own.
         root = np.sqrt(variance.clip(1e-6 * variance.mean()))[:, None]

@@ -12,7 +12,8 @@ from ..fitting.fit import Fit
 # A value is outside when it is beyond the training range by this share of that range.
 _MARGIN = 0.5
 # A part must also be off by this factor, and a total by that one.
-_PART_FACTOR, _TOTAL_FACTOR = 3.0, 3.0
+_PART_FACTOR = 3.0
+_TOTAL_FACTOR = 3.0
 # A part matters if its excess moves the prediction by this share of the predictions' range.
 _MATTERS = 0.05
 # Logarithms of counts are more even than every training sample by this factor, and real samples seldom are.
@@ -41,7 +42,8 @@ class Training:
     @classmethod
     def of(cls, fit: Fit, table: Any, X: Any, covariates: Any) -> "Training":
         assert fit.preparation is not None
-        amounts, typical = fit.preparation.counts(table), X.to_numpy().mean(0).round(4)
+        amounts = fit.preparation.counts(table)
+        typical = X.to_numpy().mean(0).round(4)
         spreads = _spreads(amounts.to_numpy(float))
         deviations = _deviations(X.to_numpy(), typical)
         with quiet():
@@ -62,7 +64,8 @@ class Training:
         """For each new sample, why it is unlike the training samples. Each row is judged alone."""
         found: list[list[str]] = [[] for _ in X]
         if self.totals is not None:
-            (least, most), totals = self.totals, _reads(amounts)
+            least, most = self.totals
+            totals = _reads(amounts)
             is_odd = (totals < least / _TOTAL_FACTOR) | (totals > most * _TOTAL_FACTOR)
             for row in np.flatnonzero(is_odd):
                 found[row].append(
@@ -75,7 +78,9 @@ class Training:
                 "its amounts are far more even than in training, as logarithms or roots would be"
             )
 
-        low, high, names = np.array(self.low), np.array(self.high), short_names(fit._labels())
+        low = np.array(self.low)
+        high = np.array(self.high)
+        names = short_names(fit._labels())
         deviations = _deviations(X, np.array(self.typical))
         excess = np.maximum(low - deviations, deviations - high)
         effect = excess * _sizes(fit)
@@ -103,7 +108,8 @@ class Training:
         shortfall = -_deviations(X, np.array(self.typical)).clip(max=0) * is_absent
         shifts = shortfall @ np.atleast_2d(fit.coef.numpy()).T
         matters = np.abs(shifts).max(1) > _MATTERS * np.ptp(self.predictions)
-        names, leading = short_names(fit._labels()), (shortfall * _sizes(fit)).argmax(1)
+        names = short_names(fit._labels())
+        leading = (shortfall * _sizes(fit)).argmax(1)
         return [
             [f"absent parts such as {names[part]!r} are taken as 0, which moves its prediction"]
             if does

@@ -36,7 +36,8 @@ def run(given: Namespace, command: str) -> None:
     selected = [name for name, parts in facts.get("members", {}).items() if parts == [name]]
     model = Predictor(fit, facts.get("classes"), selected, facts.get("signal", True), _rank(facts), training)
 
-    reading, metadata = facts["reading"], read_metadata(given)
+    reading = facts["reading"]
+    metadata = read_metadata(given)
     given.empty = given.empty or reading.get("empty")
     given.logged = given.logged or reading.get("logged")
     known = {*model.rule.source_parts, *model.rule.parts}

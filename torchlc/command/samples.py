@@ -32,7 +32,8 @@ def _is_wanted(given: Namespace, metadata: Any) -> Any:
 
 def _wanted_values(pieces: list[str], known: set[str]) -> list[str]:
     """From the text between commas. A value may itself hold commas, or be a number in another spelling."""
-    values, by_text = [], {value.strip(): value for value in known}
+    values = []
+    by_text = {value.strip(): value for value in known}
     # As in a CSV, a value may stand in quotes.
     by_text = {f"{mark}{text}{mark}": value for text, value in by_text.items() for mark in "\"'"} | by_text
     while pieces:
@@ -66,7 +67,8 @@ def joined(
     if unknown := [sample for sample in given.drop if sample not in table.index]:
         raise ValueError(f"--drop names {listing(unknown)}, which the table does not have.")
     if given.drop:
-        table, metadata = table.drop(index=given.drop), metadata.drop(index=given.drop, errors="ignore")
+        table = table.drop(index=given.drop)
+        metadata = metadata.drop(index=given.drop, errors="ignore")
     # The ids are matched first, so that --where means the same however the table spells them.
     flag = "torchlc: wanted"
     marked = (

@@ -10,7 +10,8 @@ BASES = {"ln": math.e, "log2": 2.0, "log10": 10.0}
 LARGEST_LOG = 50
 # In the attrs of a DataFrame about whose scale all has been said.
 SCALE_IS_SETTLED = "torchlc.scale_is_settled"
-_MOST_ROWS, _MOST_CELLS = 200, 200_000
+_MOST_ROWS = 200
+_MOST_CELLS = 200_000
 _MOST_SKEWNESS = 1.5
 # Even in base 2 that is nine powers of ten, which no instrument spans.
 _WIDEST_RANGE = 30
@@ -79,7 +80,8 @@ def rounding_of(values: np.ndarray) -> np.ndarray:
 
 
 def _centred_logs(values: np.ndarray) -> Logs | None:
-    sums, sizes = np.nansum(values, 1), np.nansum(np.abs(values), 1)
+    sums = np.nansum(values, 1)
+    sizes = np.nansum(np.abs(values), 1)
     if values.shape[1] < 3 or (np.abs(sums) > 0.005 * sizes).any():
         return None
     cause = "centred logarithms (CLR), since each sample sums to 0"
@@ -116,7 +118,8 @@ def _logs_of_shares(values: np.ndarray) -> Logs | None:
     """Undone in the right way, all samples have one total."""
     if len(values) < 3 or values.shape[1] < 3:
         return None
-    least, spreads = np.nanmin(values), {}
+    least = np.nanmin(values)
+    spreads = {}
     for name, base in BASES.items():
         spreads[name] = _spread_of_totals(base**values)
         if least < 0 and (values == 0).any():

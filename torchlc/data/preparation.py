@@ -129,7 +129,8 @@ class Preparation:
         return logs
 
     def _check_unit(self, values: np.ndarray) -> None:
-        found, totals = _find_unit(values), values.sum(1)
+        found = _find_unit(values)
+        totals = values.sum(1)
         largest = totals.max(initial=0)
         if found == "other" and np.allclose(totals, 1e6, rtol=1e-3):
             found = "parts per million"
@@ -152,7 +153,8 @@ class Preparation:
         values = _doubles("X", X)
         if names != origin.rule.parts:
             values = values[:, order_of("X", names, origin.rule.parts, "parts", "")]
-        found, known = _fingerprints(values), origin.fingerprints
+        found = _fingerprints(values)
+        known = origin.fingerprints
         # The slack lets a cast to float32 pass.
         slack = 1e-7 * np.sqrt(values.shape[1] * np.einsum("ij,ij->i", values, values))
         is_known = known.searchsorted(found - slack) < known.searchsorted(found + slack, "right")
@@ -267,7 +269,8 @@ def read_amounts(table: Any, warns_of_logs: bool = True) -> tuple[np.ndarray, li
             f"table must be a DataFrame of samples by parts, not {type(table).__name__}. For arrays use clr."
         )
     check_frame("table", table)
-    names, values = column_names(table) or [], _doubles("table", table)
+    names = column_names(table) or []
+    values = _doubles("table", table)
     if twice := repeated(names):
         raise ValueError(f"table has more than one column named {listing(twice)}. Sum or rename them.")
     if not (values.min(initial=0) >= 0 and values.max(initial=0) < np.inf):

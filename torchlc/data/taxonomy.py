@@ -193,7 +193,8 @@ def clade_names(clades: Sequence[Lineage]) -> dict[Lineage, str]:
 
 def clades_at(taxonomy: Any, rank: str | int, parts: Sequence[str] | None = None) -> list[str]:
     """Each part's clade at `rank`. Parts unnamed there are pooled under their last named ancestor."""
-    depth, lineages = _depth_of(taxonomy, rank), lineages_of(taxonomy, parts)
+    depth = _depth_of(taxonomy, rank)
+    lineages = lineages_of(taxonomy, parts)
     if all(len(lineage) < depth for lineage in lineages):
         raise ValueError(f"rank {rank!r} is named for no part in taxonomy. Choose a higher rank.")
     clades = [(lineage + (None,) * depth)[:depth] for lineage in lineages]

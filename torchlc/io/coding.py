@@ -93,5 +93,6 @@ def class_codes(y: Any, positive: Any) -> tuple[Any, list[str]]:
         raise ValueError(f"positive must be one of two classes, but is {positive!r} among {listing(names)}.")
     is_reversed = _REFERENCE.fullmatch(names[-1]) if positive is None else names[0] == as_name(positive)
     if len(names) == 2 and is_reversed:
-        values, names = values[::-1], names[::-1]
+        values = values[::-1]
+        names = names[::-1]
     return y.astype(object).map(values.index).astype(int), names

@@ -23,7 +23,8 @@ _NO_CATEGORY = re.compile(
 )
 _CODES = (99, 99.9, 888, 999, 999.9, 8888, 9999, 99999, -9, -88, -99, -888, -999, -9999, -99999)
 # Whole numbers with no more values than this, each in a few samples, may be labels.
-_MOST_CODED_LEVELS, _LEAST_PER_LEVEL = 12, 3
+_MOST_CODED_LEVELS = 12
+_LEAST_PER_LEVEL = 3
 _SHORT_WORDS = ("no", "y", "n", "m", "f")
 
 
@@ -131,7 +132,8 @@ def as_labels(column: Any) -> Any:
 
 def as_categories(column: Any) -> Any:
     """`as_labels`, with one spelling for each category."""
-    cells, remedy = as_labels(column), f"categorical=[{str(column.name)!r}]"
+    cells = as_labels(column)
+    remedy = f"categorical=[{str(column.name)!r}]"
     spellings: dict[str, list[str]] = {}
     for cell, _ in sorted(Counter(cells.dropna()).items(), key=lambda item: (-item[1], item[0])):
         spellings.setdefault(cell.casefold(), []).append(cell)

@@ -76,7 +76,8 @@ class Found:
         self.values = values.toarray(order="C")
 
     def transposed(self) -> "Found":
-        locate, kinds = self.locate, None if self.kinds is None else self.kinds.T
+        locate = self.locate
+        kinds = None if self.kinds is None else self.kinds.T
         swapped = None if locate is None else lambda row, column: locate(column, row)
         return replace(
             self, values=self.values.T, rows=self.columns, columns=self.rows, kinds=kinds, locate=swapped
@@ -88,16 +89,15 @@ class Found:
             return
         position = {name: index for index, name in enumerate(ids)}
         index = np.array([position[name] for name in names], dtype=np.int64)
-        self.values, self.kinds = (
-            self.values.take(index, axis),
-            None if self.kinds is None else self.kinds.take(index, axis),
-        )
+        self.values = self.values.take(index, axis)
+        self.kinds = None if self.kinds is None else self.kinds.take(index, axis)
         self.rows, self.columns = (self.rows, list(names)) if axis else (list(names), self.columns)
 
     def leave_out(self, axis: int, names: Sequence[str], why: str | None, remedy: str = "") -> None:
         """`why` follows "is" or "are". None is for what needs no word."""
         if names:
-            unwanted, verb = set(names), "are" if len(names) > 1 else "is"
+            unwanted = set(names)
+            verb = "are" if len(names) > 1 else "is"
             self.keep(axis, [name for name in (self.rows, self.columns)[axis] if name not in unwanted])
             if why is not None:
                 self.say(f"{listing(names)} {verb} {why}, and {verb} left out. {remedy}".strip())

@@ -83,7 +83,8 @@ def join(
         required: Other columns that the analysis needs, such as the events or the subjects.
     """
     names = [covariates] if isinstance(covariates, str) else list(covariates)
-    table, metadata = with_text_ids("table", table), with_text_ids("metadata", metadata)
+    table = with_text_ids("table", table)
+    metadata = with_text_ids("metadata", metadata)
     check_columns(metadata, target, [*names, *(name for name in required if name not in names)])
     table = with_text_ids("table", table.rename(index=lambda sample: sample.removesuffix(strip_suffix)))
     metadata = _by_run(metadata, table)

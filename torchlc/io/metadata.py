@@ -50,7 +50,9 @@ def read_metadata(
     check_choice("samples", samples, ("rows", "columns"))
     source = load(path)
     if source.kind in ("hdf5", "json"):
-        grid, decimal, samples = grid_of(source.name, read_sample_metadata(source, encoding)), ".", "rows"
+        grid = grid_of(source.name, read_sample_metadata(source, encoding))
+        decimal = "."
+        samples = "rows"
     elif source.kind in containers.KINDS:
         held = containers.read_container(source, sheet)
         if held.by_position:
@@ -61,7 +63,8 @@ def read_metadata(
             )
         if held.metadata is not held.table and id_column is None:
             return held.metadata
-        grid, decimal = grid_of(source.name, held.metadata), "."
+        grid = grid_of(source.name, held.metadata)
+        decimal = "."
     else:
         grid = read_grid(source, encoding, sheet, fills_merged=True)
     found = read_sheet(grid, is_metadata=samples == "rows")

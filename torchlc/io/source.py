@@ -65,7 +65,8 @@ def check_bytes(name: str, count: int) -> None:
 def load(path: FilePath, wants_tree: bool = False) -> Source:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {type(path).__name__}.")
-    file, name = Path(path).expanduser(), str(path)
+    file = Path(path).expanduser()
+    name = str(path)
     if file.is_dir():
         raise fault(name, "is a folder. Only read_table and read_taxonomy take one, of reports. Name a file.")
     check_bytes(name, file.stat().st_size)

@@ -117,7 +117,8 @@ def _has_lineage_ids(found: Found) -> bool:
 
 
 def _checked(options: Options) -> Options:
-    empty, metadata = "zero" if options.empty == 0 else options.empty, as_pandas(options.metadata)
+    empty = "zero" if options.empty == 0 else options.empty
+    metadata = as_pandas(options.metadata)
     if empty is not None:
         check_choice("empty", empty, EMPTY)
     check_logged(options.logged)

@@ -42,11 +42,13 @@ def read_taxonomy(path: FilePath, *, sheet: str | int | None = None, encoding: s
     The file has ids with lineage strings or with a column for each rank. A table, report or R file that
     carries its lineages serves too. `sheet` and `encoding` are as in `read_table`.
     """
-    pandas, (ids, given, ranks) = require("pandas", "read_taxonomy"), _read(path, sheet, encoding)
+    pandas = require("pandas", "read_taxonomy")
+    ids, given, ranks = _read(path, sheet, encoding)
     lineages = given if ranks else list(map(parse_lineage, given))
     if not any(any(lineage) for lineage in lineages):
         raise fault(str(path), "holds no lineages. Pass a file of ids with lineages or rank columns.")
-    depth, is_usual = max(map(len, lineages)), ranks or has_usual_ranks(given)
+    depth = max(map(len, lineages))
+    is_usual = ranks or has_usual_ranks(given)
     # Deep lineages show by themselves that they have other ranks. These do not.
     if not is_usual and has_shifted_ranks(given):
         warn(

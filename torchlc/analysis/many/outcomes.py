@@ -17,8 +17,10 @@ from ...io.columns import interpret, without_codes
 from ...io.text.sheet import SUBJECT_LABEL
 
 # An outcome needs values in so many subjects, and so many of them must differ from its commonest value.
-LEAST_SUBJECTS, _LEAST_UNLIKE = 10, 5
-_SKEWED, _VERY_SKEWED = 0.5, 2.0
+LEAST_SUBJECTS = 10
+_LEAST_UNLIKE = 5
+_SKEWED = 0.5
+_VERY_SKEWED = 2.0
 # Values that are logged already seldom span this factor.
 _LEAST_SPAN = 4
 # Subtracting a blank leaves negative amounts, within this share of the large ones.
@@ -26,7 +28,8 @@ _NEAR_ZERO = 0.05
 # A value is wild if it lies so many times the width of the middle 90% beyond those.
 _WILD = 3
 # A covariate's effect may bend in so many places, with at least so many samples for each.
-_MOST_BENDS, _SAMPLES_FOR_A_BEND = 5, 15
+_MOST_BENDS = 5
+_SAMPLES_FOR_A_BEND = 15
 _UNDETECTED = re.compile(
     r"(<|below)?\s*(l?lo[dq]|m?dl)|bdl|blo?[dq]|n\.?d\.?|n/?f|not (detected|found)|undetected"
     r"|below (the )?(detection|limit).*",
@@ -37,8 +40,10 @@ _UNDETECTED = re.compile(
 def read_outcomes(Y: Any, index: Any, numeric: Sequence[str]) -> tuple[Any, Any]:
     """Two DataFrames: the outcomes as floats with NaN for a gap, and the columns that may describe the
     samples instead. Without ids, they get `index`. In the columns `numeric`, no number is a code."""
-    pandas, Y = require("pandas", "analyse_many"), as_pandas(on_host(Y))
-    ids, n = row_names(Y), len(index)
+    pandas = require("pandas", "analyse_many")
+    Y = as_pandas(on_host(Y))
+    ids = row_names(Y)
+    n = len(index)
     if not is_pandas(Y):
         if np.ndim(Y) != 2 or np.shape(Y)[1] != n:
             raise ValueError(
@@ -104,7 +109,8 @@ class Scale:
     def of(cls, values: np.ndarray, units: np.ndarray) -> "Scale":
         """`values` (n,) may have gaps, and `units` (n,) are the subjects' codes."""
         is_known = ~np.isnan(values)
-        known, units = values[is_known], units[is_known]
+        known = values[is_known]
+        units = units[is_known]
         if len(set(units)) < LEAST_SUBJECTS:
             usual = float(np.median(known)) if len(known) else None
             return cls(f"left out: it has a value in under {LEAST_SUBJECTS} subjects", usual)
@@ -134,7 +140,8 @@ class Scale:
 
 def _transform(values: np.ndarray) -> tuple[float | None, str]:
     """What is added before logs are taken, or None for no logs; and that in words."""
-    least, skewness = values.min(), _skewness(values)
+    least = values.min()
+    skewness = _skewness(values)
     if least < 0:
         is_blanked = -least < _NEAR_ZERO * np.quantile(values, 0.95)
         if not (is_blanked and _skewness(_tamed(values)) > _VERY_SKEWED):
@@ -179,7 +186,8 @@ def normal_scores(Y: np.ndarray) -> np.ndarray:
 
 def slopes_on(free: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """(q, K): least squares of each column of Y (n, K) on `free` (n, q), without its gaps."""
-    is_gap, slopes = np.isnan(Y), np.zeros((free.shape[1], Y.shape[1]))
+    is_gap = np.isnan(Y)
+    slopes = np.zeros((free.shape[1], Y.shape[1]))
     patterns: dict[bytes, list[int]] = {}
     for column, gaps in enumerate(is_gap.T):
         patterns.setdefault(gaps.tobytes(), []).append(column)

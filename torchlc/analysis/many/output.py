@@ -14,11 +14,13 @@ from ..output import Origin, as_records, common_facts, write_all
 from ..page import as_png, described, filled, new_figure
 
 _IN_THE_MAP = 40
-_LISTED, _LISTED_AT_ONCE = 500, 20
+_LISTED = 500
+_LISTED_AT_ONCE = 20
 
 
 def write_output(result: Any, folder: str | os.PathLike[str], origin: Origin | None = None) -> None:
-    origin, ranked = origin or Origin(), result._ranked()
+    origin = origin or Origin()
+    ranked = result._ranked()
     facts = {
         "version": FORMAT_VERSION,
         "finding": result.finding(),
@@ -61,7 +63,8 @@ def _in_words(signature: dict[str, float], shown: dict[str, str]) -> str:
 
 def _ranking(ranked: Any, predictable: list[str]) -> str:
     figure = new_figure(8, 2.8)
-    ax, places = figure.subplots(), np.arange(1, len(ranked) + 1)
+    ax = figure.subplots()
+    places = np.arange(1, len(ranked) + 1)
     colours = np.where(ranked.index.isin(predictable), "C0", "0.6").tolist()
     ax.vlines(
         places, ranked["score"] - ranked["error"], ranked["score"] + ranked["error"], colours, alpha=0.3
@@ -94,7 +97,8 @@ def _heat_map(result: Any, shown: dict[str, str]) -> str:
     effects = effects.iloc[_clustered(effects.to_numpy()), _clustered(effects.to_numpy().T)]
 
     figure = new_figure(3.8 + 0.14 * max(len(parts), 6), 2.3 + 0.14 * max(len(outcomes), 6))
-    ax, reach = figure.subplots(), np.nanquantile(effects.abs(), 0.98)
+    ax = figure.subplots()
+    reach = np.nanquantile(effects.abs(), 0.98)
     image = ax.imshow(effects, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
     named = pairs[pairs["part"].isin(parts) & pairs["outcome"].isin(outcomes)]
     ax.scatter(

@@ -48,7 +48,8 @@ def pairs(
         for outcome, (tested, effect, p_value) in enumerate(tests):
             if outcome % _TOLD_EVERY == 0:
                 tell(f"testing each part against outcome {outcome + 1} of {Y.shape[1]}")
-            effects[outcome, candidates[tested]], p_values[outcome, candidates[tested]] = effect, p_value
+            effects[outcome, candidates[tested]] = effect
+            p_values[outcome, candidates[tested]] = p_value
     q_values = adjusted(torch.from_numpy(p_values).flatten()).numpy().reshape(p_values.shape)
     outcomes, parts = named = np.nonzero(q_values < LEVEL)
     columns = {"part": counts.columns[parts], "outcome": Y.columns[outcomes], "effect": effects[named]}
@@ -65,7 +66,8 @@ def _test(
 ) -> tuple[np.ndarray, ...]:
     """The positions of the parts that can be tested against one outcome, their effects, and their
     p-values."""
-    rows, nothing = ~np.isnan(scores), (np.zeros(0, int),) * 3
+    rows = ~np.isnan(scores)
+    nothing = (np.zeros(0, int),) * 3
     covariates = with_bends(free, scores)[rows, 1:]
     contrast = Contrast(scores[rows], covariates, np.unique(units[rows], return_inverse=True)[1])
     if not contrast.is_testable:
@@ -74,7 +76,8 @@ def _test(
         found = changes(measured.of(rows), scores[rows], contrast)
     except UntestableError:
         return nothing
-    z, p_values = np.abs(found.effect / found.error), np.ones(len(found.parts))
+    z = np.abs(found.effect / found.error)
+    p_values = np.ones(len(found.parts))
     large = torch.from_numpy(z[z > _WORTH_A_TAIL])
     p_values[z > _WORTH_A_TAIL] = student_tail(large.new_tensor([contrast.df]))(large)
     return found.parts, found.effect, p_values
@@ -85,7 +88,8 @@ def signatures(X: Any, Y: Any, free: np.ndarray) -> dict[str, dict[str, float]]:
     coefficients."""
     if not Y.shape[1]:
         return {}
-    logs, scores = X.to_numpy(), normal_scores(Y.to_numpy()).T[:, None]
+    logs = X.to_numpy()
+    scores = normal_scores(Y.to_numpy()).T[:, None]
     fits = solve(
         logs,
         np.nan_to_num(scores),

@@ -73,7 +73,9 @@ def analyse_many(
         raise ValueError("taxonomy serves to sum the parts at a rank here. Pass rank too, or leave it out.")
     table, metadata, taxonomy = map(as_pandas, (on_host(table), metadata, taxonomy))
     with noting() as notes:
-        ids, table, numeric = row_names(table), with_names(table), as_list(numeric)
+        ids = row_names(table)
+        table = with_names(table)
+        numeric = as_list(numeric)
         Y, others = (labelled("Y", own, ids, table.index) for own in read_outcomes(Y, table.index, numeric))
         numeric = [name for name in numeric if name not in Y or name in getattr(covariates, "columns", ())]
         given = {"groups": groups, "cohorts": cohorts}
@@ -92,7 +94,8 @@ def analyse_many(
         with stages(progress, table.shape[1] * Y.shape[1] > _LARGE) as tell:
             tell(f"preparing {Y.shape[1]} outcomes")
             scales, standardised = _taken(Y, inputs)
-            inputs.y, inputs.target = _leading_direction(standardised), "the outcomes"
+            inputs.y = _leading_direction(standardised)
+            inputs.target = "the outcomes"
             with quiet():
                 study = Study(rule._log_ratios(inputs.table), inputs.y, models.arguments(inputs))
             design.warn_of_unused(_beside(metadata, others), inputs, study)
@@ -152,7 +155,8 @@ def _beside(metadata: Any, others: Any) -> Any:
 
 def _free(folds: HeldOut) -> np.ndarray:
     """(n, q), the intercept and the covariates."""
-    ones, covariates = np.ones((len(folds.units), 1)), folds.study.covariates
+    ones = np.ones((len(folds.units), 1))
+    covariates = folds.study.covariates
     return ones if covariates is None else np.c_[ones, covariates]
 
 
@@ -184,7 +188,9 @@ def _leading_direction(Y: Any) -> Any:
 def _findings(
     folds: HeldOut, Y: Any, rule: Preparation, prepare: dict[str, Any], tell: Any
 ) -> dict[str, Any]:
-    inputs, units, values = folds.inputs, folds.units, Y.to_numpy()
+    inputs = folds.inputs
+    units = folds.units
+    values = Y.to_numpy()
     free = _free(folds)
     predicted = scores.predict_held_out(folds, values, free, prepare, tell)
     columns = scores.scored(predicted, values, free, folds)
@@ -196,10 +202,12 @@ def _findings(
     ridge = SharedRidge(counts.to_numpy(), values, free)
     ridge.learn(units)
     rule = replace(rule, floors=ridge.log_shares.floor.tolist())
-    X, covariates = rule._log_ratios(inputs.table), inputs.by_sample.get("covariates")
+    X = rule._log_ratios(inputs.table)
+    covariates = inputs.by_sample.get("covariates")
     # The covariates' share is taken from both sides, so that the factor is that of the parts.
     scorable = values + 0 * predicted.terms
-    observed, terms = beyond(free, scorable), beyond(free, predicted.terms + 0 * values)
+    observed = beyond(free, scorable)
+    terms = beyond(free, predicted.terms + 0 * values)
     # One more sample's worth of evidence, for a factor of 1, keeps a weak outcome's from swinging.
     stretch = ((np.nansum(terms * observed, 0) + 1) / (np.nansum(terms**2, 0) + 1)).clip(*_STRETCH)
     fit = _fit_of_outcomes(ridge, stretch, X, Y, free, covariates)

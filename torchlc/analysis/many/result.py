@@ -64,7 +64,8 @@ class ManyAnalysis:
         the standard error of that. `p_value` and `q_value` are for "the table does not predict it". They are
         NaN for an outcome that could not be used. `pairs` counts its parts in `pairs`.
         """
-        frame, counts = self._scores.reindex(list(self._scales)), Counter(self.pairs["outcome"])
+        frame = self._scores.reindex(list(self._scales))
+        counts = Counter(self.pairs["outcome"])
         frame["pairs"] = [counts[name] for name in frame.index]
         frame["taken_as"] = [scale.how for scale in self._scales.values()]
         return frame.rename_axis("outcome")
@@ -99,7 +100,8 @@ class ManyAnalysis:
 
     def finding(self) -> str:
         """In a few sentences."""
-        named, frame = self.predictable, self._scores
+        named = self.predictable
+        frame = self._scores
         adjusted = [word for word in ("covariates", "cohorts") if word in self._inputs.by_sample]
         beyond = f", beyond the {' and '.join(adjusted)}" * bool(adjusted)
         where = (
@@ -114,14 +116,16 @@ class ManyAnalysis:
                 f"is {named[0]}, with a correlation of {rounded(frame['score'][named[0]])}; the mean of all "
                 f"is {rounded(frame['score'].mean())}."
             )
-        count, tested = len(self.pairs), int(np.isfinite(self._effects).sum())
+        count = len(self.pairs)
+        tested = int(np.isfinite(self._effects).sum())
         verb = "go" if count > 1 else "goes" if count else "is shown to go"
         number = f"{count:,}" if count else "none"
         return f"{predicts} Of {tested:,} pairs of a part and an outcome, {number} {verb} together."
 
     def summary(self) -> str:
         """The finding, the leading outcomes, and what was used."""
-        frame, named = self.to_frame(), self.predictable
+        frame = self.to_frame()
+        named = self.predictable
         lines = [
             self.finding(),
             *["The outcomes that it predicts, with their scores and q-values:"] * bool(named),

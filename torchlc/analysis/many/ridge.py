@@ -27,7 +27,8 @@ _SIGNAL = (0.3, 0.1)
 # A direction is half on each level where its variance is this share of the typical direction's.
 _HALFWAY = 0.3
 # The prior's standard deviations of the logs of the floor and the levels, and of the slopes.
-_SPREAD_OF_LOGS, _SPREAD_OF_SLOPES = 5.0, 1.0
+_SPREAD_OF_LOGS = 5.0
+_SPREAD_OF_SLOPES = 1.0
 _STEPS = 12
 # Six numbers need no more samples than this.
 _MOST_TO_LEARN_FROM = 500
@@ -40,7 +41,8 @@ class SharedRidge(nn.Module):
 
     def __init__(self, amounts: np.ndarray, Y: np.ndarray, free: np.ndarray) -> None:
         super().__init__()
-        self.amounts, self.free = torch.tensor(amounts.copy()), torch.from_numpy(orthonormal(free))
+        self.amounts = torch.tensor(amounts.copy())
+        self.free = torch.from_numpy(orthonormal(free))
         self.log_shares = LogShares.for_table(self.amounts, learn=True)
         self.log_levels = nn.Parameter(self.amounts.new_tensor(_SIGNAL).log())
         self.slopes = nn.Parameter(self.amounts.new_zeros(len(STATISTICS)))
@@ -64,7 +66,8 @@ class SharedRidge(nn.Module):
 
     def _features(self, amounts: Tensor) -> tuple[Tensor, Tensor]:
         """(m, p), whose products make the ridge's kernel at a level of 1; and the parts' variances (p,)."""
-        seen, variances = self.log_shares(self.amounts), (self.statistics @ self.slopes).exp()
+        seen = self.log_shares(self.amounts)
+        variances = (self.statistics @ self.slopes).exp()
 
         def constrained(logs: Tensor) -> Tensor:
             centred = logs - seen.mean(0)
@@ -76,8 +79,10 @@ class SharedRidge(nn.Module):
     def error_without_each(self, units: Tensor, rows: Tensor) -> Tensor:
         """The mean squared error among `rows`, where each unit is predicted by the fit of the others."""
         features, _ = self._features(self.amounts[rows])
-        kernel, is_same = features @ features.T, units[rows, None] == units[rows]
-        free, errors = torch.from_numpy(orthonormal(self.free[rows].numpy())), kernel.new_zeros(())
+        kernel = features @ features.T
+        is_same = units[rows, None] == units[rows]
+        free = torch.from_numpy(orthonormal(self.free[rows].numpy()))
+        errors = kernel.new_zeros(())
         for level, sizes in zip(self.log_levels.exp(), self.sizes, strict=True):
             to_residuals = _to_residuals(level * kernel, free)
             # A covariate may fit a unit exactly, which leaves it no error to learn from.
@@ -106,7 +111,8 @@ class SharedRidge(nn.Module):
     def smoothers(self, amounts: np.ndarray) -> Tensor:
         """(2, m, n): at each level, what takes a training outcome to the parts' term for these m samples."""
         seen, new = (self._features(own)[0] for own in (self.amounts, torch.tensor(amounts.copy())))
-        kernel, across = seen @ seen.T, new @ seen.T
+        kernel = seen @ seen.T
+        across = new @ seen.T
         levels = self.log_levels.exp()
         return torch.stack([level * across @ _to_residuals(level * kernel, self.free) for level in levels])
 
@@ -116,9 +122,11 @@ class SharedRidge(nn.Module):
 
     def fits(self) -> Fit:
         """The batch (2, r): that of each direction at each level."""
-        X, (_, variances) = self.log_shares(self.amounts), self._features(self.amounts[:1])
+        X = self.log_shares(self.amounts)
+        _, variances = self._features(self.amounts[:1])
         lam = 1 / (len(X) * self.log_levels.exp()[:, None])
-        loss, penalty = LeastSquares(scale=1.0), Ridge(1 / variances)
+        loss = LeastSquares(scale=1.0)
+        penalty = Ridge(1 / variances)
         return solve(
             X, self.directions.T, lam, loss=loss, penalty=penalty, covariates=self.free, intercept=False
         )

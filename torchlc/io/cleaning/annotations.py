@@ -92,7 +92,8 @@ def leave_out_other_samples(found: Found, were_rows: bool) -> None:
     }
     rows = [name not in named and not LIMIT_ROW.fullmatch(name) for name in found.rows]
     if named and sum(rows) > 1:
-        others, own = np.nan_to_num(found.values[rows]), dict(zip(found.rows, found.values, strict=True))
+        others = np.nan_to_num(found.values[rows])
+        own = dict(zip(found.rows, found.values, strict=True))
         agrees = {
             name: np.isclose(own[name], statistic(others, axis=0), rtol=0.05).mean() > 0.7
             for name, statistic in named.items()
@@ -149,10 +150,8 @@ def _leading_metadata(found: Found, were_rows: bool) -> list[str]:
 def _sift_chemistry(found: Found) -> None:
     """No list of substances is complete, so an unknown name goes only if something else speaks against it."""
     known = [name for name in found.columns if is_concentration(name)]
-    all_have_units, column = (
-        all(split_unit(name)[1] for name in known),
-        dict(zip(found.columns, found.values.T, strict=True)),
-    )
+    all_have_units = all(split_unit(name)[1] for name in known)
+    column = dict(zip(found.columns, found.values.T, strict=True))
     unknown = [name for name in found.columns if name not in known]
     others = [
         name

@@ -35,11 +35,10 @@ def fill_gaps(found: Found, empty: str | None, trained: Mapping[str, float] | No
     if 0 <= values.min() <= values.max() < np.inf and (found.kinds is None or not found.kinds.any()):
         return
     kinds = np.isnan(values) * Cell.BLANK if found.kinds is None else found.kinds
-    is_sentinel, has_limits = (
-        np.isin(values, SENTINELS),
-        empty == "limit" or bool(trained) or is_chemistry(found.columns),
-    )
-    is_negative, is_blank = (values < 0) & ~is_sentinel, kinds == Cell.BLANK
+    is_sentinel = np.isin(values, SENTINELS)
+    has_limits = empty == "limit" or bool(trained) or is_chemistry(found.columns)
+    is_negative = (values < 0) & ~is_sentinel
+    is_blank = kinds == Cell.BLANK
     _refuse(found, kinds == Cell.TEXT, ", where a number must be. Mend it, or name the parts with parts=.")
     _refuse(found, np.isinf(values), ". Abundances must be finite.", by_value=True)
     if empty is None:

@@ -57,7 +57,8 @@ def _tell_of_logs(found: Found, takes_limits: bool) -> None:
     if (logs := find_logs(numbers)) is None:
         return
     message = f"looks like {logs.cause}. {logs.remedy()}"
-    n_negative, n_positive = (numbers < 0).sum(), (numbers > 0).sum()
+    n_negative = (numbers < 0).sum()
+    n_positive = (numbers > 0).sum()
     # An instrument may state a limit for each measurement.
     may_be_limits = takes_limits and logs.form is None and 3 * n_negative < n_positive
     if n_negative and not may_be_limits:
@@ -81,7 +82,8 @@ def _check_form(found: Found, numbers: np.ndarray, logged: str) -> None:
     logs = find_logs(numbers)
     if logs is None or logs.form is None:
         return
-    given, proven = _parsed(logged), _parsed(logs.form)
+    given = _parsed(logged)
+    proven = _parsed(logs.form)
     # Centring hides the base.
     has_other_base = given["base"] != proven["base"] and logs.form not in _CENTRED
     if has_other_base or (proven["nonzero"] and not given["nonzero"]) or _has_other_offset(given, proven):
@@ -100,7 +102,8 @@ def _parsed(logged: str) -> re.Match[str]:
 
 def _undone(found: Found, logs: np.ndarray, logged: str) -> np.ndarray:
     form = _parsed(logged)
-    base, added = BASES[form["base"]], float(form["added"] or 0)
+    base = BASES[form["base"]]
+    added = float(form["added"] or 0)
     powers = base**logs
     error = rounding_of(np.where(np.isfinite(logs), logs, 0.0))
     amounts = powers - added

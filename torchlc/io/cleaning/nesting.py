@@ -63,7 +63,8 @@ def keep_one_level(found: Found, rank: str | int | None, is_profile: bool) -> No
         )
     found.keep(1, list(labels))
     if found.locate is not None:
-        locate, original = found.locate, {label: name for name, label in labels.items()}
+        locate = found.locate
+        original = {label: name for name, label in labels.items()}
         found.locate = lambda row, column: locate(row, original[column])
     found.columns = list(labels.values())
 

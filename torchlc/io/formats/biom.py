@@ -50,14 +50,17 @@ def _from_json(source: Source, encoding: str | None) -> Biom:
     # biom-format's own reader refuses the null fields and integer ids that other programs write.
     # Real numbers are read as text, so that the id 1.10 keeps its zero.
     document = json.loads(decode(source, encoding), parse_float=str)
-    rows, columns, entries = document["rows"], document["columns"], document["data"] or []
+    rows = document["rows"]
+    columns = document["columns"]
+    entries = document["data"] or []
     shape = [int(size) for size in document.get("shape") or (len(rows), len(columns))]
     check_cells(source.name, math.prod(shape))
     if any(entry["id"] is None for entry in (*rows, *columns)):
         raise ValueError("an id is null")
     parts, samples = ([str(entry["id"]) for entry in axis] for axis in (rows, columns))
     _check_ids(source.name, shape, parts, samples)
-    kind, values = document.get("matrix_type"), np.array(entries, dtype=np.float64)
+    kind = document.get("matrix_type")
+    values = np.array(entries, dtype=np.float64)
     if kind is None and list(values.shape) == shape and shape[1] == 3:
         raise ValueError("matrix_type is null, and its data could be dense or sparse")
     if str(kind).lower() == "dense" or (kind is None and list(values.shape) == shape):
@@ -75,7 +78,8 @@ def _from_json(source: Source, encoding: str | None) -> Biom:
 
 def _from_hdf5(source: Source) -> Biom:
     # biom-format's own reader drops the empty ranks of a lineage, which moves the lower ones up.
-    h5py, sparse = require("h5py", "Reading BIOM"), require("scipy.sparse", "Reading BIOM")
+    h5py = require("h5py", "Reading BIOM")
+    sparse = require("scipy.sparse", "Reading BIOM")
     with h5py.File(io.BytesIO(source.data)) as file:
         shape = [int(size) for size in file.attrs["shape"]]
         check_cells(source.name, math.prod(shape))
@@ -89,7 +93,8 @@ def _from_hdf5(source: Source) -> Biom:
         if not (parts and samples):
             return Biom(np.zeros(shape), parts, samples, [None] * len(parts))
         # SciPy trusts these indices, and would write out of bounds.
-        indices, starts = file["observation/matrix/indices"][:], file["observation/matrix/indptr"][:]
+        indices = file["observation/matrix/indices"][:]
+        starts = file["observation/matrix/indptr"][:]
         is_ordered = starts[0] == 0 and (starts[1:] >= starts[:-1]).all() and starts[-1] == len(indices)
         if not is_ordered or ((indices < 0) | (indices >= shape[1])).any():
             raise ValueError(f"its matrix has entries outside its shape {shape}")
@@ -114,7 +119,8 @@ def _decoded(values: Any) -> Any:
 
 def read_sample_metadata(source: Source, encoding: str | None) -> Any:
     """What the file holds about its samples, as a DataFrame."""
-    pandas, samples = require("pandas", "Reading BIOM"), read_biom(source, encoding).samples
+    pandas = require("pandas", "Reading BIOM")
+    samples = read_biom(source, encoding).samples
     if source.kind == "json":
         entries = json.loads(decode(source, encoding), parse_float=str)["columns"]
         frame = pandas.DataFrame([entry.get("metadata") or {} for entry in entries], samples, dtype=object)

@@ -44,7 +44,8 @@ class Container:
 
 def read_container(source: Source, sheet: str | int | None, dates_as_text: bool = False) -> Container:
     """`sheet` names one of the objects in an R file. Without `dates_as_text`, its dates are numbers."""
-    pandas, what = require("pandas", "Reading files"), _NAMES[source.kind]
+    pandas = require("pandas", "Reading files")
+    what = _NAMES[source.kind]
     library = require(
         {"r": "rdata", "parquet": "pyarrow", "anndata": "anndata"}[source.kind], f"Reading {what}"
     )
@@ -97,7 +98,8 @@ def _with_names(frame: Any) -> Any:
 def _as_sheet(frame: Any) -> Any:
     """Without row names, a data frame has its ids where its CSV would: in a first column that can be ids."""
     if frame.index.dtype.kind in "iu" and frame.shape[1] > 1:
-        corner, ids = str(frame.columns[0]), frame.iloc[:, 0]
+        corner = str(frame.columns[0])
+        ids = frame.iloc[:, 0]
         # X only counts the rows of a CSV that R once read.
         is_named = corner != "X" and (
             is_id_label(corner) or ID_WORD.fullmatch(corner) or SUBJECT_LABEL.fullmatch(corner)

@@ -125,7 +125,9 @@ def _from_grid(grid: Grid, options: Options) -> Found:
         found = from_sheet(
             sheet, options.decimal, options.parts or (), options.empty is not None, options.not_parts
         )
-        found.samples, found.format, found.is_fixed = samples, format, is_fixed
+        found.samples = samples
+        found.format = format
+        found.is_fixed = is_fixed
         return found
 
     if mothur.is_shared(grid):
@@ -141,13 +143,15 @@ def _from_grid(grid: Grid, options: Options) -> Found:
         layout = without_total(sheet, layout, options.id_column)
         side = "rows" if layout.is_oriented else None
         found = read(widened(sheet, layout, _unlisted(options)), side, "long", layout.is_oriented)
-        found.lineages, found.ranks = layout.lineages(sheet), layout.ranks(sheet)
+        found.lineages = layout.lineages(sheet)
+        found.ranks = layout.ranks(sheet)
         found.corner = layout.label
         return found
     if (narrowed := profiles.abundance_columns(sheet)) is not None:
         return read(narrowed[0], "columns", narrowed[1], True)
     lead_with_ids(sheet, options.id_column, SAMPLE_LABEL, PART_LABEL)
-    corner, ids = sheet.header[0], sheet.ids()
+    corner = sheet.header[0]
+    ids = sheet.ids()
     if is_stacked(corner, ids):
         return read(sheet, "columns", "MetaPhlAn", True)
     if corner == "index" and any(map(_LINEAGE_COLUMN.fullmatch, sheet.header[1:2])):

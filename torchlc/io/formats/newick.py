@@ -17,12 +17,16 @@ class Vertices:
 
 def parse_newick(text: str) -> Vertices:
     """Raises ValueError with the cause, if `text` is not one tree."""
-    parents, labels, current, position = [-1], [""], 0, 0
+    parents = [-1]
+    labels = [""]
+    current = 0
+    position = 0
     is_length = has_children = has_ended = False
     while position < len(text):
         if not (found := _TOKEN.match(text, position)):
             raise ValueError(f"the {text[position]} at character {position + 1} is never closed")
-        token, position = found[0].strip(), found.end()
+        token = found[0].strip()
+        position = found.end()
         if not token or token[0] == "[":
             continue
         if has_ended:
@@ -34,11 +38,16 @@ def parse_newick(text: str) -> Vertices:
         if token in ("(", ","):
             parents.append(current if token == "(" else parents[current])
             labels.append("")
-            current, is_length, has_children = len(parents) - 1, False, False
+            current = len(parents) - 1
+            is_length = False
+            has_children = False
         elif token == ")":
-            current, is_length, has_children = parents[current], False, True
+            current = parents[current]
+            is_length = False
+            has_children = True
         elif token in (":", ";"):
-            is_length, has_ended = True, token == ";"
+            is_length = True
+            has_ended = token == ";"
         elif is_length:
             float(token)
         elif labels[current]:

@@ -21,7 +21,8 @@ from ..text.grid import Grid, read_grid, unguarded
 from ..text.sheet import LINEAGE_LABEL, check_unique
 
 LEAST_BYTES = 2_000_000
-_SAMPLE_LINES, _BYTES_AT_ONCE = 8, 2**23
+_SAMPLE_LINES = 8
+_BYTES_AT_ONCE = 2**23
 
 
 def read_plain(source: Source, encoding: str | None, read: Callable[[Grid], Found]) -> Found | None:
@@ -75,7 +76,10 @@ def read_plain(source: Source, encoding: str | None, read: Callable[[Grid], Foun
 def _body(
     lines: io.BytesIO, delimiter: str, width: int, has_lineage: bool
 ) -> tuple[list[str], list[str], Any]:
-    sparse, ids, lineages, blocks = require("scipy.sparse", "Reading a large table"), [], [], []
+    sparse = require("scipy.sparse", "Reading a large table")
+    ids = []
+    lineages = []
+    blocks = []
     while block := lines.readlines(_BYTES_AT_ONCE):
         rows = []
         for line in filter(str.strip, map(bytes.decode, block)):

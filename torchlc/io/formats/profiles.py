@@ -123,15 +123,18 @@ def _columns_of_reads(header: list[str], comments: list[str]) -> dict[str, int]:
 
 def abundance_columns(sheet: Sheet) -> tuple[Sheet, str] | None:
     """The sheet with just its abundances, and the program that wrote it; None for other sheets."""
-    header, program = sheet.header, "Bracken"
+    header = sheet.header
+    program = "Bracken"
     if single := [name for name in header if name in _SINGLE]:
         stated = [
             row.cells[1] for row in sheet.grid.rows if row.cells[0] == "#SampleID" and len(row.cells) == 2
         ]
         named = [sample for sample in stated if "metaphlan" not in sample.lower()]
-        columns, program = {single[0]: [*named, _stem(sheet.grid.name)][0]}, _SINGLE[single[0]]
+        columns = {single[0]: [*named, _stem(sheet.grid.name)][0]}
+        program = _SINGLE[single[0]]
     elif {"genomeSize", "numReads"} <= set(header):
-        columns, program = {"numReads": _stem(sheet.grid.name)}, "Centrifuge"
+        columns = {"numReads": _stem(sheet.grid.name)}
+        program = "Centrifuge"
     elif header[1:3] == ["taxonomy_id", "taxonomy_lvl"]:
         columns = {name: name.removesuffix("_num") for name in header if name.endswith("_num")}
     else:
@@ -175,7 +178,8 @@ def from_folder(folder: Path, read: Callable[[Path], Found], unlisted: float) ->
         kinds[rows, column] = own_kinds[:, 0]
 
     def locate(part: str, sample: str) -> str:
-        file, found = files[samples.index(sample)], profiles[samples.index(sample)]
+        file = files[samples.index(sample)]
+        found = profiles[samples.index(sample)]
         place = found.locate(part, found.columns[0]) if found.locate else f"{part!r} is empty"
         return f"in {file.name}, {place}"
 

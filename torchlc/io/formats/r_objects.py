@@ -22,7 +22,8 @@ class Item(NamedTuple):
 
 
 def parse(source: Source, dates_as_text: bool) -> Any:
-    pandas, rdata = require("pandas", "Reading files"), require("rdata", "Reading R data")
+    pandas = require("pandas", "Reading files")
+    rdata = require("rdata", "Reading R data")
 
     def matrix(values: Any, attributes: Any) -> Any:
         names = attributes.get("dimnames") or (None, None)
@@ -119,7 +120,8 @@ def _slot(value: Any, *names: str) -> Any:
 
 def _as_frame(file: str, value: Any) -> Any:
     """A matrix of any kind, or Bioconductor's DataFrame, as one of pandas; all else as it is."""
-    pandas, slots = require("pandas", "Reading files"), _members(value).keys()
+    pandas = require("pandas", "Reading files")
+    slots = _members(value).keys()
     if type(value).__name__ == "DataArray" and value.ndim == 2:
         names = [value.coords[side].values if side in value.coords else None for side in value.dims]
         return pandas.DataFrame(value.values, *names)

@@ -62,7 +62,8 @@ def from_sheet(
 ) -> Found:
     """Rows and columns of text are left out, unless they are `wanted`. Those `in_use` as metadata go
     without a word."""
-    ids, header = sheet.ids(), sheet.header
+    ids = sheet.ids()
+    header = sheet.header
     # Abundances repeat, so each spelling is looked at once.
     cells = list(chain.from_iterable(row.cells[1:] for row in sheet.rows))
     code_of = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
@@ -141,7 +142,8 @@ def _decimal_mark(found: Found, numerals: dict[str, int], decimal: str | None, d
     if mark is None:
         unclear = next(cell for cell in numerals if "," in cell or "." in cell)
         raise refuse(unclear, ", which may hold decimals or thousands. Pass decimal='.' or decimal=','.")
-    pointed, whole = [cell for cell in numerals if "." in cell], [cell for cell in numerals if cell.isdigit()]
+    pointed = [cell for cell in numerals if "." in cell]
+    whole = [cell for cell in numerals if cell.isdigit()]
     is_fixed_width = any(cell.endswith("0") for cell in pointed) or len(pointed) > 4
     if (
         not proven

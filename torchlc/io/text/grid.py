@@ -65,7 +65,8 @@ def read_grid(
 
 
 def _row(line: int, cells: list[str]) -> Row:
-    width, cells = len(cells), list(map(str.strip, cells))
+    width = len(cells)
+    cells = list(map(str.strip, cells))
     while cells and not cells[-1]:
         cells.pop()
     return Row(line, cells, width)
@@ -84,7 +85,9 @@ def _from_text(source: Source, encoding: str | None) -> Grid:
         text = text[declared.end() :]
     delimiter = declared[1] if declared else _find_delimiter(text)
     check_cells(source.name, text.count(delimiter))
-    reader, rows, line = _reader(io.StringIO(text), delimiter), [], 1
+    reader = _reader(io.StringIO(text), delimiter)
+    rows = []
+    line = 1
     try:
         for cells in reader:
             rows.append(_row(line, cells))
@@ -125,7 +128,9 @@ def _find_delimiter(text: str) -> str:
 
 
 def _from_workbook(source: Source, sheet: str | int | None, fills_merged: bool) -> Grid:
-    openpyxl, sheets, cells = require("openpyxl", "Reading xlsx"), {}, 0
+    openpyxl = require("openpyxl", "Reading xlsx")
+    sheets = {}
+    cells = 0
     with warnings.catch_warnings():
         # It warns of styles and extensions that it skips.
         warnings.filterwarnings("ignore", module="openpyxl")
@@ -156,7 +161,10 @@ def _survey(source: Source, path: str) -> list[tuple[int, int, int]]:
 
     openpyxl gives those only when it holds the whole sheet.
     """
-    utils, count, merged, tail = require("openpyxl.utils", "Reading xlsx"), 0, set(), b""
+    utils = require("openpyxl.utils", "Reading xlsx")
+    count = 0
+    merged = set()
+    tail = b""
     with zipfile.ZipFile(io.BytesIO(source.data)) as archive, archive.open(path) as stream:
         while block := stream.read(2**22):
             count += block.count(b"<c ") + block.count(b"<c>")
@@ -189,7 +197,8 @@ def _only_sheet(name: str, sheets: dict[str, list[Row]], titles: list[str]) -> G
 
 
 def _from_old_workbook(source: Source, sheet: str | int | None, fills_merged: bool) -> Grid:
-    xlrd, sheets = require("xlrd", "Reading xls"), {}
+    xlrd = require("xlrd", "Reading xls")
+    sheets = {}
     try:
         book = xlrd.open_workbook(
             file_contents=source.data, logfile=io.StringIO(), formatting_info=fills_merged

@@ -119,13 +119,15 @@ def _melted_matrix(sheet: Sheet) -> Layout | None:
     if sheet.header[-3:-1] != _SIDES or any(sheet.header[:-3]):
         return None
     last = len(sheet.header) - 1
-    rows, columns = sheet.column(last - 2), sheet.column(last - 1)
+    rows = sheet.column(last - 2)
+    columns = sheet.column(last - 1)
     return Layout(rows, columns, [last], is_oriented=False) if _tells_apart(rows, columns) else None
 
 
 def _guessed_layout(sheet: Sheet) -> Layout | None:
     """The samples go by any name, such as "barcode", if the parts and the values have known ones."""
-    labelled, values = _named(sheet, [_PARTS]), _named(sheet, _VALUES[:-1])
+    labelled = _named(sheet, [_PARTS])
+    values = _named(sheet, _VALUES[:-1])
     if not labelled or not values or is_chemistry(sheet.header):
         return None
     # Where a column of text names each row, the rows are samples or parts.
@@ -233,7 +235,8 @@ def _without_folders(files: list[str]) -> list[str]:
 
 def widened(sheet: Sheet, layout: Layout, unlisted: float) -> Sheet:
     """As samples by parts. `unlisted` is the value of a part for which a sample has no row."""
-    file, (samples, parts) = sheet.grid.name, (layout.samples, layout.parts)
+    file = sheet.grid.name
+    samples, parts = (layout.samples, layout.parts)
     for column in (k for k, name in enumerate(sheet.header) if name.lower() in ("unit", "units")):
         if mixed := repeated(part for part, _ in set(zip(parts, sheet.column(column), strict=True))):
             raise fault(

@@ -97,7 +97,8 @@ def is_id_label(cell: str) -> bool:
 def read_sheet(grid: Grid, *, is_metadata: bool = False) -> Sheet:
     rows = _without_margin(grid.rows)
     position = _find_header(grid, rows)
-    head, directives = rows[position], {}
+    head = rows[position]
+    directives = {}
     body: list[Row] = []
     units: list[str] = []
     # QIIME's own format makes every such line a comment, and lets a row stop short.
@@ -118,7 +119,8 @@ def read_sheet(grid: Grid, *, is_metadata: bool = False) -> Sheet:
     if not body:
         raise grid.fault(head, "is the header, and no row follows it.")
     header = _complete_header(grid, head, body)
-    width, is_lineage_last = len(header), bool(LINEAGE_LABEL.fullmatch(header[-1]))
+    width = len(header)
+    is_lineage_last = bool(LINEAGE_LABEL.fullmatch(header[-1]))
     for row in body:
         if is_lineage_last and len(row.cells) > width and not any(map(is_number, row.cells[width - 1 :])):
             row.cells[width - 1 :] = [";".join(row.cells[width - 1 :])]
@@ -170,11 +172,13 @@ def _without_margin(rows: list[Row]) -> list[Row]:
 def _find_header(grid: Grid, rows: list[Row]) -> int:
     data = [row for row in rows if row.cells[0][:1] != "#"] or rows
     lengths = Counter(len(row.cells) for row in reversed(data))
-    usual, longest = lengths.most_common(1)[0][0], max(row.width for row in data[len(data) // 2 :])
+    usual = lengths.most_common(1)[0][0]
+    longest = max(row.width for row in data[len(data) // 2 :])
     if longest < 2:
         raise fault(grid.name, "has one column only. Separate ids and values by tabs, commas or semicolons.")
     for position, row in enumerate(rows):
-        length, following = len(row.cells), rows[position + 1 :]
+        length = len(row.cells)
+        following = rows[position + 1 :]
         if (
             is_id_label(row.cells[0])
             and length >= 2
