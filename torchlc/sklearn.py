@@ -52,8 +52,14 @@ class _LogContrastModel(BaseEstimator):
         solver: Any,
         random_state: int | np.random.RandomState | None,
     ) -> None:
-        self.lam, self.loss, self.penalty, self.constraints = lam, loss, penalty, constraints
-        self.fit_intercept, self.cv, self.solver, self.random_state = fit_intercept, cv, solver, random_state
+        self.lam = lam
+        self.loss = loss
+        self.penalty = penalty
+        self.constraints = constraints
+        self.fit_intercept = fit_intercept
+        self.cv = cv
+        self.solver = solver
+        self.random_state = random_state
 
     def _solve(self, given: Any, X: np.ndarray, y: Any, sample_weight: Any, groups: Any, loss: Any) -> None:
         """`given` is X as the user passed it, with its names. Many outcomes y (n, K) may be a frame."""
@@ -67,7 +73,8 @@ class _LogContrastModel(BaseEstimator):
         by_class = self.class_weight
         if isinstance(by_class, dict):
             factors = compute_sample_weight(by_class, self.classes_[y.astype(int)])
-            weight, by_class = factors if weight is None else weight * factors, None
+            weight = factors if weight is None else weight * factors
+            by_class = None
         model: dict[str, Any] = {
             "loss": loss,
             "penalty": self.penalty,
@@ -105,7 +112,8 @@ class _LogContrastModel(BaseEstimator):
             self.fit_ = solve(design, y, None if self.lam == "theoretical" else self.lam, **model).detach()
         if self.fit_.batch_shape != y.shape[1:]:
             raise ValueError("loss, penalty and constraints must make one problem, not a batch. Use solve.")
-        self.lam_, self.n_iter_ = _plain(self.fit_.lam), int(self.fit_.n_iter.max())
+        self.lam_ = _plain(self.fit_.lam)
+        self.n_iter_ = int(self.fit_.n_iter.max())
 
     def _has_prior(self) -> bool:
         return isinstance(self.lam, PenaltyPrior) or (isinstance(self.lam, str) and self.lam in _PRIORS)
@@ -116,7 +124,8 @@ class _LogContrastModel(BaseEstimator):
                 raise ValueError(f"cv={self.cv} needs as many samples, but n_samples={len(y)}. Lower it.")
             groups = None if groups is None else np.asarray(groups)
             return {"folds": self.cv, "groups": groups, "seed": self._seed()}
-        labels, uses = np.zeros(len(y), dtype=int), np.zeros(len(y), dtype=int)
+        labels = np.zeros(len(y), dtype=int)
+        uses = np.zeros(len(y), dtype=int)
         for fold, (train, test) in enumerate(
             check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups)
         ):
@@ -187,8 +196,10 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
         else:
             design, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         self._solve(X, design, response, sample_weight, groups, self.loss)
-        self.coef_, self.intercept_ = self.fit_.coef.numpy(), _plain(self.fit_.intercept)
-        self.scale_, self.outliers_ = _plain(self.fit_.scale), self.fit_.outliers.numpy()
+        self.coef_ = self.fit_.coef.numpy()
+        self.intercept_ = _plain(self.fit_.intercept)
+        self.scale_ = _plain(self.fit_.scale)
+        self.outliers_ = self.fit_.outliers.numpy()
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -244,7 +255,8 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
         class_weight: str | dict[Any, float] | None = None,
     ) -> None:
         super().__init__(lam, loss, penalty, constraints, fit_intercept, cv, solver, random_state)
-        self.standardize, self.class_weight = standardize, class_weight
+        self.standardize = standardize
+        self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """`groups` (n,) are labels, such as subjects, that folds must not split."""
@@ -266,7 +278,8 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
         is_multinomial = len(self.classes_) > 2 or outcome.has_class_axis
         loss = Multinomial(len(self.classes_)) if is_multinomial else self.loss
         self._solve(X, design, codes.astype(np.float64), sample_weight, groups, loss)
-        coef, intercept = np.atleast_2d(self.fit_.coef.numpy()), np.atleast_1d(self.fit_.intercept.numpy())
+        coef = np.atleast_2d(self.fit_.coef.numpy())
+        intercept = np.atleast_1d(self.fit_.intercept.numpy())
         self.coef_, self.intercept_ = (np.diff(t, axis=0) if len(t) == 2 else t for t in (coef, intercept))
         return self
 
@@ -310,8 +323,12 @@ class LogRatioTransformer(TransformerMixin, BaseEstimator):
         unit: str | None = None,
         pseudocount: float | None = None,
     ) -> None:
-        self.min_prevalence, self.min_total, self.taxonomy = min_prevalence, min_total, taxonomy
-        self.rank, self.unit, self.pseudocount = rank, unit, pseudocount
+        self.min_prevalence = min_prevalence
+        self.min_total = min_total
+        self.taxonomy = taxonomy
+        self.rank = rank
+        self.unit = unit
+        self.pseudocount = pseudocount
 
     def fit(self, X: Any, y: Any = None) -> Self:
         validate_data(self, X, ensure_non_negative=True, ensure_min_features=2)

@@ -16,7 +16,8 @@ class Promoting(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        name = getattr(func, "__name__", "")
+        kwargs = kwargs or {}
         is_product = _PRODUCTS.search(name)
         with torch._C.DisableTorchFunctionSubclass():
             if name in ("__repr__", "__reduce_ex__", "__deepcopy__", "__format__"):

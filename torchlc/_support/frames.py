@@ -19,11 +19,13 @@ def as_pandas(value: Any) -> Any:
     """
     if value is None or isinstance(value, Tensor):
         return value
-    library, kind = type(value).__module__.partition(".")[0], type(value).__name__
+    library = type(value).__module__.partition(".")[0]
+    kind = type(value).__name__
     if library == "anndata":
         return value.to_df()
     if (library, kind) == ("biom", "Table"):
-        values, parts = value.matrix_data.T.toarray(), value.ids("observation")
+        values = value.matrix_data.T.toarray()
+        parts = value.ids("observation")
         return require("pandas", "A BIOM table").DataFrame(
             values, list(map(str, value.ids())), list(map(str, parts))
         )
@@ -73,7 +75,8 @@ def order_of(name: str, have: Sequence[str], want: Sequence[str], what: str, rem
     """The position in `have` of each of `want`. The two must hold the same names."""
     if list(have) == list(want):
         return list(range(len(have)))
-    position, wanted = {label: index for index, label in enumerate(have)}, set(want)
+    position = {label: index for index, label in enumerate(have)}
+    wanted = set(want)
     faults = [
         f"{verb} {listing(labels)}"
         for verb, labels in (

@@ -23,7 +23,8 @@ def is_transformed() -> bool:
 
 def autograd_inside_operator() -> Any:
     """A context in which a custom operator's body can use autograd, which its caller switched off."""
-    keys, excluded = torch._C.DispatchKey, torch._C._dispatch_tls_local_exclude_set()
+    keys = torch._C.DispatchKey
+    excluded = torch._C._dispatch_tls_local_exclude_set()
     for key in (
         keys.AutogradFunctionality,
         keys.AutogradOther,

@@ -10,7 +10,8 @@ from typing import Any
 
 from .optional import require
 
-_BAR_DELAY_SECONDS, _STAGE_DELAY_SECONDS = 2, 8
+_BAR_DELAY_SECONDS = 2
+_STAGE_DELAY_SECONDS = 8
 
 
 @contextmanager
@@ -35,10 +36,12 @@ def stages(show: bool | None, is_large: bool) -> Iterator[Callable[[str], None]]
     With `show` None it speaks in large work, and in other work once that has taken a while. Work inside other
     work shares its clock.
     """
-    start, outer = time.monotonic(), _STAGES.get()
+    start = time.monotonic()
+    outer = _STAGES.get()
 
     def tell(stage: str, is_wanted: bool = False) -> None:
-        elapsed, is_wanted = time.monotonic() - start, is_wanted or bool(show) or is_large
+        elapsed = time.monotonic() - start
+        is_wanted = is_wanted or bool(show) or is_large
         if show is not False and outer is not None:
             outer(stage, is_wanted)
         elif show is not False and (is_wanted or elapsed > _STAGE_DELAY_SECONDS):

@@ -22,7 +22,8 @@ def threads_for(n_entries: int) -> Iterator[None]:
     if count == 1 or n_entries > _SMALL:
         yield
         return
-    set_openmp, set_mkl = thread_setter("omp_set_num_threads"), thread_setter("MKL_Set_Num_Threads_Local")
+    set_openmp = thread_setter("omp_set_num_threads")
+    set_mkl = thread_setter("MKL_Set_Num_Threads_Local")
     set_openmp(1)
     before = set_mkl(1)
     try:

@@ -17,7 +17,8 @@ def triangular_factor(matrices: Tensor) -> Tensor:
         or not 0 < matrices.shape[-1] <= LARGEST_BATCHED_SVD < matrices.shape[-2]
     ):
         return matrices
-    rows, left = [], matrices
+    rows = []
+    left = matrices
     for done in range(matrices.shape[-1]):
         direction = torch.nn.functional.normalize(left[..., :1], dim=-2, eps=1e-300)
         row = direction.mT @ left

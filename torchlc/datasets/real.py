@@ -64,7 +64,8 @@ def load_soil(root: Root = None) -> Dataset:
         root: A folder that holds ``pHSoilData/``; see `load_combo`.
     """
     header, *table = _rows("pHSoilData/soilOTUData.csv", root)
-    counts, names = _numbers([row[1:] for row in table]), header[1:]
+    counts = _numbers([row[1:] for row in table])
+    names = header[1:]
     y = _numbers([row[1:] for row in _rows("pHSoilData/pHData.csv", root)[1:]])[:, 0]
     lineages = {row[0]: row[1:] for row in _rows("pHSoilData/pHTaxTable.csv", root)[1:]}
     return Dataset(counts, clr(counts), y, counts[:, :0], names, [], [lineages[name] for name in names])

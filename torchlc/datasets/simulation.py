@@ -9,7 +9,8 @@ from torch import Tensor
 from .._support.checks import check_count
 from ..data.compositions import clr
 
-_PHYLA, _FAMILIES_IN_PHYLUM = 4, 3
+_PHYLA = 4
+_FAMILIES_IN_PHYLUM = 3
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ def simulate(
         )
     rng = np.random.default_rng(seed)
     n_families = _PHYLA * _FAMILIES_IN_PHYLUM
-    family, level = np.arange(p) * n_families // p, rng.normal(0, 2, p)
+    family = np.arange(p) * n_families // p
+    level = rng.normal(0, 2, p)
     abundance = np.exp(
         level + 0.8 * rng.normal(size=(n, n_families))[:, family] + 1.3 * rng.normal(size=(n, p))
     )
@@ -64,11 +66,14 @@ def simulate(
     coef = np.zeros(p)
     if n_active:
         active = rng.choice(np.argsort(-level)[: max(n_active, p // 2)], n_active, replace=False)
-        sizes, half = rng.uniform(0.5, 1.2, n_active), n_active // 2
+        sizes = rng.uniform(0.5, 1.2, n_active)
+        half = n_active // 2
         coef[active] = np.concatenate([sizes[:half], -sizes[half:] * sizes[:half].sum() / sizes[half:].sum()])
     outliers = rng.permutation(n) < round(outlier_share * n)
     errors = noise * (rng.normal(size=n) + outliers * rng.choice([-1, 1], n) * rng.uniform(6, 12, n))
-    X, truth, names = clr(counts), torch.from_numpy(coef), [f"taxon_{j}" for j in range(p)]
+    X = clr(counts)
+    truth = torch.from_numpy(coef)
+    names = [f"taxon_{j}" for j in range(p)]
     taxonomy = [
         ["Bacteria", f"phylum_{f // _FAMILIES_IN_PHYLUM}", f"family_{f}", name]
         for f, name in zip(family, names, strict=True)

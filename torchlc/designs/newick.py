@@ -41,7 +41,8 @@ def read_newick(
             f"{source} has no leaf for {listing(leaves[k] for k in sorted(missing))}. Drop those parts."
         )
 
-    in_order, spans = list(wanted.values()), _spans(tree, wanted)
+    in_order = list(wanted.values())
+    spans = _spans(tree, wanted)
     spans = {span: label for span, label in spans.items() if 1 < span[1] < len(leaves)}
     if (total := sum(size for _, size in spans)) > MAX_MEMBERS:
         raise ValueError(
@@ -62,7 +63,8 @@ def read_newick(
 def _spans(tree: Vertices, wanted: dict[int, int]) -> dict[tuple[int, int], str]:
     """A clade's leaves lie in a row. Each row, as its start and its size, with the label of its lowest
     vertex."""
-    sizes, start = [0] * len(tree.parents), len(wanted)
+    sizes = [0] * len(tree.parents)
+    start = len(wanted)
     spans: dict[tuple[int, int], str] = {}
     for vertex in reversed(range(len(sizes))):
         sizes[vertex] += vertex in wanted

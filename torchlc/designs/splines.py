@@ -53,7 +53,8 @@ class SplineBasis:
             observed: (..., n, T) bool, False at missed visits, whose values and times are ignored. The
                 first and last visits stand for the time before and after them.
         """
-        values, at = as_float("X", X), as_float("times", times)
+        values = as_float("X", X)
+        at = as_float("times", times)
         check_shape("X", values, n=None, T=None, p=None)
         check_shape("times", at, T=values.shape[-2])
         at = at.to(values.device)

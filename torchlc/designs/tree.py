@@ -89,8 +89,10 @@ class Tree:
     def __init__(self, operator: Tensor, names: list[str], parts: list[str] | None = None) -> None:
         sparse = as_sparse(operator)
         self._incidence = operator.to_sparse() if sparse is None else sparse
-        self.names, self.parts = names, parts
-        (rows, columns), p = self._incidence.indices(), operator.shape[-1]
+        self.names = names
+        self.parts = parts
+        rows, columns = self._incidence.indices()
+        p = operator.shape[-1]
         is_own = (rows == columns) & (self._incidence.values() == 1)
         if not is_own.sum() == (rows < p).sum() == p:
             raise ValueError(

@@ -41,7 +41,8 @@ class Tally:
         self.n_failed += int((~plain(converged)).sum())
         self.n_failed_calls += 1
         self.worst = max(self.worst, float(plain(residual).max()))
-        self.tol, self.max_iter = solver.tol, solver.max_iter
+        self.tol = solver.tol
+        self.max_iter = solver.max_iter
         return True
 
     def message(self, place: str = "") -> str:

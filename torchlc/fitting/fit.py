@@ -132,7 +132,8 @@ class Fit(FitFields):
     def __getitem__(self, index: Any) -> "Fit":
         if not self.batch_shape and index is not None and index is not Ellipsis:
             raise IndexError("This is a single fit, with no batch dimension to index.")
-        count, rank = self.batch_shape.numel(), len(self.batch_shape)
+        count = self.batch_shape.numel()
+        rank = len(self.batch_shape)
         members = torch.arange(count, device=self.coef.device).view(self.batch_shape)[index]
         flat = self if rank == 1 else self._map(lambda tensor: tensor.reshape(count, *tensor.shape[rank:]))
         picked = flat._map(lambda tensor: tensor[members])
@@ -230,7 +231,8 @@ class Fit(FitFields):
         return require("pandas", "to_frame").DataFrame(values, index=self._labels(), columns=columns)
 
     def __repr__(self) -> str:
-        shape, coef = tuple(self.batch_shape), self.coef
+        shape = tuple(self.batch_shape)
+        coef = self.coef
         return f"Fit(batch_shape={shape}, parts={coef.shape[-1]}, dtype={coef.dtype})"
 
     def __str__(self) -> str:

@@ -154,7 +154,8 @@ class Problem(Batched):
 
     def paths(self) -> Tensor | None:
         """The members as (L, M), where those of a column differ in lambda alone; None if none do."""
-        shape, dims = self.layout.shape, self.layout.lam_dims
+        shape = self.layout.shape
+        dims = self.layout.lam_dims
         if not dims:
             return None
         members = torch.arange(len(self), device=self.lam.device).view(shape)

@@ -54,10 +54,8 @@ def simplified(problem: Problem) -> Simplified:
     if problem.has_infinite_weights:
         problem, is_kept = _without_infinite_weights(problem)
         if is_kept is not None:
-            problem, factor = (
-                _with_parts_times(problem, is_kept),
-                is_kept if factor is None else factor * is_kept,
-            )
+            problem = _with_parts_times(problem, is_kept)
+            factor = is_kept if factor is None else factor * is_kept
     return Simplified(problem, factor)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 _LEAST_WITHIN = 0.1
 _LEAST_SUBJECTS = 5
 # Fewer subjects serve where nearly all of the variance is within them, as in a few pairs.
-_MOSTLY_WITHIN, _LEAST_PAIRS = 0.5, 3
+_MOSTLY_WITHIN = 0.5
+_LEAST_PAIRS = 3
 # The correlation of a subject's samples that the weights assume. It decides efficiency, and not validity.
 _CORRELATION = 0.5
 _ROUNDING = 1e-9
@@ -46,8 +47,10 @@ class Contrast:
     def __init__(
         self, x: np.ndarray, covariates: np.ndarray, units: np.ndarray, is_pooled: bool = False
     ) -> None:
-        self.units, self.sizes = units, np.bincount(units)
-        x, covariates = x - x.mean(), covariates - covariates.mean(0)
+        self.units = units
+        self.sizes = np.bincount(units)
+        x = x - x.mean()
+        covariates = covariates - covariates.mean(0)
         within = sum_by(units, self._within(x[:, None])[:, 0] ** 2)
         n_varied = np.count_nonzero(within > _ROUNDING * within.max())
         varies = within.sum() >= _LEAST_WITHIN * (x @ x) and n_varied >= _LEAST_SUBJECTS

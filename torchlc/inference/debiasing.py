@@ -94,8 +94,10 @@ class Inference(_Estimates):
         return self.to_frame().sort_values("p_value").head(int((self.q_value < 1 - self.level).sum()) + 5)
 
     def summary(self) -> str:
-        alpha, tested = 1 - self.level, int(self.p_value.isfinite().sum())
-        count, found = int((self.p_value < alpha).sum()), int((self.q_value < alpha).sum())
+        alpha = 1 - self.level
+        tested = int(self.p_value.isfinite().sum())
+        count = int((self.p_value < alpha).sum())
+        found = int((self.q_value < alpha).sum())
         lines = [
             f"{found or 'None'} of {tested} parts reach a q-value below {alpha:.2g}. "
             f"{count or 'None'} of {tested} {self.level:.0%} intervals exclude 0, "
@@ -151,7 +153,9 @@ def debias(
         )
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    n, p, units = study.n, study.p, study.units(groups)
+    n = study.n
+    p = study.p
+    units = study.units(groups)
     gamma = theoretical_lambda(n, p) / 3 if gamma is None else gamma
     if not 0 < gamma < 1:
         raise ValueError(f"gamma must lie between 0 and 1, not {gamma!r}.")
@@ -162,18 +166,21 @@ def debias(
     if lam is None and (not has_lambda_0 or study.derived().spread_against_lambda_0() > 1):
         lam = _null_median(study, units, seed)
     penalised = study.solve(lam)
-    fit, directions = penalised, study.X.new_zeros(p, 0)
+    fit = penalised
+    directions = study.X.new_zeros(p, 0)
     if is_relaxed:
         fit, directions = relaxed(study, penalised, projector_of(study))
 
-    counted, weight = study.weight > 0, study.derived().weight[0]
+    counted = study.weight > 0
+    weight = study.derived().weight[0]
     linear = Linearised.of(study, fit, weight)
     dof = n - linear.n_free - (directions.shape[1] or int(study.free_dimensions(fit.coef != 0)))
     if dof <= 0:
         raise ValueError("The fit at this lam leaves no degrees of freedom to estimate the noise. Raise lam.")
     rows, gammas = approximate_inverse(study, linear.Z, linear.projector, gamma, progress)
     influence, own_columns, is_informed = linear.influence(rows, directions)
-    residual, has_scale = linear.residual, not has_value(study.loss)
+    residual = linear.residual
+    has_scale = not has_value(study.loss)
     noise = math.sqrt(float(residual @ residual) / dof) if has_scale else 1.0
     change = influence @ residual
     estimate = torch.cat([fit.coef, fit.covariate_coef]) + change
@@ -183,15 +190,19 @@ def debias(
     is_robust = groups is not None or not (has_scale or is_even) or study.outcome.has_offset
     tail: Tail
     if study.outcome.has_times:
-        covariance, has_groups, tail = influence @ influence.T, is_informed, normal_tail
+        covariance = influence @ influence.T
+        has_groups = is_informed
+        tail = normal_tail
         if is_robust:
             covariance, df = _at_least_robust(covariance, linear.contributions(influence), units)
             tail = student_tail(df)
     elif is_robust:
         covariance, df = _cluster_robust(influence, own_columns, residual, change, units, n / dof)
-        tail, has_groups = student_tail(df.clamp_min(1)), df >= _LEAST_GROUPS - 1
+        tail = student_tail(df.clamp_min(1))
+        has_groups = df >= _LEAST_GROUPS - 1
     else:
-        covariance, has_groups = noise**2 * influence @ influence.T, is_informed
+        covariance = noise**2 * influence @ influence.T
+        has_groups = is_informed
         tail = residual_tail(influence[:, counted], residual[counted])
 
     is_separated = is_relaxed and nearly_separates(study, fit, directions.shape[1])
@@ -204,7 +215,8 @@ def debias(
     reasons = {study.labels[j]: _FEW_GROUPS if is_informed[j] else _NO_INFORMATION for j in untested}
     reasons = dict.fromkeys(reasons, _SEPARATED) if is_separated else reasons
     a, b, c, d, e = (column[:p] for column in columns)
-    covariance, gammas = covariance[:p, :p].to(study.dtype), gammas.to(study.dtype)
+    covariance = covariance[:p, :p].to(study.dtype)
+    gammas = gammas.to(study.dtype)
     return Inference(
         a, b, c, d, e, covariance, gammas, noise, level, study.named(penalised), covariates, reasons
     )
@@ -218,7 +230,8 @@ def _null_median(study: Study, units: np.ndarray, seed: int) -> float:
 
 
 def _intervals(estimate: Tensor, error: Tensor, tail: Tail, level: float) -> tuple[Tensor, ...]:
-    reach, z = quantile(tail, 1 - level, error) * error, (estimate / error).abs()
+    reach = quantile(tail, 1 - level, error) * error
+    z = (estimate / error).abs()
     return (
         estimate,
         error,
@@ -230,7 +243,8 @@ def _intervals(estimate: Tensor, error: Tensor, tail: Tail, level: float) -> tup
 
 def _at_least_robust(covariance: Tensor, contributions: Tensor, units: np.ndarray) -> tuple[Tensor, Tensor]:
     """Lin and Wei's sandwich, with no variance below the model's own, and its degrees of freedom."""
-    index, count = torch.as_tensor(units, device=covariance.device), len(np.unique(units))
+    index = torch.as_tensor(units, device=covariance.device)
+    count = len(np.unique(units))
     if count < 2:
         raise ValueError("groups has one label only, which gives no variance. Leave it out.")
     sums = contributions.new_zeros(len(contributions), int(units.max()) + 1).index_add(
@@ -245,7 +259,8 @@ def _cluster_robust(
     influence: Tensor, columns: Tensor, residual: Tensor, change: Tensor, units: np.ndarray, inflation: float
 ) -> tuple[Tensor, Tensor]:
     """The sandwich covariance, and each estimate's degrees of freedom, after Bell and McCaffrey (2002)."""
-    index, count = torch.as_tensor(units, device=residual.device), int(units.max()) + 1
+    index = torch.as_tensor(units, device=residual.device)
+    count = int(units.max()) + 1
     if count < 2:
         raise ValueError("groups has one label only, which gives no variance. Leave it out.")
 

@@ -19,20 +19,24 @@ _MARGIN = 1.1
 _NO_DIRECTION = 1e-9
 # A search that ends here still leaves a direction, which raises gamma: the safe side.
 _MOST_STEPS = 5000
-_STEP, _ROUGH_STEPS = 50.0, 300
+_STEP = 50.0
+_ROUGH_STEPS = 300
 
 
 def approximate_inverse(
     study: Study, Z: Tensor, projector: Tensor, gamma: float, progress: bool | None
 ) -> tuple[Tensor, Tensor]:
     """M before its projection, and each row's gamma."""
-    p, one, settings = study.p, Z.new_ones(1, 1), study.solver.settings(keep_graph=False)
+    p = study.p
+    one = Z.new_ones(1, 1)
+    settings = study.solver.settings(keep_graph=False)
     _, values, right = torch.linalg.svd(Z, full_matrices=False)
     rank = int((values > 1e-10 * values[0]).sum())
     if not rank:
         raise ValueError("X does not vary once the intercept, covariates and constraints are taken out.")
     # The problem sees only the row space of Z, in units where the columns have size 1.
-    unit, mass = float(values.square().sum() / (study.n * p)), Z.new_full((1, rank), 1 / rank)
+    unit = float(values.square().sum() / (study.n * p))
+    mass = Z.new_full((1, rank), 1 / rank)
     root_of_S = right[:rank].T * values[:rank] / math.sqrt(study.n * unit)
     quadratic = Block(
         PerspectiveTerm(mass, Groups(), one, None, one), root_of_S[None] * math.sqrt(rank), 0 * mass
@@ -46,7 +50,8 @@ def approximate_inverse(
         while len(doubtful):
             d = _direction_of_descent(right[:rank], targets[doubtful], levels[doubtful])
             found = d.abs().sum(-1) > _NO_DIRECTION
-            doubtful, d = doubtful[found], d[found]
+            doubtful = doubtful[found]
+            d = d[found]
             proven = (targets[doubtful] * d).sum(-1, keepdim=True) / d.abs().sum(-1, keepdim=True)
             levels[doubtful] = _MARGIN * proven.maximum(levels[doubtful])
         form = Form((quadratic, Block(TiltedAbsoluteTerm(levels.expand(-1, p), targets))), 1, p, p, levels)
@@ -67,7 +72,8 @@ def _direction_of_descent(basis: Tensor, targets: Tensor, levels: Tensor) -> Ten
     It is ``shrink(c - w)`` for the w in Z's row space, `basis` (r, p), that makes this least. All rows share
     that space, so Nesterov's method with restarts takes two matrix products a step.
     """
-    result, members = torch.zeros_like(targets), torch.arange(len(targets), device=targets.device)
+    result = torch.zeros_like(targets)
+    members = torch.arange(len(targets), device=targets.device)
     point = ahead = targets - targets @ basis.T @ basis
     age = torch.zeros_like(levels)
     for step in range(_MOST_STEPS):
@@ -98,7 +104,9 @@ def _rough_rows(root_of_S: Tensor, targets: Tensor, levels: Tensor) -> Tensor:
     sizes = sizes.clamp_min(1e-3 * sizes.max())
     basis, values, _ = torch.linalg.svd(root_of_S / sizes[:, None], full_matrices=False)
     damped = basis * (1 / (1 + _STEP * values.square()) - 1)
-    state, tilt, reach = torch.zeros_like(targets), _STEP * targets / sizes, _STEP * levels / sizes
+    state = torch.zeros_like(targets)
+    tilt = _STEP * targets / sizes
+    reach = _STEP * levels / sizes
     for _ in range(_ROUGH_STEPS):
         sparse = prox_l1(state + tilt, reach)
         mirrored = 2 * sparse - state

@@ -19,15 +19,19 @@ class Linearised:
 
     def __init__(self, study: Study, parts: Tensor, free: Tensor, residual: Tensor) -> None:
         self.projector = projector_of(study)
-        self.free, self.parts, self.residual = free, parts @ self.projector, residual
+        self.free = free
+        self.parts = parts @ self.projector
+        self.residual = residual
         sizes = free.norm(dim=0).clamp_min(1e-300)
         self.solver = torch.linalg.pinv(free / sizes, rtol=1e-10) / sizes[:, None]
         self.n_free = round(float((self.solver @ free).trace())) + study.intercept
-        self.Z, self.n = self.parts - free @ (self.solver @ self.parts), study.n
+        self.Z = self.parts - free @ (self.solver @ self.parts)
+        self.n = study.n
 
     @staticmethod
     def of(study: Study, fit: Fit, weight: Tensor) -> "Linearised":
-        X, covariates = study.X, study.X[:, :0] if study.covariates is None else study.covariates
+        X = study.X
+        covariates = study.X[:, :0] if study.covariates is None else study.covariates
         if study.problem.is_centred:
             # Subtracting a sample first makes a constant covariate exactly 0.
             covariates = covariates - covariates[weight.argmax()]
@@ -65,14 +69,18 @@ class _Coupled(Linearised):
     def __init__(self, study: Study, loss: Cox, columns: Tensor, prediction: Tensor, weight: Tensor) -> None:
         columns = columns - weight @ columns
         sizes = columns.norm(dim=0).clamp_min(1e-300)
-        term, rows, unit = loss._term_of(study.y[None], weight[None]), prediction[None], columns / sizes
+        term = loss._term_of(study.y[None], weight[None])
+        rows = prediction[None]
+        unit = columns / sizes
         score = term.score(rows, rows)
         values, vectors = torch.linalg.eigh(
             study.n * term.hessian_times(unit.T[None], rows, score, rows)[0] @ unit
         )
         is_kept = values > 1e-12 * values[-1]
-        roots, vectors = values[is_kept].sqrt(), vectors[:, is_kept]
-        self.directions, self.at = unit @ vectors / roots, (loss, study.y[None], rows, weight)
+        roots = values[is_kept].sqrt()
+        vectors = vectors[:, is_kept]
+        self.directions = unit @ vectors / roots
+        self.at = (loss, study.y[None], rows, weight)
         root = (vectors * roots).T * sizes
         residual = -study.n * (weight * score[0]) @ self.directions
         super().__init__(study, root[:, : study.p], root[:, study.p :], residual)

@@ -35,7 +35,9 @@ def relaxed(study: Study, fit: Fit, projector: Tensor) -> tuple[Fit, Tensor]:
 
     A direction is a part against all others, as `projector` makes it. Once those are free, others may enter.
     """
-    lam, p, is_free = float(fit.lam), study.p, fit.coef != 0
+    lam = float(fit.lam)
+    p = study.p
+    is_free = fit.coef != 0
     sizes = column_deviations(study.X[None], study.weight[None])[0]
     l1 = sizes if study.standardize else torch.ones_like(sizes)
     null_noise, noise = (float(study.weight @ t.square()) ** 0.5 for t in (study.null_residuals(), fit.score))
@@ -43,7 +45,8 @@ def relaxed(study: Study, fit: Fit, projector: Tensor) -> tuple[Fit, Tensor]:
     for _ in range(_ROUNDS):
         if is_free.sum() == directions.shape[1]:
             break
-        directions, none = projector[:, is_free], sizes.new_zeros(int(is_free.sum()))
+        directions = projector[:, is_free]
+        none = sizes.new_zeros(int(is_free.sum()))
         ridge = (sizes[is_free] / _PRIOR).square() / study.n
         # The better the fit, the less noise its scores have, and the lower the level that keeps noise out.
         level = lam * max(noise / null_noise, 0.3) * l1
@@ -57,7 +60,8 @@ def relaxed(study: Study, fit: Fit, projector: Tensor) -> tuple[Fit, Tensor]:
             standardize=False,
         )
         fit = replace(wider, coef=wider.coef[:p] + directions @ wider.coef[p:])
-        is_free, noise = is_free | (wider.coef[:p] != 0), float(study.weight @ wider.score.square()) ** 0.5
+        is_free = is_free | (wider.coef[:p] != 0)
+        noise = float(study.weight @ wider.score.square()) ** 0.5
     return fit, directions
 
 

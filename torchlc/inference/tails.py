@@ -14,7 +14,9 @@ Tail = Callable[[Tensor], Tensor]
 
 # Jarque and Bera's statistic at a p-value of 0.001.
 _NOT_NORMAL = 13.8
-_TILTS, _TABLE, _CELLS_AT_ONCE = 28, 4001, 10_000
+_TILTS = 28
+_TABLE = 4001
+_CELLS_AT_ONCE = 10_000
 
 
 def normal_tail(z: Tensor) -> Tensor:
@@ -47,7 +49,8 @@ def residual_tail(influence: Tensor, residual: Tensor) -> Tail:
     """
     noise = residual - residual.mean()
     noise = noise / noise.square().mean().sqrt()
-    skewness, kurtosis = noise.pow(3).mean(), noise.pow(4).mean() - 3
+    skewness = noise.pow(3).mean()
+    kurtosis = noise.pow(4).mean() - 3
     if not len(noise) * (skewness**2 / 6 + kurtosis**2 / 24) > _NOT_NORMAL:
         return normal_tail
     unit = torch.nn.functional.normalize(influence, dim=1, eps=1e-300)
@@ -102,11 +105,13 @@ def _interpolate(z: Tensor, x: Tensor, deviate: Tensor) -> Tensor:
 
 def quantile(tail: Tail, level: float, like: Tensor) -> Tensor:
     """The z (k,) at which each tail is `level`."""
-    low, high = torch.full_like(like, -25.0), torch.full_like(like, 25.0)
+    low = torch.full_like(like, -25.0)
+    high = torch.full_like(like, 25.0)
     for _ in range(58):
         middle = (low + high) / 2
         is_short = tail(middle.exp()) > level
-        low, high = torch.where(is_short, middle, low), torch.where(is_short, high, middle)
+        low = torch.where(is_short, middle, low)
+        high = torch.where(is_short, high, middle)
     return high.exp()
 
 

@@ -18,7 +18,8 @@ if importlib.util.find_spec("lightning") is not None:
 
 class _Inherited:
     def __init__(self, base: str, method: str) -> None:
-        self.base, self.method = base, method
+        self.base = base
+        self.method = method
 
     def __get__(self, module: Any, owner: type) -> Any:
         state = {} if module is None else vars(module)
@@ -42,7 +43,8 @@ def _of_both(name: str) -> type:
 if TYPE_CHECKING:
     from pytorch_lightning import LightningDataModule, LightningModule, Trainer
 else:
-    LightningModule, LightningDataModule = _of_both("LightningModule"), _of_both("LightningDataModule")
+    LightningModule = _of_both("LightningModule")
+    LightningDataModule = _of_both("LightningDataModule")
     Trainer = _PACKAGES[0].Trainer
 
 __all__ = ["LightningDataModule", "LightningModule", "Trainer"]

@@ -49,7 +49,10 @@ class BilevelModule(LightningModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters("learning_rate")
-        self.layer, self.encoder, self.weigher, self.metric = layer, encoder or nn.Identity(), weigher, metric
+        self.layer = layer
+        self.encoder = encoder or nn.Identity()
+        self.weigher = weigher
+        self.metric = metric
         self.prior = prior
 
     def fit_support(self, support: Samples) -> Fit:
@@ -61,7 +64,8 @@ class BilevelModule(LightningModule):
         data: dict[str, Any] = {key: support[key] for key in _LAYER_INPUTS if key in support}
         if self.weigher is not None:
             data["sample_weight"] = self.weigher(support) * data.get("sample_weight", 1.0)
-        X, loss = self.encoder(support["X"]), self.layer.loss
+        X = self.encoder(support["X"])
+        loss = self.layer.loss
         if isinstance(loss, Multinomial) and loss.classes is None and _are_probabilities(support["y"], X):
             # The labels' width is the count of classes, of which a support set may lack some.
             data["loss"] = Multinomial(support["y"].shape[-1])
@@ -72,7 +76,9 @@ class BilevelModule(LightningModule):
 
     def forward(self, episode: Episode) -> tuple[Tensor, Fit]:
         """The predictions (B, m) for the query set, and the support's fit."""
-        support, query, loss = episode["support"], _without_idle_rows(episode["query"]), self.layer.loss
+        support = episode["support"]
+        query = _without_idle_rows(episode["query"])
+        loss = self.layer.loss
         if (
             isinstance(loss, Multinomial)
             and loss.classes is None
@@ -89,9 +95,11 @@ class BilevelModule(LightningModule):
         if masks:
             (support, is_whole), (query, counts) = map(_without_gaps, (episode["support"], episode["query"]))
             episode = {"support": support, "query": query}
-        (prediction, fit), query = self(episode), _without_idle_rows(episode["query"])
+        prediction, fit = self(episode)
+        query = _without_idle_rows(episode["query"])
         everyone = prediction.new_ones(prediction.shape[: len(fit.batch_shape) + 1])
-        weight, converged = everyone * query.get("sample_weight", 1), fit.converged
+        weight = everyone * query.get("sample_weight", 1)
+        converged = fit.converged
         if masks:
             converged = converged & is_whole.all(-1)
             weight = weight * (converged[..., None] & counts)
@@ -160,7 +168,8 @@ def _without_idle_rows(samples: Samples) -> Samples:
     """Rows of weight 0 become copies of the heaviest row, so that no network sees what they held."""
     if (weight := samples.get("sample_weight")) is None:
         return samples
-    heaviest, axis = weight.detach().double().argmax(-1, keepdim=True), weight.ndim - 1
+    heaviest = weight.detach().double().argmax(-1, keepdim=True)
+    axis = weight.ndim - 1
     copied = {
         key: torch.where(
             _rows(weight == 0, values), values.take_along_dim(_rows(heaviest, values), axis), values

@@ -44,13 +44,15 @@ class _Episodes(Dataset[Episode]):
         return self.source.n_episodes
 
     def __getitem__(self, index: int) -> Episode:
-        source, rng = self.source, np.random.default_rng((*self.seed, index))
+        source = self.source
+        rng = np.random.default_rng((*self.seed, index))
         # Episodes of different shapes cannot share a batch, so then each batch has one study.
         chooser = (
             rng if self.are_alike else np.random.default_rng((*self.seed, index // source.batch_size, 1))
         )
         study = self.studies[int(chooser.integers(len(self.studies)))]
-        order, (n_support, n_query) = study.rows[rng.permutation(len(study.rows))], source._sizes(study)
+        order = study.rows[rng.permutation(len(study.rows))]
+        n_support, n_query = source._sizes(study)
         samples = study.samples
         if source.n_way is not None:
             order, labels = _few_shot(study, order, source.n_way, n_support, n_query, rng)
@@ -65,7 +67,8 @@ class _Episodes(Dataset[Episode]):
 
 def _ranks(classes: np.ndarray) -> np.ndarray:
     """Each entry's position within its class."""
-    order, ranks = classes.argsort(kind="stable"), np.empty_like(classes)
+    order = classes.argsort(kind="stable")
+    ranks = np.empty_like(classes)
     ranks[order] = np.arange(len(classes)) - np.searchsorted(classes[order], classes[order])
     return ranks
 
@@ -82,7 +85,8 @@ def _stratified(
     order: np.ndarray, classes: np.ndarray, n_support: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Every stretch of the result has about the classes' shares, and the support one of each if it can."""
-    sizes, ranks = np.bincount(classes), _ranks(classes)
+    sizes = np.bincount(classes)
+    ranks = _ranks(classes)
     places = (ranks + rng.random(len(sizes))[classes]) / sizes[classes]
     spread = places.argsort()
     is_lacking = ~np.isin(classes, classes[spread[:n_support]])
@@ -96,7 +100,8 @@ def _few_shot(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The samples of `n_way` classes in turn, and labels from 0 for them."""
     assert study.classes is not None
-    classes, each = study.classes[order], (n_support + n_query) // n_way
+    classes = study.classes[order]
+    each = (n_support + n_query) // n_way
     chosen = rng.choice(np.flatnonzero(np.bincount(classes) >= each), n_way, replace=False)
     labels = (study.classes[:, None] == chosen).argmax(1)
     return np.stack([order[classes == code][:each] for code in chosen], 1).ravel(), labels
@@ -145,7 +150,8 @@ class EpisodeDataModule(LightningDataModule):
                 raise ValueError(
                     "With n_way and n_shot, leave out n_support, and make n_query a multiple of n_way."
                 )
-            n_support, stratify = (n_way or 0) * (n_shot or 0), True
+            n_support = (n_way or 0) * (n_shot or 0)
+            stratify = True
             n_query = n_support if n_query is None else n_query
         given = {"train": train, "validation": validation, "test": test}
         self.studies = {name: _read(name, data, stratify) for name, data in given.items() if data is not None}
@@ -158,8 +164,13 @@ class EpisodeDataModule(LightningDataModule):
             n = min(len(studies[0].rows) for studies in self.studies.values())
             n_support = n // 2 if n_support is None else n_support
             n_query = n - n_support if n_query is None and isinstance(n_support, int) else n_query
-        self.n_support, self.n_query, self.stratify, self.n_way = n_support, n_query, stratify, n_way
-        self.n_episodes, self.batch_size, self.seed = n_episodes, batch_size, seed
+        self.n_support = n_support
+        self.n_query = n_query
+        self.stratify = stratify
+        self.n_way = n_way
+        self.n_episodes = n_episodes
+        self.batch_size = batch_size
+        self.seed = seed
         for study in (study for studies in self.studies.values() for study in studies):
             self._check(study)
 
@@ -179,12 +190,14 @@ class EpisodeDataModule(LightningDataModule):
         }
 
     def _sizes(self, study: _Study) -> tuple[int, int]:
-        n, wanted = len(study.rows), 0.5 if self.n_support is None else self.n_support
+        n = len(study.rows)
+        wanted = 0.5 if self.n_support is None else self.n_support
         n_support = int(wanted * n if 0 < wanted < 1 else wanted)
         return n_support, n - n_support if self.n_query is None else self.n_query
 
     def _check(self, study: _Study) -> None:
-        (n_support, n_query), n = self._sizes(study), len(study.rows)
+        n_support, n_query = self._sizes(study)
+        n = len(study.rows)
         if min(n_support, n_query) < 1 or n_support + n_query > n:
             raise ValueError(
                 f"n_support={n_support} and n_query={n_query} must be positive, and fit in {n} samples."
@@ -217,7 +230,8 @@ def _read(name: str, data: Studies, stratify: bool | None) -> list[_Study]:
         return [study for item in data for study in _read(name, item, stratify)]
     if not isinstance(data, Mapping) or not {"X", "y"} <= data.keys():
         raise TypeError(f'{name} must be a dict with the entries "X" and "y", or a list of such.')
-    ids, y = row_names(data["X"]), data["y"]
+    ids = row_names(data["X"])
+    y = data["y"]
     if is_survival := isinstance(y, Survival):
         y = Survival(*(align_rows("y", field, ids) for field in vars(y).values()))._stacked()[0]
     elif np.ndim(y) == 1 and not isinstance(y, Tensor) and any(isinstance(label, str) for label in y):
@@ -253,7 +267,8 @@ def _sums_to_one(y: Tensor) -> bool:
 
 
 def _study(samples: Samples, is_survival: bool, stratify: bool | None) -> _Study:
-    y, weight = samples["y"].detach().cpu(), samples.get("sample_weight")
+    y = samples["y"].detach().cpu()
+    weight = samples.get("sample_weight")
     rows = np.arange(len(y)) if weight is None else weight.nonzero()[:, 0].cpu().numpy()
     labels = (y[:, 1] if is_survival else y if y.ndim == 1 else y.argmax(1)).double().numpy()
     values, codes = np.unique(labels[rows], return_inverse=True)

@@ -21,7 +21,8 @@ class MarginLoss(BuiltInLoss):
         """The z that minimises ``step * l((2y - 1) z) + (z - v)²/2``, entry by entry."""
         self._check_prox(step)
         v = as_float("v", v)
-        sign, step = 2 * y.to(v) - 1, like(step, v)
+        sign = 2 * y.to(v) - 1
+        step = like(step, v)
         return v + step * sign * self._miss(sign * v, step)
 
     def _miss(self, margin: Tensor, step: Tensor) -> Tensor:

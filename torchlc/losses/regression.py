@@ -40,7 +40,8 @@ class ScaledLoss(BuiltInLoss):
 
     def _fixed_scale(self, method: str, rows: Tensor) -> Tensor:
         if self.scale is None:
-            name, perspective = type(self).__name__, "huber" if isinstance(self, Huber) else "squared"
+            name = type(self).__name__
+            perspective = "huber" if isinstance(self, Huber) else "squared"
             raise NotImplementedError(
                 f"{name} has a free scale, so its {method} is that of a perspective, in the scale and the "
                 f"residuals together. Use torchlc.prox.{perspective}_perspective, or fix the scale: "
@@ -68,14 +69,16 @@ class ScaledLoss(BuiltInLoss):
         return centre_and_spread(samples, is_robust=isinstance(self, Huber))
 
     def _score_unit(self, samples: Samples) -> Tensor:
-        scale, rho = samples.lookup(self, "scale"), samples.lookup(self, "rho")
+        scale = samples.lookup(self, "scale")
+        rho = samples.lookup(self, "rho")
         if scale is None:
             return torch.ones_like(samples.spread[:1])
         size = samples.spread / scale.mean(-1, keepdim=True)
         return size if rho is None else size.minimum(rho)
 
     def _term(self, samples: Samples) -> tuple[LossTerm, Tensor]:
-        scale, rho = samples.lookup(self, "scale"), samples.lookup(self, "rho")
+        scale = samples.lookup(self, "scale")
+        rho = samples.lookup(self, "rho")
         term = PerspectiveTerm(
             samples.weight,
             samples.groups,

@@ -66,6 +66,7 @@ def centre_and_spread(samples: Samples, is_robust: bool) -> tuple[Tensor, Tensor
 
 def _median(values: Tensor, counted: Tensor) -> Tensor:
     """The lower median, or 0 of nothing. `nanmedian` would raise on CUDA in deterministic mode."""
-    ordered, count = torch.where(counted, values, torch.inf).sort().values, counted.sum(-1, keepdim=True)
+    ordered = torch.where(counted, values, torch.inf).sort().values
+    count = counted.sum(-1, keepdim=True)
     middle = ((count - 1) // 2).clamp_min(0).expand(len(ordered), 1)
     return ordered.gather(-1, middle).nan_to_num(0.0, 0.0)

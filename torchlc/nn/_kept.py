@@ -35,10 +35,8 @@ def from_entries(entries: dict[str, Tensor]) -> Fit | None:
         bytes(entries["text"].round().long().tolist())
     )
     for key in KEYS[:-1]:
-        values, dtype = (
-            entries[key].detach().clone(),
-            _OTHER_DTYPES.get(key, getattr(torch, "float64" if key == "_baseline" else state["dtype"])),
-        )
+        values = entries[key].detach().clone()
+        dtype = _OTHER_DTYPES.get(key, getattr(torch, "float64" if key == "_baseline" else state["dtype"]))
         is_averaged = values.is_floating_point() and key in _OTHER_DTYPES
         state[key] = (values.round() if is_averaged else values).to(dtype)
     if not state["_baseline"].numel():

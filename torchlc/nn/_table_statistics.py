@@ -25,10 +25,12 @@ _TIE = 1e-4
 
 def table_statistics(X: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     """(..., p, len(NAMES)), from log-ratios (..., n, p), labels (..., n) and weights that sum to 1."""
-    X, y = torch.where(weight.unsqueeze(-1) > 0, X, 0.0), torch.where(weight > 0, y, 0.0)
+    X = torch.where(weight.unsqueeze(-1) > 0, X, 0.0)
+    y = torch.where(weight > 0, y, 0.0)
     level = X.mean(-1, keepdim=True)
     least = X.amin(-1, keepdim=True) - level
-    n, share = weight.square().sum(-1, keepdim=True).reciprocal(), (weight * y).sum(-1, keepdim=True)
+    n = weight.square().sum(-1, keepdim=True).reciprocal()
+    share = (weight * y).sum(-1, keepdim=True)
     balance = (share * (1 - share)).clamp_min(1e-6)
     contrast = weight * (y - share) * (n / balance).sqrt()
     blocks = [_of_parts(X[..., block] - level, least, weight, contrast) for block in column_blocks(X)]
@@ -51,7 +53,8 @@ def _of_parts(X: Tensor, least: Tensor, weight: Tensor, contrast: Tensor) -> lis
     deviation = (mean(centred.square()) + _TIE**2).sqrt()
     standard = centred / deviation.unsqueeze(-2)
     squares = standard.square()
-    kurtosis, skewness = mean(squares.square()).clamp_min(1), mean(squares * standard)
+    kurtosis = mean(squares.square()).clamp_min(1)
+    skewness = mean(squares * standard)
     # Zero replacement makes the absent parts a sample's least ones.
     prevalence = mean((least + _TIE < X).to(X.dtype))
     # The squared z statistic of each part alone, which is about 1 for noise.

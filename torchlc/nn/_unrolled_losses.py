@@ -60,7 +60,8 @@ def _fixed_scales(loss: ScaledLoss, samples: Samples) -> Tensor:
 
 def units_of(loss: Loss, samples: Samples) -> Units:
     """Those in which the response and the loss's slope are near 1."""
-    y, one = samples.y, samples.y.new_ones(1, 1)
+    y = samples.y
+    one = samples.y.new_ones(1, 1)
     if isinstance(loss, Poisson):
         mean = nonzero_or_one(samples.mean(y))
         return Units(mean.log() * samples.is_centred, one, mean)
@@ -74,7 +75,8 @@ def units_of(loss: Loss, samples: Samples) -> Units:
     if isinstance(loss, Blocks) or has_free_scale(loss):
         return Units(centre, spread, one)
     if isinstance(loss, ScaledLoss):
-        slope, rho = spread / _fixed_scales(loss, samples).mean(-1, keepdim=True), loss._knee(y)
+        slope = spread / _fixed_scales(loss, samples).mean(-1, keepdim=True)
+        rho = loss._knee(y)
         return Units(centre, spread, slope if rho is None else slope.minimum(rho.unsqueeze(-1)))
     below, middle, above = [loss.value(centre + move * spread + 0 * y, y) for move in (-1, 0, 1)]
     bend = samples.mean(below + above - 2 * middle) / spread
@@ -85,7 +87,9 @@ class StandardLoss:
     """Any loss, by its own `prox`."""
 
     def __init__(self, loss: Loss, samples: Samples, units: Units) -> None:
-        self.loss, self.samples, self.units = loss, samples, units
+        self.loss = loss
+        self.samples = samples
+        self.units = units
 
     def first_step(self, strength: Tensor) -> Tensor:
         """A good step under a penalty of this strength. A weak one lets the margins' loss flatten."""
@@ -120,7 +124,8 @@ class _Residuals(StandardLoss):
 
     def __init__(self, loss: ScaledLoss, samples: Samples, units: Units) -> None:
         super().__init__(loss, samples, units)
-        rho, groups = loss._knee(samples.y), samples.groups
+        rho = loss._knee(samples.y)
+        groups = samples.groups
         self.y = (samples.y - units.centre) / units.spread
         self.knee = None if rho is None else rho.unsqueeze(-1) / units.slope
         self.share = samples.weight / groups.spread(nonzero_or_one(groups.total(samples.weight)))
@@ -129,14 +134,17 @@ class _Residuals(StandardLoss):
             self.scale = _fixed_scales(loss, samples) * units.slope / units.spread
 
     def prox(self, v: Tensor, step: Tensor, last: Tensor) -> Tensor:
-        residual, groups = v - self.y, self.samples.groups
+        residual = v - self.y
+        groups = self.samples.groups
         if has_free_scale(self.loss):
             self.scale = nearer_free_scale(residual, step, self.share, groups, self.knee, self.scale)
         return self.y + prox_residuals(residual, step, groups.spread(self.scale), self.knee)
 
     def empty_score(self) -> Tensor:
         """Huber's centre and scale are iterated for."""
-        centre, scale, mean = torch.zeros_like(self.scale), self.scale, self.samples.mean
+        centre = torch.zeros_like(self.scale)
+        scale = self.scale
+        mean = self.samples.mean
         if self.knee is None:
             return -self.y / scale
         for _ in range(_HUBER_ROUNDS):
@@ -157,7 +165,8 @@ class _ByBlock(StandardLoss):
 
     def prox(self, v: Tensor, step: Tensor, last: Tensor) -> Tensor:
         # A label beyond the losses cannot be refused without a read, so it spoils the result.
-        found, codes = torch.full_like(v, torch.nan), self.samples.groups.codes
+        found = torch.full_like(v, torch.nan)
+        codes = self.samples.groups.codes
         assert codes is not None
         for code, block in enumerate(self.blocks):
             found = torch.where(codes == code, block.prox(v, step, last), found)

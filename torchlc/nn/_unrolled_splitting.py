@@ -26,7 +26,9 @@ class Design:
 
     def __init__(self, X: Tensor, free: Tensor, weight: Tensor, constraints: Tensor) -> None:
         self.free, self.to_slopes = orthonormalise(free, weight)
-        self.weight, self.constraints, self.forbidden = weight, constraints, orthonormalise(constraints)[0]
+        self.weight = weight
+        self.constraints = constraints
+        self.forbidden = orthonormalise(constraints)[0]
         self.loadings = (self.free.mT * weight) @ X
         columns = project_out(X - self.free @ self.loadings, self.forbidden)
         self.spread = root_or_one(weight @ columns.square().mean(-1, keepdim=True))
@@ -52,7 +54,8 @@ class StandardPenalty(NamedTuple):
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """`step` includes lambda. The classes go in front, where no batch of settings can meet them."""
-        unit, rows = self.unit.squeeze(-2), v.movedim(-2, 0)
+        unit = self.unit.squeeze(-2)
+        rows = v.movedim(-2, 0)
         step = (step * self.length).squeeze(-2) * unit
         if all(summand.is_plain for summand in self.summands):
             found = joint_prox(self.summands, unit * rows, step, by_class=True)
@@ -76,7 +79,8 @@ def standard_penalties(summands: list[Summand], unit: Tensor) -> list[StandardPe
 
 def typical_weight(penalties: list[StandardPenalty]) -> Tensor:
     """The size (..., 1, 1) of the penalties' duals at a level of 1. Ridges count where they stand alone."""
-    kinked, ridges = [], []
+    kinked = []
+    ridges = []
     for penalty in penalties:
         for summand in penalty.summands:
             weights = summand.factor(penalty.unit) * summand.row_weights(penalty.unit)
@@ -99,7 +103,8 @@ class Graph:
 
     def __init__(self, design: Design, penalties: list[StandardPenalty], metric: Tensor) -> None:
         operators = [project_out(p.operator, design.forbidden) for p in penalties if p.operator is not None]
-        self.design, self.n_plain = design, len(penalties) - len(operators)
+        self.design = design
+        self.n_plain = len(penalties) - len(operators)
         self.operator = _stacked([*operators, design.columns]).mT
         self.widths = [matrix.shape[-2] for matrix in (*operators, design.columns)]
         metrics = torch.constant_pad_nd(metric * design.weight, (sum(self.widths[:-1]), 0), 1.0)
@@ -107,7 +112,8 @@ class Graph:
         self.correction = graph_correction(self.operator, metrics, inertia)
 
     def project(self, targets: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        design, count = self.design, self.n_plain
+        design = self.design
+        count = self.n_plain
         coordinates = (design.weight * targets[-1]) @ design.free
         explained = coordinates @ design.free.mT
         coef = project_out(sum(targets[1:count], targets[0]) / count, design.forbidden)

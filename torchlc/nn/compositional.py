@@ -121,7 +121,8 @@ class LogShares(Versioned):
 
     def forward(self, amounts: Any) -> Tensor:
         is_unchecked = isinstance(amounts, Tensor) and (is_captured() or amounts.is_meta)
-        values, floor = amounts if is_unchecked else _amounts(amounts), self.floor
+        values = amounts if is_unchecked else _amounts(amounts)
+        floor = self.floor
         if floor.ndim and values.shape[-1] != len(floor):
             raise ValueError(
                 f"amounts must have {len(floor)} parts, as floor has, but has {values.shape[-1]}."

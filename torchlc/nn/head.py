@@ -103,7 +103,8 @@ class LogContrastHead(Versioned):
         weight = weight.reshape(-1, weight.shape[-1])
         # On the meta device it draws no random numbers.
         linear = nn.Linear(weight.shape[1], len(weight), device="meta")
-        linear.weight, linear.bias = nn.Parameter(weight), nn.Parameter(fit.intercept.reshape(-1).clone())
+        linear.weight = nn.Parameter(weight)
+        linear.bias = nn.Parameter(fit.intercept.reshape(-1).clone())
         return linear
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
@@ -116,7 +117,8 @@ class LogContrastHead(Versioned):
         destination.update({f"{prefix}fitted_{key}": value for key, value in to_entries(self.fitted).items()})
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        extra, keys = state.get(prefix + "_extra_state"), {key: f"{prefix}fitted_{key}" for key in KEYS}
+        extra = state.get(prefix + "_extra_state")
+        keys = {key: f"{prefix}fitted_{key}" for key in KEYS}
         if isinstance(extra, dict):
             # Format 1 kept the fit's own state beside the version.
             state[prefix + "_extra_state"] = extra["version"]

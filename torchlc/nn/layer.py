@@ -73,25 +73,29 @@ class LogContrastLayer(Versioned):
         super().__init__()
         check_choice("backward", backward, ("implicit", "unroll"))
         check_choice("on_failure", on_failure, ("warn", "raise", "mask"))
-        self.loss, self.penalty, self.solver = _as_loss(loss), _as_penalty(penalty), solver
-        self.intercept, self.backward, self.on_failure = intercept, backward, on_failure
-        self.standardize, self.class_weight, self._part_names = (
-            standardize,
-            class_weight,
-            row_names(constraints),
-        )
+        self.loss = _as_loss(loss)
+        self.penalty = _as_penalty(penalty)
+        self.solver = solver
+        self.intercept = intercept
+        self.backward = backward
+        self.on_failure = on_failure
+        self.standardize = standardize
+        self.class_weight = class_weight
+        self._part_names = row_names(constraints)
         if isinstance(constraints, str):
             self.constraints = constraints
         else:
             store(self, "constraints", constraints)
         if lam is not None and lam_ratio is not None:
             raise ValueError("lam and lam_ratio both set the penalty's level. Pass one of them.")
-        self._has_ratio, self.is_relative = lam_ratio is not None, lam is None and lam_ratio is None
+        self._has_ratio = lam_ratio is not None
+        self.is_relative = lam is None and lam_ratio is None
         name, given = ("lam_ratio", lam_ratio) if self._has_ratio else ("lam", lam)
         level = as_float(name, 1.0 if given is None else given)
         check_finite(name, level)
         (check_positive if learn_lam else check_nonnegative)(name, level)
-        self._is_scalar, fixed = not level.ndim, None if learn_lam or given is None else level
+        self._is_scalar = not level.ndim
+        fixed = None if learn_lam or given is None else level
         fixed = given if fixed is not None and isinstance(given, Tensor) else fixed
         self.log_lam = nn.Parameter(level.detach().log()) if learn_lam and not self._has_ratio else None
         store(self, "fixed_lam", None if self._has_ratio else fixed, "lam")
@@ -146,7 +150,8 @@ class LogContrastLayer(Versioned):
             "offset": offset,
             "sample_weight": sample_weight,
         }
-        loss, penalty = self.loss if loss is None else loss, self.penalty if penalty is None else penalty
+        loss = self.loss if loss is None else loss
+        penalty = self.penalty if penalty is None else penalty
         model: dict[str, Any] = {
             "intercept": self.intercept,
             "standardize": self.standardize,

@@ -58,7 +58,10 @@ class PenaltyPrior(Versioned):
         super().__init__()
         check_count("n_hidden", n_hidden, 0)
         check_flag("uses_association", uses_association)
-        self.n_hidden, self.uses_association, self.note, count = n_hidden, uses_association, "", len(NAMES)
+        self.n_hidden = n_hidden
+        self.uses_association = uses_association
+        self.note = ""
+        count = len(NAMES)
         zeros = torch.zeros(count, dtype=torch.float64)
         for name, value in {"centre": 0, "spread": 1, "low": -torch.inf, "high": torch.inf}.items():
             self.register_buffer(name, zeros + value)
@@ -85,8 +88,11 @@ class PenaltyPrior(Versioned):
         if self.low.isinf().any():
             self.centre = torch.stack([values.mean(0) for values in found]).mean(0)
             variance = torch.stack([(values - self.centre).square().mean(0) for values in found]).mean(0)
-            self.spread, self.low, self.high = variance.sqrt().clamp_min(0.1), low, high
-        self.low, self.high = self.low.minimum(low), self.high.maximum(high)
+            self.spread = variance.sqrt().clamp_min(0.1)
+            self.low = low
+            self.high = high
+        self.low = self.low.minimum(low)
+        self.high = self.high.maximum(high)
 
     @eager
     def weights(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Tensor, Tensor]:
@@ -160,7 +166,8 @@ class PenaltyPrior(Versioned):
             raise ValueError(f"{path} is no saved PenaltyPrior. Pass what its save wrote.")
         check_version("prior", entries.get("version"), FILE_VERSION)
         prior = cls(entries["n_hidden"], entries["uses_association"])
-        prior.note, state = entries["note"], prior.state_dict()
+        prior.note = entries["note"]
+        state = prior.state_dict()
         prior.load_state_dict(
             {k: v.new_tensor(entries[k]).view(v.shape) if k in entries else v for k, v in state.items()}
         )

@@ -98,8 +98,11 @@ class UnrolledLogContrast(Versioned):
         check_count("n_iter", n_iter)
         if not 0 <= ridge < math.inf:
             raise ValueError(f"ridge must be a finite number of 0 or more, not {ridge!r}.")
-        self.n_iter, self.ridge, self.intercept = n_iter, ridge, intercept
-        self.loss, self.penalty = _as_loss(loss), _as_penalty(penalty)
+        self.n_iter = n_iter
+        self.ridge = ridge
+        self.intercept = intercept
+        self.loss = _as_loss(loss)
+        self.penalty = _as_penalty(penalty)
         check_has_prox(self.loss)
         for summand in self.penalty._summands():
             summand.penalty._check_formula()
@@ -221,7 +224,8 @@ class UnrolledLogContrast(Versioned):
         if has_classes:
             slopes = slopes - slopes.mean(-2, keepdim=True)
         else:
-            coef, slopes = coef.squeeze(-2), slopes.squeeze(-2)
+            coef = coef.squeeze(-2)
+            slopes = slopes.squeeze(-2)
         found = [coef, slopes[..., 0]]
         found += [] if covariates is None else [slopes[..., 1:]]
         return (*found, residual) if return_residual else tuple(found)
@@ -319,8 +323,10 @@ class UnrolledLogContrast(Versioned):
         if offset is not None and self.loss._outcome.has_residuals:
             unexplained = Samples(samples.y - offset, samples.weight, samples.groups, samples.is_centred)
         units = units_of(self.loss, unexplained)
-        loss, unit = standard_loss(self.loss, samples, units), units.spread / design.spread
-        penalties, level = standard_penalties(self._summands(unit), unit), self._level(design, loss)
+        loss = standard_loss(self.loss, samples, units)
+        unit = units.spread / design.spread
+        penalties = standard_penalties(self._summands(unit), unit)
+        level = self._level(design, loss)
         shift = 0.0 if offset is None else offset / units.spread
         coef, coordinates, residual = self._iterate(design, loss, penalties, level, shift)
         coef = design.feasible(coef) * unit
@@ -331,12 +337,14 @@ class UnrolledLogContrast(Versioned):
         self, design: Design, loss: StandardLoss, penalties: list[StandardPenalty], level: Tensor, shift: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
         strength = (level * typical_weight(penalties)).clamp(1e-3, 0.5)
-        penalty_step, loss_step = PENALTY_STEP / strength, loss.first_step(strength)
+        penalty_step = PENALTY_STEP / strength
+        loss_step = loss.first_step(strength)
         graph = Graph(design, penalties, penalty_step / loss_step)
         zero = torch.zeros_like((loss.samples.y + shift)[..., :1] * graph.correction[..., :1, :1])
         widths = [design.columns.shape[-1]] * graph.n_plain + graph.widths
         origin = tuple([zero.expand(*zero.shape[:-1], width) for width in widths])
-        state, last_factor = State(origin, origin), zero.new_ones(())
+        state = State(origin, origin)
+        last_factor = zero.new_ones(())
 
         factors = self.log_steps.to(zero.dtype).exp()
         relaxations = 2 * self.logit_relaxations.to(zero.dtype).sigmoid()

@@ -36,7 +36,8 @@ class TwoClasses(Outcome):
         return (prediction > 0).long()
 
     def checked(self, y: Tensor, weight: Tensor, refuse: Refusal) -> Tensor:
-        counted, is_one = weight > 0, y == 1
+        counted = weight > 0
+        is_one = y == 1
         is_other = counted & (y != is_one)
         alone = (counted & is_one).any(-1) ^ (counted & ~is_one).any(-1)
         if plain(is_other.any(-1) | alone).any():
@@ -50,7 +51,8 @@ class TwoClasses(Outcome):
     def measure(self, metric: str, y: Tensor, weight: Tensor) -> Measure:
         if metric == "auc":
             return Measure(metric, True, of_fold=lambda *given: 1 - auc(*given))
-        labels, is_balanced = self.strata(y), metric == "balanced-accuracy"
+        labels = self.strata(y)
+        is_balanced = metric == "balanced-accuracy"
         shares = weight.new_zeros(int(labels.max()) + 1).index_add(0, labels, weight)
         cost = 1 / (shares.count_nonzero() * shares[labels]).clamp_min(1e-300) if is_balanced else 1.0
 
@@ -148,7 +150,8 @@ class ManyClasses(ProbableClasses):
         return read_classes(y, self.classes, read)
 
     def checked(self, y: Tensor, weight: Tensor, refuse: Refusal) -> Tensor:
-        total, count = y.sum(-1), y.shape[-1]
+        total = y.sum(-1)
+        count = y.shape[-1]
         is_odd = (y.amin(-1) < 0) | ((total - 1).abs() > SUM_TOLERANCE)
         if plain(is_bad := is_odd & (weight > 0)).any():
             is_label = plain(y.amax(-1) < 0).any()
@@ -190,7 +193,8 @@ class ManyClasses(ProbableClasses):
 
     def draw(self, ax: Any, found: Predictions) -> None:
         shares = found.predicted - np.logaddexp.reduce(found.predicted, 1, keepdims=True)
-        labels, curves = found.observed.argmax(1), []
+        labels = found.observed.argmax(1)
+        curves = []
         for code in np.unique(labels):
             name = f"{found.levels[code] if found.levels else code} (n = {(labels == code).sum()})"
             curves.append((labels == code, shares[:, code], name))

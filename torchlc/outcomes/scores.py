@@ -29,7 +29,8 @@ def auc(score: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     For logits (..., n, K) and y (n, K), it is the mean over the classes of each against the rest.
     """
     if y.ndim == 2:
-        shares, labels = score.log_softmax(-1), y.argmax(-1)
+        shares = score.log_softmax(-1)
+        labels = y.argmax(-1)
         found = [auc(shares[..., k], (labels == k).to(y.dtype), weight) for k in labels[weight > 0].unique()]
         return torch.stack(found).mean(0)
     ordered, order = score.contiguous().sort(-1)
@@ -43,7 +44,8 @@ def c_index(risk: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     """Harrell's C for risk scores (..., n): the weighted share of the pairs of an event and a row that
     outlasts it in its risk set, in which the event has the higher score. Ties count half."""
     time, event, *others = y.unbind(-1)
-    won, total = torch.zeros_like(risk[..., 0]), weight.new_zeros(())
+    won = torch.zeros_like(risk[..., 0])
+    total = weight.new_zeros(())
     for rows in event.nonzero()[:, 0].split(max(1, _PAIRS_AT_ONCE // risk.numel())):
         at = time[rows, None]
         pairs = ((time > at) | ((time == at) & (event == 0))) * weight * weight[rows, None]
@@ -64,5 +66,6 @@ def squared_correlation(a: Tensor, b: Tensor, weight: Tensor) -> float:
     """0 where either is constant."""
     if any(len(values[weight > 0].unique()) < 2 for values in (a, b)):
         return 0.0
-    a, b = a - weighted_mean(a, weight), b - weighted_mean(b, weight)
+    a = a - weighted_mean(a, weight)
+    b = b - weighted_mean(b, weight)
     return weighted_mean(a * b, weight) ** 2 / (weighted_mean(a * a, weight) * weighted_mean(b * b, weight))

@@ -38,7 +38,8 @@ class Time(Outcome):
         return with_ties(read("y", y, n=read.n, columns=None).double()), None
 
     def checked(self, y: Tensor, weight: Tensor, refuse: Refusal) -> Tensor:
-        counted, (time, event, *others) = weight > 0, y.detach().unbind(-1)
+        counted = weight > 0
+        time, event, *others = y.detach().unbind(-1)
         is_coded = (event == 0) | (event == 1)
         coding = "Code censoring as 0 and an event as 1. For R's 1 and 2, pass event == 2."
         faults = [("event", event, ~is_coded, "has a code other than 0 and 1", coding)]

@@ -51,7 +51,8 @@ class Survival:
 
     def _stacked(self, read: Reader | None = None) -> tuple[Tensor, list[Any] | None]:
         """(..., n, k): time, event, and if needed stratum and start. Also the strata's names."""
-        strata, names = self.strata, None
+        strata = self.strata
+        names = None
         if strata is not None and np.ndim(strata) == 1:
             if read:
                 strata = without_junk(read.aligned("strata", strata), read.counted, _is_label)

@@ -99,7 +99,8 @@ class L1(WeightedPenalty):
         operator = summand.operator
         if operator is not None:
             lengths = _row_lengths(operator)
-            level, operator = level * lengths, _divide_rows(operator, lengths)
+            level = level * lengths
+            operator = _divide_rows(operator, lengths)
         return [Standard(AbsoluteTerm(level), operator, level.mean(-1, keepdim=True))]
 
 
@@ -177,7 +178,8 @@ class GroupL2(WeightedPenalty):
         operator = summand.operator
         if operator is not None:
             length = _row_lengths(operator).mean(-1, keepdim=True)
-            level, operator = level * length, _divide_rows(operator, length)
+            level = level * length
+            operator = _divide_rows(operator, length)
         assert summand.groups is not None
         return [Standard(GroupNormTerm(level, summand.groups), operator, level.mean(-1, keepdim=True))]
 
@@ -208,5 +210,6 @@ class Ridge(WeightedPenalty):
         operator = summand.operator
         if operator is not None:
             lengths = _row_lengths(operator)
-            level, operator = level * lengths**2, _divide_rows(operator, lengths)
+            level = level * lengths**2
+            operator = _divide_rows(operator, lengths)
         return [Standard(QuadraticTerm(level), operator, level.mean(-1, keepdim=True))]

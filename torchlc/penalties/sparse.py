@@ -69,12 +69,14 @@ class SparseStorage(nn.Module):
         )
         if self._sparse_shape is not None and dense in state and state[dense].shape == self._sparse_shape:
             sparse = state.pop(dense).to_sparse()
-            state[entries], state[values] = sparse.indices(), sparse.values()
+            state[entries] = sparse.indices()
+            state[values] = sparse.values()
         if entries in state and values in state:
             if self._sparse_shape is not None:
                 self.operator_entries = self.operator_entries.new_empty(state[entries].shape)
                 self.operator_values = self.operator_values.new_empty(state[values].shape)
             elif (own := getattr(self, "operator", None)) is not None:
-                places, given = tuple(state.pop(entries).long()), state.pop(values)
+                places = tuple(state.pop(entries).long())
+                given = state.pop(values)
                 state[dense] = given.new_zeros(own.shape).index_put(places, given)
         super()._load_from_state_dict(state, prefix, *arguments)

@@ -79,7 +79,8 @@ def spread_against_lambda_0(X: Tensor, weight: Tensor, part_weights: Tensor | No
     if part_weights is not None and part_weights.any():
         # Weights may have made up for the spread already.
         spreads.append((deviations / part_weights)[part_weights > 0])
-    sizes, (low, high) = [float(spread.square().mean().sqrt()) for spread in spreads], _ORDINARY_SPREAD
+    sizes = [float(spread.square().mean().sqrt()) for spread in spreads]
+    low, high = _ORDINARY_SPREAD
     return sizes[0] if min(sizes) > high or max(sizes) < low else 1.0
 
 

@@ -78,7 +78,8 @@ def change(result: Associations, part: str | None = None, ax: "Axes | None" = No
     part = result.names[result._ranking()[0]] if part is None else part
     if part not in tested.values:
         raise ValueError(f"part must be one of the leading parts, {listing(tested.values)}, not {part!r}.")
-    ax, values = _axes(ax), tested.values[part]
+    ax = _axes(ax)
+    values = tested.values[part]
     what = "Log amount" if result.is_absolute else "Log-ratio"
     if tested.visits is None:
         _against_y(ax, tested, values, tested.is_present[part])
@@ -92,7 +93,9 @@ def change(result: Associations, part: str | None = None, ax: "Axes | None" = No
 
 def _against_y(ax: "Axes", tested: Tested, values: np.ndarray, is_present: np.ndarray) -> None:
     rows = np.isfinite(values)
-    x, values, is_present = tested.x[rows], values[rows], is_present[rows]
+    x = tested.x[rows]
+    values = values[rows]
+    is_present = is_present[rows]
     size = 18 if len(x) < 60 else 7
 
     def dots(places: np.ndarray, own: np.ndarray, colour: str) -> None:
@@ -118,9 +121,12 @@ def _against_y(ax: "Axes", tested: Tested, values: np.ndarray, is_present: np.nd
 def _over_time(ax: "Axes", tested: Tested, values: np.ndarray) -> None:
     visits = tested.visits
     assert visits is not None
-    times, arms, names = visits.values, tested.x, tested.labels
+    times = visits.values
+    arms = tested.x
+    names = tested.labels
     if names is None:
-        arms, names = 1 * (arms > np.median(arms)), [f"{side} {tested.axis}" for side in ("Low", "High")]
+        arms = 1 * (arms > np.median(arms))
+        names = [f"{side} {tested.axis}" for side in ("Low", "High")]
     if len(np.unique(times)) > _MOST_TIMES and visits.names is None:
         bins = np.searchsorted(
             np.quantile(times, np.linspace(0, 1, _MOST_TIMES, endpoint=False)), times, "right"
@@ -131,7 +137,8 @@ def _over_time(ax: "Axes", tested: Tested, values: np.ndarray) -> None:
         steps = np.unique(times[is_own])
         seen = [values[is_own & (times == step)] for step in steps]
         errors = [own.std() / max(len(own) - 1, 1) ** 0.5 for own in seen]
-        label, shift = short_label(names[arm]), 0.01 * place * np.ptp(times)
+        label = short_label(names[arm])
+        shift = 0.01 * place * np.ptp(times)
         ax.errorbar(
             steps + shift, [own.mean() for own in seen], errors, marker="o", markersize=3, label=label
         )

@@ -45,7 +45,8 @@ def _read(result: Predicting) -> tuple[Outcome, Predictions, str]:
         rows = np.isfinite(predicted.reshape(len(predicted), -1)[:, 0])
         found = Predictions(observed[rows], predicted[rows], result._levels)
         return outcome_of(result._kind), found, result.summary().split(",")[0]
-    study, rows = result._study, _array(result._study.weight) > 0
+    study = result._study
+    rows = _array(result._study.weight) > 0
     observed, predicted = _with_exposure(result, study.outcome, study.observed, result.out_of_fold)
     found = Predictions(observed[rows], predicted[rows], study.levels)
     return study.outcome, found, "Held out, at the chosen λ"

@@ -32,10 +32,14 @@ def coefficient_path(
 ) -> "Axes":
     """Each coefficient against lambda, with the first `n_named` to enter named, and a line at `mark`."""
     _expect("path", path, (Path,), "torchlc.path")
-    ax, order = _axes(ax, width=8), np.argsort(-_array(path.lams))
-    lams, coef, labels = _array(path.lams)[order], _array(path.coef)[order], short_names(path.fits._labels())
+    ax = _axes(ax, width=8)
+    order = np.argsort(-_array(path.lams))
+    lams = _array(path.lams)[order]
+    coef = _array(path.coef)[order]
+    labels = short_names(path.fits._labels())
     if classes := path.fits.class_names:
-        coef, labels = coef.reshape(len(lams), -1), [f"{part}: {name}" for name in classes for part in labels]
+        coef = coef.reshape(len(lams), -1)
+        labels = [f"{part}: {name}" for name in classes for part in labels]
     entered = np.lexsort((-np.abs(coef).max(0), (coef != 0).argmax(0)))
     entered = entered[coef[:, entered].any(0)]
     ax.plot(lams, coef[:, entered[n_named:]], color="0.8", linewidth=0.6)
@@ -53,8 +57,10 @@ def coefficient_path(
 def scale_path(path: Path, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
     """The fitted scale, or each group's, against lambda."""
     _expect("path", path, (Path,), "torchlc.path")
-    ax, order = _axes(ax), np.argsort(-_array(path.lams))
-    lams, scales = _array(path.lams)[order], _array(path.scale).reshape(len(order), -1)[order].T
+    ax = _axes(ax)
+    order = np.argsort(-_array(path.lams))
+    lams = _array(path.lams)[order]
+    scales = _array(path.scale).reshape(len(order), -1)[order].T
     for group, scale in enumerate(scales):
         ax.plot(lams, scale, label=label if len(scales) == 1 else f"{label or ''} group {group}".strip())
     if label or len(scales) > 1:
@@ -68,7 +74,8 @@ def stability_profile(
 ) -> "Axes":
     """The highest frequencies with their standard errors. Selected parts are coloured, and all shown."""
     _expect("result", result, (StabilitySelection,), "stability_selection")
-    frequency, selected = _array(result.frequency), _array(result.selected)
+    frequency = _array(result.frequency)
+    selected = _array(result.selected)
     count = max(len(selected), min(max_parts, int((frequency > min_frequency).sum())))
     rows = np.argsort(-frequency, kind="stable")[:count]
     ax = _axes(ax, count)
@@ -85,7 +92,8 @@ def stability_profile(
 def cv_curve(result: CrossValidation, ax: "Axes | None" = None) -> "Axes":
     """The held-out error with one standard error either side, and the two rules' lambdas."""
     _expect("result", result, (CrossValidation,), "cross_validate")
-    ax, order = _axes(ax), np.argsort(-_array(result.lams))
+    ax = _axes(ax)
+    order = np.argsort(-_array(result.lams))
     lams, error, spread = (
         _array(tensor)[order] for tensor in (result.lams, result.score, result.standard_error)
     )
@@ -114,7 +122,8 @@ def coefficients(
     rows = rows[np.argsort(-values[rows])]
     ax = _axes(ax, len(rows))
     if isinstance(result, Inference):
-        lower, upper = _array(result.lower)[rows], _array(result.upper)[rows]
+        lower = _array(result.lower)[rows]
+        upper = _array(result.upper)[rows]
         colours: Any = np.where(lower * upper > 0, "C0", _GREY)
         ax.hlines(range(len(rows)), lower, upper, colors=colours)
         ax.scatter(values[rows], range(len(rows)), c=colours, s=14)
@@ -128,7 +137,8 @@ def coefficients(
 
 
 def _class_coefficients(fit: Fit, ax: "Axes | None", max_parts: int) -> "Axes":
-    sizes, names = _array(fit._sizes), fit.class_names or []
+    sizes = _array(fit._sizes)
+    names = fit.class_names or []
     rows = np.argsort(-sizes)[: min(max_parts, np.count_nonzero(sizes))]
     ax = _axes(ax, len(rows) * 2)
     for index, (name, values) in enumerate(zip(names, _array(fit.coef), strict=True)):
@@ -146,9 +156,11 @@ def influence(result: Influence, ax: "Axes | None" = None, *, max_parts: int = 2
     """How few samples remove each selected part, for those with the largest coefficients."""
     _expect("result", result, (Influence,), "influence")
     check_count("max_parts", max_parts)
-    counts, n_units = _array(result.n_dropped), result._units.max() + 1
+    counts = _array(result.n_dropped)
+    n_units = result._units.max() + 1
     rows = np.argsort(-_array(result.fit._sizes[result.parts]), kind="stable")[:max_parts]
-    ax, is_open = _axes(ax, len(rows)), np.isnan(counts[rows])
+    ax = _axes(ax, len(rows))
+    is_open = np.isnan(counts[rows])
     bars = ax.barh(
         range(len(rows)),
         np.where(is_open, n_units // 2, counts[rows]),

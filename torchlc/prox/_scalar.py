@@ -28,13 +28,16 @@ def cubic_root(shift: Tensor, target: Tensor) -> Tensor:
     Cardano's formula cancels near its branch point. Newton's method does not: the cubic is convex to
     the right of the root, and the start is an upper bound within a factor of 2.
     """
-    fixed_shift, fixed_target = shift.detach(), target.detach()
+    fixed_shift = shift.detach()
+    fixed_target = target.detach()
     cube = fixed_target ** (1 / 3)
     square = (fixed_target / nonzero_or_one(fixed_shift.abs())).sqrt()
     root = torch.where(fixed_shift < 0, torch.minimum(cube, square), fixed_shift + cube)
     # Working in units of the bound keeps the cube in range.
     unit = nonzero_or_one(root)
-    root, shift, target = root / unit, shift / unit, target / unit / unit / unit
+    root = root / unit
+    shift = shift / unit
+    target = target / unit / unit / unit
     for _ in range(_CUBIC_STEPS):
         root = root - (root * root * (root - shift) - target) / nonzero_or_one(root * (3 * root - 2 * shift))
     return root * unit

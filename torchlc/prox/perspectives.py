@@ -39,7 +39,8 @@ def huber_perspective(
 
     Shapes: all four arguments broadcast, and both results have the common shape.
     """
-    step, knee = _positive("gamma", gamma, u), _positive("rho", rho, u)
+    step = _positive("gamma", gamma, u)
+    knee = _positive("rho", rho, u)
     scale, shrunk = huber_perspective_unchecked(sigma.double(), u.double(), step, knee)
     return scale.to(u.dtype), shrunk.to(u.dtype)
 
@@ -48,7 +49,8 @@ def huber_perspective_unchecked(
     sigma: Tensor, u: Tensor, step: Tensor, knee: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """`huber_perspective` for the solver's loop. Without a knee it is that of least squares."""
-    start, point = sigma / step - 0.5, u / step
+    start = sigma / step - 0.5
+    point = u / step
     scale = _perspective_scale(start, point.square() / 2, 1.0)
     if knee is None:
         return scale * step, u * scale / (scale + 1)
@@ -61,7 +63,8 @@ def huber_perspective_unchecked(
 def _perspective_scale(start: Tensor, energy: Tensor, offset: float) -> Tensor:
     """The root s of ``s = start + energy / (s + offset)²``, or 0 if it is not positive."""
     positive = start + energy / offset**2 > 0
-    start, energy = torch.where(positive, start, 1.0), torch.where(positive, energy, 1.0)
+    start = torch.where(positive, start, 1.0)
+    energy = torch.where(positive, energy, 1.0)
     scale = cubic_root(start + offset, energy) - offset
     # Subtracting the offset loses the digits of a small s; a Newton step in s itself restores them.
     pull = energy / (scale + offset).square()

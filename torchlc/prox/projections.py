@@ -17,7 +17,8 @@ def orthonormalise(columns: Tensor, weight: Tensor | None = None) -> tuple[Tenso
     A dependent column gives zeros in both. This is Gram-Schmidt, which has static shapes and reads nothing on
     the host. `weight` is (..., 1, m).
     """
-    dtype, (m, k) = torch.promote_types(columns.dtype, torch.float32), columns.shape[-2:]
+    dtype = torch.promote_types(columns.dtype, torch.float32)
+    m, k = columns.shape[-2:]
     identity = torch.eye(k, dtype=dtype, device=columns.device).expand(*columns.shape[:-2], k, k)
     # Each row is a column and then its place in T, which the inner product leaves out.
     metric = torch.constant_pad_nd(identity.new_ones(1, m) if weight is None else weight.to(dtype), (0, k))

@@ -86,7 +86,8 @@ def anchored_scale(
 
     They solve ``sigma = anchor + step (mean(score²) - 1) / 2``, a cubic for each choice of inliers.
     """
-    squares, shift = v * v, anchor + step / 2
+    squares = v * v
+    shift = anchor + step / 2
     gain = step / (2 * nonzero_or_one(total))
     if rho is not None:
         limit = rho * rho

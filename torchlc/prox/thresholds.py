@@ -62,5 +62,6 @@ def group_soft_threshold(v: Tensor, threshold: Tensor | float, groups: Tensor | 
     Shapes: v (..., m); groups (m,) labels, or None for one group; threshold a number or (..., G).
     """
     codes, levels = as_labels("groups", [0] * v.shape[-1] if groups is None else groups, v.shape[-1])
-    partition, wide = Groups(codes.to(v.device), len(levels)), v.double()
+    partition = Groups(codes.to(v.device), len(levels))
+    wide = v.double()
     return prox_group_l2(wide, _level(threshold, wide), group_norms(wide, partition), partition).to(v.dtype)

@@ -28,7 +28,8 @@ class Terms(NamedTuple):
 
 
 def terms_of(study: Study, support: Tensor) -> Terms:
-    columns, names = study.X.new_zeros(study.p, len(support)), [study.labels[j] for j in support.tolist()]
+    columns = study.X.new_zeros(study.p, len(support))
+    names = [study.labels[j] for j in support.tolist()]
     columns[support, torch.arange(len(support), device=support.device)] = 1.0
     sizes = _clade_sizes(study)
     if sizes is None:
@@ -50,8 +51,10 @@ def _clade_sizes(study: Study) -> Tensor | None:
     if not 1 < sizes.max() <= n_leaves or sizes.min() < 1 or sizes.frac().any():
         return None
     # A clade's sum lies between those of its size's least and greatest leaves, and is a combination of them.
-    leaves, clades = study.X[:, :n_leaves], study.X[:, n_leaves:]
-    index, slack = sizes[n_leaves:].long() - 1, 1e-5 * study.X.abs().max()
+    leaves = study.X[:, :n_leaves]
+    clades = study.X[:, n_leaves:]
+    index = sizes[n_leaves:].long() - 1
+    slack = 1e-5 * study.X.abs().max()
     least, most = (leaves.sort(descending=down).values.cumsum(1)[:, index] for down in (False, True))
     if (clades < least - slack).any() or (clades > most + slack).any():
         return None
@@ -63,14 +66,16 @@ def _clade_sizes(study: Study) -> Tensor | None:
 
 def with_rest(study: Study, terms: Terms) -> Terms:
     """The terms, and the mean of the other parts in each set of constraints that holds a chosen part."""
-    is_chosen, touches = terms.columns.any(1), study.constraint_matrix != 0
+    is_chosen = terms.columns.any(1)
+    touches = study.constraint_matrix != 0
     is_other = ~is_chosen
     if (sizes := _clade_sizes(study)) is not None:
         is_other &= (sizes == 1).long().cumprod(0).bool()
     pools: dict[tuple[bool, ...], int] = {}
     for part in is_chosen.nonzero()[:, 0].tolist():
         pools.setdefault(tuple(touches[part].tolist()), part)
-    columns, names = [terms.columns], list(terms.names)
+    columns = [terms.columns]
+    names = list(terms.names)
     for part in pools.values():
         members = (touches == touches[part]).all(1) & is_other
         if members.any():
@@ -96,7 +101,8 @@ def log_ratios(study: Study, terms: Terms, slopes: Tensor) -> list[LogRatio]:
     ratios = []
     for pool in filter(None, [*pools.values(), list(left)]):
         while True:
-            top, bottom = max(pool, key=left.__getitem__), min(pool, key=left.__getitem__)
+            top = max(pool, key=left.__getitem__)
+            bottom = min(pool, key=left.__getitem__)
             if (weight := min(left[top], -left[bottom])) <= min(noise[top], noise[bottom]):
                 break
             ratios.append(LogRatio(weight, terms.names[top], terms.names[bottom]))

@@ -32,10 +32,12 @@ def pruned(study: Study, support: Tensor, n_units: int) -> Tensor:
 
 def _misfit(study: Study, support: Tensor) -> float:
     """Twice the mean negative log-likelihood of the refit with the rest, up to a constant."""
-    terms, constraints = terms_of(study, support), study.constraints
+    terms = terms_of(study, support)
+    constraints = study.constraints
     columns = (terms if constraints is None else with_rest(study, terms)).columns
     if not len(support):
-        columns, constraints = study.X.new_zeros(study.p, 1), None
+        columns = study.X.new_zeros(study.p, 1)
+        constraints = None
     elif isinstance(constraints, Tensor):
         constraints = columns.T @ constraints
     ridge = 0.0 if study.outcome.has_residuals else _RIDGE

@@ -230,7 +230,8 @@ def refit_study(
                 f"Pass ridge={_SMALL_RIDGE}."
             ) from None
         narrow = _fit_terms(study, terms, ridge := _SMALL_RIDGE)
-    slopes, void = narrow.coef[..., : len(terms.names)], void_parts(study, support)
+    slopes = narrow.coef[..., : len(terms.names)]
+    void = void_parts(study, support)
     void = (
         void[:0]
         if len(terms.names) > len(chosen.names) and narrow._sizes[: len(chosen.names)].all()
@@ -239,7 +240,8 @@ def refit_study(
     if rest is None and len(support) > len(void) and not is_quiet():
         _warn_if_signal_is_lost(study, chosen, narrow, ridge)
     coef = slopes @ terms.columns.T
-    fit, counted = replace(narrow, coef=coef, _restart=coef.new_zeros(0)), study.weight > 0
+    fit = replace(narrow, coef=coef, _restart=coef.new_zeros(0))
+    counted = study.weight > 0
     y, weight, exposure = study.response.at(counted)
     predicted = study.predict(fit)[counted]
     outliers = fit.outliers[counted]
@@ -263,9 +265,11 @@ def refit_study(
 
 
 def _fit_terms(study: Study, terms: Terms, ridge: float) -> Fit:
-    constraints, X = study.constraints, study.X @ terms.columns
+    constraints = study.constraints
+    X = study.X @ terms.columns
     if not terms.names:
-        constraints, X = "zero-sum", torch.zeros_like(study.X[:, :1])
+        constraints = "zero-sum"
+        X = torch.zeros_like(study.X[:, :1])
     elif isinstance(constraints, Tensor):
         constraints = terms.columns.T @ constraints
     return study.solve(ridge, X=X, penalty="ridge" if ridge else "l1", constraints=constraints)
@@ -273,7 +277,8 @@ def _fit_terms(study: Study, terms: Terms, ridge: float) -> Fit:
 
 def _warn_if_signal_is_lost(study: Study, chosen: Terms, plain: Fit, ridge: float) -> None:
     """Parts that move together cancel in their own ratios."""
-    terms, count = with_rest(study, chosen), len(chosen.names)
+    terms = with_rest(study, chosen)
+    count = len(chosen.names)
     if study.constraints is None or len(terms.names) == count:
         return
     try:
@@ -282,7 +287,8 @@ def _warn_if_signal_is_lost(study: Study, chosen: Terms, plain: Fit, ridge: floa
         wider = _fit_terms(study, terms, _SMALL_RIDGE)
     empty = _fit_terms(study, terms_of(study, chosen.columns.new_zeros(0).long()), 0.0)
     is_one_sided = wider._sizes[count:].sum() > 0.8 * wider._sizes[:count].sum()
-    lost, kept = plain.objective - wider.objective, empty.objective - plain.objective
+    lost = plain.objective - wider.objective
+    kept = empty.objective - plain.objective
     # The last test is about a likelihood ratio statistic of 16.
     if (
         is_one_sided

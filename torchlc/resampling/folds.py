@@ -34,8 +34,10 @@ class Folds:
         held_out = self.labels == self.labels[study.weight > 0].unique()[:, None]
         if len(held_out) < 2:
             raise ValueError("folds must have at least two labels among the samples that have weight.")
-        self.train, self.test = study.weight * ~held_out, study.weight * held_out
-        self.measure, self.sizes = choose_measure(study, metric), self.test.sum(-1)
+        self.train = study.weight * ~held_out
+        self.test = study.weight * held_out
+        self.measure = choose_measure(study, metric)
+        self.sizes = self.test.sum(-1)
         self.class_dims = int(study.outcome.has_class_axis)
         if (classes := study.classes) is None:
             return
@@ -60,7 +62,8 @@ class Folds:
     def errors(self, prediction: Tensor, y: Tensor, fold: slice = slice(None)) -> Tensor:
         """Each fold's share of the pooled held-out error: predictions (..., K, n), or with classes after
         that, to (..., K)."""
-        measure, test = self.measure, self.test[fold]
+        measure = self.measure
+        test = self.test[fold]
         shape = prediction.shape[: prediction.ndim - self.class_dims]
         if measure.of_split is not None:
             return measure.of_split(prediction, y, self.train[fold])
@@ -82,7 +85,9 @@ class Folds:
 
     def pooled(self, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From the shares (..., K): the error (...), its standard error, and each fold's own error."""
-        error, fold_errors, counts = shares.sum(-1), shares / self.sizes, self.sizes > 0
+        error = shares.sum(-1)
+        fold_errors = shares / self.sizes
+        counts = self.sizes > 0
         squares = (fold_errors - error[..., None])[..., counts].square()
         return error, (squares @ self.sizes[counts] / (counts.sum() - 1)).sqrt(), fold_errors
 
@@ -120,7 +125,8 @@ def _assign(study: Study, count: Any, groups: Any, stratify: Any, seed: int) -> 
     if count > (available := np.count_nonzero(sizes)):
         raise ValueError(f"folds is {count}, but there are only {available} samples or groups. Lower it.")
     order = np.random.default_rng(seed).permutation(len(table))
-    held, fold_of = np.zeros((count, table.shape[1])), np.zeros(len(table), dtype=np.int64)
+    held = np.zeros((count, table.shape[1]))
+    fold_of = np.zeros(len(table), dtype=np.int64)
     for group in order[np.argsort(-sizes[order], kind="stable")]:
         fold_of[group] = np.lexsort((held.sum(1), held @ table[group]))[0]
         held[fold_of[group]] += table[group]

@@ -29,7 +29,9 @@ class Studies:
     """
 
     def __init__(self, X: Any, y: Any, model: dict[str, Any], names: Sequence[str] | None = None) -> None:
-        X, y, loss = as_pandas(X), as_pandas(y), _as_loss(model.get("loss", "ls"))
+        X = as_pandas(X)
+        y = as_pandas(y)
+        loss = _as_loss(model.get("loss", "ls"))
         is_table = not isinstance(y, Survival) and not loss._outcome.has_times and _rank(y) == 2
         self.is_many = is_table and not loss._outcome.has_class_axis and _has_several(y)
         self.names: list[str] | None = None
@@ -87,7 +89,8 @@ class Studies:
         """Each outcome's fit of all samples, at its own of `lams` (K,)."""
         if not self.is_many:
             return [self.first.fit(float(lams[0]))]
-        batch, study = self.everyone(), self.first
+        batch = self.everyone()
+        study = self.first
         if has_closed_form(study) and lams.all() and (batch["sample_weight"] == study.weight).all():
             batch["warm_start"] = Spectrum(study, study.weight).start(batch["y"], lams)
         return list(study.fit(lams, **batch))

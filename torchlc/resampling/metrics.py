@@ -42,7 +42,9 @@ def _from_sklearn(study: Study, metric: Any, origin: Any) -> Measure:
     """scikit-learn's functions take the truth first, and say by their names what they want and give."""
     if not inspect.isfunction(origin):
         raise TypeError("metric is a scikit-learn scorer. Pass the function itself, such as roc_auc_score.")
-    name, parameters, outcome = origin.__name__, list(inspect.signature(origin).parameters), study.outcome
+    name = origin.__name__
+    parameters = list(inspect.signature(origin).parameters)
+    outcome = study.outcome
     is_score = name.endswith(("_score", "corrcoef"))
     wants = "scores" if parameters[1] in ("y_score", "pred_decision") else "values"
     wants = "probabilities" if "log_loss" in name or "brier" in name else wants

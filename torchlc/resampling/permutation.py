@@ -33,7 +33,8 @@ class Permutations:
     def __init__(self, study: Study, units: np.ndarray, seed: int, cohorts: np.ndarray | None = None) -> None:
         check_count("seed", seed, 0)
         # The subsamples and the folds use the bare seed.
-        self.study, self.rng = study, np.random.default_rng((seed, 1))
+        self.study = study
+        self.rng = np.random.default_rng((seed, 1))
         prediction = _empty_prediction(study)
         moves_residuals = study.outcome.has_residuals
         self.base = prediction if moves_residuals else torch.zeros_like(study.y)
@@ -87,7 +88,8 @@ class Permutations:
         donor_unit[:, self.strata.argsort(kind="stable")] = self._shuffled_within(self.strata, count)
         if self.sizes.max() == 1:
             return self.unit.argsort()[donor_unit[:, self.unit]]
-        starts, place = self.sizes.cumsum() - self.sizes, np.empty_like(self.unit)
+        starts = self.sizes.cumsum() - self.sizes
+        place = np.empty_like(self.unit)
         place[self.unit.argsort(kind="stable")] = np.arange(len(self.unit))
         place -= starts[self.unit]
         donor = donor_unit[:, self.unit]
@@ -101,15 +103,22 @@ class Permutations:
 
 def _subdivide(strata: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Cut each stratum into runs of like values. Equal values stay together."""
-    values, runs = np.round(values / (np.abs(values).max() or 1), 9), np.zeros_like(strata)
+    values = np.round(values / (np.abs(values).max() or 1), 9)
+    runs = np.zeros_like(strata)
     for stratum in np.unique(strata):
         members = (strata == stratum).nonzero()[0]
         _, level, counts = np.unique(values[members], return_inverse=True, return_counts=True)
-        run_of, run, filled, left = np.zeros_like(counts), 0, 0, len(members)
+        run_of = np.zeros_like(counts)
+        run = 0
+        filled = 0
+        left = len(members)
         for index, count in enumerate(counts):
             if filled >= _STRATUM_SIZE / 2 <= left and filled + count > _STRATUM_SIZE:
-                run, filled = run + 1, 0
-            run_of[index], filled, left = run, filled + count, left - count
+                run = run + 1
+                filled = 0
+            run_of[index] = run
+            filled = filled + count
+            left = left - count
         runs[members] = run_of[level]
     return np.unique(strata * (runs.max() + 1) + runs, return_inverse=True)[1]
 

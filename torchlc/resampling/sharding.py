@@ -14,7 +14,8 @@ def shard(count: int, run: Callable[[range], list[T]], process_group: Any) -> li
         raise RuntimeError(
             "process_group needs torch.distributed. Call init_process_group first, under torchrun."
         )
-    rank, size = dist.get_rank(process_group), dist.get_world_size(process_group)
+    rank = dist.get_rank(process_group)
+    size = dist.get_world_size(process_group)
     outcome: list[T] | Exception
     try:
         outcome = run(range(count * rank // size, count * (rank + 1) // size))

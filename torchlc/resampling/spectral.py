@@ -37,15 +37,20 @@ class Spectrum:
 
     def __init__(self, study: Study, weight: Tensor) -> None:
         weight = weight / weight.sum()
-        self.centre, self.scale = weight * study.intercept, getattr(study.loss, "scale", None)
-        self.train, self.rows = weight.nonzero()[:, 0], (weight == 0).nonzero()[:, 0]
-        self.means, constraints = self.centre @ study.X, study.constraint_matrix
+        self.centre = weight * study.intercept
+        self.scale = getattr(study.loss, "scale", None)
+        self.train = weight.nonzero()[:, 0]
+        self.rows = (weight == 0).nonzero()[:, 0]
+        self.means = self.centre @ study.X
+        constraints = study.constraint_matrix
         X = study.X - self.means
         X = X - X @ constraints @ torch.linalg.pinv(constraints, rtol=_ROUNDING)
         self.root = weight[self.train].sqrt()
         left, values, right = torch.linalg.svd(self.root[:, None] * X[self.train], full_matrices=False)
         rank = int((values > _ROUNDING * values[0]).sum())
-        self.left, self.values, self.right = left[:, :rank], values[:rank], right[:rank]
+        self.left = left[:, :rank]
+        self.values = values[:rank]
+        self.right = right[:rank]
         self.held_out = self.right @ X[self.rows].T
 
     def predictions(self, y: Tensor, lams: Tensor) -> Tensor:
@@ -63,7 +68,8 @@ class Spectrum:
     def _solve(self, y: Tensor, lams: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients (K, L, rank) along the singular vectors, and the scales (K, L)."""
         response = (y[:, self.train] - (y @ self.centre)[:, None]) * self.root
-        along, squares = response @ self.left, self.values.square()
+        along = response @ self.left
+        squares = self.values.square()
         if self.scale is None:
             outside = (response - along @ self.left.T).square().sum(1, keepdim=True)
             scale = _free_scale(along, outside, squares, lams)

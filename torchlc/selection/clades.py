@@ -104,8 +104,10 @@ def trac(
     """
     if given := {"penalty", "constraints"} & model.keys():
         raise TypeError(f"trac sets {min(given)} itself. Leave it out, or use Tree.aggregate with solve.")
-    counts, taxonomy = as_pandas(counts), as_pandas(taxonomy)
-    preparation, X = Preparation._behind(counts), counts
+    counts = as_pandas(counts)
+    taxonomy = as_pandas(taxonomy)
+    preparation = Preparation._behind(counts)
+    X = counts
     if preparation is None:
         table = as_table(counts, None)
         preparation = Preparation.fit(table, min_prevalence=min_prevalence)
@@ -153,11 +155,14 @@ def trac(
 def _clades(taxonomy: Any, preparation: Preparation, parts: list[str], by_name: bool) -> dict[str, list[int]]:
     """The positions among `parts` under each vertex that has a set of its own."""
     if isinstance(taxonomy, Tree):
-        tree, leaves = taxonomy, taxonomy.parts if by_name else None
+        tree = taxonomy
+        leaves = taxonomy.parts if by_name else None
     elif by_name and row_names(taxonomy):
-        tree, leaves = Tree.from_taxonomy(taxonomy, parts), parts
+        tree = Tree.from_taxonomy(taxonomy, parts)
+        leaves = parts
     else:
-        tree, leaves = Tree.from_taxonomy(lineages_of(taxonomy)), None
+        tree = Tree.from_taxonomy(lineages_of(taxonomy))
+        leaves = None
     n_leaves = int(tree.is_leaf.sum())
     leaves = leaves or (preparation.parts if n_leaves == len(parts) else preparation.source_parts)
     if len(leaves) != n_leaves or not set(parts) <= set(leaves):

@@ -120,7 +120,8 @@ def evaluate(
     study = Study(X if whole is None else whole.transform(X), y, model)
     # A part of the table can look like another unit.
     prepare = None if whole is None else {**(prepare or {}), "unit": whole.unit}
-    units, metric = study.units(groups), metric or study.outcome.usual_metric
+    units = study.units(groups)
+    metric = metric or study.outcome.usual_metric
     warn_if_depth_confounds(study, units)
     own_keys = [key for key in _BY_SAMPLE if key != "sample_weight" or key in model]
     shared = {key: value for key, value in model.items() if key not in _BY_SAMPLE}
@@ -148,7 +149,9 @@ def evaluate(
 
     split, prediction, shares = run(study)
     error, spread, fold_errors = split.pooled(shares)
-    permutations, null, n_ties = Permutations(study, units, seed), error.new_zeros(0), 0
+    permutations = Permutations(study, units, seed)
+    null = error.new_zeros(0)
+    n_ties = 0
     with progress_bar(n_permutations, progress, "permutation") as advance:
         while len(null) < n_permutations and n_ties < _ENOUGH_TIES:
             permuted = study.changed(**permutations.draw(1).at(0).arguments())

@@ -66,7 +66,8 @@ class Influence(Report):
         ]
 
     def _groups(self, part: int | str) -> list[str]:
-        rows, names = self.samples(part), self._group_names or []
+        rows = self.samples(part)
+        names = self._group_names or []
         codes = [] if rows is None else self._units[rows.tolist()].tolist()
         return [names[code] for code in dict.fromkeys(codes)]
 
@@ -160,7 +161,9 @@ def influence_in(
 
 class _Search:
     def __init__(self, study: Study, fit: Fit, units: Tensor) -> None:
-        self.study, self.fit, self.units = study, fit, units
+        self.study = study
+        self.fit = fit
+        self.units = units
         self.is_counted = self._by_unit(study.weight) > 0
 
     def _by_unit(self, values: Tensor) -> Tensor:
@@ -185,7 +188,8 @@ class _Search:
         This ranks the samples where the fit sits in a corner, as a quantile's does, and has no gradient.
         """
         fit = self.study.solve(self.fit.lam, sample_weight=weight, warm_start=self.fit)
-        column, own = self.study.X[:, part], self.fit.coef[..., part]
+        column = self.study.X[:, part]
+        own = self.fit.coef[..., part]
         centred = column - column @ weight / weight.sum()
         slopes = fit.score @ own if own.ndim else fit.score * own
         return -weight * centred * slopes
@@ -195,8 +199,10 @@ class _Search:
 
     def fewest(self, part: int, gradient: Tensor, most: int | None) -> Tensor | None:
         """The units to drop."""
-        study, dropped = self.study, self.units[:0]
-        half, weight = int(self.is_counted.sum()) // 2, study.weight
+        study = self.study
+        dropped = self.units[:0]
+        half = int(self.is_counted.sum()) // 2
+        weight = study.weight
         most = min(half, most or half)
         while len(dropped) < most:
             if not gradient.abs().max() > _FLAT * self.fit._sizes[part]:
@@ -210,7 +216,8 @@ class _Search:
                 return torch.cat([dropped, leading[: first + 1]])
             if len(usable) < len(weights):
                 return None
-            dropped, weight = torch.cat([dropped, leading]), weights[-1]
+            dropped = torch.cat([dropped, leading])
+            weight = weights[-1]
             gradient = self.gradient(part, weight)
         return None
 

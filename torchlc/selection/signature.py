@@ -46,7 +46,8 @@ class Signature(Chosen):
         return "ratios", range(len(self.error)), {"error": self.error, "standard_error": self.standard_error}
 
     def summary(self) -> str:
-        count, labels = len(self.log_ratios), self._study.labels
+        count = len(self.log_ratios)
+        labels = self._study.labels
         short = dict(zip(labels, short_names(labels), strict=True))
         head = f"{count or 'No'} log-ratio{'s' * (count > 1)}: cross-validated error {self.error[count]:.4g}"
         head += f" ({self.metric}), against {self.error[0]:.4g} with none" * bool(count)
@@ -121,7 +122,8 @@ def _forward(
     study: Study, weight: Tensor, is_candidate: Tensor, count: int
 ) -> list[tuple[Fit, list[LogRatio]]]:
     """The fits with no ratio, with one, and so on, while there is one to add."""
-    parts, root = is_candidate.nonzero()[:, 0], (weight / weight.sum()).sqrt()[:, None]
+    parts = is_candidate.nonzero()[:, 0]
+    root = (weight / weight.sum()).sqrt()[:, None]
     rows = study.constraint_matrix[parts]
     may_pair = (rows[:, None] - rows).abs().sum(-1) < 1e-12
     free = [root.new_ones(len(root), 1)] * study.intercept
@@ -132,7 +134,8 @@ def _forward(
         held = root * torch.cat([*free, study.X @ _contrasts(study, pairs)], 1)
         left = root * study.X[:, parts]
         left = left - held @ (torch.linalg.pinv(held, rtol=1e-10) @ left)
-        slopes, gram = (root[:, 0] * run[-1][0].score) @ left, left.T @ left
+        slopes = (root[:, 0] * run[-1][0].score) @ left
+        gram = left.T @ left
         variance = gram.diagonal()[:, None] + gram.diagonal() - 2 * gram
         is_open = may_pair & (variance > 1e-10 * study.X[:, parts].var(0).max())
         merit = torch.where(is_open, (slopes[:, None] - slopes).square() / variance, 0.0)
@@ -147,7 +150,8 @@ def _contrasts(study: Study, pairs: list[list[int]]) -> Tensor:
     """(p, k), with a column of zeros in place of none."""
     columns = study.X.new_zeros(study.p, max(1, len(pairs)))
     for index, (top, bottom) in enumerate(pairs):
-        columns[top, index], columns[bottom, index] = 1.0, -1.0
+        columns[top, index] = 1.0
+        columns[bottom, index] = -1.0
     return columns
 
 

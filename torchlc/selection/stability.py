@@ -121,7 +121,8 @@ class StabilitySelection(Report):
         return self.to_frame().sort_values("frequency", ascending=False).head(len(self.selected) + 5)
 
     def summary(self) -> str:
-        count, labels = len(self.selected), short_names(self._study.labels)
+        count = len(self.selected)
+        labels = short_names(self._study.labels)
         found = f"{count} of {len(labels)} parts reach" if count else "No part reaches"
         lines = [f"{found} a frequency of {self.threshold:g} in {self.n_subsamples} subsamples."]
         if self.rule == "calibrated":
@@ -188,7 +189,8 @@ def stability_selection(
     if lam is not None and (rule not in (None, "fixed") or np.ndim(lam)):
         raise ValueError('lam must be one number, and applies to rule="fixed" only. Leave it out.')
     study = Study(X, y, model, names)
-    units, has_lambda_0 = study.units(groups), has_theoretical_lambda(study.loss, study.problem.penalty)
+    units = study.units(groups)
+    has_lambda_0 = has_theoretical_lambda(study.loss, study.problem.penalty)
     rule = rule or ("fixed" if lam is not None or has_lambda_0 else "calibrated")
     warn_if_depth_confounds(study, units)
     members, n_units = half_samples(study, units, n_subsamples, np.random.default_rng(seed))
@@ -215,7 +217,8 @@ def stability_selection(
         pruned(study, selected, len(np.unique(units[study.weight.cpu().numpy() > 0]))) if prune else selected
     )
     borderline = (((frequency - threshold).abs() <= error) & (error > 0)).nonzero()[:, 0]
-    frequency, error = frequency.to(study.dtype), error.to(study.dtype)
+    frequency = frequency.to(study.dtype)
+    error = error.to(study.dtype)
     return StabilitySelection(frequency, error, selected, borderline, threshold, count, rule, study, plan)
 
 

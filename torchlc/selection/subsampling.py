@@ -20,7 +20,8 @@ _ENTRY_BLOCK = 8
 _NULL_SHARE = 0.72
 _NULL_DRAWS = 200
 # From so many cells on, the draws take longer than the selection. Fewer still give the median to about 2%.
-_VERY_LARGE, _FEWER_NULL_DRAWS = 4_000_000, 40
+_VERY_LARGE = 4_000_000
+_FEWER_NULL_DRAWS = 40
 # `expected_false` repeats the selection on so many permutations, with at most so many subsamples each.
 _REPEATS = 20
 _SUBSAMPLES_PER_REPEAT = 50
@@ -52,7 +53,8 @@ def _halves(
 
 def _null_half_samples(study: Study, units: np.ndarray, seed: int, count: int, each: int) -> Response:
     """A batch with `each` half-samples of `count` permutations."""
-    permutations, counted = Permutations(study, units, seed), (study.weight > 0).cpu().numpy()
+    permutations = Permutations(study, units, seed)
+    counted = (study.weight > 0).cpu().numpy()
     drawn = permutations.draw(count)
     if (classes := study.outcome.strata(drawn.y)) is not None:
         halves = [_halves(counted, row, units, each, permutations.rng)[0] for row in classes.cpu().numpy()]
@@ -125,7 +127,8 @@ class Plan:
         others = batch.arguments()
         weights = others.pop("sample_weight")
         grids = log_grid(study, weights, self.n_lams, self.min_ratio, **others)
-        merit, residual = weights.new_zeros(len(weights), study.p), weights.new_zeros(len(weights))
+        merit = weights.new_zeros(len(weights), study.p)
+        residual = weights.new_zeros(len(weights))
         going = torch.arange(len(weights), device=weights.device)
         block = _ENTRY_BLOCK if self.by_entry else self.n_lams
         for start in range(0, self.n_lams, block):

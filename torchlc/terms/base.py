@@ -68,7 +68,8 @@ class Term(Batched):
         """The derivative of `dual` in v. This default takes it from autograd."""
         size = v.shape[-1]
         with private_autograd():
-            term, step = self.map(torch.clone), step.clone()
+            term = self.map(torch.clone)
+            step = step.clone()
             point = (v if self.separable else v.expand(size, *v.shape)).clone().requires_grad_()
             dual = term.dual(point, step)
             total = dual.sum() if self.separable else dual.diagonal(dim1=0, dim2=2).sum()

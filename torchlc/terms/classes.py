@@ -52,17 +52,21 @@ class ClassDesign(Batched):
         """(B, K n) times the transposed matrix."""
         by_class = rows.unflatten(1, (self.n_classes, -1)) @ self.table.squeeze(0).mT
         parts, free = by_class.tensor_split([self.n_parts], 2)
-        parts, free = parts - parts.mean(1, keepdim=True), self.contrasts.mT @ free
+        parts = parts - parts.mean(1, keepdim=True)
+        free = self.contrasts.mT @ free
         return torch.cat([parts.flatten(1), free.flatten(1)], 1)
 
     def dense_rows(self, index: Tensor) -> Tensor:
         """The rows `index` (B, k), as (B, k, K n). Each is a column of the table times K shares."""
-        count, size, device = self.n_classes, index.shape[1], index.device
+        count = self.n_classes
+        size = index.shape[1]
+        device = index.device
         what = f"A multinomial fit in {size:,} coefficients, with {self.table.shape[2]:,} samples,"
         require_memory(4 * size * self.shape[2], device, what, "Raise lam or filter the parts.")
         # A part's coefficient is centred over the classes, and a free one follows its contrast.
         shares = torch.cat([self.contrasts @ self.contrasts.mT, self.contrasts.mT], 1)
-        beyond, width = index - count * self.n_parts, max(self.n_free, 1)
+        beyond = index - count * self.n_parts
+        width = max(self.n_free, 1)
         share = torch.where(beyond < 0, index // self.n_parts, count + beyond // width)
         column = torch.where(beyond < 0, index % self.n_parts, self.n_parts + beyond % width)
         return (gather(shares, share).unsqueeze(3) * gather(self.table, column).unsqueeze(2)).flatten(2)

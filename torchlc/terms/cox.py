@@ -36,7 +36,8 @@ class CoxTerm(ProxFreeLoss):
     @classmethod
     def of(cls, y: Tensor, weight: Tensor, is_efron: bool) -> "CoxTerm":
         """From y (..., n, k) as `RiskSets` takes it, and weights (..., n) that sum to 1."""
-        sets, event = RiskSets.of(y), y[..., 1].detach()
+        sets = RiskSets.of(y)
+        event = y[..., 1].detach()
         if not is_efron:
             return cls(weight, event, weight * event, None, sets)
         counts = event * (weight > 0)
@@ -47,7 +48,8 @@ class CoxTerm(ProxFreeLoss):
         return cls(weight, event, share, counts * sets.tied_before(counts) / n_tied.clamp_min(1), sets)
 
     def _shift(self, rows: Tensor) -> Tensor:
-        counted, rows = self.mass > 0, rows.detach()
+        counted = self.mass > 0
+        rows = rows.detach()
         top = torch.where(counted, rows, -torch.inf).amax(-1, keepdim=True)
         bottom = torch.where(counted, rows, torch.inf).amin(-1, keepdim=True)
         return top - ((top - bottom) / 2).clamp_max(_HALF_RANGE)
@@ -87,7 +89,8 @@ class CoxTerm(ProxFreeLoss):
         return (risk * self._accumulated(self.share / pooled)).clamp_max(1e100) - self.event
 
     def score_change(self, directions: Tensor, rows: Tensor, score: Tensor) -> Tensor:
-        (risk, pooled, _), along = self._risks(rows), directions.transpose(0, 1)
+        risk, pooled, _ = self._risks(rows)
+        along = directions.transpose(0, 1)
         means = self._pooled(along * (self.mass * risk)).div_(pooled)
         shared = self._accumulated(means.mul_(self.share / pooled)).mul_(risk).clamp_(-1e100, 1e100)
         return shared.neg_().addcmul_(along, score + self.event).transpose(0, 1)

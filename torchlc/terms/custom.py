@@ -144,10 +144,8 @@ class CustomSmoothTerm(ProxFreeLoss):
     def _derivative(self, rows: Tensor, along: Tensor | None) -> Tensor:
         """The gradient, or the Hessian times `along`, as constants."""
         with private_autograd():
-            term, at = (
-                self.map(lambda tensor: tensor.detach().clone()),
-                rows.detach().clone().requires_grad_(),
-            )
+            term = self.map(lambda tensor: tensor.detach().clone())
+            at = rows.detach().clone().requires_grad_()
             (found,) = torch.autograd.grad(term._total(at).sum(), at, create_graph=along is not None)
             if along is None:
                 return found
@@ -175,7 +173,8 @@ class CustomPenaltyTerm(CustomTerm, PenaltyTerm):
         return rows.unflatten(-1, (self.n_classes, -1)).movedim(-2, 0)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        raw, step = self.unit * v, step * (self.factor * self.unit * self.unit)
+        raw = self.unit * v
+        step = step * (self.factor * self.unit * self.unit)
         if self.n_classes == 1:
             return self.code("prox", raw, step) / self.unit
         return self.code("prox", self._by_class(raw), step).movedim(0, -2).flatten(-2) / self.unit

@@ -168,7 +168,8 @@ def dual_l1_norm(gradient: Tensor, level: Tensor, constraint: Tensor | None = No
     """``min_nu max_j |g_j + c_j'nu| / level_j``, (B, 1), or None unless each part is in one constraint."""
     if constraint is None:
         return (gradient.abs() / level).amax(-1, keepdim=True)
-    is_member, count = constraint.abs() > 1e-13, constraint.shape[-1]
+    is_member = constraint.abs() > 1e-13
+    count = constraint.shape[-1]
     if (
         not plain(is_member.sum(-1) == 1).all()
         or (count > 1 and constraint.requires_grad)

@@ -41,7 +41,8 @@ class ScaledTerm(LossTerm):
         raise NotImplementedError
 
     def scales_and_shifts(self, v: Tensor, dual: Tensor, step: Tensor) -> tuple[Tensor, Tensor | None]:
-        sigma, shift = self.scale(v, step), None
+        sigma = self.scale(v, step)
+        shift = None
         if self.rho is not None:
             v, score, mass = (rows[:, : self.n_samples] for rows in (v, dual, self.mass))
             width = self.groups.spread(sigma) + step
@@ -159,7 +160,8 @@ class TiedPerspectiveTerm(ScaledTerm):
         return rows[..., : -self.groups.count], rows[..., -self.groups.count :]
 
     def scale(self, v: Tensor, step: Tensor) -> Tensor:
-        (residual, anchor), (weight, total) = self._split(v), self._split(self.mass)
+        residual, anchor = self._split(v)
+        weight, total = self._split(self.mass)
         return anchored_scale(residual, anchor, step, weight, self.groups, total, self.rho)
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:

@@ -53,7 +53,8 @@ class RiskSets(Batched):
     @classmethod
     def of(cls, y: Tensor) -> "RiskSets":
         """From y (..., n, k): time, event, and optionally stratum and start."""
-        y, n = y.detach(), y.shape[-2]
+        n = y.shape[-2]
+        y = y.detach()
         time = y[..., 0]
         base = y[..., 2].long() * (n + 1) if y.shape[-1] > 2 else torch.zeros_like(time, dtype=torch.long)
         keys = base + _ranks(time, time)
@@ -84,7 +85,8 @@ class RiskSets(Batched):
 
     def at_risk(self, values: Tensor) -> Tensor:
         """For each slot, the sum of `values` (..., n) over the rows at risk there."""
-        n, count = values.shape[-1], len(self.levels)
+        n = values.shape[-1]
+        count = len(self.levels)
         if self.last is None:
             return add_up(values, self.slot, n).cumsum(-1)
         width = self._width(n, self.levels)

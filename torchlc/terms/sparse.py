@@ -50,13 +50,16 @@ class SparseMatrix(Batched):
 
     def repeated(self, count: int) -> "SparseMatrix":
         """The block-diagonal matrix of `count` copies."""
-        (_, height, width), copy = self.shape, torch.arange(count, device=self.rows.device)[:, None]
-        rows, columns = (self.rows + copy * height).view(1, -1), (self.columns + copy * width).view(1, -1)
+        _, height, width = self.shape
+        copy = torch.arange(count, device=self.rows.device)[:, None]
+        rows = (self.rows + copy * height).view(1, -1)
+        columns = (self.columns + copy * width).view(1, -1)
         return SparseMatrix(rows, columns, self.values.repeat(1, count), (1, count * height, count * width))
 
     def dense_rows(self, index: Tensor) -> Tensor:
         """The rows `index` (B, k), each at most once in a member, as (B, k, width)."""
-        (count, k), (_, height, width) = index.shape, self.shape
+        count, k = index.shape
+        _, height, width = self.shape
         # The entries of all other rows land in one spare row.
         slot = index.new_full((count, height), k).scatter(-1, index, torch.ones_like(index).cumsum(-1) - 1)
         places = slot.index_select(-1, self.rows[0]) * width + self.columns

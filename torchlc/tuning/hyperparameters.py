@@ -79,7 +79,8 @@ def learn_hyperparameters(
     check_count("steps", steps)
     if not 0 <= held_out <= 0.5:
         raise ValueError(f"held_out must be a share from 0 to 0.5, not {held_out!r}.")
-    leaves, fixed = list(parameters), {key: model.pop(key) for key in ("lam", "lam_ratio") if key in model}
+    leaves = list(parameters)
+    fixed = {key: model.pop(key) for key in ("lam", "lam_ratio") if key in model}
     if not leaves or not all(
         isinstance(leaf, Tensor) and leaf.is_leaf and leaf.requires_grad for leaf in leaves
     ):
@@ -92,7 +93,8 @@ def learn_hyperparameters(
 
     studies = Studies(X, y, model | {k: v for k, v in settings().items() if k in ("loss", "penalty")}, names)
     errors = _Errors(studies, folds, held_out, groups, stratify, metric, seed)
-    optimiser, points = torch.optim.Adam(leaves, learning_rate), list[_Point]()
+    optimiser = torch.optim.Adam(leaves, learning_rate)
+    points = list[_Point]()
     with progress_bar(steps, progress, "step") as advance:
         for step in range(steps):
             try:
@@ -179,14 +181,16 @@ class _Errors:
         self.weights = weights if studies.is_many else weights[:, 0]
 
     def at(self, changes: dict[str, Any], leaves: list[Tensor]) -> tuple[Tensor, _Point]:
-        study, n_folds = self.studies.first, len(self.splits[0].train)
+        study = self.studies.first
+        n_folds = len(self.splits[0].train)
         weights = self.weights * changes.pop("sample_weight", 1.0)
         batch = self.studies.everyone() | {"sample_weight": weights, "warm_start": self.warm}
         fits = study.solve(**batch | changes)
         responses = [own.y for own in self.studies.each]
         offset = changes.get("offset", study.offset)
         with quiet():
-            X, covariates = changes.get("X", study.X), changes.get("covariates", study.covariates)
+            X = changes.get("X", study.X)
+            covariates = changes.get("covariates", study.covariates)
             prediction = fits.predict(X, covariates, offset=offset)
         by_outcome = prediction.unbind(1) if self.studies.is_many else [prediction]
         triples = zip(self.splits, by_outcome, responses, strict=True)
@@ -202,7 +206,8 @@ class _Errors:
 
     @torch.no_grad()
     def _held_out(self, predictions: list[Tensor], responses: list[Tensor]) -> tuple[float, Tensor | None]:
-        errors, losses = [], []
+        errors = []
+        losses = []
         for check, prediction, y in zip(self.checks, predictions, responses, strict=False):
             errors.append(float(check.errors(prediction, y, slice(1, 2))[0] / check.sizes[1]))
             if check.measure.of_each is not None:
@@ -214,10 +219,12 @@ def _hold_out(study: Study, folds: Any, share: float, groups: Any, stratify: Any
     """(n,), or None where the study has too few samples to spare any."""
     if not share:
         return None
-    count, is_counted = round(1 / share), (study.weight > 0).cpu().numpy()
+    count = round(1 / share)
+    is_counted = (study.weight > 0).cpu().numpy()
     if not isinstance(folds, numbers.Number):
         labels = study.codes("folds", folds)
-        groups, stratify = labels if len(np.unique(labels[is_counted])) > 2 else None, None
+        groups = labels if len(np.unique(labels[is_counted])) > 2 else None
+        stratify = None
     n_units = len(np.unique(study.units(groups)[is_counted]))
     n_needed = folds if isinstance(folds, int) else 2
     count = min(count, n_units)
@@ -270,5 +277,7 @@ def _fit_of_all_samples(studies: Studies, X: Any, changes: dict[str, Any]) -> tu
         changes["sample_weight"] = changes["sample_weight"] * base.weight
     final = {"y": base.y} | base.model | changes | {"on_failure": base.on_failure}
     study = Study(design, final.pop("y"), final, base.names)
-    study.covariate_names, study.dtype, study.levels = base.covariate_names, base.dtype, base.levels
+    study.covariate_names = base.covariate_names
+    study.dtype = base.dtype
+    study.levels = base.levels
     return study.fit(**levels), study

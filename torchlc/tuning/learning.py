@@ -174,12 +174,14 @@ class _Descent:
         bounds: tuple[float, float],
         radius: float,
     ) -> None:
-        self.team, self.shifts, self.trial, self.bounds = team, shifts, trial, bounds
-        self.starts, self.radius = (
-            torch.arange(len(trial), device=trial.device),
-            torch.full_like(trial, radius),
-        )
-        self.best, self.best_slope = trial.clone(), torch.zeros_like(trial)
+        self.team = team
+        self.shifts = shifts
+        self.trial = trial
+        self.bounds = bounds
+        self.starts = torch.arange(len(trial), device=trial.device)
+        self.radius = torch.full_like(trial, radius)
+        self.best = trial.clone()
+        self.best_slope = torch.zeros_like(trial)
         self.best_error = torch.full_like(trial, math.inf)
         self.warm: list[Fit | None] = [None] * len(team)
         # For each step, the rows: step, start, log lambda, mean error, and each outcome's error.
@@ -188,7 +190,9 @@ class _Descent:
 
     def _errors_and_slopes(self) -> tuple[Tensor, Tensor, list[Fit]]:
         """Both (outcomes, starts)."""
-        errors, slopes, fits = [], [], []
+        errors = []
+        slopes = []
+        fits = []
         for (study, split), shift, warm in zip(self.team, self.shifts, self.warm, strict=True):
             log_lam = (self.trial + shift).requires_grad_()
             error, fit = _held_out_error(study, split, log_lam.exp(), warm)
@@ -199,12 +203,16 @@ class _Descent:
 
     def step(self) -> bool:
         """Whether any start goes on."""
-        (low, high), starts, trial, step = self.bounds, self.starts, self.trial, len(self.trials)
+        low, high = self.bounds
+        starts = self.starts
+        trial = self.trial
+        step = len(self.trials)
         errors, slopes, fits = self._errors_and_slopes()
         if self.units is None:
             # An outcome's unit must not give it more say.
             self.units = errors[:, trial.argmax(), None].abs().nan_to_num(posinf=1.0).clamp_min(1e-300)
-        error, slope = (errors / self.units).mean(0), (slopes / self.units).mean(0)
+        error = (errors / self.units).mean(0)
+        slope = (slopes / self.units).mean(0)
         self.trials.append(
             torch.stack([torch.full_like(trial, step), starts.double(), trial, error, *errors])
         )
@@ -219,7 +227,8 @@ class _Descent:
         proposal = (self.best - self.radius * self.best_slope.sign()).clamp(low, high)
         hopeful = self.best_error - 4 * self.radius * self.best_slope.abs() <= self.best_error.min()
         going = (((proposal - self.best).abs() > _RESOLUTION) & (hopeful | (step < _GRACE_STEPS)))[starts]
-        self.starts, self.warm = starts[going], [fit[going] for fit in fits]
+        self.starts = starts[going]
+        self.warm = [fit[going] for fit in fits]
         self.trial = proposal[self.starts]
         return bool(going.any())
 
@@ -227,7 +236,8 @@ class _Descent:
         step, start, log_lam, mean_error, *errors = torch.cat(self.trials, -1)
         if not mean_error.isfinite().any():
             raise ConvergenceError("No point converged in every fold. Raise max_iter in solver.")
-        best, found = int(mean_error.argmin()), []
+        best = int(mean_error.argmin())
+        found = []
         for (study, split), shift, error in zip(self.team, self.shifts, errors, strict=True):
             history = {
                 "step": step.long(),

@@ -132,7 +132,8 @@ def path(
         model: The keyword arguments of `solve`.
     """
     studies = Studies(X, y, model, names)
-    study, grids = studies.first, grids_for(studies, lams, n_lams, min_ratio)
+    study = studies.first
+    grids = grids_for(studies, lams, n_lams, min_ratio)
     if not studies.is_many:
         pieces = study.sweep(grids.shape[1], lambda piece: study.solve(grids[0, piece]), progress=progress)
         with threads_for(study.X.numel()):
@@ -149,7 +150,8 @@ def path(
 
 
 def _with_criteria(study: Study, grid: Tensor, fits: Fit) -> Path:
-    prediction, n = study.predict(fits), study.n
+    prediction = study.predict(fits)
+    n = study.n
     if not study.loss._has_scale:
         misfit = 2 * _mean_loss(study, prediction).detach()
     else:

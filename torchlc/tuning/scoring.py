@@ -36,11 +36,14 @@ def score_folds(
 
     def work(piece: slice) -> list[tuple[int, Scored]]:
         prediction, converged = predict(studies, splits, grids, tasks[piece])
-        found, start = [], 0
+        found = []
+        start = 0
         for outcome, own in groupby(tasks[piece], lambda task: task[0]):
             folds = [fold for _, fold in own]
-            columns, start = slice(start, start + len(folds)), start + len(folds)
-            split, held = splits[outcome], slice(folds[0], folds[-1] + 1)
+            columns = slice(start, start + len(folds))
+            start = start + len(folds)
+            split = splits[outcome]
+            held = slice(folds[0], folds[-1] + 1)
             shares = split.errors(prediction[:, columns], studies.each[outcome].y, held)
             shares = shares.masked_fill(~converged[:, columns], torch.nan)
             is_own = _predicted(split)[held]
@@ -73,7 +76,8 @@ def _by_fits(
     studies: Studies, splits: list[Folds], grids: Tensor, tasks: list[Task]
 ) -> tuple[Tensor, Tensor]:
     """The predictions (L, tasks, n), and which fits (L, tasks) converged."""
-    study, outcomes = studies.first, [outcome for outcome, _ in tasks]
+    study = studies.first
+    outcomes = [outcome for outcome, _ in tasks]
     weights = torch.stack([splits[outcome].train[fold] for outcome, fold in tasks])
     fits = study.solve(grids[outcomes].T, **studies.of(outcomes) | {"sample_weight": weights})
     return study.predict(fits), fits.residual <= (study.solver.tol or torch.inf)

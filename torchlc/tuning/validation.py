@@ -169,7 +169,8 @@ def cross_validate(
     fits = studies.fit(chosen)
 
     def result(k: int) -> CrossValidation:
-        study, split = studies.each[k], splits[k]
+        study = studies.each[k]
+        split = splits[k]
         grid, error, spread, fold_errors = (tensor.to(study.dtype) for tensor in (grids[k], *curves[k]))
         out_of_fold = scored[k].out_of_fold[best[k][rule == "1se"]]
         lam_min, lam_1se = candidates[k].tolist()

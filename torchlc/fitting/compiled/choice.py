@@ -14,7 +14,8 @@ from .penalties import are_covered
 _CALL = 1_000_000
 _WORTH_COMPILING = 2_000 * _CALL
 # It takes so many times as long with a free scale on a wide table, and with groups or several scales.
-_NEARLY_LINEAR, _GENERAL_METHOD = 50, 10
+_NEARLY_LINEAR = 50
+_GENERAL_METHOD = 10
 
 # Why numba failed in this process, if it has.
 _failures: list[str] = []

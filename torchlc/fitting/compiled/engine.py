@@ -63,7 +63,8 @@ class Solved:
         return [torch.from_numpy(np.flatnonzero(self.results.status == s)) for s in (UNIQUE, TIED, FAILED)]
 
     def tops(self) -> Fields:
-        top, residual = self.results.empty.lam[:, None], self.results.residual
+        top = self.results.empty.lam[:, None]
+        residual = self.results.residual
         return {"top": torch.from_numpy(top), "residual": torch.from_numpy(residual)}
 
     def as_start(self) -> Start:
@@ -112,9 +113,11 @@ class Solved:
 
     def _split(self, force: Array) -> list[Array]:
         """The ridge takes its gradient, L1 as much of the rest as it can, and the groups what is left."""
-        data, lam = self.data, self.results.fitted.lam[:, None, None]
+        data = self.data
+        lam = self.results.fitted.lam[:, None, None]
         parts = Twins(self.results.twin).shared(self.results.fitted.coef)[..., : force.shape[2]]
-        kinked, bound = force - lam * parts * data.ridge[:, None], lam * data.l1[:, None]
+        kinked = force - lam * parts * data.ridge[:, None]
+        bound = lam * data.l1[:, None]
         of_l1 = kinked.clip(-bound, bound) if data.group_level.size else kinked
         shares = []
         for kind, level in self.levels:

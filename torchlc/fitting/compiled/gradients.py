@@ -149,7 +149,8 @@ class _KernelFit(torch.autograd.Function):
 
 def _by_torch(saved: Saved, inputs: Inputs, cotangents: Fields, wanted: set[str]) -> dict[str, Any]:
     """By the torch engine, from the saved solution. These gradients are differentiable in turn."""
-    keeps_graph, fitted = torch.is_grad_enabled(), saved.results.fitted
+    keeps_graph = torch.is_grad_enabled()
+    fitted = saved.results.fitted
     start = Start(
         *map(
             torch.from_numpy,
@@ -161,10 +162,8 @@ def _by_torch(saved: Saved, inputs: Inputs, cotangents: Fields, wanted: set[str]
         leaves = {name: getattr(inputs, name).view_as(getattr(inputs, name)) for name in wanted}
         fields = torch_engine.fit(saved.model.problem(inputs._replace(**leaves)), saved.method, start)
     names = [name for name in cotangents if fields[name].requires_grad]
-    outputs, weights = (
-        [fields[name] for name in names],
-        [cotangents[name].double().reshape(fields[name].shape) for name in names],
-    )
+    outputs = [fields[name] for name in names]
+    weights = [cotangents[name].double().reshape(fields[name].shape) for name in names]
     gradients = torch.autograd.grad(
         outputs, list(leaves.values()), weights, create_graph=keeps_graph, allow_unused=True
     )
@@ -211,7 +210,8 @@ def _summed(gradient: Array, like: Tensor) -> Tensor:
 def _of_fit(
     saved: Saved, inputs: Inputs, data: Data, given: dict[str, Array], wanted: set[str]
 ) -> dict[str, Array] | None:
-    fitted, p = saved.results.fitted, data.X.shape[2]
+    fitted = saved.results.fitted
+    p = data.X.shape[2]
     count, n_classes, _ = fitted.coef.shape
     adjoint = Adjoint.blank(fitted)
     for name, place in (("coef", slice(p)), ("covariate_coef", slice(p, -1)), ("intercept", slice(-1, None))):
@@ -242,7 +242,9 @@ def _through_top(
 ) -> dict[str, Array] | None:
     """Add the gradients by way of ``lam = ratio * top``. As ``top = -g'ray``, with g the gradient at the
     empty model, its adjoint is minus the ray, and what the empty model's own variables do about that."""
-    empty, ray, on_lam = saved.results.empty, saved.results.ray, found["lam"]
+    empty = saved.results.empty
+    ray = saved.results.ray
+    on_lam = found["lam"]
     if wanted != {"lam"}:
         adjoint = Adjoint.blank(empty)
         np.multiply(ray, -(on_lam * inputs.lam.numpy(force=True))[:, None], out=adjoint.coef)
@@ -328,7 +330,8 @@ def _outer_products(rows: tuple[Array, Array], columns: tuple[Array, Array], cou
     """(count, a, b), of pairs (B, K, a) and (B, K, b). It sums over K, and if `count` is 1 over B."""
     left, right = (torch.from_numpy(np.concatenate(pair, 1)) for pair in (rows, columns))
     if count < len(left):
-        left, right = left.flatten(0, 1)[None], right.flatten(0, 1)[None]
+        left = left.flatten(0, 1)[None]
+        right = right.flatten(0, 1)[None]
     # One thread, so that the order of the sums never changes.
     with threads_for(0):
         return left.mT.bmm(right).numpy()

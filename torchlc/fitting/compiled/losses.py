@@ -93,7 +93,8 @@ class _Residuals(KernelLoss):
     def mean_shift(self, data: Data, solution: Solution) -> Array:
         if data.rho[0] == np.inf:
             return super().mean_shift(data, solution)
-        score, scale = solution.score[:, 0], _by_sample(solution.scale, data)
+        score = solution.score[:, 0]
+        scale = _by_sample(solution.scale, data)
         shift = solution.prediction[:, 0] - data.y[..., 0] - scale * score
         # A sample exactly at the knee is no outlier, whatever the rounding.
         size = np.abs(solution.prediction[:, 0]) + np.abs(data.y[..., 0])
@@ -110,10 +111,14 @@ class _Residuals(KernelLoss):
         found = {"y": -back.on_prediction[:, 0]} if "y" in wanted else {}
         if wanted.isdisjoint(("weight", "rho", "scale")):
             return found
-        score, moved, slope = solution.score[:, 0], back.adjoint.prediction[:, 0], back.adjoint.slope[:, 0]
-        scale, rescaled = _by_sample(solution.scale, data), _by_sample(back.adjoint.scale, data)
+        score = solution.score[:, 0]
+        moved = back.adjoint.prediction[:, 0]
+        slope = back.adjoint.slope[:, 0]
+        scale = _by_sample(solution.scale, data)
+        rescaled = _by_sample(back.adjoint.scale, data)
         on_objective = back.on_objective[:, 0]
-        residual, slack = solution.prediction[:, 0] - data.y[..., 0], (1 - score * score) / 2
+        residual = solution.prediction[:, 0] - data.y[..., 0]
+        slack = (1 - score * score) / 2
         found["weight"] = score * moved + rescaled * slack + on_objective * (score * residual + scale * slack)
         is_of_scale = data.scale_of[:, None] == np.arange(data.scale.shape[1])
         found["scale"] = back.on_scale + (on_objective * data.weight * slack - score * slope) @ is_of_scale

@@ -18,7 +18,8 @@ _WIDEST_RANGE = 1e6
 
 
 def is_worthwhile(data: Data, request: Request) -> bool:
-    (n_tables, n, p), ridge = data.X.shape, data.ridge
+    n_tables, n, p = data.X.shape
+    ridge = data.ridge
     if p < 2 * (n + data.constraints.shape[2]) or data.group_level.size or data.l1.any() or request.is_ratio:
         return False
     is_shared = max(len(ridge), len(data.constraints)) <= n_tables
@@ -28,7 +29,8 @@ def is_worthwhile(data: Data, request: Request) -> bool:
 def _times(left: Array, right: Array) -> Array:
     """(B, K, a) times (B or 1, a, b), in one thread, so that the order of the sums never changes."""
     with threads_for(0):
-        rows, matrix = torch.from_numpy(left), torch.from_numpy(right)
+        rows = torch.from_numpy(left)
+        matrix = torch.from_numpy(right)
         return (rows @ (matrix[0] if len(matrix) == 1 else matrix)).numpy()
 
 
@@ -36,13 +38,15 @@ class RowSpace:
     """Solves the request. `results` are in terms of the parts."""
 
     def __init__(self, data: Data, request: Request, memory: int | None) -> None:
-        level, count = data.ridge.mean(1, keepdims=True), data.constraints.shape[2]
+        level = data.ridge.mean(1, keepdims=True)
+        count = data.constraints.shape[2]
         self.diagonal = (data.ridge / level)[:, None]
         constraints = np.broadcast_to(data.constraints, (len(data.X), *data.constraints.shape[1:]))
         rows = np.concatenate([constraints.transpose(0, 2, 1), data.X], 1) / np.sqrt(self.diagonal)
         with threads_for(0):
             basis, factor = (part.numpy() for part in torch.linalg.qr(torch.from_numpy(rows).mT))
-        self.basis, (p, size) = basis / np.sqrt(self.diagonal).transpose(0, 2, 1), basis.shape[1:]
+        self.basis = basis / np.sqrt(self.diagonal).transpose(0, 2, 1)
+        p, size = basis.shape[1:]
         data = data._replace(
             X=np.ascontiguousarray(factor[..., count:].transpose(0, 2, 1)),
             constraints=np.ascontiguousarray(factor[..., :count]),
@@ -74,7 +78,8 @@ class RowSpace:
 
     def pull_back(self, adjoint: Adjoint, memory: int | None) -> None:
         """Outside the span, the ridge alone answers the cotangent."""
-        on_coef, (p, size) = self.narrowed(adjoint.on_coef), self.basis.shape[1:]
+        on_coef = self.narrowed(adjoint.on_coef)
+        p, size = self.basis.shape[1:]
         narrow = adjoint._replace(on_coef=on_coef, coef=np.zeros_like(on_coef))
         launch.pull_back(self.data, self.narrow_results, narrow, False, memory)
         narrow.coef[..., :size] += on_coef[..., :size] / self.strength

@@ -8,7 +8,8 @@ from ...solver.kernels.memory.allocation import aligned_bytes, padded
 from ...solver.kernels.memory.records import REGRESSION, Array, Data, Request
 
 # A Gram matrix costs as much as one member for every so many of its columns, and one for the calls.
-_COLUMNS_PER_MEMBER, _LEAST_MEMBERS = 25, 8
+_COLUMNS_PER_MEMBER = 25
+_LEAST_MEMBERS = 8
 _MOST_ENTRIES = 2**23
 _STRIP = 128
 
@@ -51,7 +52,8 @@ def _with_grams(data: Data, chains: Array) -> tuple[Data, Array]:
 
 def _fill_gram(gram: torch.Tensor, data: Data, weight: Array) -> None:
     rows = slice(None) if weight.all() else np.flatnonzero(weight)
-    shares, p = torch.from_numpy(weight[rows]), data.X.shape[2]
+    shares = torch.from_numpy(weight[rows])
+    p = data.X.shape[2]
     table = shares.new_empty(len(shares), len(gram))
     for given, columns in ((data.X, table[:, :p]), (data.covariates, table[:, p:-1])):
         if columns.numel():
@@ -84,5 +86,6 @@ class Twins:
             return values
         flat = values.flatten()
         means = (flat[self.originals] + np.bincount(self.original_of, flat[self.copies])) / (1 + self.counts)
-        flat[self.originals], flat[self.copies] = means, means[self.original_of]
+        flat[self.originals] = means
+        flat[self.copies] = means[self.original_of]
         return flat.reshape(values.shape)

@@ -10,7 +10,8 @@ _LISTED = 20
 
 
 def describe(fit: FitFields) -> str:
-    sizes, parts = fit._sizes, short_names(fit._labels())
+    sizes = fit._sizes
+    parts = short_names(fit._labels())
     order = sizes.argsort(descending=True)[: int(sizes.count_nonzero())].tolist()
     head = f"{len(order)} of {len(sizes)} parts selected" if order else "No part is selected"
     lines = [f"{head} at lam = {float(fit.lam):.4g}" + ("" if fit.converged else " (NOT converged)")]

@@ -21,7 +21,8 @@ def find_suspects(residual: Tensor, is_candidate: Tensor, n_fitted: int) -> Tens
     if len(rest) < 5:
         return is_candidate.nonzero()[:0, 0]
     normal = NormalDist()
-    deviation, z = rest.median() / normal.inv_cdf(0.75), normal.inv_cdf(1 - _LEVEL / 2 / len(size))
+    deviation = rest.median() / normal.inv_cdf(0.75)
+    z = normal.inv_cdf(1 - _LEVEL / 2 / len(size))
     # Student's quantile to first order, for the error of that scale.
     bound = deviation * (z + (z**3 + z) / (4 * _EFFICIENCY * len(rest)))
     order = size.argsort(descending=True, stable=True)

@@ -23,7 +23,8 @@ def stack_form(form: Form, count: int) -> tuple[Form, ClassDesign]:
     """The form of one class's columns, for `count` classes; and its design. Its loss has them all already."""
     loss, *others = form.blocks
     design = ClassDesign(loss.matrix, helmert(count, form.strength), form.n_parts)
-    size, blocks = design.shape[1], [replace(loss, operator=design)]
+    size = design.shape[1]
+    blocks = [replace(loss, operator=design)]
     for block in others:
         operator = _for_each_class(block.resized(form.n_parts), count)
         blocks.append(Block(block.term.for_classes(count), operator).resized(size))
@@ -53,9 +54,12 @@ class Stacking:
 
     @classmethod
     def of(cls, problem: Problem) -> "Stacking":
-        X, weight, (n, count) = problem.X, problem.weight, problem.y.shape[1:]
+        X = problem.X
+        weight = problem.weight
+        n, count = problem.y.shape[1:]
         free = [] if problem.covariates is None else [problem.covariates]
-        blocks, means = [], []
+        blocks = []
+        means = []
         for block in (X, *free):
             metric = (weight if len(weight) == len(block) else weight.mean(0, keepdim=True))[:, None]
             means.append((metric @ block).detach() * problem.intercept)
@@ -75,7 +79,8 @@ class Stacking:
     def raw_point(self, start: Start) -> Point:
         """The start in the variables of `problem`."""
         p = self.original.X.shape[-1]
-        slopes, intercept = start.coef[..., :-1], start.coef[..., -1:]
+        slopes = start.coef[..., :-1]
+        intercept = start.coef[..., -1:]
         free = [slopes[..., p:]]
         if self.original.intercept:
             free.append(intercept + (slopes * self.means).sum(-1, keepdim=True))
@@ -83,10 +88,13 @@ class Stacking:
         return Point(torch.cat([slopes[..., :p].flatten(1), by_contrast.flatten(1)], -1), (start.duals,))
 
     def restore(self, fields: dict[str, Tensor]) -> dict[str, Tensor]:
-        count, n = len(self.contrasts), self.original.weight.shape[-1]
-        coef, free = fields["coef"].unflatten(1, (count, -1)), fields["covariate_coef"]
+        count = len(self.contrasts)
+        n = self.original.weight.shape[-1]
+        coef = fields["coef"].unflatten(1, (count, -1))
+        free = fields["covariate_coef"]
         by_class = self.contrasts @ free.view(len(free), count - 1, free.shape[1] // (count - 1))
-        slopes, intercept = by_class, torch.zeros_like(coef[..., 0])
+        slopes = by_class
+        intercept = torch.zeros_like(coef[..., 0])
         if self.original.intercept:
             slopes = by_class[..., :-1]
             intercept = by_class[..., -1] - (torch.cat([coef, slopes], -1) * self.means).sum(-1)

@@ -78,7 +78,8 @@ def typical_lambdas(problem: Problem) -> Tensor:
 
 
 def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:
-    solver, masks = method.solver, method.on_failure == "mask"
+    solver = method.solver
+    masks = method.on_failure == "mask"
     if problem.is_ratio:
         top, _ = _critical(standard_form(replace(problem, lam=torch.ones_like(problem.lam)))[0], solver)
         if plain(top).isinf().any():
@@ -88,18 +89,21 @@ def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:
         problem = replace(problem, lam=problem.lam * top, is_ratio=False)
     form, units = standard_form(problem, keep_graph=method.unrolls)
     outcome = _run(problem, form, units, method, start and units.restart(start))
-    point, error = outcome.point, outcome.residual
+    point = outcome.point
+    error = outcome.residual
     converged = error <= solver.tol
     keep = converged if solver.tol else error.isfinite()
     if problem.valid is not None:
-        keep, error = keep & problem.valid, error.masked_fill(~problem.valid, math.inf)
+        keep = keep & problem.valid
+        error = error.masked_fill(~problem.valid, math.inf)
     keep = _unless_separated(form, point, keep, masks, problem.covariates is not None)
     is_exact = bool(plain(keep).all())
     if not is_exact and not method.unrolls:
         point = outcome.point = point.map(lambda tensor: tensor.nan_to_num(0.0, 0.0, 0.0))
     if not method.unrolls and wants_derivatives(form):
         if (steadied := _hold_idle_weights(problem, form, units, point)) is not None:
-            problem, (form, units) = steadied, standard_form(steadied)
+            problem = steadied
+            form, units = standard_form(steadied)
         point = attach_derivatives(form, outcome, solver.memory, method.on_failure == "raise")
     fields = read_fields(
         problem, form, units, point, (is_exact or masks) and not method.unrolls and solver.tol > 0
@@ -189,7 +193,8 @@ def _hold_idle_weights(problem: Problem, form: Form, units: Units, point: Point)
 
     They are the weights of 0 in a group whose scale is 0, but for a loss whose slope stays bounded.
     """
-    weight, groups = problem.weight, problem.groups
+    weight = problem.weight
+    groups = problem.groups
     if not (weight.requires_grad or is_transformed()) or plain(weight).all() or not form.has_proxes:
         return None
     is_idle = read_fields(problem, form, units, point, True)["scale"] == 0

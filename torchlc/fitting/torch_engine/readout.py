@@ -18,8 +18,10 @@ def read_fields(
     problem: Problem, form: Form, units: Units, point: Point, is_exact: bool
 ) -> dict[str, Tensor]:
     """Each field with the flat batch in front. `is_exact` says that the point meets the KKT conditions."""
-    samples, blocks = units.samples, form.blocks[: form.penalties.stop]
-    rows, duals = [block.rows(point.x, form.n_parts) for block in blocks], point.duals
+    samples = units.samples
+    blocks = form.blocks[: form.penalties.stop]
+    rows = [block.rows(point.x, form.n_parts) for block in blocks]
+    duals = point.duals
     # At a solution any step gives the same prox.
     step = torch.ones_like(form.strength)
     if not is_exact:
@@ -40,7 +42,8 @@ def read_fields(
             objective = objective + (samples.of(share).group_weight * fixed).sum(-1) / 2
     fields = pieces[0] if units.shares[0].rows is None else _merge(units.shares, pieces)
 
-    raw, p = units.to_raw(point), form.n_parts
+    raw = units.to_raw(point)
+    p = form.n_parts
     q = 0 if problem.covariates is None else problem.covariates.shape[-1]
     if problem.class_shape:
         q *= problem.n_classes - 1
@@ -61,7 +64,8 @@ def _read_loss(
     samples = units.samples
     count = samples.groups.count if share.group_ids is None else len(share.group_ids)
     n = problem.n_classes * samples.weight.shape[-1] if share.rows is None else len(share.rows)
-    score, (sigma, shift) = dual[:, :n] * samples.score, term.scales_and_shifts(v, dual, step)
+    score = dual[:, :n] * samples.score
+    sigma, shift = term.scales_and_shifts(v, dual, step)
     shift = torch.zeros_like(score) if shift is None else shift * samples.spread
     scale = (step if sigma is None else sigma * samples.spread).expand(len(v), count)
     return {"scale": scale, "outliers": shift.bool(), "mean_shift": shift, "score": score}

@@ -21,7 +21,8 @@ _MEMBERS_AT_ONCE = 32
 
 def may_be_separated(form: Form, point: Point) -> bool:
     """One look from the host, which clears most batches of both checks below."""
-    block, scores = form.blocks[0], point.duals[0].detach()
+    block = form.blocks[0]
+    scores = point.duals[0].detach()
     if form.n_losses > 1 or block.term.margins(scores) is None:
         return False
     is_suspect = form.strength[:, 0] == 0
@@ -37,7 +38,8 @@ def separated(form: Form, point: Point) -> Tensor | None:
     if not plain(unpenalised := form.strength[:, 0] == 0).any():
         return None
     block = block.map(Tensor.detach)
-    design, margin = block.matrix, block.term.margins(block.apply(point.x.detach(), form.n_parts))
+    design = block.matrix
+    margin = block.term.margins(block.apply(point.x.detach(), form.n_parts))
     assert margin is not None and block.term.mass is not None
     counted = block.term.mass > 0
     found = ((margin > 1e-8) | ~counted).all(-1)
@@ -57,8 +59,10 @@ def escapes_penalty(form: Form, point: Point, has_covariates: bool) -> bool:
         return False
     if not has_covariates and not loose_positions(form)[:, : form.n_parts].any():
         return False
-    form, x = form.map(Tensor.detach), point.x.detach()
-    design, term = form.blocks[0].matrix, form.loss
+    form = form.map(Tensor.detach)
+    x = point.x.detach()
+    design = form.blocks[0].matrix
+    term = form.loss
     margin = term.margins(form.blocks[0].rows(x, form.n_parts))
     assert margin is not None and term.mass is not None
     counted = term.mass > 0
@@ -66,7 +70,8 @@ def escapes_penalty(form: Form, point: Point, has_covariates: bool) -> bool:
     for member in saturated.any(-1).nonzero()[:, 0].split(_MEMBERS_AT_ONCE):
         if not len(member):
             break
-        own, binding = take(design, member), take(counted, member) & ~saturated[member]
+        own = take(design, member)
+        binding = take(counted, member) & ~saturated[member]
         columns, basis = free_directions(form.take(member), own * binding[:, None])
         along = times(times(x[member].gather(-1, columns), basis), basis.mT)
         moved = term.take(member).margins(times(along, gather(own, columns)))
@@ -84,18 +89,21 @@ def runs_away(form: Form, point: Point) -> Tensor | None:
     """
     if is_under_transform():
         return None
-    form, term = form.map(Tensor.detach), form.loss
+    term = form.loss
+    form = form.map(Tensor.detach)
     rows = form.blocks[0].apply(point.x.detach(), form.n_parts) * (cast(Tensor, term.mass) > 0)
     is_suspect = rows.amax(-1) - rows.amin(-1) > _SATURATED
     if not is_suspect.any():
         return None
     for members in is_suspect.nonzero()[:, 0].split(_MEMBERS_AT_ONCE):
-        own, at = form.take(members).with_batch(len(members)), rows[members]
+        own = form.take(members).with_batch(len(members))
+        at = rows[members]
         columns, basis = free_directions(own)
         if not columns.shape[1]:
             is_suspect[members] = False
             continue
-        loss, design = cast(SmoothLoss, own.loss), basis.mT @ own.blocks[0].on_columns(columns)
+        loss = cast(SmoothLoss, own.loss)
+        design = basis.mT @ own.blocks[0].on_columns(columns)
         origin = own.blocks[0].rows(own.origin().x, own.n_parts)
         first, last = (
             loss.hessian_times(design, t, loss.score(t, t), t) @ design.mT for t in (origin, origin + at)

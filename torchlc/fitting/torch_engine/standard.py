@@ -72,7 +72,8 @@ class Units:
     def restart(self, raw: Point) -> Point:
         """An earlier fit in standard units. The duals of a fit to other samples or terms are left behind."""
         form = self.form
-        raw, blank = raw.with_batch(len(form)), self.to_raw(form.origin())
+        raw = raw.with_batch(len(form))
+        blank = self.to_raw(form.origin())
         widths = [form.size - raw.x.shape[-1], *(dual.shape[-1] for dual in blank.duals)]
         fits = raw.duals[0].shape[-1] == sum(widths)
         tied, *duals = (raw.duals[0] if fits else raw.x.new_zeros(len(form), sum(widths))).split(widths, -1)
@@ -84,7 +85,8 @@ def orthonormal_constraints(problem: Problem) -> Tensor | None:
 
     The symmetric whitening keeps the zeros of constraints on disjoint groups.
     """
-    matrix, p = problem.constraints, problem.X.shape[-1]
+    matrix = problem.constraints
+    p = problem.X.shape[-1]
     if isinstance(matrix, str):
         return problem.X.new_full((1, p, 1), p**-0.5)
     if matrix is None or matrix.shape[-1] == 0:
@@ -116,7 +118,8 @@ def _design(
     """The standard columns of X and Z, transposed, with their spreads and means."""
     centred = problem.is_centred
     X, means, metric = _centre(problem.X, problem.weight, centred, freeze)
-    level, p = means.square().sum(-1), X.shape[-1]
+    level = means.square().sum(-1)
+    p = X.shape[-1]
     if constraint is not None and len(constraint) in (1, len(X)):
         # Directions that the constraint forbids would only distort the scaling.
         forbidden = freeze(X) @ freeze(constraint)
@@ -124,7 +127,9 @@ def _design(
         level = level + (metric @ forbidden.square()).sum(-1)
     lengths = torch.linalg.vector_norm(freeze(X), dim=-1, keepdim=True)
     spread = _spread((metric @ lengths.square()).squeeze(1) / p, level / p)
-    columns, spreads, all_means = [X.mT / spread.unsqueeze(1)], [spread.expand(-1, p)], [means.squeeze(1)]
+    columns = [X.mT / spread.unsqueeze(1)]
+    spreads = [spread.expand(-1, p)]
+    all_means = [means.squeeze(1)]
     if problem.covariates is not None:
         Z, means, metric = _centre(problem.covariates, problem.weight, centred, freeze)
         spread = _spread(metric @ freeze(Z).square(), means.square())
@@ -148,10 +153,8 @@ def _loss_block(
         return Block(term, design, offset)
     assert offset is not None and isinstance(term, PerspectiveTerm)
     scale_rows = torch.constant_pad_nd(ties[:, share.group_ids].mT, (0, 0, design.shape[1], 0))
-    design, offset = (
-        torch.constant_pad_nd(design, (0, 0, 0, ties.shape[-1])),
-        torch.constant_pad_nd(offset, (0, scale_rows.shape[-1])),
-    )
+    design = torch.constant_pad_nd(design, (0, 0, 0, ties.shape[-1]))
+    offset = torch.constant_pad_nd(offset, (0, scale_rows.shape[-1]))
     return Block(term.with_tied_scales(), join([design, scale_rows], 2), offset)
 
 
@@ -178,17 +181,21 @@ def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = 
     """The solver's form. With `scaled` False it keeps the data's units and columns."""
     freeze: Freeze = (lambda tensor: tensor) if keep_graph else Tensor.detach
     stretch = _deviations(problem)
-    loss, (n, p), one = problem.loss, problem.X.shape[-2:], problem.X.new_ones(1, 1)
+    loss = problem.loss
+    n, p = problem.X.shape[-2:]
+    one = problem.X.new_ones(1, 1)
     constraint = orthonormal_constraints(problem)
     if keep_graph and len(problem.weight) > 1:
         # Each member is centred by its own weights, or its iterates would depend on the batch.
-        Z, shape = problem.covariates, (len(problem), -1, -1)
+        Z = problem.covariates
+        shape = (len(problem), -1, -1)
         problem = replace(problem, X=problem.X.expand(shape), covariates=Z if Z is None else Z.expand(shape))
     if scaled:
         columns, spreads, means = _design(problem, constraint, freeze)
     else:
         columns = [matrix.mT for matrix in (problem.X, problem.covariates) if matrix is not None]
-        spreads, means = [one.expand(1, matrix.shape[1]) for matrix in columns], []
+        spreads = [one.expand(1, matrix.shape[1]) for matrix in columns]
+        means = []
     samples = Samples(
         problem.y,
         problem.weight,
@@ -215,14 +222,18 @@ def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = 
         lengths = nonzero_or_one(ties.detach().norm(dim=-2))
         ties = ties / lengths[:, None]
         spreads.append(lengths)
-    design, unit = join(columns, 1).contiguous(), spread / join(spreads, 1)
+    design = join(columns, 1).contiguous()
+    unit = spread / join(spreads, 1)
     if problem.class_shape:
         # A class's coefficient acts on one in K of the rows, so this keeps its curvature near 1.
-        design, unit = design * problem.n_classes**0.5, unit * problem.n_classes**0.5
-    size, shares = unit.shape[-1], shares_of(loss, problem.groups)
+        design = design * problem.n_classes**0.5
+        unit = unit * problem.n_classes**0.5
+    size = unit.shape[-1]
+    shares = shares_of(loss, problem.groups)
     blocks = [_loss_block(share, samples, design, ties, problem.offset) for share in shares]
 
-    objective_unit, part_unit = spread * samples.score, unit[:, :1]
+    objective_unit = spread * samples.score
+    part_unit = unit[:, :1]
     summands = _standard_penalty(problem, Scaling(problem.lam / objective_unit, part_unit * stretch, p))
     blocks += [
         Block(item.term, None if item.operator is None else item.operator.mT).resized(size)

@@ -34,17 +34,17 @@ class Whitening:
 
 def whiten(problem: Problem) -> Whitening | None:
     """None where each member's covariates, under its own weights, are well conditioned as they stand."""
-    given, weight = problem.covariates, problem.weight.detach()[:, None]
+    given = problem.covariates
+    weight = problem.weight.detach()[:, None]
     if given is None or given.shape[-1] == 0 or (given.shape[-1] == 1 and len(weight) == 1):
         return None
     Z = given.detach()
-    means, level = (
-        (weight @ Z) * problem.is_centred,
-        (weight @ Z.square()).sqrt(),
-    )
+    means = (weight @ Z) * problem.is_centred
+    level = (weight @ Z.square()).sqrt()
     spread = (weight @ (Z - means).square()).sqrt()
     varies = spread > 1e-13 * level
-    means, unit = means * varies, torch.where(varies, spread, nonzero_or_one(level))
+    means = means * varies
+    unit = torch.where(varies, spread, nonzero_or_one(level))
     standard = (Z - means) * (varies / unit) * weight.mT.sqrt()
     _, values, right = torch.linalg.svd(triangular_factor(standard), full_matrices=False)
     # Members of a batch share one scaling, which a sample that they leave out can dominate.

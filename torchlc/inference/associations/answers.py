@@ -80,7 +80,8 @@ class Inquiry:
         """(5, p): the effect, its interval, the p-value and the standard error, with `share` of the level."""
         tests = torch.full((5, len(self.names)), torch.nan, dtype=torch.float64)
         if answer is not None:
-            effect, error = torch.from_numpy(answer.changes.effect), torch.from_numpy(answer.changes.error)
+            effect = torch.from_numpy(answer.changes.effect)
+            error = torch.from_numpy(answer.changes.error)
             tail = student_tail(effect.new_tensor([answer.contrast.df]))
             reach = quantile(tail, (1 - self.level) * share, effect[:1]) * error
             columns = [effect, effect - reach, effect + reach, tail((effect / error).abs()) / share, error]
@@ -91,7 +92,8 @@ class Inquiry:
         """A sentence if the absolute total changes. A small study can show that, and yet no single part."""
         if self.totals is None:
             return ""
-        tests, weight = [], sum(answer.question.weight for answer in answers)
+        tests = []
+        weight = sum(answer.question.weight for answer in answers)
         for answer in answers:
             (effect,), (error,) = answer.contrast.slopes(np.log(self.totals[answer.question.rows, None]))
             tail = student_tail(torch.tensor([answer.contrast.df], dtype=torch.float64))
@@ -108,14 +110,16 @@ class Inquiry:
     ) -> Associations:
         """The result of answer ``clearest[j]`` for each part j. An answer may be None."""
         effect, lower, upper, p_value, _ = tests.gather(0, torch.from_numpy(clearest).expand(1, 5, -1))[0]
-        q_value, given = adjusted(p_value.clamp_(max=1)), [answer for answer in answers if answer]
+        q_value = adjusted(p_value.clamp_(max=1))
+        given = [answer for answer in answers if answer]
         rows = np.any([answer.question.rows for answer in given], 0)
         directions = [""] * len(self.names)
         doubts: dict[str, str] = {}
         for code, answer in enumerate(answers):
             if answer is None:
                 continue
-            own, asked = answer.changes, answer.question.rows
+            own = answer.changes
+            asked = answer.question.rows
             of_parts = cautions.of_parts(self.measured.of(asked), self.design.units_of(asked))
             for column, part in enumerate(self._positions(answer)):
                 if clearest[part] == code:
@@ -170,30 +174,33 @@ class Inquiry:
         return dict(zip(HAZARDS, torch.from_numpy(ratios), strict=True))
 
     def _tested(self, found: Associations, answers: list[Answer], clearest: np.ndarray) -> Tested:
-        design, values, is_present = self.design, {}, {}
+        design = self.design
+        values = {}
+        is_present = {}
         leading = np.array(found._ranking()[: min(_DRAWN, int(found.p_value.isfinite().sum()))])
         for code in np.unique(clearest[leading]):
-            answer, parts = answers[code], leading[clearest[leading] == code]
+            answer = answers[code]
+            parts = leading[clearest[leading] == code]
             columns = (self._positions(answer) == parts[:, None]).argmax(1)
-            rows, ratios = answer.question.rows, answer.changes.log_ratios(columns)
+            rows = answer.question.rows
+            ratios = answer.changes.log_ratios(columns)
             shown = np.full((len(rows), len(parts)), np.nan)
             if design.visits is None:
                 shown[rows] = answer.contrast.adjusted(ratios, answer.question.x[rows])
             else:
                 shown[rows] = _since_first(ratios, design.units_of(rows), design.visits.values[rows])
             for part, column in zip(parts, shown.T, strict=True):
-                values[self.names[part]], is_present[self.names[part]] = column, self.values[:, part] > 0
+                values[self.names[part]] = column
+                is_present[self.names[part]] = self.values[:, part] > 0
         x, labels, axis = design.study.outcome._axis(design.study.observed, design.target, design.classes)
         return Tested(values, is_present, x.numpy(), labels, axis, design.visits)
 
     def _with_cohorts(self, found: Associations, answers: list[Answer], clearest: np.ndarray) -> Associations:
         assert self.design.cohorts is not None
         # Any part that was tested in all samples is, if a cohort has a few that carry it.
-        within, by_cohort, estimates = (
-            replace(self, measured=replace(self.measured, min_prevalence=0)),
-            {},
-            [],
-        )
+        within = replace(self, measured=replace(self.measured, min_prevalence=0))
+        by_cohort = {}
+        estimates = []
         for name in sorted(set(self.design.cohorts), key=lambda name: (len(name) * name.isdigit(), name)):
             is_own = self.design.cohorts == name
             own = within.answers(
@@ -208,7 +215,8 @@ class Inquiry:
             estimates.append(torch.stack([*tests[clearest, ::4, np.arange(len(clearest))].T, dfs]))
         if len(by_cohort) < 2:
             return replace(found, by_cohort=by_cohort)
-        heterogeneity, doubts = _cochran(*torch.stack(estimates, 1)), dict(found.cautions)
+        heterogeneity = _cochran(*torch.stack(estimates, 1))
+        doubts = dict(found.cautions)
         for part in (adjusted(heterogeneity) < 1 - self.level).nonzero()[:, 0].tolist():
             name = self.names[part]
             doubts[name] = ", and ".join(filter(None, (doubts.get(name), cautions.DISAGREEMENT)))
@@ -222,7 +230,8 @@ def _since_first(values: np.ndarray, units: np.ndarray, times: np.ndarray) -> np
         return values - values[times == times.min()].mean(0)
     first = np.full(units.max() + 1, np.inf)
     np.minimum.at(first, units, times)
-    is_first, start = times == first[units], np.zeros((len(first), values.shape[1]))
+    is_first = times == first[units]
+    start = np.zeros((len(first), values.shape[1]))
     np.add.at(start, units[is_first], values[is_first])
     return values - (start / np.bincount(units[is_first])[:, None])[units]
 

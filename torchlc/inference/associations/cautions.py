@@ -13,14 +13,17 @@ from .reference import Measured
 RELATIVE = "changes against the other parts only, and not as a share of the sample"
 DISAGREEMENT = "differs in its effect between the cohorts"
 # A finding is marked if the samples that have the part are so few, or typically have so few reads of it.
-_FEW_CARRIERS, _FEW_READS = 10, 3
+_FEW_CARRIERS = 10
+_FEW_READS = 3
 # Depth is named where it differs by this factor between high and low y, at so many standard errors.
-_DEPTH_FACTOR, _DEPTH_Z = 1.5, 3.5
+_DEPTH_FACTOR = 1.5
+_DEPTH_Z = 3.5
 
 
 def of_parts(measured: Measured, units: np.ndarray) -> list[list[str]]:
     """Each part's, from the table alone."""
-    table, what = measured.table, "samples" if units.max() + 1 == len(units) else "subjects"
+    table = measured.table
+    what = "samples" if units.max() + 1 == len(units) else "subjects"
     found: list[list[str]] = [[] for _ in table.T]
     is_present = table > 0
     n_carriers = sum_by(units, is_present).astype(bool).sum(0)

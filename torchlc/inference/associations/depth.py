@@ -10,7 +10,8 @@ from ...exceptions import DataWarning, warn
 # A smaller difference in depth does less harm than the noise of thinning.
 _HARMLESS = 1.1
 # A sample has a handful of reads below this, or below that where it has under a tenth of the usual.
-_HANDFUL, _FEW = 20, 100
+_HANDFUL = 20
+_FEW = 100
 # With this share of zeros, a sample's least amount is its limit of detection, and not just its rarest part.
 _SPARSE = 0.2
 # Scaled samples have one total, but for this share, which the parts that were left out may hold.

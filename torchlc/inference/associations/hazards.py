@@ -37,7 +37,8 @@ def hazard_ratios(logs: np.ndarray, design: Design, rows: np.ndarray, level: flo
         "constraints": None,
         "covariates": covariates,
     }
-    units, found = design.units_of(rows), []
+    units = design.units_of(rows)
+    found = []
     for block in np.array_split(logs, math.ceil(logs.size / _CELLS_AT_ONCE), 1):
         spread = block.std(0).clip(1e-12)
         X = torch.from_numpy((block - block.mean(0)) / spread).T[..., None]

@@ -78,7 +78,8 @@ def associations(
     values, names = read_amounts(frame)
     if not values.sum(1).all():
         raise ValueError(f"table has nothing in sample {frame.index[values.sum(1) == 0][0]!r}. Remove it.")
-    ids, samples = row_names(frame) if is_frame(as_pandas(table)) else None, list(map(str, frame.index))
+    ids = row_names(frame) if is_frame(as_pandas(table)) else None
+    samples = list(map(str, frame.index))
     labels = {"groups": groups, "cohorts": cohorts, "time": time, "offset": offset}
     design = read_design(
         len(values), ids, y, covariates, loss=loss, positive=positive, control=control, **labels
@@ -192,7 +193,8 @@ def measure(
     if reads is None:
         return candidates, Measured(table, False, False, unit, min_prevalence, seed)
     if unit is not None:
-        reads, unit = reads[:, candidates], unit * reads.sum(1) / values.sum(1)
+        unit = unit * reads.sum(1) / values.sum(1)
+        reads = reads[:, candidates]
     return candidates, Measured(reads, counts is not None, True, unit, min_prevalence, seed)
 
 

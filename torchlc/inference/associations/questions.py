@@ -62,7 +62,8 @@ class Design:
         return np.unique(self.units[rows], return_inverse=True)[1]
 
     def contrast(self, question: Question) -> Contrast:
-        rows, is_pooled = question.rows, self.study.outcome.has_times
+        rows = question.rows
+        is_pooled = self.study.outcome.has_times
         return Contrast(question.x[rows], question.covariates[rows], self.units_of(rows), is_pooled)
 
     def questions(self) -> list[Question]:
@@ -73,7 +74,9 @@ class Design:
 
     def _of_y(self) -> list[tuple[Question, str]]:
         """Each with the words for the side of y that a positive effect is for."""
-        outcome, classes, everyone = self.study.outcome, self.classes, np.ones(len(self.units), bool)
+        outcome = self.study.outcome
+        classes = self.classes
+        everyone = np.ones(len(self.units), bool)
         found = []
         for code, x in enumerate(
             outcome._regressors(self.study.observed, self.study.null_residuals).numpy().T
@@ -90,7 +93,8 @@ class Design:
 
     def _against_control(self) -> list[tuple[Question, str]]:
         assert self.classes is not None and self.control is not None
-        is_control, found = self.codes == self.classes.index(self.control), []
+        is_control = self.codes == self.classes.index(self.control)
+        found = []
         for code, case in enumerate(self.classes):
             if case != self.control:
                 is_case = self.codes == code
@@ -161,10 +165,14 @@ def read_design(n: int, ids: list[str] | None, y: Any, covariates: Any, **given:
     blank = as_table(np.zeros((n, 1)))
     # Without ids, everything goes by position.
     frame = blank.set_axis(ids) if ids else blank.to_numpy()
-    loss, positive, control = given["loss"], given["positive"], given["control"]
-    classes, target = None, "y"
+    loss = given["loss"]
+    positive = given["positive"]
+    control = given["control"]
+    classes = None
+    target = "y"
     if isinstance(y, Survival):
-        y, loss = Survival(*map(on_host, (y.time, y.event, y.start, y.strata))), loss or "cox"
+        y = Survival(*map(on_host, (y.time, y.event, y.start, y.strata)))
+        loss = loss or "cox"
     else:
         column = as_column("y", y, n, ids)
         y, loss, classes = _read_outcome(column, loss, positive, control)
@@ -174,7 +182,8 @@ def read_design(n: int, ids: list[str] | None, y: Any, covariates: Any, **given:
             count = "two " * (name == "positive")
             raise ValueError(f"{name} is for {count}classes, which y does not have. Leave it out.")
 
-    cohorts, columns = None, _encoded(on_host(covariates), ids, n)
+    cohorts = None
+    columns = _encoded(on_host(covariates), ids, n)
     if given["cohorts"] is not None:
         if (labels := as_column("cohorts", given["cohorts"], n, ids)).isna().any():
             raise ValueError(f"cohorts is missing for {labels.isna().sum()} of the samples. Leave those out.")

@@ -13,7 +13,8 @@ LEAST_CARRIERS = 3
 # A part with zeros gets a floor at one of these quantiles of its other values, so that a zero is a low value
 # like any.
 _FLOOR_QUANTILES = (0.02, 0.1, 0.3)
-_ROUNDS, _MOST_VOTERS = 4, 500
+_ROUNDS = 4
+_MOST_VOTERS = 500
 # The commonest slope has settled if the last round moves it by less than this share of a standard error.
 _SETTLED = 0.25
 # A part belongs to the reference while it is within so many standard errors of no change.
@@ -21,7 +22,10 @@ _UNCHANGED = 2.0
 # The reference is in doubt if this share of the parts, and so many, lie so far to one side of it. In a large
 # study many lie to either side, which is no reason for doubt, so one side must have this many times the
 # other's.
-_DOUBT_SHARE, _DOUBT_COUNT, _DOUBT_Z, _DOUBT_RATIO = 0.27, 5, 1.5, 1.2
+_DOUBT_SHARE = 0.27
+_DOUBT_COUNT = 5
+_DOUBT_Z = 1.5
+_DOUBT_RATIO = 1.2
 
 
 @dataclass(frozen=True)
@@ -124,7 +128,8 @@ class _Levelled:
     """
 
     def __init__(self, measured: Measured, unit: np.ndarray, x: np.ndarray, contrast: Contrast) -> None:
-        table, self.kept = measured.table, np.ones(len(x))
+        table = measured.table
+        self.kept = np.ones(len(x))
         if measured.has_depth:
             (slope,), _ = contrast.slopes(np.log(unit)[:, None])
             self.kept = kept_shares(slope * x)
@@ -162,11 +167,14 @@ class _Levelled:
 
 def _floors(amounts: np.ndarray, least: float) -> np.ndarray:
     """Each part's is the one at which a fold change would stand out best from its spread. y plays no role."""
-    has_zeros, floors = ~amounts.all(0), np.full(amounts.shape[1], least)
+    has_zeros = ~amounts.all(0)
+    floors = np.full(amounts.shape[1], least)
     sparse = amounts[:, has_zeros]
-    ordered, n_zeros = np.sort(sparse, 0), (sparse == 0).sum(0)
+    ordered = np.sort(sparse, 0)
+    n_zeros = (sparse == 0).sum(0)
     places = n_zeros + np.outer(_FLOOR_QUANTILES, len(sparse) - 1 - n_zeros).astype(int)
-    candidates, spreads = np.take_along_axis(ordered, places, 0), []
+    candidates = np.take_along_axis(ordered, places, 0)
+    spreads = []
     for candidate in candidates:
         logs, follows = _floored_logs(sparse, candidate)
         spreads.append(logs.std(0) / follows)
@@ -185,8 +193,10 @@ def _central_slope(
     level: _Levelled, x: np.ndarray, contrast: Contrast, centre: Callable[[np.ndarray, np.ndarray], float]
 ) -> tuple[float, bool]:
     """The `centre` of the parts' slopes, and whether it settled. A floor damps slopes, so it takes rounds."""
-    voters, shift = level.commonest[:_MOST_VOTERS], 0.0
-    amounts, floors = level.amounts[:, voters], level.floors[voters]
+    voters = level.commonest[:_MOST_VOTERS]
+    shift = 0.0
+    amounts = level.amounts[:, voters]
+    floors = level.floors[voters]
     for _ in range(_ROUNDS):
         logs, follows = _floored_logs(amounts / np.exp(shift * x)[:, None], floors)
         slopes, errors = contrast.slopes(logs / follows)

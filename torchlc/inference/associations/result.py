@@ -130,7 +130,8 @@ class Associations(Report):
         return ", ".join(f"{len(own.associated)} in {name}" for name, own in self.by_class.items())
 
     def summary(self) -> str:
-        count, tested = len(self.associated), int(self.p_value.isfinite().sum())
+        count = len(self.associated)
+        tested = int(self.p_value.isfinite().sum())
         verb = "changes" if count < 2 else "change"
         head = f"{count or 'None'} of {tested} parts {verb} at a q-value below {1 - self.level:.2g}."
         meaning = f"An effect is {self.effect_meaning}"
@@ -139,7 +140,8 @@ class Associations(Report):
         meaning += ", in absolute amount" * self.is_absolute + ", within subjects" * self.is_within
         lines = [f"{head} {meaning}.", *[DOUBT] * self.is_reference_in_doubt]
         lines += [self._total] if self._total else []
-        rows, short = self._ranking()[:_SHOWN], short_names(self.names)
+        rows = self._ranking()[:_SHOWN]
+        short = short_names(self.names)
         lines += self._leading_lines(min(count, _SHOWN) or 3)
         lines += [f"  and {count - _SHOWN} more; see to_frame()"] * (count > _SHOWN)
         for row in rows[:count]:
