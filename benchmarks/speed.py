@@ -33,10 +33,10 @@ ADELIE_SECONDS = 60
 GROUP_SIZE = 5
 
 
-def simulated(n, p, seed=0):
+def simulated(n, p, seed=0, noise=2.0):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, p))
-    y = X[:, :10] @ np.tile([1.0, -1.0], 5) + 2 * rng.normal(size=n)
+    y = X[:, :10] @ np.tile([1.0, -1.0], 5) + noise * rng.normal(size=n)
     return X, y, studies.halves(y)
 
 
@@ -45,6 +45,11 @@ def tables():
         study = getattr(studies, name.lower())()
         X = study.table(0.1 * (name == "Yachida")).to_numpy(copy=True)
         yield f"{name}, {len(X)} by {X.shape[1]}", X, study.y, study.labels
+    park = studies.central_park()
+    yield "Central Park, 580 by 3,379", park.table(0).to_numpy(copy=True), park.y, park.labels
+    counts = torchlc.datasets.simulate(150, 500, depth=2000)
+    yield "Sparse counts, 150 by 500", counts.X.numpy(), counts.y.numpy(), studies.halves(counts.y.numpy())
+    yield "1,000 by 500 with little noise", *simulated(1000, 500, noise=0.2)
     for n, p in ((1000, 500), (500, 5000)):
         yield f"{n:,} by {p:,}", *simulated(n, p)
 

@@ -68,6 +68,10 @@ def draw_problem(seed, is_wide=False):
         )
     elif variant < 0.35:
         model["scale_groups"] = np.arange(n) % 2
+    if seed % 3 == 0 and isinstance(model["constraints"], np.ndarray):
+        # The overall sum and a repeated one change no model.
+        model["constraints"] = np.c_[np.ones(p), model["constraints"], model["constraints"][:, 0]]
+        description += " redundant"
     top = float(torchlc.lambda_max(X, y, **model | ({"penalty": "l1"} if name == "ridge" else {})))
     share = 10 ** rng.uniform(-4, 0.2)
     if rng.random() < 0.15:

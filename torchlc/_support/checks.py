@@ -86,6 +86,10 @@ def precision_of(tensor: Tensor) -> float:
     if values.is_floating_point() and values.dtype.itemsize < 4 and values.frac().any():
         return torch.finfo(values.dtype).eps
     values = values.double()
+    if values.numel() > 100_000 and values.device.type == "cpu":
+        # So large a matrix is mostly zeros, which say nothing.
+        array = values.numpy()
+        values = torch.from_numpy(array[array != 0])
     # Integers and short binary fractions are exact in any precision.
     is_single = (values.float() == values).all() and (values * 256).frac().any()
     return torch.finfo(torch.float32 if is_single else torch.float64).eps

@@ -15,17 +15,16 @@ from ..solver.kernels.calling.loading import KernelError
 from ..solver.options import DouglasRachford
 from .compiled import choice, engine
 from .problem import Fields, Layout, Method, Problem, Start
-from .simplify import simplified
+from .simplify import pieces_of, simplified
 from .torch_engine import engine as torch_engine
 from .torch_engine.readout import read_baseline
 
 
 def fit_problem(problem: Problem, method: Method, start: Start | None = None) -> Fields:
     """The fields in the problem's layout."""
-    if problem.designs:
+    if (pieces := pieces_of(problem, method.solver.memory)) is not None:
         parts = [
-            (members, fit_problem(part, method, start and start.take(members)))
-            for members, part in problem.by_design()
+            (members, fit_problem(part, method, start and start.take(members))) for members, part in pieces
         ]
         return problem.layout.arranged(_merged(parts))
     with without_autocast(problem.X.device):
@@ -80,10 +79,8 @@ def _critical(problem: Problem, solver: DouglasRachford, precision: float) -> Fi
         top, residual = torch_engine.critical_lambdas(part, solver, precision)
         return {"top": top, "residual": residual}
 
-    if problem.designs:
-        return _merged(
-            [(members, _critical(part, solver, precision)) for members, part in problem.by_design()]
-        )
+    if (pieces := pieces_of(problem, solver.memory)) is not None:
+        return _merged([(members, _critical(part, solver, precision)) for members, part in pieces])
     problem = simplified(problem).problem
     if not choice.takes_kernels(problem, solver.engine) or is_transformed():
         return in_torch(problem)

@@ -145,6 +145,12 @@ class Problem(Batched):
         """These members as a batch of their own."""
         return replace(self.take(members), layout=Layout((len(members),)))
 
+    def path_of(self, members: Tensor) -> "Problem":
+        """These members, which differ in lambda alone, as a batch that shares all else."""
+        valid = None if self.valid is None else self.valid[members]
+        layout = Layout((len(members),), lam_dims=(0,))
+        return replace(self.take(members[:1]), lam=self.lam[members], valid=valid, layout=layout)
+
     def spread_against_lambda_0(self) -> float:
         """For a single problem; see `theory.spread_against_lambda_0`."""
         if self.standardize:

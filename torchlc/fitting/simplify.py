@@ -1,6 +1,7 @@
 """What no engine needs to know of: an offset that y can take up, infinite weights, and units for the
 parts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._support.batched import join
 from .._support.checks import plain
 from .._support.groups import Groups
+from .._support.memory import chunks
 from ..data.compositions import column_deviations
 from ..losses.regression import ScaledLoss
 from ..penalties.summands import Summand
@@ -40,6 +42,30 @@ class Simplified:
         return fields | {
             "coef": fields["coef"] * (self.factor.unsqueeze(1) if self.problem.class_shape else self.factor)
         }
+
+
+def pieces_of(problem: Problem, memory: int | None) -> Iterator[tuple[Tensor, Problem]] | None:
+    """Parts of the batch with their members, where it cannot be taken whole without too many copies of X."""
+    if problem.designs:
+        return problem.by_design()
+    if len(problem.X) > 1 or not _needs_own_tables(problem):
+        return None
+    pieces = chunks(len(problem), 32 * problem.X.numel(), memory, problem.X.device)
+    if len(pieces) == 1:
+        return None
+    # The members of a path share one such copy.
+    if (paths := problem.paths()) is not None:
+        return ((members, problem.path_of(members)) for members in paths.T)
+    members = torch.arange(len(problem), device=problem.X.device)
+    return ((members[piece], problem.subset(members[piece])) for piece in pieces)
+
+
+def _needs_own_tables(problem: Problem) -> bool:
+    """Whether `simplified` gives the members different factors for the parts."""
+    if problem.standardize and not problem.has_entrywise_penalty and len(problem.weight) > 1:
+        return True
+    weights = [summand.weights for summand in problem.penalty] if problem.has_infinite_weights else []
+    return any(isinstance(each, Tensor) and len(each) > 1 for each in weights)
 
 
 def simplified(problem: Problem) -> Simplified:

@@ -267,7 +267,7 @@ class Study:
         if self.p > 2 * len(X) and not fit.coef.requires_grad:
             # Of a wide table's parts, most are in no fit.
             used = fit.coef.reshape(-1, self.p).any(0).nonzero()[:, 0]
-            X = X.index_select(1, used)
+            X = X[:, used]
             fit = replace(fit, coef=fit.coef.index_select(-1, used), names=None)
         with quiet():
             return fit.predict(X, self.covariates, offset=self.offset)

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._support.checks import check_count
 from ..fitting.failures import reports_failures_once
 from ..fitting.torch_engine.engine import typical_lambdas
+from ..penalties.summands import Summand
 from ..resampling.many import Studies
 from ..resampling.permutation import Permutations, null_tops
 from ..resampling.spectral import has_closed_form
@@ -65,10 +66,34 @@ def null_lambda(
     return tops.sort().values[max(rank, 1) - 1].to(study.dtype)
 
 
-def lambda_range(study: Study, weights: Tensor, ratio: float, **changes: Any) -> tuple[Tensor, Tensor]:
-    """For each row of weights, the top of a grid and the share of it at which the grid ends."""
+def _check_ratio(ratio: float) -> None:
     if not 0 < ratio < 1:
         raise ValueError(f"min_ratio must lie between 0 and 1, not {ratio!r}.")
+
+
+def can_be_empty(study: Study) -> bool:
+    """Whether the penalty is sure to have a finite `lambda_max`."""
+    penalty = study.problem.penalty
+    if all(summand.is_plain and summand.kind != "ridge" for summand in penalty):
+        return True
+    return any(summand.is_plain and summand.kind == "l1" and _is_everywhere(summand) for summand in penalty)
+
+
+def _is_everywhere(summand: Summand) -> bool:
+    levels = (*summand.multipliers, 1.0 if summand.weights is None else summand.weights)
+    return all(bool(torch.as_tensor(level).all()) for level in levels)
+
+
+def log_ratios(study: Study, n_lams: int, ratio: float) -> Tensor:
+    """(n_lams,), from 1 down to `ratio`."""
+    check_count("n_lams", n_lams)
+    _check_ratio(ratio)
+    return ratio ** torch.linspace(0, 1, n_lams, dtype=torch.float64, device=study.X.device)
+
+
+def lambda_range(study: Study, weights: Tensor, ratio: float, **changes: Any) -> tuple[Tensor, Tensor]:
+    """For each row of weights, the top of a grid and the share of it at which the grid ends."""
+    _check_ratio(ratio)
     if has_closed_form(study):
         tops = weights.new_full(weights.shape[:1], math.inf)
     else:

@@ -18,6 +18,7 @@ from ..refitting.refit import Refit
 from ..resampling.folds import Folds
 from ..resampling.many import ByOutcome, Studies
 from ..resampling.study import Study
+from . import extension
 from .critical import lambda_range
 from .validation import Chosen
 
@@ -131,6 +132,7 @@ def learn_lambda(
         init: One or more lambdas to start from, besides `n_starts` that are spread over the bounds.
         steps: The cap on batched solves.
         bounds: The range of lambda; by default from the folds' `lambda_max` down to 0.001 of it.
+            While the error is still falling there, the default reaches 100 times lower.
         model: The keyword arguments of `solve`.
     """
     check_count("steps", steps)
@@ -148,19 +150,39 @@ def learn_lambda(
             shifts = [top if is_shared else 0.0 for _, top in ranges]
             if is_shared:
                 low, high = (low - high, 0.0) if bounds is None else _log_bounds(*team[0], bounds)
-            trial = torch.linspace(high, low, n_starts, dtype=torch.float64, device=studies.first.X.device)
-            if init is not None:
-                given = studies.first.read_lams(init, "init")
+            given = None if init is None else studies.first.read_lams(init, "init")
+            if given is not None:
                 check_positive("init", given)
-                trial = torch.cat([given.log().clamp(low, high), trial])
-            radius = (high - low) / max(n_starts, 6) / 2
-            descent = _Descent(team, shifts, trial, (low, high), radius)
-            for _ in range(steps):
+            descent = _first_step(team, shifts, (low, high), n_starts, given, may_extend=bounds is None)
+            advance(1)
+            while len(descent.trials) < steps and len(descent.starts):
                 advance(1)
-                if not descent.step():
-                    break
+                descent.step()
             results += descent.results()
     return LearnedLambdas.of(results, studies.labels()) if studies.is_many else results[0]
+
+
+def _first_step(
+    team: list[tuple[Study, Folds]],
+    shifts: list[float],
+    bounds: tuple[float, float],
+    n_starts: int,
+    given: Tensor | None,
+    may_extend: bool,
+) -> "_Descent":
+    """The search after its first step, over a range in which the error turns."""
+    low, high = bounds
+    for _ in range(1 + extension.MOST_EXTENSIONS):
+        spread = torch.linspace(high, low, n_starts, dtype=torch.float64, device=team[0][0].X.device)
+        trial = spread if given is None else torch.cat([given.log().clamp(low, high), spread])
+        descent = _Descent(team, shifts, trial, (low, high), (high - low) / max(n_starts, 6) / 2)
+        descent.step()
+        errors = descent.best_error[len(trial) - n_starts :]
+        if not (may_extend and extension.is_still_falling(spread.exp(), errors)):
+            return descent
+        low += math.log(extension.FACTOR)
+    extension.warn_of_no_turn(math.exp(descent.bounds[0] + shifts[0]), "bounds")
+    return descent
 
 
 class _Descent:
@@ -201,8 +223,8 @@ class _Descent:
             fits.append(fit)
         return torch.stack(errors), torch.stack(slopes), fits
 
-    def step(self) -> bool:
-        """Whether any start goes on."""
+    def step(self) -> None:
+        """Leaves the `starts` that go on."""
         low, high = self.bounds
         starts = self.starts
         trial = self.trial
@@ -230,7 +252,6 @@ class _Descent:
         self.starts = starts[going]
         self.warm = [fit[going] for fit in fits]
         self.trial = proposal[self.starts]
-        return bool(going.any())
 
     def results(self) -> list[Learned]:
         step, start, log_lam, mean_error, *errors = torch.cat(self.trials, -1)

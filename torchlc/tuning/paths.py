@@ -13,10 +13,11 @@ from .._support.threads import threads_for
 from ..exceptions import DataWarning, is_quiet, quiet, warn
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
+from ..losses.regression import ScaledLoss
 from ..resampling.many import ByOutcome, Studies, stacked
 from ..resampling.report import Report
 from ..resampling.study import Study
-from .critical import grids_for
+from .critical import can_be_empty, grid_for, grids_for, log_ratios
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,7 +29,8 @@ class Path(Report):
         fits: The batch (L,) of fits; `coef`, `scale` and `outliers` are its fields.
         df: (L,), the support's size less the rank of C on it.
         bic: (L,), ``log(RSS/n) + df log(n)/n``. For a likelihood, the first term is twice the mean loss.
-        gic: (L,), Lin's ``log(RSS/n) + df log(log n)/n log(max(p, n))``.
+        gic: (L,), Lin's ``log(RSS/n) + df log(log n)/n log(max(p, n))``. Both are minus infinity
+            for a fit that interpolates all samples.
         n_samples: n.
     """
 
@@ -133,33 +135,57 @@ def path(
     """
     studies = Studies(X, y, model, names)
     study = studies.first
-    grids = grids_for(studies, lams, n_lams, min_ratio)
     if not studies.is_many:
-        pieces = study.sweep(grids.shape[1], lambda piece: study.solve(grids[0, piece]), progress=progress)
-        with threads_for(study.X.numel()):
-            return _with_criteria(study, grids[0], Fit._concatenate(pieces))
+        fits = _fits_along(study, lams, n_lams, min_ratio, progress)
+        with threads_for(0):
+            return _with_criteria(study, fits)
+    grids = grids_for(studies, lams, n_lams, min_ratio)
 
     def work(piece: slice) -> list[Path]:
         outcomes = range(len(studies))[piece]
         batch = {name: values[:, None] for name, values in studies.of(outcomes).items()}
         fits = study.solve(grids[piece], **batch)
-        return [_with_criteria(studies.each[k], grids[k], own) for k, own in zip(outcomes, fits, strict=True)]
+        return [_with_criteria(studies.each[k], own) for k, own in zip(outcomes, fits, strict=True)]
 
     paths = study.sweep(len(studies), work, fits_each=grids.shape[1], progress=progress)
     return Paths.of([own for piece in paths for own in piece], studies.labels())
 
 
-def _with_criteria(study: Study, grid: Tensor, fits: Fit) -> Path:
-    prediction = study.predict(fits)
+def _fits_along(study: Study, lams: Any, n_lams: int, min_ratio: float, progress: bool | None) -> Fit:
+    def fit_all(name: str, levels: Tensor) -> Fit:
+        def work(piece: slice) -> Fit:
+            return study.solve(**{"lam": None, name: levels[piece]})
+
+        return Fit._concatenate(study.sweep(len(levels), work, progress=progress))
+
+    if lams is None and can_be_empty(study):
+        # The solver then finds lambda_max on its way.
+        fits = fit_all("lam_ratio", log_ratios(study, n_lams, min_ratio))
+        if fits.lam.all():
+            return fits
+    return fit_all("lam", grid_for(study, lams, n_lams, min_ratio))
+
+
+def _with_criteria(study: Study, fits: Fit) -> Path:
     n = study.n
+    grid = fits.lam
     if not study.loss._has_scale:
-        misfit = 2 * _mean_loss(study, prediction).detach()
+        misfit = 2 * _mean_loss(study, study.predict(fits)).detach()
     else:
-        misfit = (prediction.sub_(study.y).square_() @ study.weight).log()
+        misfit = (_residuals(study, fits).square_() @ study.weight).log()
     df = study.free_dimensions(fits.coef != 0).reshape(len(grid), -1).sum(1)
     prices = (math.log(n) / n, math.log(math.log(max(n, 3))) / n * math.log(max(study.p, n)))
     bic, gic = (torch.add(misfit, df, alpha=price).to(study.dtype) for price in prices)
     return Path(grid.to(study.dtype), study.named(fits), df, bic, gic, n)
+
+
+def _residuals(study: Study, fits: Fit) -> Tensor:
+    """(L, n). From the scores they are exactly 0 where a fit interpolates, and not rounding."""
+    if not isinstance(study.loss, ScaledLoss):
+        return study.predict(fits) - study.y
+    codes = study.scale_groups
+    scale = fits.scale.unsqueeze(1) if codes is None else fits.scale[:, codes]
+    return fits.mean_shift.addcmul(scale, fits.score)
 
 
 def _mean_loss(study: Study, prediction: Tensor) -> Tensor:

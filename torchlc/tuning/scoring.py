@@ -1,5 +1,6 @@
 """The held-out errors and predictions of every outcome, fold and lambda."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
@@ -26,13 +27,18 @@ class Scored:
 
 
 def score_folds(
-    studies: Studies, splits: list[Folds], grids: Tensor, progress: bool | None, process_group: Any
+    studies: Studies,
+    splits: list[Folds],
+    grids: Tensor,
+    outcomes: Sequence[int],
+    progress: bool | None,
+    process_group: Any,
 ) -> list[Scored]:
-    """`grids` is (K, L)."""
+    """For these outcomes. `grids` (K, L) has those of all."""
     study = studies.first
     is_spectral = studies.is_many and has_closed_form(study) and bool(grids.all())
     predict = partial(_by_closed_form, {}) if is_spectral else _by_fits
-    tasks = [(outcome, fold) for outcome, split in enumerate(splits) for fold in range(len(split.test))]
+    tasks = [(outcome, fold) for outcome in outcomes for fold in range(len(splits[outcome].test))]
 
     def work(piece: slice) -> list[tuple[int, Scored]]:
         prediction, converged = predict(studies, splits, grids, tasks[piece])

@@ -1,7 +1,8 @@
 """Cross-validation over a grid of lambdas."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,11 +15,13 @@ from ..fitting.fit import Fit
 from ..outcomes.scores import Metric
 from ..refitting.refit import Refit, refit_study
 from ..resampling.confounding import warn_if_depth_confounds
+from ..resampling.folds import Folds
 from ..resampling.many import ByOutcome, Studies, stacked
 from ..resampling.report import Report
 from ..resampling.study import Study
+from . import extension
 from .critical import grids_for
-from .scoring import score_folds
+from .scoring import Scored, score_folds
 
 
 class Chosen(Report):
@@ -122,7 +125,7 @@ def cross_validate(
     rule: str = "min",
     shared: bool = False,
     n_lams: int = 40,
-    min_ratio: float = 0.01,
+    min_ratio: float | None = None,
     seed: int = 0,
     names: Sequence[str] | None = None,
     progress: bool | None = None,
@@ -137,6 +140,8 @@ def cross_validate(
         shared: Give many outcomes one position on their grids, which is one share of `lambda_max`. It has
             the least mean error, with each outcome's measured against that at the start of its grid.
         lams: The grid; by default that of `path`.
+        min_ratio: Where that grid ends, as a share of `lambda_max`. By default it is 0.01. While the error
+            is still falling there, the `n_lams` values are spread over a range that reaches 100 times lower.
         folds: A count, or labels (n,).
         groups: (n,) labels, such as subjects, that must not be split between folds.
         stratify: (n,) labels to spread evenly, or True for y (binned, in regression). By default a
@@ -155,11 +160,14 @@ def cross_validate(
     splits = studies.folds(folds, groups, stratify, metric, seed)
     if not studies.is_many:
         warn_if_depth_confounds(studies.first, studies.first.units(groups))
-    grids = grids_for(studies, lams, n_lams, min_ratio)
-    scored = score_folds(studies, splits, grids, progress, process_group)
+    grids = grids_for(studies, lams, n_lams, 0.01 if min_ratio is None else min_ratio)
+    score = partial(score_folds, studies, splits, progress=progress, process_group=process_group)
+    scored = score(grids, range(len(studies)))
     if not all(own.shares.isfinite().all(-1).any() for own in scored):
         raise ConvergenceError("No lambda converged in every fold. Raise max_iter in solver.")
-    curves = [split.pooled(own.shares) for split, own in zip(splits, scored, strict=True)]
+    if lams is None and min_ratio is None:
+        grids = _extended(grids, scored, splits, score, shared)
+    curves = _curves(splits, scored)
     if shared:
         best = [_best(grids[0], *_mean_curve(curves, splits[0].measure.is_score))] * len(studies)
     else:
@@ -193,6 +201,36 @@ def cross_validate(
 
     results = [result(k) for k in range(len(studies))]
     return CrossValidations.of(results, studies.labels()) if studies.is_many else results[0]
+
+
+def _curves(splits: list[Folds], scored: list[Scored]) -> list[tuple[Tensor, Tensor, Tensor]]:
+    return [split.pooled(own.shares) for split, own in zip(splits, scored, strict=True)]
+
+
+def _extended(
+    grids: Tensor, scored: list[Scored], splits: list[Folds], score: Callable[..., list[Scored]], shared: bool
+) -> Tensor:
+    """The grids, stretched until each outcome's error turns. It brings `scored` up to date."""
+
+    def unfinished() -> list[int]:
+        curves = _curves(splits, scored)
+        if shared:
+            mean, _ = _mean_curve(curves, splits[0].measure.is_score)
+            return list(range(len(grids))) if extension.is_still_falling(grids[0], mean) else []
+        return [k for k, (error, _, _) in enumerate(curves) if extension.is_still_falling(grids[k], error)]
+
+    grids = grids.clone()
+    outcomes = unfinished()
+    for _ in range(extension.MOST_EXTENSIONS):
+        if not outcomes:
+            break
+        grids[outcomes] *= extension.FACTOR ** torch.linspace(0, 1, grids.shape[1]).to(grids)
+        for outcome, own in zip(outcomes, score(grids, outcomes), strict=True):
+            scored[outcome] = own
+        outcomes = unfinished()
+    if outcomes:
+        extension.warn_of_no_turn(float(grids[outcomes[0], -1]), "a smaller min_ratio")
+    return grids
 
 
 def _best(grid: Tensor, error: Tensor, spread: Tensor) -> tuple[int, int]:

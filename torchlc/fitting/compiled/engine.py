@@ -9,7 +9,17 @@ from torch import Tensor
 
 from ..._support.batched import take
 from ...solver.kernels.calling import launch
-from ...solver.kernels.memory.records import FAILED, TIED, UNIQUE, Array, Data, Request, Results, Solution
+from ...solver.kernels.memory.records import (
+    FAILED,
+    NO_MEMBER,
+    TIED,
+    UNIQUE,
+    Array,
+    Data,
+    Request,
+    Results,
+    Solution,
+)
 from ...solver.opaque import opaque
 from ..problem import ROUTES, Fields, Layout, Method, Problem, Start
 from .gradients import Saved, as_fields, attach_gradients
@@ -19,6 +29,8 @@ from .penalties import levels_of
 from .row_space import RowSpace, is_worthwhile
 from .sharing import Twins, with_grams
 
+_LONG_CHAIN = 10
+_WORTH_TWO_CHAINS = 2_500_000
 _ON_KERNELS = np.array([ROUTES.index("kernels")], np.int64)
 
 
@@ -32,14 +44,15 @@ class Solved:
         self.method = method
         self.model = Model.of(problem)
         self.levels = levels_of(problem)
-        self.inputs = read_inputs(problem, self.levels)
+        self.inputs = read_inputs(problem, self.model, self.levels)
         self.wants_gradients = self.inputs.want_gradients()
         if self.wants_gradients:
             self.inputs = self.inputs.with_own_memory()
         self.data = self.model.data(self.inputs)
         lam = as_array(problem.lam).reshape(-1)
-        chains = _chains(problem if start is None else None, lam)
+        chains = _interleaved(_chains(problem if start is None else None, lam), self.data)
         settings: dict[str, Any] = {"tol": method.solver.tol, "max_iter": method.solver.max_iter}
+        settings["keeps_top"] = self.wants_gradients
         request = Request(chains, lam, is_ratio=problem.is_ratio, stops_at_top=stops_at_top, **settings)
         if start is not None:
             request = request._replace(start=as_array(start.coef), start_scale=as_array(start.scale))
@@ -132,11 +145,26 @@ class Solved:
 
 def _chains(problem: Problem | None, lam: Array) -> Array:
     """The members (M, L), where those of a row differ in lambda alone, which falls along it."""
+    if problem is not None and problem.layout.lam_dims == (0,) and len(problem.layout.shape) == 1:
+        return np.argsort(-lam, kind="stable").astype(np.int64)[None]
     paths = None if problem is None else problem.paths()
     if paths is None:
         return np.arange(len(lam), dtype=np.int64).reshape(-1, 1)
     chains = paths.numpy().T
     return np.ascontiguousarray(np.take_along_axis(chains, np.argsort(-lam[chains], 1, "stable"), 1))
+
+
+def _interleaved(chains: Array, data: Data) -> Array:
+    """One long chain with groups as two, of every other member, which two threads can share.
+
+    A fit with groups costs little more from a start that is twice as far. This does not ask how many threads
+    there are, since no result may depend on that.
+    """
+    is_long = chains.shape[1] >= _LONG_CHAIN and chains.size * data.X[0].size >= _WORTH_TWO_CHAINS
+    if len(chains) > 1 or not data.group_level.size or not is_long:
+        return chains
+    members = np.append(chains[0], np.full(chains.size % 2, NO_MEMBER))
+    return np.ascontiguousarray(members.reshape(-1, 2).T)
 
 
 def _taken(record: Any, members: Array) -> Any:

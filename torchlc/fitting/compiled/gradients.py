@@ -115,8 +115,7 @@ def _narrowed(saved: Saved, narrow: Inputs, columns: Array) -> Saved:
     kept = np.concatenate([columns, np.arange(saved.data.X.shape[2], results.ray.shape[2])])
     fitted, empty = (part._replace(coef=part.coef.take(kept, 2)) for part in (results.fitted, results.empty))
     results = results._replace(fitted=fitted, empty=empty, ray=results.ray.take(kept, 2))
-    codes = saved.model.group_of
-    model = saved.model._replace(group_of=codes[columns] if len(codes) else codes)
+    model = saved.model.of_parts(columns)
     return replace(saved, results=results, model=model, data=model.data(narrow))
 
 

@@ -12,8 +12,8 @@ from ...losses import Loss
 from ...penalties import GroupL2
 from ...penalties.summands import Kind, Summand
 from ...solver.kernels.memory.records import LOSSES, NO_DATA, Array, Data
+from ..constraints import DisjointSums, disjoint_sums, orthonormal_constraints
 from ..problem import Layout, Problem
-from ..torch_engine.standard import orthonormal_constraints
 from .losses import as_array, kernel_loss, kernel_name
 from .penalties import Level, group_of
 
@@ -22,7 +22,7 @@ _ENTRYWISE: tuple[Kind, ...] = ("l1", "ridge")
 
 
 class Inputs(NamedTuple):
-    """As in a `Problem`. The penalty is its levels at lam = 1, and C is orthonormal."""
+    """As in a `Problem`. The penalty is its levels at lam = 1. C is orthonormal, or in `Model.sums`."""
 
     X: Tensor
     y: Tensor
@@ -48,7 +48,7 @@ class Inputs(NamedTuple):
         )
 
 
-def read_inputs(problem: Problem, levels: list[Level]) -> Inputs:
+def read_inputs(problem: Problem, model: "Model", levels: list[Level]) -> Inputs:
     totals: dict[str, Tensor] = {}
     for name, values in levels:
         totals[name] = totals[name] + values if name in totals else values
@@ -59,7 +59,7 @@ def read_inputs(problem: Problem, levels: list[Level]) -> Inputs:
         weight=problem.weight,
         covariates=problem.covariates,
         offset=problem.offset,
-        constraints=orthonormal_constraints(problem),
+        constraints=orthonormal_constraints(problem) if model.sums is None else None,
         rho=problem.lookup(problem.loss, "rho"),
         scale=problem.lookup(problem.loss, "scale"),
         **totals,
@@ -68,6 +68,17 @@ def read_inputs(problem: Problem, levels: list[Level]) -> Inputs:
 
 def _or_else(tensor: Tensor | None, *shape: int) -> Array:
     return np.zeros(shape) if tensor is None else as_array(tensor)
+
+
+def _with_sums(data: Data, sums: DisjointSums) -> Data:
+    is_open = ~as_array(sums.is_alone)[None]
+    return data._replace(
+        may_rise=is_open,
+        may_fall=is_open,
+        constraints=np.ascontiguousarray(as_array(sums.values)[None, :, None][..., : sums.n_sums]),
+        first_constraint=as_array(sums.codes),
+        n_constraints=sums.n_sums,
+    )
 
 
 class Model(NamedTuple):
@@ -81,6 +92,7 @@ class Model(NamedTuple):
     is_ratio: bool
     group_of: Array
     scale_groups: Groups
+    sums: DisjointSums | None
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
@@ -93,6 +105,7 @@ class Model(NamedTuple):
             is_ratio=problem.is_ratio,
             group_of=group_of(problem),
             scale_groups=problem.groups,
+            sums=disjoint_sums(problem),
         )
 
     def data(self, inputs: Inputs) -> Data:
@@ -106,7 +119,7 @@ class Model(NamedTuple):
             offset = offset.mT if offset.ndim == 3 else offset.unsqueeze(1)
         scale = None if inputs.scale is None else inputs.scale.expand(-1, self.scale_groups.count)
         codes = self.scale_groups.codes
-        return Data(
+        data = Data(
             loss=LOSSES.index(self.kernel),
             n_classes=self.n_classes,
             X=as_array(inputs.X),
@@ -118,7 +131,11 @@ class Model(NamedTuple):
             ridge=_or_else(inputs.ridge, 1, p),
             group_level=_or_else(inputs.group_level, 1, 0),
             group_of=self.group_of,
+            may_rise=NO_DATA.may_rise,
+            may_fall=NO_DATA.may_fall,
             constraints=constraints,
+            first_constraint=NO_DATA.first_constraint,
+            n_constraints=constraints.shape[2],
             rho=_NO_KNEE if inputs.rho is None else as_array(inputs.rho).reshape(-1),
             scale=_or_else(scale, 1, self.scale_groups.count),
             scale_of=np.zeros(n, np.int64) if codes is None else as_array(codes[0]),
@@ -126,6 +143,13 @@ class Model(NamedTuple):
             gram_of=NO_DATA.gram_of,
             has_intercept=self.intercept,
             is_centred=self.is_centred,
+        )
+        return data if self.sums is None else _with_sums(data, self.sums)
+
+    def of_parts(self, parts: Array) -> "Model":
+        group_of = self.group_of[parts] if len(self.group_of) else self.group_of
+        return self._replace(
+            group_of=group_of, sums=self.sums and self.sums.of_parts(torch.from_numpy(parts))
         )
 
     def problem(self, inputs: Inputs) -> Problem:
@@ -146,7 +170,7 @@ class Model(NamedTuple):
             is_ratio=self.is_ratio,
             covariates=inputs.covariates,
             weight=inputs.weight,
-            constraints=inputs.constraints,
+            constraints=inputs.constraints if self.sums is None else self.sums.matrix(),
             constraint_precision=0.0,
             intercept=self.intercept,
             standardize=False,

@@ -18,6 +18,8 @@ _WIDEST_RANGE = 1e6
 
 
 def is_worthwhile(data: Data, request: Request) -> bool:
+    if len(data.may_rise) or len(data.first_constraint):
+        return False
     n_tables, n, p = data.X.shape
     ridge = data.ridge
     if p < 2 * (n + data.constraints.shape[2]) or data.group_level.size or data.l1.any() or request.is_ratio:

@@ -26,7 +26,10 @@ def _with_grams(data: Data, chains: Array) -> tuple[Data, Array]:
     share them. The chains then come in the order of their weights, so that neighbours keep their design."""
     is_least_squares = data.loss == REGRESSION and data.rho[0] == np.inf and data.scale.shape[1] == 1
     d = data.X.shape[2] + data.covariates.shape[2] + 1
-    most = min(chains.size // (_LEAST_MEMBERS + d // _COLUMNS_PER_MEMBER), _MOST_ENTRIES // d**2)
+    # Under L1 a chain keeps its factor, and so computes each entry that it uses only once.
+    keeps_factor = not (data.group_level.size or data.ridge.any())
+    n_uses = len(chains) if keeps_factor else chains.size
+    most = min(n_uses // (_LEAST_MEMBERS + d // _COLUMNS_PER_MEMBER), _MOST_ENTRIES // d**2)
     if not (is_least_squares and most and len(data.X) == len(data.covariates) == 1):
         return data, chains
     weights = data.weight[chains[:, 0]] if len(data.weight) > 1 else data.weight

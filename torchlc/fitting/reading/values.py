@@ -100,7 +100,12 @@ def _is_finite_and_nonnegative(tensor: Tensor) -> bool:
 
 def _is_in_range(tensor: Tensor, dims: int | tuple[int, ...]) -> bool:
     """Whether all is finite and of a usable size, by one pass with no temporary. Zeros get a second look."""
-    norms = plain(torch.linalg.vector_norm(tensor.detach() if tensor.requires_grad else tensor, dim=dims))
+    tensor = tensor.detach() if tensor.requires_grad else tensor
+    # Over rows a sum is far quicker than a norm. Unless it cancels, it shows that no column is too small.
+    is_large = dims == -2 and tensor.numel() > 100_000
+    if is_large and (plain(tensor.sum(-2)).abs() > 1e12 / _LARGEST).all():
+        return _is_in_range(tensor, (-2, -1))
+    norms = plain(torch.linalg.vector_norm(tensor, dim=dims))
     if norms.numel() == 1:
         return 1e6 / _LARGEST < norms.item() < _LARGEST
     return bool(((norms > 1e6 / _LARGEST) & (norms < _LARGEST)).all())

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ..._support.batched import join
-from ..._support.triangular import triangular_factor
 from ...data.compositions import column_deviations
 from ...losses.blocks import shares_of
 from ...losses.samples import Samples, Share
@@ -22,6 +21,7 @@ from ...solver.form import Form, Point
 from ...terms.base import Block
 from ...terms.norms import EqualityTerm
 from ...terms.perspective import PerspectiveTerm
+from ..constraints import orthonormal_constraints
 from ..problem import Problem
 from .classes import stack_form
 
@@ -78,25 +78,6 @@ class Units:
         fits = raw.duals[0].shape[-1] == sum(widths)
         tied, *duals = (raw.duals[0] if fits else raw.x.new_zeros(len(form), sum(widths))).split(widths, -1)
         return self.from_raw(Point(torch.cat([raw.x, tied], -1), tuple(duals)))
-
-
-def orthonormal_constraints(problem: Problem) -> Tensor | None:
-    """C (B or 1, p, K) with orthonormal columns, or a tight frame where it is redundant.
-
-    The symmetric whitening keeps the zeros of constraints on disjoint groups.
-    """
-    matrix = problem.constraints
-    p = problem.X.shape[-1]
-    if isinstance(matrix, str):
-        return problem.X.new_full((1, p, 1), p**-0.5)
-    if matrix is None or matrix.shape[-1] == 0:
-        return None
-    matrix = matrix / nonzero_or_one(matrix.detach().norm(dim=-2, keepdim=True))
-    if matrix.shape[-1] == 1:
-        return matrix
-    _, values, right = torch.linalg.svd(triangular_factor(matrix.detach()), full_matrices=False)
-    kept = values > max(1e-11, 8 * problem.constraint_precision) * values[:, :1]
-    return matrix @ ((right.mT * (kept / nonzero_or_one(values))[:, None]) @ right)
 
 
 def _centre(columns: Tensor, weight: Tensor, centred: bool, freeze: Freeze) -> tuple[Tensor, Tensor, Tensor]:

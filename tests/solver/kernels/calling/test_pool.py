@@ -36,10 +36,9 @@ def test_a_used_workspace_gives_the_bits_of_a_new_one():
 
 
 def test_the_pool_keeps_to_its_cap():
-    for p in (*range(20, 40), 20_000):
+    for p in (*range(20, 40), 20_000, 20_001, 20_002, 60_000):
         torchlc.solve(normal(100, p), normal(100, seed=1), solver=KERNELS)
-    sizes = [workspace.arena.memory.size for workspace in pool._idle.values()]
-    assert len(sizes) == pool._MOST_KEPT and max(sizes) <= pool._LARGEST_KEPT
+        assert 0 < len(pool._idle) <= pool._MOST_KEPT and pool._idle_bytes() <= 64 * 2**20
 
 
 def test_an_interrupted_call_leaves_nothing_in_the_pool(monkeypatch):

@@ -8,6 +8,7 @@ from ..newton.conditions import ROUNDING, is_polished, least_excess, measure_scr
 from ..newton.line_search import search_line
 from ..newton.system import enter, freeze, refactorise
 from ..runtime.compiler import kernel
+from ..simplex import descent as simplex
 from . import secants
 from .knee import follow_knee, is_nearly_linear
 from .step import minimise_model
@@ -19,6 +20,7 @@ _LEAST_ENTERING = 4
 _ZERO = 1e-14
 # At 0 under many constraints, pivots can go nowhere for thousands of steps. A proximal step gets away.
 _MOST_STALLS = 8
+_LEAST_PIVOTS = 40
 
 
 @kernel
@@ -155,7 +157,9 @@ def _step(work: Work, n_violators: int, n_entering: int) -> bool:
         _admit(work, n_violators, n_entering)
     new_size = support.size
 
-    is_cautious = state.length < 0.5 or is_nearly_linear(work)
+    is_linear = is_nearly_linear(work)
+    state.n_pivots += int(is_linear)
+    is_cautious = state.length < 0.5 or is_linear
     minimise_model(work, is_cautious)
     length = search_line(work, is_cautious)
     if length < 1:
@@ -176,10 +180,17 @@ def _step(work: Work, n_violators: int, n_entering: int) -> bool:
 
 
 @kernel
+def _is_slow_on_a_linear_program(work: Work) -> bool:
+    """Near one, each step changes one sample or part, as a pivot of the simplex method does for less."""
+    patience = (_LEAST_PIVOTS + work.support.size // 4) * (1 + work.basis.n_misses**2)
+    return work.descent.n_pivots > patience and simplex.is_available(work)
+
+
+@kernel
 def descend(work: Work, slack: float) -> bool:
     """Step until the conditions hold on the support and the screen: to rounding, or else within `slack`.
 
-    False if that fails, or if the rest is left to the proximal solver.
+    False if that fails, or if the rest is left to the proximal solver or the simplex method.
     """
     status = work.status
     _start(work)
@@ -193,6 +204,9 @@ def descend(work: Work, slack: float) -> bool:
         if is_settled and (n_violators == 0 or status.violation <= slack):
             return True
         if status.n_steps >= status.max_steps or status.error == math.inf:
+            return False
+        if _is_slow_on_a_linear_program(work):
+            work.basis.is_wanted = True
             return False
         n_entering = _count_entering(work, n_violators)
         if work.support.size + n_entering > work.factor.hand_over or work.descent.n_stalls > _MOST_STALLS:

@@ -33,7 +33,7 @@ def _run(data: Data, job: Job, count: int, length: int, memory: int | None) -> N
     """Do the job on `count` chains of `length` members. No result depends on how they are shared out."""
     kernels = loaded_kernels()
     sizes = sizes_of(data)
-    cost = count * length * sizes.n * data.X.shape[2] * data.n_classes
+    cost = count * length * (sizes.n + sizes.constraints) * data.X.shape[2] * data.n_classes
     if cost < _LONG * min(length, _WARM_FITS_PER_COLD):
         workspace = pool.take(sizes, 0, kernels)
         kernels.run(workspace.packed, data, job, 0, count)

@@ -15,9 +15,8 @@ from ..memory.sizes import Sizes
 from ..memory.workspace import Work
 from .loading import Kernels
 
-# So the pool holds 64 MB at most. Beside a larger workspace's work, its allocation does not count.
 _MOST_KEPT = 8
-_LARGEST_KEPT = 2**23
+_MOST_BYTES = 2**26
 
 
 class Workspace:
@@ -49,10 +48,14 @@ def take(sizes: Sizes, thread: int, kernels: Kernels) -> Workspace:
 
 
 def give_back(sizes: Sizes, thread: int, workspace: Workspace) -> None:
-    if workspace.arena.memory.size > _LARGEST_KEPT:
+    if workspace.arena.memory.size > _MOST_BYTES:
         return
     _idle[sizes, thread] = workspace
     # Another thread may empty the pool meanwhile.
     with suppress(KeyError):
-        while len(_idle) > _MOST_KEPT:
+        while len(_idle) > _MOST_KEPT or _idle_bytes() > _MOST_BYTES:
             _idle.popitem(last=False)
+
+
+def _idle_bytes() -> int:
+    return sum([workspace.arena.memory.size for workspace in list(_idle.values())])

@@ -27,7 +27,7 @@ def _take_step(work: Work, curvature: float, n_entries: int) -> float:
     copy_rows(point.prediction, own.ahead_prediction)
     evaluate(work)
     copy_rows(own.ahead_slope, point.slope)
-    correlate_block(work, point.slope, own.gradient)
+    correlate_block(work, work.design.columns, point.slope, own.gradient)
     for k in range(len(point.slope)):
         gradient = own.gradient[k * size :]
         ahead = own.ahead[k * size :]
@@ -37,7 +37,7 @@ def _take_step(work: Work, curvature: float, n_entries: int) -> float:
     for _ in range(_MOST_DOUBLINGS):
         combine(own.start, 1.0, own.ahead, -1 / curvature, own.gradient, n_entries)
         find_prox(work, 1 / curvature, least_excess(work), n_entries)
-        predict_block(work, own.trial, point.prediction)
+        predict_block(work, work.design.columns, own.trial, point.prediction)
         add_offset(work)
         bend = 0.0
         square = dot(own.move, own.move, 0, n_entries)
@@ -48,7 +48,7 @@ def _take_step(work: Work, curvature: float, n_entries: int) -> float:
             origin = own.ahead_prediction[k]
             for i in range(np.uint64(len(new))):
                 bend += (prediction[i] - origin[i]) * (new[i] - old[i])
-        if bend <= (curvature - own.largest_ridge) * square or square < 1e-28:
+        if bend <= (curvature - own.largest_ridge) * square or square < 1e-28 or work.status.stop[0]:
             break
         curvature *= 2
     return curvature
@@ -117,6 +117,6 @@ def approach(work: Work, share: float) -> float:
         value = own.x[block.entry[place]]
         i = block.place_of[work.design.column_of[variable]]
         size = math.sqrt(block.sums[i]) if block.group[i] >= 0 else abs(value)
-        is_rounding = size <= least and (own.l1[i] > 0 or block.group[i] >= 0)
+        is_rounding = size <= least and (work.penalty.has_sign[block.columns[i]] or block.group[i] >= 0)
         point.x[variable] = 0.0 if is_rounding else value
     return error

@@ -11,10 +11,10 @@ from ..newton.conditions import (
     measure_radii,
     measure_screen,
     measure_support,
-    renew_screen,
 )
 from ..newton.conjugate import MOST_STEPS, add_to_model, solve_precisely
 from ..newton.line_search import begin_step, search_line
+from ..newton.screening import renew_screen
 from ..newton.system import freeze, leave, refactorise
 from ..runtime.compiler import kernel
 from ..table.design import add_constraints, constrain
@@ -60,8 +60,8 @@ def _update_support(work: Work) -> None:
         variable = support.variables[place]
         j = column_of[variable]
         g = penalty.group_of[j]
-        stays = point.x[variable] != 0 if penalty.l1[j] > 0 else g < 0 or point.radius[g] > 0
-        point.sign[variable] = math.copysign(1.0, point.x[variable]) if penalty.l1[j] > 0 else 0.0
+        stays = point.x[variable] != 0 if penalty.has_sign[j] else g < 0 or point.radius[g] > 0
+        point.sign[variable] = math.copysign(1.0, point.x[variable]) if penalty.has_sign[j] else 0.0
         support.is_active[variable] = stays
         has_changed |= stays != (place < old_size)
         if stays:
@@ -207,7 +207,9 @@ def _newton_step(work: Work, precision: float, is_bold: bool) -> float:
     for place in range(support.size):
         variable = support.variables[place]
         moved = point.x[variable] + step.move[place]
-        point.x[variable] = 0.0 if abs(moved) <= _CANCELLED * abs(point.x[variable]) else moved
+        is_out_of_bounds = moved * work.penalty.way[work.design.column_of[variable]] < 0
+        is_cancelled = abs(moved) <= _CANCELLED * abs(point.x[variable])
+        point.x[variable] = 0.0 if is_out_of_bounds or is_cancelled else moved
     add_scaled(point.multiplier, 1.0, work.factor.change, 0, len(point.multiplier))
     work.hessian.damping = 0.0
     _update_support(work)

@@ -38,6 +38,9 @@ def _shrink(work: Work, length: float, n_entries: int) -> float:
         kept = own.kept[k * block.size :]
         for i in range(size):
             kept[i] -= min(max(kept[i], -length * l1[i]), length * l1[i])
+        for place in range(block.size if work.penalty.has_ways else 0):
+            if kept[place] * work.penalty.way[block.columns[place]] < 0:
+                kept[place] = 0.0
     dot_by_group(work, own.kept, own.kept)
     for i in range(size):
         shares[i] = max(0.0, 1 - length * bound[i] / (math.sqrt(sums[i]) + 1e-300))
@@ -62,7 +65,7 @@ def find_prox(work: Work, length: float, least: float, n_entries: int) -> None:
     for _ in range(_MOST_STEPS):
         gap = largest(point.gap, count)
         tolerated = _PRECISION * math.sqrt(dot(own.move, own.move, 0, n_entries)) + 1e-14 * math.sqrt(square)
-        if gap <= tolerated or square <= (length * least / 2) ** 2:
+        if gap <= tolerated or square <= (length * least / 2) ** 2 or work.status.stop[0]:
             return
         # The prox's derivative is a group's share across its direction, and 1 along it.
         factorise_schur(work, own.shares, own.kept, own.turns, own.kept)

@@ -23,7 +23,7 @@ def dot(a: Array, b: Array, start: int, stop: int) -> float:
 def four_dots(
     a: Array, b: Array, c: Array, d: Array, other: Array, start: int, stop: int
 ) -> tuple[float, float, float, float]:
-    with_a = with_b = with_c = with_d = 0.0
+    with_a = with_b = with_c = with_d = other.dtype.type(0)
     for i in range(np.uint64(start), np.uint64(stop)):
         with_a += a[i] * other[i]
         with_b += b[i] * other[i]

@@ -25,7 +25,7 @@ class Declared:
     def shape(self, sizes: Any) -> tuple[int, ...]:
         shape = [getattr(sizes, size) if isinstance(size, str) else size for size in self.dimensions]
         if self.is_padded:
-            shape[-1] = padded(shape[-1])
+            shape[-1] = padded(shape[-1], np.dtype(self.dtype).itemsize)
         return tuple(shape)
 
     def n_bytes(self, sizes: Any) -> int:
@@ -43,13 +43,13 @@ def empty(*dimensions: str | int, dtype: Any = np.float64) -> Array:
     return Declared(dimensions, dtype)
 
 
-def padded_rows(count: str | int, width: str) -> Array:
+def padded_rows(count: str | int, width: str, dtype: Any = np.float64) -> Array:
     """The same, with rows that are padded beyond `width`, so that each begins on a line."""
-    return Declared((count, width), is_padded=True)
+    return Declared((count, width), dtype, is_padded=True)
 
 
-def padded(width: int) -> int:
-    return width + -width % (_LINE_BYTES // 8)
+def padded(width: int, itemsize: int = 8) -> int:
+    return width + -width % (_LINE_BYTES // itemsize)
 
 
 def aligned_bytes(count: int) -> Array:

@@ -16,12 +16,15 @@ LOSSES = ("regression", "logistic", "poisson", "multinomial", "cox")
 REGRESSION = LOSSES.index("regression")
 COX = LOSSES.index("cox")
 FAILED, UNIQUE, TIED = range(3)
+# It ends a chain that is shorter than the others.
+NO_MEMBER = -1
 FIT, PULL_BACK, PULL_BACK_TOP = range(3)
 
 
 class Data(NamedTuple):
     """A batch in the data's units. Arrays lead with the batch size, with 1 where members share them, and with
-    0 where there are none. `group_of` and `scale_of` are always shared, and have no such dimension."""
+    0 where there are none. `group_of`, `first_constraint` and `scale_of` are always shared, and have
+    no such dimension."""
 
     loss: int
     n_classes: int
@@ -34,7 +37,13 @@ class Data(NamedTuple):
     ridge: Array  # (p,)
     group_level: Array  # (groups,)
     group_of: Array  # (p,), each part's group
-    constraints: Array  # (p, count), orthonormal
+    may_rise: Array  # (p,), whether a coefficient may be above 0; none if all may do both
+    may_fall: Array
+    # Of the orthonormal C (p, n_constraints), each part's entries (p, width) from its first constraint on.
+    # For disjoint sums the width is 1.
+    constraints: Array
+    first_constraint: Array  # (p,), or none if all start at 0
+    n_constraints: int
     rho: Array  # Huber's knee; infinite for other losses
     scale: Array  # (G,), fixed scales; 0 for free ones
     scale_of: Array  # (n,), each sample's scale
@@ -56,6 +65,7 @@ class Request(NamedTuple):
     start_duals: Array = np.zeros((0, 0))  # these begin with the scores, if the start had the same samples
     is_ratio: bool = False
     stops_at_top: bool = False
+    keeps_top: bool = False  # whether a backward pass will need the empty model and its ray
     tol: float = 0.0
     max_iter: int = 0
 
@@ -103,7 +113,7 @@ class Results(NamedTuple):
         n, p = data.X.shape[1:]
         n_classes = data.n_classes
         d = p + data.covariates.shape[2] + 1
-        sizes = (n_classes, d, n, data.constraints.shape[2], data.scale.shape[1])
+        sizes = (n_classes, d, n, data.n_constraints, data.scale.shape[1])
         return Results(
             fitted=Solution.blank(n_fitted, *sizes),
             empty=Solution.blank(n_empty, *sizes),
@@ -165,7 +175,11 @@ NO_DATA = Data(
     ridge=np.zeros((0, 0)),
     group_level=np.zeros((0, 0)),
     group_of=np.zeros(0, np.int64),
+    may_rise=np.zeros((0, 0), np.bool_),
+    may_fall=np.zeros((0, 0), np.bool_),
     constraints=np.zeros((0, 0, 0)),
+    first_constraint=np.zeros(0, np.int64),
+    n_constraints=0,
     rho=np.zeros(0),
     scale=np.zeros((0, 0)),
     scale_of=np.zeros(0, np.int64),

@@ -22,23 +22,30 @@ else:
 
 # The steps that the quasi-Newton correction remembers.
 MEMORY = 8
+# The passes over the table that are remembered.
+PASSES = 5
 
 
 class Semidefinite(Record):
     matrix: Array
-    root: Array  # by pivots
-    order: Array  # by pivots: their rows
-    left: Array  # what the pivots leave of the diagonal
+    rows: Array  # by places: those whose diagonal entry is above 0
+    root: Array  # by pivots and places
+    order: Array  # by pivots: their places
+    left: Array  # by places: what the pivots leave of the diagonal
+    gathered: Array  # by places: a vector
     halfway: Array  # by pivots: a vector between the two solves
+    size: int = 0
     rank: int = 0
 
 
 def _semidefinite(size: str) -> Semidefinite:
     return Semidefinite(
         matrix=empty(size, size),
+        rows=empty(size, dtype=np.int64),
         root=empty(size, size),
         order=empty(size, dtype=np.int64),
         left=empty(size),
+        gathered=empty(size),
         halfway=empty(size),
     )
 
@@ -47,10 +54,13 @@ class Design(Record):
     weight: Array = zeros("n")
     mean: Array = zeros("columns")
     unit: Array = zeros("columns")
-    constraint: Array = zeros("constraints", "columns")
+    norm: Array = zeros("columns")  # a part's weighted root mean square, or a little more
+    constraint: Array = zeros("columns", "width")
+    first_constraint: Array = zeros("columns", dtype=np.int64)
     # A column is standardised into a row of `columns` when it is first needed.
     slot: Array = empty("columns", dtype=np.int64)
     columns: Array = padded_rows("columns", "n")  # by slots
+    rough_columns: Array = padded_rows("grouped_columns", "n", dtype=np.float32)  # the same
     energy: Array = empty("columns")  # by slots: the weighted mean square
     column_of: Array = empty("variables", dtype=np.int64)
     class_of: Array = empty("variables", dtype=np.int64)
@@ -120,6 +130,11 @@ class Penalty(Record):
     ridge: Array = zeros("columns")
     group_of: Array = empty("columns", dtype=np.int64)  # -1 for none
     group_level: Array = zeros("groups")
+    way: Array = zeros("columns")  # 1 or -1 where a bound of 0 allows only that sign
+    is_barred: Array = zeros("columns", dtype=np.bool_)  # held at 0
+    has_sign: Array = zeros("columns", dtype=np.bool_)  # whether L1 or a bound puts a kink at 0
+    n_open: int = 0  # the parts that are not barred
+    has_ways: bool = False
     lam: float = 0.0
     level: float = 0.0  # lam times the reference scale
     mean_kink: float = 0.0  # of the L1 weights, and of the groups'
@@ -159,9 +174,48 @@ class Screen(Record):
     products: Array = zeros("variables")  # by places: gradients on their way to `point.gradient`
     unordered: Array = empty("variables")  # by places: values of which one is selected by rank
     squares: Array = zeros("groups")  # of the gradient beyond the L1 term
+    candidates: Array = empty("variables", dtype=np.int64)  # by places: for the next screen
+    wanted: Array = empty("variables", dtype=np.int64)  # by places: those whose gradients are due
+    n_candidates: int = 0
+    reach: float = 0.0  # the least priority that was screened, over the level
     size: int = 0
     is_current: bool = False  # whether its gradients are those of the present point
     has_all: bool = False  # whether all other gradients are too
+
+
+class Passes(Record):
+    """The last passes over the table. Their slopes are divided by the roots of the weights."""
+
+    slopes: Array = empty(PASSES, "samples_by_class")
+    products: Array = empty(PASSES, "variables")
+    basis: Array = empty(PASSES, "samples_by_class")  # orthonormal, of the slopes' span
+    mix: Array = empty(PASSES, PASSES)  # how the slopes make it
+    shares: Array = empty(PASSES)  # how they make the present slope, but for its
+    rest: Array = empty("samples_by_class")
+    inverse_root: Array = empty("n")  # of the weights
+    doubt: Array = zeros("classes")  # the most that an estimated gradient is off, over its column's norm
+    count: int = 0
+
+
+class Basis(Record):
+    """That of the simplex method. Its members are columns, and after those the slacks of the equations."""
+
+    inverse: Array = padded_rows("basis", "basis")  # by equations and places
+    members: Array = empty("basis", dtype=np.int64)  # by places
+    values: Array = empty("basis")  # by places
+    signs: Array = empty("basis")  # by places; 0 for what has no cost, or must stay 0
+    direction: Array = empty("basis")  # by places: the inverse times a column
+    prices: Array = empty("basis")  # by equations: the duals
+    row: Array = empty("basis")  # by equations: that of the inverse at the last pivot
+    right_side: Array = empty("basis")  # by equations
+    place_of: Array = empty("columns_and_slacks", dtype=np.int64)  # -1 outside the basis
+    cost: Array = empty("columns_and_slacks")
+    pull: Array = empty("columns_and_slacks")  # the product with the prices
+    edge: Array = empty("columns_and_slacks")  # an estimate of its edge's squared length
+    is_near: bool = False  # whether it belongs to the last solution of this chain
+    is_tried: bool = False  # at this lambda
+    n_misses: int = 0  # how often it was tried in this chain where the scale was not 0
+    is_wanted: bool = False  # by the active-set method
 
 
 class Hessian(Record):
@@ -224,6 +278,9 @@ class Conjugate(Record):
     image: Array = empty("variables")  # by entries: a product with a matrix
     by_place: Array = empty("room")  # by places in the support: a vector for the factor
     change: Array = zeros("multipliers")
+    rough_values: Array = empty("variables", dtype=np.float32)  # by entries
+    rough_rows: Array = empty("classes", "n", dtype=np.float32)
+    is_rough: bool = False  # whether the last solve took the columns in float32
     n_steps: int = 0  # of the last solve
     hardness: float = 0.0  # the steps that a solve without a factor has lately taken
 
@@ -251,6 +308,7 @@ class Descent(Record):
     is_plain: bool = False  # whether it left the support as it was
     may_look: bool = False  # whether the gradients show which variables want in
     looked_at: float = 0.0  # the error when they were last asked
+    n_pivots: int = 0  # steps at this lambda in which the problem was nearly linear
     n_stalls: int = 0  # steps in a row after which all that entered had left again
 
 
@@ -343,6 +401,8 @@ class Work(Record):
     point: Point = Point()
     support: Support = Support()
     screen: Screen = Screen()
+    passes: Passes = Passes()
+    basis: Basis = Basis()
     hessian: Hessian = Hessian()
     factor: Factor = Factor()
     block: Block = Block()

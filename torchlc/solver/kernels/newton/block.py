@@ -31,8 +31,10 @@ def set_block(work: Work, variables: Array, count: int) -> int:
             block.columns[block.size] = j
             block.slot[block.size] = slot_of(work, j)
             block.group[block.size] = work.penalty.group_of[j]
-            for c in range(len(design.constraint)):
-                block.constraint[c, block.size] = design.constraint[c, j]
+            for c in range(len(block.constraint)):
+                entry = c - design.first_constraint[j]
+                is_listed = 0 <= entry < design.constraint.shape[1]
+                block.constraint[c, block.size] = design.constraint[j, entry] if is_listed else 0.0
             block.size += 1
     n_entries = block.size * work.data.n_classes
     clear(block.mask[:n_entries])
@@ -46,9 +48,8 @@ def set_block(work: Work, variables: Array, count: int) -> int:
 
 
 @kernel
-def predict_block(work: Work, values: Array, out: Array) -> None:
-    """`out` (K, n) becomes the columns times `values`."""
-    columns = work.design.columns
+def predict_block(work: Work, columns: Array, values: Array, out: Array) -> None:
+    """`out` (K, n) becomes the block's `columns`, of all that are loaded, times `values`."""
     slot = work.block.slot
     size = work.block.size
     n = out.shape[1]
@@ -66,9 +67,8 @@ def predict_block(work: Work, values: Array, out: Array) -> None:
 
 
 @kernel
-def correlate_block(work: Work, rows: Array, out: Array) -> None:
+def correlate_block(work: Work, columns: Array, rows: Array, out: Array) -> None:
     """`out` becomes the products of the columns with `rows` (K, n)."""
-    columns = work.design.columns
     slot = work.block.slot
     size = work.block.size
     n = rows.shape[1]
@@ -160,7 +160,7 @@ def factorise_schur(work: Work, diagonal: Array, pattern: Array, factor: Array, 
             weighted = block.sums
             for i in range(np.uint64(block.size)):
                 weighted[i] = diagonal[i] * constraint[i] if is_in[i] != 0 else 0.0
-            for other in range(c, count):
+            for other in range(c, min(count, c + work.design.constraint.shape[1])):
                 schur[k * count + c, k * count + other] = dot(
                     weighted, block.constraint[other], 0, block.size
                 )

@@ -1,23 +1,20 @@
-"""The optimality conditions: on the support, on a screen of likely variables, and on all."""
+"""The optimality conditions: on the support, and on a screen of likely variables."""
 
 import math
 
 import numpy as np
 
-from ..linalg.vectors import add_scaled, clear, largest, select
+from ..linalg.vectors import add_scaled, clear, largest
 from ..losses.dispatch import evaluate
 from ..memory.records import Array
 from ..memory.workspace import Work
 from ..runtime.compiler import kernel
-from ..table.design import add_constraints, constrain, correlate, correlate_parts, gram_times, own, predict
+from ..table.design import add_constraints, constrain, correlate, gram_times, own, predict
 
 # A variable enters from this share of the tolerance. One more step from there is exact to rounding.
 POLISH = 1e-2
 # The rounding of a gradient, in standard units.
 ROUNDING = 3e-15
-# The screen holds this many variables or groups beyond the support, and half as many again as are in it.
-_LEAST_SCREEN = 64
-_LEAST_GROUPS = 16
 
 
 @kernel
@@ -46,7 +43,7 @@ def add_offset(work: Work) -> None:
 
 
 @kernel
-def _update_by_gram(work: Work, n_wanted: int) -> None:
+def update_by_gram(work: Work, n_wanted: int) -> None:
     """All gradients, if the Gram matrix gives them for less than the columns give that many."""
     support = work.support
     screen = work.screen
@@ -61,8 +58,8 @@ def _update_by_gram(work: Work, n_wanted: int) -> None:
 
 
 @kernel
-def _update_gradients(work: Work, variables: Array, count: int) -> None:
-    _update_by_gram(work, count)
+def update_gradients(work: Work, variables: Array, count: int) -> None:
+    update_by_gram(work, count)
     if not work.screen.has_all:
         correlate(work, variables, count, work.point.slope, work.screen.products)
         for place in range(count):
@@ -113,7 +110,7 @@ def measure_support(work: Work) -> None:
     unit = work.scales.reference if work.scales.are_free else min(1.0, work.scales.knee)
     status.dual_size = min(unit, max(size, strength)) if strength > 0 else unit
     if not work.screen.is_current:
-        _update_gradients(work, support.variables, support.size)
+        update_gradients(work, support.variables, support.size)
     if len(penalty.group_level):
         measure_radii(work)
     clear(point.gap)
@@ -142,10 +139,24 @@ def pull_on(work: Work, variable: int) -> float:
 
 
 @kernel
-def rate(work: Work, count: int) -> float:
+def entering_sign(work: Work, variable: int) -> float:
+    """The one that lowers the loss, or the one that its bound allows."""
+    way = work.penalty.way[work.design.column_of[variable]]
+    return way if way != 0 else -math.copysign(1.0, pull_on(work, variable))
+
+
+@kernel
+def is_known(work: Work, variable: int) -> bool:
+    """Whether the screen has the gradient of a variable outside the support."""
+    return work.screen.is_current and work.screen.is_screened[variable]
+
+
+@kernel
+def rate(work: Work, count: int, has_doubts: bool) -> float:
     """Set the excess and the priority of the first `count` waiting variables. Returns the largest excess.
 
-    Those of a group that is 0 are rated together.
+    Those of a group that is 0 are rated together. With `has_doubts`, estimated gradients are taken at their
+    worst.
     """
     screen = work.screen
     penalty = work.penalty
@@ -155,7 +166,10 @@ def rate(work: Work, count: int) -> float:
     for place in range(count):
         variable = screen.waiting[place]
         j = column_of[variable]
-        pull = abs(pull_on(work, variable))
+        pull = pull_on(work, variable)
+        pull = abs(pull) if penalty.way[j] == 0 else -penalty.way[j] * pull
+        if has_doubts and not is_known(work, variable):
+            pull += work.passes.doubt[work.design.class_of[variable]] * work.design.norm[j]
         excess = pull - penalty.level * penalty.l1[j]
         screen.excess[variable] = excess
         screen.priority[variable] = (
@@ -188,9 +202,9 @@ def measure_screen(work: Work) -> int:
             screen.waiting[count] = screen.variables[place]
             count += 1
     if not screen.is_current:
-        _update_gradients(work, screen.waiting, count)
+        update_gradients(work, screen.waiting, count)
     screen.is_current = True
-    work.status.violation = rate(work, count) / work.status.dual_size
+    work.status.violation = rate(work, count, False) / work.status.dual_size
     return count
 
 
@@ -206,66 +220,3 @@ def is_polished(error: float, last_error: float, tol: float, rounding: float) ->
     """Whether an error is as small as it will get. `last_error` is a step older, on the same support."""
     has_stalled = error > last_error / 2 and error <= max(tol, 10 * rounding)
     return error <= min(rounding, POLISH * tol) or max(error, last_error) <= POLISH * tol or has_stalled
-
-
-@kernel
-def renew_screen(work: Work, breadth: int) -> bool:
-    """Check all variables, and screen those nearest to entering. Whether the old screen had missed none."""
-    screen = work.screen
-    support = work.support
-    d = len(work.design.unit)
-    p = work.data.X.shape[2]
-    n_parts = p * work.data.n_classes
-    count = 0
-    wanted = (max(_LEAST_SCREEN, _LEAST_GROUPS * work.penalty.group_size) + support.size // 2) * breadth
-    if screen.size == n_parts:
-        return True
-    _update_by_gram(work, n_parts - screen.size)
-    if not screen.has_all:
-        _update_unknown(work, n_parts > 3 * (wanted + support.size))
-    for k in range(work.data.n_classes):
-        for variable in range(k * d, k * d + p):
-            if not support.is_active[variable]:
-                screen.waiting[count] = variable
-                count += 1
-    rate(work, count)
-    is_complete = True
-    tolerated = POLISH * work.status.tol * work.status.dual_size
-    for place in range(count):
-        variable = screen.waiting[place]
-        screen.unordered[place] = -screen.priority[variable]
-        is_complete &= screen.excess[variable] <= tolerated or _is_known(work, variable)
-    least = -select(screen.unordered, count, wanted) if 2 * wanted < count else 0.0
-    screen.size = 0
-    for k in range(work.data.n_classes):
-        for variable in range(k * d, k * d + p):
-            screen.is_screened[variable] = support.is_active[variable] or screen.priority[variable] >= least
-            if screen.is_screened[variable]:
-                screen.variables[screen.size] = variable
-                screen.size += 1
-    return is_complete
-
-
-@kernel
-def _is_known(work: Work, variable: int) -> bool:
-    return work.screen.is_current and work.screen.is_screened[variable]
-
-
-@kernel
-def _update_unknown(work: Work, is_one_pass: bool) -> None:
-    """The gradients outside the support that are not known, by one pass over the table or else by columns."""
-    screen = work.screen
-    d = len(work.design.unit)
-    p = work.data.X.shape[2]
-    count = 0
-    for k in range(work.data.n_classes):
-        for variable in range(k * d, k * d + p):
-            if not (work.support.is_active[variable] or _is_known(work, variable)):
-                screen.waiting[count] = variable
-                count += 1
-    if not is_one_pass:
-        _update_gradients(work, screen.waiting, count)
-        return
-    correlate_parts(work, work.point.slope, screen.products)
-    for place in range(count):
-        work.point.gradient[screen.waiting[place]] = screen.products[screen.waiting[place]]

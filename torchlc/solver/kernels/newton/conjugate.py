@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..linalg import semidefinite
-from ..linalg.vectors import add_scaled, clear, combine, copy, dot, largest
+from ..linalg.vectors import add_scaled, clear, combine, copy, copy_rows, dot, largest
 from ..losses.dispatch import hessian_times
 from ..memory.records import Array
 from ..memory.workspace import Work
@@ -26,6 +26,12 @@ from .block import (
 from .system import own_curvature, solve_by_factor
 
 MOST_STEPS = 1000
+# Most of a column's energy is shared with the others, and does not resist a move of it alone.
+_OWN_SHARE = 0.25
+# Products with more entries than this wait for memory. A Newton step that need not be more precise than that
+# then takes them in float32, which is over twice as fast. The gradients always have float64.
+_CACHED = 50_000
+_ROUGH = 1e-9
 
 
 @kernel
@@ -58,9 +64,8 @@ def _prepare_inverse(work: Work) -> None:
         bend = -conjugate.unbend[i]
         rest = work.hessian.level * work.penalty.ridge[block.columns[i]]
         if rest == 0 or not is_low_rank:
-            rest += work.hessian.damping + work.hessian.stiffness * max(
-                energy_of(work, block.columns[i]), 1e-6
-            )
+            energy = max(energy_of(work, block.columns[i]), 1e-6)
+            rest += work.hessian.damping + _OWN_SHARE * work.hessian.stiffness * energy
         conjugate.inverse[i] = 1 / (rest + bend)
         for entry in range(i, block.size * work.data.n_classes, block.size):
             conjugate.softened[entry] = conjugate.direction[entry] * conjugate.inverse[i]
@@ -88,18 +93,33 @@ def _add_product(
 
 
 @kernel
-def _system_times(work: Work, values: Array, out: Array) -> None:
-    block = work.block
+def _roughly_times(work: Work, values: Array, out: Array) -> None:
+    """The loss's Hessian, with the two long products in float32."""
+    conjugate = work.conjugate
     hessian = work.hessian
+    copy(conjugate.rough_values, values, work.block.size * work.data.n_classes)
+    predict_block(work, work.design.rough_columns, conjugate.rough_values, conjugate.rough_rows)
+    copy_rows(hessian.moved, conjugate.rough_rows)
+    hessian_times(work, hessian.moved, hessian.curved[0])
+    copy_rows(conjugate.rough_rows, hessian.curved[0])
+    correlate_block(work, work.design.rough_columns, conjugate.rough_rows, out)
+
+
+@kernel
+def _system_times(work: Work, values: Array, out: Array) -> None:
+    hessian = work.hessian
+    block = work.block
     conjugate = work.conjugate
     if work.design.gram >= 0 and len(work.design.unit) < 2 * len(work.design.weight):
         gram_times(work, block.columns, block.size, values, work.screen.products)
         for i in range(block.size):
             out[i] = work.screen.products[block.columns[i]]
+    elif conjugate.is_rough:
+        _roughly_times(work, values, out)
     else:
-        predict_block(work, values, hessian.moved)
+        predict_block(work, work.design.columns, values, hessian.moved)
         hessian_times(work, hessian.moved, hessian.curved[0])
-        correlate_block(work, hessian.curved[0], out)
+        correlate_block(work, work.design.columns, hessian.curved[0], out)
     _add_product(work, out, conjugate.diagonal, conjugate.unbend, conjugate.direction, values)
 
 
@@ -144,6 +164,8 @@ def solve_precisely(work: Work, vector: Array, with_gap: bool, precision: float,
     conjugate = work.conjugate
     entry = work.block.entry
     n_entries = _prepare(work)
+    is_large = work.block.size * len(work.design.weight) > _CACHED
+    conjugate.is_rough = is_large and precision > _ROUGH and len(work.design.rough_columns) > 0
     residual = conjugate.residual
     descent = conjugate.descent
     search = conjugate.search

@@ -15,7 +15,7 @@ from ..memory.records import Array
 from ..memory.sizes import TOGETHER
 from ..memory.workspace import Work
 from ..runtime.compiler import kernel
-from ..table.design import correlate, slot_of
+from ..table.design import correlate, first_multiplier, slot_of
 
 # A dependent column gets this pivot, relative to its diagonal entry. The step then runs far along the
 # direction that costs nothing, until a coefficient reaches 0: the pivot of the simplex method.
@@ -189,22 +189,22 @@ def _append(work: Work, variable: int, entries: Array, is_forced: bool) -> bool:
     hessian = work.hessian
     size = work.support.size
     j = design.column_of[variable]
-    count = len(design.constraint)
-    first = design.class_of[variable] * count
+    count = design.constraint.shape[1]
+    first = first_multiplier(work, variable)
     diagonal = entries[size] + own_curvature(work, j)
     for c in range(count):
         # The border is the solved form of C, so this adds the column of C C'.
-        if design.constraint[c, j] != 0:
+        if design.constraint[j, c] != 0:
             add_scaled(
-                entries, hessian.stiffness * design.constraint[c, j], factor.border[first + c], 0, size
+                entries, hessian.stiffness * design.constraint[j, c], factor.border[first + c], 0, size
             )
-            diagonal += hessian.stiffness * design.constraint[c, j] ** 2
+            diagonal += hessian.stiffness * design.constraint[j, c] ** 2
     pivot = diagonal - dot(entries, entries, 0, size)
     if not (is_forced or pivot > DEPENDENT * diagonal):
         return False
     factor.diagonal[variable] = diagonal
     for c in range(len(factor.border)):
-        factor.border[c, size] = design.constraint[c - first, j] if first <= c < first + count else 0.0
+        factor.border[c, size] = design.constraint[j, c - first] if first <= c < first + count else 0.0
     damping = _DAMPING * (diagonal + 1e-3 * hessian.stiffness)
     cholesky.append(factor.root, factor.border, size, entries, max(pivot, 0.0) + damping)
     return True
@@ -229,38 +229,52 @@ def leave(work: Work, place: int) -> None:
 
 
 @kernel
-def _set_schur_row(work: Work, c: int) -> None:
-    border = work.factor.border
-    row = work.factor.schur.matrix[c]
-    size = work.support.size
-    other = c
-    while other + 4 <= len(row):
-        found = four_dots(
-            border[other], border[other + 1], border[other + 2], border[other + 3], border[c], 0, size
-        )
-        row[other], row[other + 1], row[other + 2], row[other + 3] = found
-        other += 4
-    for last in range(other, len(row)):
-        row[last] = dot(border[c], border[last], 0, size)
-    # The border keeps the rounding of variables that have left, which a small pivot magnifies.
-    if not _has_variable(work, c):
-        row[c] = 0.0
+def _list_touched(work: Work) -> int:
+    """The multipliers whose constraints have a variable of the support, into the Schur complement's rows.
+
+    The border of any other holds only the rounding of variables that have left.
+    """
+    design = work.design
+    support = work.support
+    schur = work.factor.schur
+    for c in range(len(schur.matrix)):
+        schur.matrix[c, c] = 0.0
+    for place in range(support.size):
+        variable = support.variables[place]
+        first = first_multiplier(work, variable)
+        for c in range(design.constraint.shape[1]):
+            if abs(design.constraint[design.column_of[variable], c]) > _LEAST_ENTRY:
+                schur.matrix[first + c, first + c] = 1.0
+    count = 0
+    for c in range(len(schur.matrix)):
+        if schur.matrix[c, c] > 0:
+            schur.rows[count] = c
+            count += 1
+    return count
 
 
 @kernel
-def _has_variable(work: Work, multiplier: int) -> bool:
-    """Whether the support has one in this multiplier's constraint."""
-    design = work.design
-    support = work.support
-    k, c = divmod(multiplier, len(design.constraint))
-    for place in range(support.size):
-        variable = support.variables[place]
-        if (
-            design.class_of[variable] == k
-            and abs(design.constraint[c, design.column_of[variable]]) > _LEAST_ENTRY
-        ):
-            return True
-    return False
+def _factorise_schur(work: Work) -> None:
+    """A constraint that adds nothing on the support leaves its multiplier where it was."""
+    border = work.factor.border
+    schur = work.factor.schur
+    size = work.support.size
+    count = _list_touched(work)
+    for place in range(count):
+        own = border[schur.rows[place]]
+        row = schur.matrix[schur.rows[place]]
+        other = place
+        while other + 4 <= count:
+            a = schur.rows[other]
+            b = schur.rows[other + 1]
+            c = schur.rows[other + 2]
+            d = schur.rows[other + 3]
+            found = four_dots(border[a], border[b], border[c], border[d], own, 0, size)
+            row[a], row[b], row[c], row[d] = found
+            other += 4
+        for last in schur.rows[other:count]:
+            row[last] = dot(own, border[last], 0, size)
+    semidefinite.factorise(schur, DEPENDENT_CONSTRAINT)
 
 
 @kernel
@@ -271,18 +285,15 @@ def solve_by_factor(work: Work, vector: Array, with_gap: bool) -> None:
     border = factor.border
     schur = factor.schur
     change = factor.change
-    count = len(factor.change)
     if not factor.has_schur:
-        for c in range(count):
-            _set_schur_row(work, c)
-        # A constraint that adds nothing on the support leaves its multiplier where it was.
-        semidefinite.factorise(schur, DEPENDENT_CONSTRAINT)
+        _factorise_schur(work)
         factor.has_schur = True
     cholesky.forward_solve(factor.root, size, vector)
-    for c in range(count):
+    touched = schur.rows[: schur.size]
+    for c in touched:
         change[c] = dot(border[c], vector, 0, size) + (work.point.gap[c] if with_gap else 0.0)
     semidefinite.solve(schur, change)
-    for c in range(count):
+    for c in touched:
         add_scaled(vector, -change[c], border[c], 0, size)
     cholesky.back_solve(factor.root, size, vector)
 

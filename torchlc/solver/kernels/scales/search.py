@@ -3,7 +3,8 @@
 At given scales the problem is an ordinary one at ``level = lam * reference``. A free scale is right where its
 scores' mean square, the *energy*, is 1. That falls as the scale grows. If it stays below 1 all the way down,
 the scale is 0, and the fit interpolates its inliers. The scale is then held, and shifting the residuals by
-their scores drives them to 0 (the method of multipliers).
+their scores drives them to 0 (the method of multipliers). Under L1 alone, that is a linear program, and the
+simplex method finds the shifts.
 """
 
 import math
@@ -20,12 +21,13 @@ from ..newton.conditions import (
     is_polished,
     measure_screen,
     measure_support,
-    renew_screen,
     update_predictions,
 )
 from ..newton.conjugate import solve
+from ..newton.screening import renew_screen
 from ..newton.system import freeze, refactorise
 from ..runtime.compiler import kernel
+from ..simplex import descent as simplex
 from ..table.design import correlate, predict
 
 # A pattern of zeros and outliers holds near the present scale only.
@@ -70,10 +72,35 @@ def set_interpolates(work: Work, g: int, interpolates: bool) -> None:
 
 
 @kernel
+def _solve_linear_program(work: Work) -> None:
+    """Take all scales for 0. Those that are not are released again, with a start that is near."""
+    scales = work.scales
+    for g in range(len(scales.own)):
+        set_interpolates(work, g, True)
+    is_solved = simplex.descend(work)
+    _measure_scales(work)
+    for g in range(len(scales.own)):
+        if not (is_solved and scales.are_free and scales.energy[g] <= 1 + work.status.tol):
+            set_interpolates(work, g, False)
+            work.scale_search.tries[g] -= 1
+    work.basis.n_misses += int(scales.n_interpolating < len(scales.own))
+    work.status.scale_error = 0.0
+    evaluate(work)
+    freeze(work)
+    refactorise(work)
+
+
+@kernel
 def descend(work: Work, slack: float) -> bool:
     """At the present scales, by the solver that suits the penalty."""
-    if not work.status.is_proximal and active_set.descend(work, slack):
-        return True
+    if work.scales.n_interpolating == len(work.scales.own) and simplex.is_available(work):
+        _solve_linear_program(work)
+    while not work.status.is_proximal:
+        if active_set.descend(work, slack):
+            return True
+        if not work.basis.is_wanted:
+            break
+        _solve_linear_program(work)
     is_solved = work.status.is_proximal and groups.descend(work, slack)
     fits_factor = work.support.size < min(work.factor.hand_over, len(work.factor.root)) // 2
     if is_solved and fits_factor and len(work.penalty.group_level) == 0:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..linalg.vectors import add_four, add_scaled, clear, dot, four_dots
+from ..linalg.vectors import add_four, add_scaled, clear, copy, dot, four_dots
 from ..memory.records import Array
 from ..memory.workspace import Work
 from ..runtime.compiler import kernel
@@ -40,7 +40,8 @@ def measure_columns(work: Work) -> None:
     clear(mean)
     first = X[anchor]
     pull = 1.0 if data.is_centred else 0.0
-    squares = 0.0
+    norm = design.norm
+    clear(norm)
     for i in range(len(weight)):
         row = X[i]
         share = weight[i]
@@ -48,12 +49,17 @@ def measure_columns(work: Work) -> None:
             for j in range(np.uint64(p)):
                 deviation = row[j] - pull * first[j]
                 mean[j] += pull * share * deviation
-                squares += share * deviation * deviation
-    variance = (squares - dot(mean, mean, 0, p)) / p
+                norm[j] += share * deviation * deviation
+    variance = 0.0
+    for j in range(np.uint64(p)):
+        variance += (norm[j] - mean[j] * mean[j]) / p
+        # It must stay a bound, whatever the rounding of this difference.
+        norm[j] = math.sqrt(max(norm[j] * (1 + 1e-12) - mean[j] * mean[j], 0.0))
     add_scaled(mean, pull, first, 0, p)
     unit = math.sqrt(variance) if variance > _CONSTANT * dot(mean, mean, 0, p) / p else 1.0
     for j in range(p):
         design.unit[j] = unit
+        norm[j] /= unit
 
     for j in range(Z.shape[1]):
         centre = 0.0
@@ -94,6 +100,8 @@ def _load_column(work: Work, j: int) -> None:
     for i in range(np.uint64(len(out))):
         energy += weight[i] * out[i] * out[i]
     design.energy[design.n_loaded] = energy
+    if len(design.rough_columns):
+        copy(design.rough_columns[design.n_loaded], out, len(out))
     design.n_loaded += 1
 
 
@@ -241,24 +249,32 @@ def gram_times(work: Work, variables: Array, count: int, values: Array, out: Arr
 
 
 @kernel
+def first_multiplier(work: Work, variable: int) -> int:
+    """That of the first of the variable's entries in `design.constraint`."""
+    design = work.design
+    index = np.uint64(variable)
+    of_class = design.class_of[index] * work.data.n_constraints
+    return of_class + design.first_constraint[np.uint64(design.column_of[index])]
+
+
+@kernel
 def constrain(work: Work, variable: int, multiplier: Array) -> float:
     """The variable's entry in ``C multiplier``."""
-    design = work.design
-    total = 0.0
-    j = design.column_of[variable]
-    count = len(design.constraint)
-    first = design.class_of[variable] * count
-    for c in range(count):
-        total += design.constraint[c, j] * multiplier[first + c]
-    return total
+    entries = work.design.constraint
+    j = np.uint64(work.design.column_of[np.uint64(variable)])
+    first = np.uint64(first_multiplier(work, variable))
+    if entries.shape[1] == 1:
+        return entries[j, 0] * multiplier[first]
+    return dot(entries[j], multiplier[first:], 0, entries.shape[1])
 
 
 @kernel
 def add_constraints(work: Work, variable: int, value: float, out: Array) -> None:
     """`out` gains ``C'`` times this value of one variable."""
-    design = work.design
-    j = design.column_of[variable]
-    count = len(design.constraint)
-    first = design.class_of[variable] * count
-    for c in range(count):
-        out[first + c] += design.constraint[c, j] * value
+    entries = work.design.constraint
+    j = np.uint64(work.design.column_of[np.uint64(variable)])
+    first = np.uint64(first_multiplier(work, variable))
+    if entries.shape[1] == 1:
+        out[first] += entries[j, 0] * value
+    else:
+        add_scaled(out[first:], value, entries[j], 0, entries.shape[1])

@@ -177,11 +177,12 @@ def _respond_with_scales(work: Work, on_scale: Array) -> bool:
     semidefinite.factorise(coupling, 0.0)
     is_solved &= coupling.rank == count - scales.n_interpolating
     for step in range(coupling.rank):
-        g = coupling.order[step]
+        place = coupling.order[step]
+        g = coupling.rows[place]
         changes.scale[g] -= on_scale[g] * scales.reference * scales.own[g]
         # Where the inliers can be fitted exactly, the scale is one of many.
         is_solved &= (
-            coupling.root[step, g] ** 2 > DEPENDENT * scales.share[g] * scales.reference * scales.own[g]
+            coupling.root[step, place] ** 2 > DEPENDENT * scales.share[g] * scales.reference * scales.own[g]
         )
     semidefinite.solve(coupling, changes.scale)
     for g in range(count):

@@ -6,7 +6,8 @@ lambda, and not above the top. Fitting again there ends after a few rounds (Dink
 
 from ..linalg.vectors import clear, copy
 from ..memory.workspace import Work
-from ..newton.conditions import kinked_penalty, renew_screen
+from ..newton.conditions import kinked_penalty
+from ..newton.screening import renew_screen
 from ..runtime.compiler import kernel
 from ..scales.search import descend, set_level
 from ..table.design import constrain

@@ -1,7 +1,7 @@
 """The two functions that Python calls."""
 
 from ..memory.allocation import Arena
-from ..memory.records import FIT, NO_DATA, PULL_BACK_TOP, Array, Data, Job
+from ..memory.records import FIT, NO_DATA, NO_MEMBER, PULL_BACK_TOP, Array, Data, Job
 from ..memory.sizes import sizes_of
 from ..memory.workspace import Work
 from ..runtime.compiler import by_reference, unpacker, write_record
@@ -24,7 +24,8 @@ def run(packed: Array, data: Data, given: Job, first: int, stop: int) -> None:
         if work.status.stop[0]:
             return
         if job.task == FIT:
-            fit_chain(work, job.request, job.results, job.request.chains[index])
+            chain = job.request.chains[index]
+            fit_chain(work, job.request, job.results, chain[: len(chain) - int(chain[-1] == NO_MEMBER)])
         else:
             is_top = job.task == PULL_BACK_TOP
             pull_back(work, job.results.empty if is_top else job.results.fitted, job.adjoint, index, is_top)

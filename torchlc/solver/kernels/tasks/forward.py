@@ -6,10 +6,12 @@ from ..linalg.vectors import clear, copy, largest
 from ..losses.dispatch import total_loss
 from ..memory.records import TIED, UNIQUE, Array, Request, Results
 from ..memory.workspace import Work
-from ..newton.conditions import kinked_penalty, measure_support, pull_on, renew_screen
+from ..newton.conditions import kinked_penalty, measure_support, pull_on
 from ..newton.conjugate import solve
+from ..newton.screening import renew_screen
 from ..runtime.compiler import kernel
 from ..scales.search import is_certified, set_interpolates, settle
+from ..table.passes import forget_passes
 from .critical import find_top, has_kink
 from .member import (
     begin,
@@ -42,7 +44,9 @@ def fit_chain(work: Work, request: Request, results: Results, chain: Array) -> N
         return
     if work.design.gram >= 0:
         load_moments(work)
-    top = _fit_top(work, results, chain) if request.is_ratio else 1.0
+    forget_passes(work)
+    work.basis.n_misses = 0
+    top = _fit_top(work, request, results, chain) if request.is_ratio else 1.0
     if top == 0:
         return
     if request.stops_at_top:
@@ -52,7 +56,8 @@ def fit_chain(work: Work, request: Request, results: Results, chain: Array) -> N
     for position in range(len(chain)):
         member = chain[position]
         lam = request.lam[member] * top
-        status.n_steps = 0
+        status.n_steps = work.descent.n_pivots = 0
+        work.basis.is_tried = False
         is_warm = len(request.start) > 0 and _start_warm(work, request, member, lam)
         if len(request.start) == 0 and lam > 0 and (position > 0 or request.is_ratio):
             lower_lambda(work, lam)
@@ -148,30 +153,35 @@ def _write_fit(work: Work, results: Results, member: int) -> None:
     force = results.force[member]
     factor = -work.design.unit[0] / work.scales.reference
     for k in range(len(force)):
-        for j in range(force.shape[1]):
-            force[k, j] = factor * pull_on(work, k * d + j)
+        own = force[k]
+        for j in range(len(own)):
+            own[j] = 0.0 if penalty.is_barred[j] else factor * pull_on(work, k * d + j)
 
 
 @kernel
-def _fit_top(work: Work, results: Results, chain: Array) -> float:
+def _fit_top(work: Work, request: Request, results: Results, chain: Array) -> float:
     """Fit the empty model, and return `lambda_max`; or 0, where the torch engine must find it."""
     work.status.n_steps = 0
+    # The simplex method would take the scales of the empty model for 0.
+    work.basis.is_tried = True
     if not _start_cold(work, 0.0, True):
         return 0.0
     for j in range(len(work.design.unit)):
-        if work.penalty.ridge[j] > 0 and not has_kink(work, j):
-            # A ridge keeps moving such a part, so there is no one empty model.
+        # A ridge keeps moving such a part, so there is no one empty model. A bound needs a search for it.
+        if (work.penalty.ridge[j] > 0 or work.penalty.way[j] != 0) and not has_kink(work, j):
             return 0.0
     is_solved = settle(work)
     if not (_is_within_tolerance(work, results, chain[0]) and is_solved):
         return 0.0
     if work.scales.n_interpolating or not is_unique(work, results.twin, chain[0]):
         return 0.0
-    for member in chain:
+    kept = chain if request.keeps_top else chain[:0]
+    for member in kept:
         write_solution(work, results.empty, member)
     top = find_top(work)
     for member in chain:
         results.empty.lam[member] = top
+    for member in kept:
         write_multiplier(work, work.point.multiplier, results.empty.multiplier[member])
         from_standard(work, work.top.ray, 0.0, results.ray[member])
     return top

@@ -46,6 +46,7 @@ def load_member(work: Work, member: int) -> bool:
     if not load_response(work, data.y[own(work, len(data.y))]):
         return False
     _load_penalty(work)
+    _load_bounds(work)
     design.gram = data.gram_of[own(work, len(data.gram_of))] if len(data.grams) else -1
     return True
 
@@ -69,8 +70,26 @@ def _load_penalty(work: Work) -> None:
         penalty.mean_kink += penalty.l1[j] / len(l1)
         penalty.mean_ridge += penalty.ridge[j] / len(l1)
         for c in range(constraints.shape[1]):
-            work.design.constraint[c, j] = constraints[j, c]
+            work.design.constraint[j, c] = constraints[j, c]
+    copy(work.design.first_constraint, data.first_constraint, len(data.first_constraint))
     penalty.group_size = data.n_classes * len(l1) // len(levels) if len(levels) else 1
+
+
+@kernel
+def _load_bounds(work: Work) -> None:
+    data = work.data
+    penalty = work.penalty
+    penalty.n_open = data.X.shape[2]
+    penalty.has_ways = False
+    if len(data.may_rise) == 0:
+        return
+    may_rise = data.may_rise[own(work, len(data.may_rise))]
+    may_fall = data.may_fall[own(work, len(data.may_fall))]
+    for j in range(len(may_rise)):
+        penalty.way[j] = int(may_rise[j]) - int(may_fall[j])
+        penalty.is_barred[j] = not (may_rise[j] or may_fall[j])
+        penalty.n_open -= int(penalty.is_barred[j])
+        penalty.has_ways |= penalty.way[j] != 0
 
 
 @kernel
@@ -155,22 +174,27 @@ def _list_support(work: Work, holds_parts: bool) -> None:
         penalty.group_of[j] = g if has_kinks and penalty.group_level[g] > 0 else -1
     clear(point.radius)
     for variable in range(len(point.x)):
+        j = design.column_of[variable]
         work.screen.is_screened[variable] = support.is_active[variable] = False
-        if penalty.group_of[design.column_of[variable]] >= 0:
-            point.radius[penalty.group_of[design.column_of[variable]]] += abs(point.x[variable])
+        penalty.has_sign[j] = (has_kinks and penalty.l1[j] > 0) or penalty.way[j] != 0
+        if penalty.is_barred[j] or point.x[variable] * penalty.way[j] < 0:
+            point.x[variable] = 0.0
+        if penalty.group_of[j] >= 0:
+            point.radius[penalty.group_of[j]] += abs(point.x[variable])
     support.size = work.screen.size = 0
+    work.screen.reach = 0.0
     for turn in range(3):
         for variable in range(len(point.x)):
             j = design.column_of[variable]
-            has_l1 = has_kinks and penalty.l1[j] > 0
+            has_sign = penalty.has_sign[j]
             g = penalty.group_of[j]
-            if turn != (2 if has_l1 or g >= 0 else 1 if penalty.ridge[j] * penalty.lam > 0 else 0):
+            if turn != (2 if has_sign or g >= 0 else 1 if penalty.ridge[j] * penalty.lam > 0 else 0):
                 continue
-            point.sign[variable] = math.copysign(1.0, point.x[variable]) if has_l1 else 0.0
+            point.sign[variable] = math.copysign(1.0, point.x[variable]) if has_sign else 0.0
             # Adding a constant to all classes changes nothing, so the first has no free variables.
-            is_barred = design.unit[j] == 0 or (j >= p and variable == j and work.data.n_classes > 1)
-            is_zero = point.x[variable] == 0 if has_l1 else g >= 0 and point.radius[g] == 0
-            if not (is_barred or is_zero):
+            is_idle = design.unit[j] == 0 or (j >= p and variable == j and work.data.n_classes > 1)
+            is_zero = point.x[variable] == 0 if has_sign else g >= 0 and point.radius[g] == 0
+            if not (is_idle or is_zero or penalty.is_barred[j]):
                 support.variables[support.size] = variable
                 support.is_active[variable] = True
                 support.size += 1
@@ -187,6 +211,7 @@ def begin(work: Work, lam: float, holds_parts: bool) -> bool:
     support = work.support
     factor = work.factor
     set_level(work, lam)
+    work.basis.is_near = False
     _list_support(work, holds_parts)
     has_groups = len(work.penalty.group_level) > 0 and (lam > 0 or holds_parts)
     work.status.is_proximal = has_groups or support.size > factor.hand_over
@@ -236,7 +261,7 @@ def write_solution(work: Work, out: Solution, member: int) -> None:
 
 @kernel
 def write_multiplier(work: Work, multiplier: Array, out: Array) -> None:
-    count = len(work.design.constraint)
+    count = work.data.n_constraints
     for k in range(len(out)):
         for c in range(count):
             out[k, c] = multiplier[k * count + c] * work.design.unit[0] / work.scales.reference

@@ -5,7 +5,7 @@ import math
 from ..linalg.vectors import multiply
 from ..losses.dispatch import evaluate
 from ..memory.workspace import Work
-from ..newton.conditions import pull_on
+from ..newton.conditions import entering_sign
 from ..newton.system import enter
 from ..runtime.compiler import kernel
 from ..scales.search import set_level
@@ -76,7 +76,7 @@ def _admit_early(work: Work, reach: float) -> None:
         expected = present + reach * (present - earlier[variable])
         earlier[variable] = present
         if reach > 0 and not support.is_active[variable] and min(present, expected) > work.penalty.level:
-            work.point.sign[variable] = -math.copysign(1.0, pull_on(work, variable))
+            work.point.sign[variable] = entering_sign(work, variable)
             screen.waiting[count] = variable
             count += 1
     if 0 < count <= work.factor.hand_over - support.size:

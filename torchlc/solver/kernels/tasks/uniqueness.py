@@ -6,7 +6,7 @@ from ..active_set.knee import follow_knee
 from ..linalg.vectors import largest
 from ..memory.records import Array
 from ..memory.workspace import Work
-from ..newton.conditions import measure_screen, pull_on
+from ..newton.conditions import entering_sign, measure_screen
 from ..newton.system import enter, freeze, has_dependent_pivot, refactorise
 from ..runtime.compiler import kernel
 from ..table.design import slot_of
@@ -31,8 +31,10 @@ def _are_twins(work: Work, one: int, other: int) -> bool:
         return False
     if penalty.ridge[j] > 0 or penalty.ridge[k] > 0:
         return False
-    for c in range(len(design.constraint)):
-        if abs(design.constraint[c, j] - design.constraint[c, k]) > 1e-14:
+    if design.first_constraint[j] != design.first_constraint[k] or penalty.way[j] != penalty.way[k]:
+        return False
+    for c in range(design.constraint.shape[1]):
+        if abs(design.constraint[j, c] - design.constraint[k, c]) > 1e-14:
             return False
     first = work.design.columns[slot_of(work, one)]
     second = work.design.columns[slot_of(work, other)]
@@ -89,7 +91,7 @@ def is_unique(work: Work, twin: Array, member: int) -> bool:
         if original >= 0:
             twin[member, design.class_of[variable], j] = design.column_of[original] + 1
         else:
-            work.point.sign[variable] = -math.copysign(1.0, pull_on(work, variable))
+            work.point.sign[variable] = entering_sign(work, variable)
             screen.waiting[count] = variable
             count += 1
     size = work.support.size
