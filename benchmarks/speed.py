@@ -1,7 +1,7 @@
 """The work that a user would time, beside adelie and beside the last release. `make bench` sets both up.
 
 python -m benchmarks.speed --adelie PYTHON --baseline FOLDER
-    [--only paths groups folds outcomes release neighbours start launches limits]
+    [--only paths groups folds outcomes release neighbours engines clades start launches limits]
 """
 
 import argparse
@@ -26,7 +26,7 @@ from tests import studies
 from tests.devices import count_device_work
 from tests.drawn import draw_outcome
 
-from . import small_calls
+from . import hard_fits, small_calls
 from .timing import hardware, print_row, race
 
 ADELIE_SECONDS = 60
@@ -131,6 +131,7 @@ def against_adelie(title, problems, python, n_folds=0):
         ratios.append(peer["ms"] / ours)
         print_row(name, f"{ours:,.1f}", f"{peer['ms']:,.1f}", f"{ratios[-1]:.2f}", f"{error:.0e}")
     print_row("Geometric mean", "", "", f"{statistics.geometric_mean(ratios):.2f}", "")
+    print_row("Lowest", "", "", f"{min(ratios):.2f}", "")
 
 
 def both_ways(package, X, y, lam=None, **model):
@@ -181,6 +182,8 @@ def release_rows():
     labels = {"y": y > y.median(), "lam": 0.1, "loss": "logistic"}
     yield "1,000 logistic COMBO fits with backward", partial(both_ways, X=combo.X, **labels)
     yield "COMBO's Huber path of 40 values", lambda package: package.path(combo.X, combo.y, loss="huber")
+    soil, ph = hard_fits.park()
+    yield "Central Park's Huber path", lambda package: package.path(soil, ph, loss="huber", progress=False)
     yield from free_scale_rows()
     heads = {"X": normal(8, 25, 640), "y": (torch.arange(25) % 5).expand(8, -1), "loss": "multinomial"}
     yield (
@@ -347,6 +350,8 @@ def main():
         "outcomes": lambda: against_adelie("40-value path", outcome_problems(), given.adelie),
         "release": lambda: against_release(given.baseline, given.rows),
         "neighbours": against_neighbours,
+        "engines": hard_fits.against_torch_engine,
+        "clades": hard_fits.against_one_sum,
         "start": first_jobs,
         "launches": launches,
         "limits": limits,

@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 import torchlc
 from torchlc import L1, GroupL2, Ridge, solve
+from torchlc.fitting import simplify
 
 from ..problems import assert_gradients, normal, small, summary, tensor
 
@@ -55,3 +56,22 @@ def test_members_may_hold_different_parts_and_gradients_stay_finite():
     assert not torchlc.cross_validate(X, Y, n_lams=4, penalty=L1(WEIGHTS)).fit.coef[:3].any()
     with pytest.raises(ValueError, match="weights holds NaN"):
         solve(X, Y, 0.1, penalty=L1(WEIGHTS * 0))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"penalty": L1(torch.where(normal(30, 12) > 1, torch.inf, 1.0))},
+        {"penalty": GroupL2(GROUPS), "sample_weight": normal(30, 40).exp(), "standardize": True},
+    ],
+    ids=["infinite weights", "standardised groups"],
+)
+def test_members_that_need_their_own_tables_stay_within_the_memory(model, monkeypatch):
+    expected, copies = solve(X, Y, 0.1, **model), []
+    scaled = simplify._with_parts_times
+    monkeypatch.setattr(
+        simplify, "_with_parts_times", lambda *given: copies.append(len(given[1])) or scaled(*given)
+    )
+    found = solve(X, Y, 0.1, **model, solver=torchlc.DouglasRachford(memory=2**17))
+    assert sum(copies) == 30 and max(copies) * X.nbytes <= 2**17 / 3
+    assert_close(found.coef, expected.coef)

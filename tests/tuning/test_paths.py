@@ -39,3 +39,12 @@ def test_information_criteria():
 def test_criteria_do_not_choose_an_interpolating_fit():
     data = torchlc.datasets.simulate(40, 90, 4)
     assert path(data.X, data.y).select().coef.count_nonzero() <= 21
+
+
+def test_the_criteria_of_a_fit_that_interpolates_are_no_rounding_noise():
+    data = torchlc.datasets.simulate(40, 90, 4)
+    result = path(data.X, data.y)
+    interpolates = result.fits.scale == 0
+    assert interpolates.any() and not interpolates.all()
+    for criterion in (result.bic, result.gic):
+        assert torch.equal(criterion.isneginf(), interpolates)

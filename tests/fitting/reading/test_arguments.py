@@ -116,3 +116,9 @@ def test_warnings_about_unlogged_data():
 def test_what_cannot_fit_in_memory_is_refused_with_its_size():
     with pytest.raises(MemoryError, match=r"10,000,000,000 problems of 30 by 12 needs about [\d,.]+ GB"):
         solve(X, y + normal(100_000, 1, 30), normal(100_000).exp())
+
+
+@pytest.mark.parametrize("name", ["offset", "sample_weight"])
+def test_a_batch_is_refused_whichever_argument_makes_it_too_large(name):
+    with pytest.raises(MemoryError, match="10,000,000,000 problems"):
+        solve(X, y + normal(100_000, 1, 30), **{name: normal(100_000, 30).exp()})

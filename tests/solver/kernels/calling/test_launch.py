@@ -91,6 +91,7 @@ SLOW_JOBS = {
     "a path": (600, 1500, {"lam": torch.logspace(-0.5, -3, 400), "loss": torchlc.LeastSquares(1.0)}),
     "one middling fit": (400, 800, {"lam_ratio": 0.01, "loss": "huber"}),
     "groups": (400, 800, {"lam_ratio": 0.01, "penalty": torchlc.GroupL2(torch.arange(800) // 4)}),
+    "many constraints": (400, 1500, {"lam_ratio": 0.01, "constraints": normal(1500, 500, seed=2)}),
 }
 
 
