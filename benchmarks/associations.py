@@ -1,6 +1,6 @@
 """What `associations` names on real tables, with planted changes and with none; and the test for any signal.
 
-python -m benchmarks.associations [--draws 40] [--baseline FOLDER] [--only thinning known others]
+python -m benchmarks.associations [--draws 40] [--baseline FOLDER] [--only thinning designs known others]
 """
 
 import argparse
@@ -9,7 +9,8 @@ import sys
 
 import numpy as np
 
-from tests import changes, studies, thinning
+import torchlc
+from tests import changes, planted_designs, studies, thinning
 
 from .timing import print_row
 
@@ -38,6 +39,23 @@ def by_thinning(methods, draws):
         warned, is_misled = np.array(doubts).T
         print(f"{design}: a warning in {warned.mean():.0%} of the runs,", end=" ")
         print(f"and in {warned[is_misled].sum()} of the {is_misled.sum()} with over a quarter false")
+
+
+def by_design(library, draws):
+    def mean(design, has_change):
+        names = planted_designs.DESIGNS[design][2]
+        seeds = range(5 * draws // len(names))
+        runs = [
+            planted_designs.figures(design, name, has_change, seed, library)
+            for name in names
+            for seed in seeds
+        ]
+        return np.ma.masked_invalid(runs).mean(0).filled(np.nan)
+
+    print_row("Design", "No change: false", "False", "Power", "Intervals that hold", header=True)
+    for design in planted_designs.DESIGNS:
+        shares = [mean(design, False)[0], *mean(design, True)]
+        print_row(design, *("" if np.isnan(share) else f"{100 * share:.0f}" for share in shares))
 
 
 def known_answers(methods):
@@ -92,16 +110,21 @@ def main():
     parser.add_argument("--draws", type=int, default=40)
     parser.add_argument("--tables", nargs="+", choices=changes.TABLES, default=changes.TABLES)
     parser.add_argument("--baseline", help="a folder with the last release as the package `baseline`")
-    parser.add_argument("--only", nargs="+", default=["thinning", "known", "others"])
+    parser.add_argument("--only", nargs="+", default=["thinning", "designs", "known", "others"])
     given = parser.parse_args()
     methods = {"torchlc": lambda *study: (thinning.unwarned(*study).q_value < 0.05).numpy()}
+    libraries = [torchlc]
     if given.baseline:
         sys.path.append(given.baseline)
         release = importlib.import_module("baseline")
+        libraries.append(release)
         methods["Release"] = lambda *study: (thinning.unwarned(*study, release).q_value < 0.05).numpy()
     methods["Median"] = changes.named_by_median
     if "thinning" in given.only:
         by_thinning(methods, given.draws)
+    for library in libraries if "designs" in given.only else ():
+        print(f"\n{library.__name__}\n")
+        by_design(library, given.draws)
     if "known" in given.only:
         known_answers(methods)
     if "others" in given.only:

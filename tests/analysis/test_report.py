@@ -106,7 +106,11 @@ def test_a_trial_gets_its_change_over_time_and_no_model(analysed, capsys):
     flags = ("--target", "arm", "--groups", "subject", "--time", "week", "--control", "placebo")
     facts, text = analysed(table, sheet, *flags)
     assert facts["associated"] == ["t0"] and facts["signal"] is None and not Path("output/model.pt").exists()
-    assert "changes differently over week with arm" in text and "held-out" not in text and "Lin," not in text
+    assert (
+        "changes differently in treated than in placebo" in text
+        and "held-out" not in text
+        and "Lin," not in text
+    )
     assert main(["predict", "output", "table.csv"]) == 1 and "has no model" in capsys.readouterr().err
 
 

@@ -152,6 +152,7 @@ def warn_of_unused(metadata: Any, inputs: Inputs, study: Study) -> None:
     sheet = metadata.rename(index=str)
     sheet = sheet[~sheet.index.duplicated()].reindex(inputs.table.index[rows])
     repeats = []
+    cages = []
     batches = []
     for name, column in sheet.items():
         known = column.notna().to_numpy()
@@ -180,6 +181,10 @@ def warn_of_unused(metadata: Any, inputs: Inputs, study: Study) -> None:
             if not has_groups and (is_fixed or is_subject):
                 repeats.append((with_parts.share + is_fixed, n_levels, str(name)))
                 continue
+            if is_fixed:
+                # It holds several subjects, and as a cohort or a covariate would leave nothing to test.
+                cages.append((n_levels, str(name)))
+                continue
             if _is_confounder(with_parts, with_y) and len(codes) >= 4 * n_levels:
                 is_trait = (
                     is_number
@@ -196,6 +201,8 @@ def warn_of_unused(metadata: Any, inputs: Inputs, study: Study) -> None:
                 batches.append((links[0].share * links[1].share, n_levels, str(name), True))
     if repeats:
         _warn_of_repeats(*max(repeats)[1:], inputs)
+    if cages:
+        _warn_of_cages(*max(cages), inputs)
     # Until the subjects are named, each of their traits would pass for a batch.
     if batches and not (repeats and max(repeats)[1] < len(rows) / 2):
         _warn_of_batch(*max(batches)[1:], inputs.target)
@@ -253,6 +260,16 @@ def _warn_of_repeats(count: int, name: str, inputs: Inputs) -> None:
     return warn(
         f"{name!r} has {count} values in {len(inputs.table)} samples, so subjects seem to repeat. Their "
         f"samples are not independent, and noise can then pass for a signal. Pass groups={name!r}.",
+        DataWarning,
+    )
+
+
+def _warn_of_cages(count: int, name: str, inputs: Inputs) -> None:
+    subjects = str(inputs.by_sample["groups"].name or "groups")
+    warn(
+        f"{name!r} determines {inputs.target}, and holds several values of {subjects!r}. What those share "
+        f"can pass for an effect, so its {count} values are the independent units. Pass groups={name!r} in "
+        "its place.",
         DataWarning,
     )
 

@@ -1,6 +1,6 @@
 """What `analyse` found, as numbers and in words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
@@ -15,11 +15,13 @@ from ..data.taxonomy import SEQUENCE, short_names
 from ..fitting.fit import Fit
 from ..inference.associations import Associations
 from ..inference.debiasing import Inference
+from ..inference.separation import Separation
 from ..outcomes.scores import METRIC_NAMES
 from ..refitting.refit import Refit
 from ..selection.evaluation import Evaluation
 from ..selection.stability import StabilitySelection
 from .inputs import Inputs
+from .prediction import reach_of
 from .training import Training
 
 LEVEL = 0.05
@@ -67,6 +69,14 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
 
 
+def _counted(found: Associations, how: str, named: Callable[[list[str]], str]) -> str:
+    count = len(found.associated)
+    if not count:
+        return f"No single part is shown to change {how}."
+    verb = "changes" if count == 1 else "change"
+    return f"{count} of {int(found.p_value.isfinite().sum())} parts {verb} {how}: {named(found.associated)}."
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Findings:
     """`Analysis` describes the fields."""
@@ -101,6 +111,11 @@ class Findings:
     _most_dropped: int = 0
     _rare_clades: list[str] | None = None
     _flips_signs: bool = False
+    # Nor has one of version 0.3.
+    _skew: str = ""
+    _separation: Separation | None = None
+    _distinct_classes: dict[str, float] | None = None
+    _control: str | None = None
 
     @property
     def associated(self) -> list[str]:
@@ -143,6 +158,15 @@ class Findings:
         if (chance := _CHANCE.get(self.evaluation.metric)) is None:
             return self.evaluation.score < self.baseline
         return self.evaluation.score > max(chance, self.baseline)
+
+    @property
+    def _reach(self) -> float | None:
+        """Half the width of a prediction's interval, where the outcome is a number."""
+        if self.why_no_model or not self.fit.outcome.has_residuals:
+            return None
+        errors = (self.evaluation.observed - self.evaluation.out_of_fold).numpy()
+        subjects = self._inputs.by_sample.get("groups", self._inputs.table.index)
+        return reach_of(errors, subjects.to_numpy(str))
 
     @property
     def dropped_samples(self) -> dict[str, str]:
@@ -222,51 +246,84 @@ class Findings:
             )
 
         found = self.associations
-        count = len(self.associated)
         adjusted = [word for word in ("covariates", "cohorts") if word in self._inputs.by_sample]
-        beyond = f", beyond the {' and '.join(adjusted)}" * bool(adjusted)
-        how = f"with {self._inputs.target}{beyond}"
-        if "time" in self._inputs.by_sample:
-            how = f"differently over {self._time_name} {how}"
-        if found is not None and found.is_absolute:
-            how = f"in absolute amount {how}"
-        borderline = " That verdict is borderline: a few more samples could change it." * self.is_borderline
+        beyond = f", beyond the {' and '.join(adjusted)}" if adjusted else ""
+        amount = "in absolute amount " if found is not None and found.is_absolute else ""
+        how = f"{amount}{self._comparison}{beyond}"
+        doubts = (
+            " That verdict is borderline: a few more samples could change it." if self.is_borderline else ""
+        )
+        if self._skew and not self.associated:
+            doubts += f" But {self._inputs.target} {self._skew}: see the warning."
         if self._is_empty and not self.why_no_model:
             predict = "add nothing to predicting it" if "covariates" in adjusted else "do not predict it"
             verdict = f"No signal: no part is shown to change {how}, and the parts {predict}"
-            return f"{verdict} {self._figures()}.{borderline}"
+            return f"{verdict} {self._figures()}.{doubts}"
 
-        changes = f"No single part is shown to change {how}."
         if found is None:
             changes = f"The composition is related to {self._inputs.target}{beyond}."
-        elif count:
-            verb = "changes" if count == 1 else "change"
-            tested = int(found.p_value.isfinite().sum())
-            changes = f"{count} of {tested} parts {verb} {how}: {named(self.associated)}."
+        elif len(found.by_class) > 1 and self._has_changes:
+            # A count for all classes together has a stricter test, and would seem to contradict these.
+            by_class = found.by_class.items()
+            changes = " ".join(
+                _counted(own, f"{amount}{self._of_class(name)}{beyond}", named) for name, own in by_class
+            )
+        else:
+            changes = _counted(found, how, named)
         changes = " ".join([changes, *self._further_changes()])
         if found is not None and any(own.is_reference_in_doubt for own in (found, *found.by_class.values())):
             changes += " But the reference is in doubt: it could be the other parts that changed."
-        return f"{changes} {self._prediction(named(self.selected))}{borderline}"
+        return f"{changes} {self._prediction(named(self.selected))}{doubts}"
+
+    @property
+    def _comparison(self) -> str:
+        """The words that follow "the parts change"."""
+        inputs = self._inputs
+        if "time" not in inputs.by_sample:
+            return f"with {inputs.target}"
+        if inputs.classes and len(inputs.classes) == 2:
+            return f"differently in {inputs.classes[1]} than in {inputs.classes[0]}"
+        return f"over time in a way that depends on {inputs.target}"
+
+    def _of_class(self, name: str) -> str:
+        """Those for one class against the control."""
+        control = self._control or "the control"
+        if "time" in self._inputs.by_sample:
+            return f"differently in {name} than in {control}"
+        return f"in {name}, against {control}"
+
+    @property
+    def _question(self) -> str:
+        """The report's headline."""
+        inputs = self._inputs
+        if "time" in inputs.by_sample:
+            is_pair = len(inputs.classes or ()) == 2
+            return f"Which parts change {self._comparison}{' as time passes' if is_pair else ''}?"
+        if inputs.loss._outcome.has_times:
+            return "Which parts go with a higher or a lower risk?"
+        if inputs.classes and len(inputs.classes) > 2 and self._control:
+            return f"Which parts differ from {self._control}, in each class of {inputs.target}?"
+        return f"Which parts change with {inputs.target}?"
 
     def _further_changes(self) -> list[str]:
         """Sentences on what the list of all parts that change does not show."""
-        if (found := self.associations) is None:
-            return []
-        sentences = [found._total] if found._total else []
-        if len(found.by_class) > 1 and any(own.associated for own in found.by_class.values()):
-            counts = found._counts_by_class()
+        sentences = [self.associations._total] if self.associations and self.associations._total else []
+        for name, p_value in (self._distinct_classes or {}).items():
+            others = self._control or "the other classes"
             sentences.append(
-                f"Parts that change, with each class tested on its own against the control: {counts}."
+                f"Taken on its own, {name} differs from {others} in its composition (p = {p_value:.2g})."
             )
         return sentences
 
     @property
-    def _is_empty(self) -> bool:
-        return not (self.has_signal or self.associated or self._further_changes())
+    def _has_changes(self) -> bool:
+        """Whether any part is named, among all classes or in one."""
+        found = self.associations
+        return found is not None and any(own.associated for own in (found, *found.by_class.values()))
 
     @property
-    def _time_name(self) -> str:
-        return str(self._inputs.by_sample["time"].name or "time")
+    def _is_empty(self) -> bool:
+        return not (self.has_signal or self._has_changes or self._further_changes())
 
     def _figures(self) -> str:
         evaluation = self.evaluation
@@ -303,14 +360,19 @@ class Findings:
         """The finding, the leading parts, the signature, and what was used."""
         lines = [self.finding()]
         if self.associated:
-            lines.append("The parts that change, with their q-values:")
+            has_classes = self.associations is not None and len(self.associations.by_class) > 1
+            which = "clearest changes among all classes" if has_classes else "parts that change"
+            lines.append(f"The {which}, with their q-values:")
             frame = self._associations_frame().head(min(_LISTED, len(self.associated)))
             for name, row in zip(short_names(list(frame.index)), frame.itertuples(), strict=True):
                 caution = f" ({row.caution})" * (row.caution != "none")
                 lines.append(f"  {row.q_value:8.2g}  {name}: {row.direction}{caution}")
-            lines += [f"  and {len(self.associated) - _LISTED} more"] * (len(self.associated) > _LISTED)
-        elif (found := self.associations) is not None:
+            if len(self.associated) > _LISTED:
+                lines.append("  and more" if has_classes else f"  and {len(self.associated) - _LISTED} more")
+        elif (found := self.associations) is not None and not self._has_changes:
             lines += ["The leading parts, of which none is shown to change:", *found._leading_lines(3)]
+        if self.associations is not None and (comparison := self.associations._comparison()):
+            lines.append(comparison)
         if self.selected:
             frame = self._signature_frame()
             rows = zip(frame["stability"], short_names(self.selected), frame["direction"], strict=True)

@@ -19,6 +19,8 @@ ONE_OUTCOME = 1
 FORMAT_VERSION = 2
 RESULT = "result.json"
 MODEL = "model.pt"
+# This key marks the result.json of `predict --validate`.
+VALIDATION = "validation"
 # Version 0.1 wrote these, and kept no list of them.
 _UNLISTED = ("report.html", MODEL, "selected.csv", "stability.csv", "held_out.csv")
 FILES = (*_UNLISTED, "associations.csv", "intervals.csv", "outcomes.csv", "pairs.csv", RESULT)
@@ -59,6 +61,12 @@ def _facts(folder: Path) -> dict[str, Any] | None:
 def is_of_an_analysis(file: Path) -> bool:
     """Whether an analysis keeps a file of this name in this place."""
     return file.name in FILES and _facts(file.parent) is not None
+
+
+def holds_an_analysis(folder: Path) -> bool:
+    """Whether it has the result of an analysis, and not that of a validation."""
+    facts = _facts(folder)
+    return facts is not None and VALIDATION not in facts
 
 
 def _refuse_foreign(folder: Path, moved: Mapping[str, str] | None = None) -> None:

@@ -19,6 +19,7 @@ from ..resampling.study import Study
 from ..selection.evaluation import Evaluation
 from .inputs import Inputs
 from .models import NONE, STABLE, arguments, candidates, for_new_cohorts
+from .scoring import bootstrap_weights, error_of
 
 _MOST_COHORT_FOLDS = 10
 # A cohort is scored if so many of its samples differ from its usual outcome. One case gives an AUC of 0 or 1.
@@ -70,7 +71,7 @@ class HeldOut:
                 name: own
                 for name, own in rows.items()
                 if _varies_enough(study.observed[own])
-                and math.isfinite(self._error(probe, own, study.weight))
+                and math.isfinite(error_of(study, probe, own, study.weight))
             }
             labels = study.codes("cohorts", cohorts) % _MOST_COHORT_FOLDS
             tests = [labels == label for label in np.unique(labels)]
@@ -137,37 +138,17 @@ class HeldOut:
             for name, fit in fits.items()
         }
 
-    def _error(self, prediction: Tensor, rows: Tensor, weight: Tensor) -> float:
-        """That of these samples alone, or NaN where they have none, as with one class."""
-        response = self.study.response.at(rows)._replace(weight=weight[rows] / weight[rows].sum())
-        y, weight, _ = response
-        prediction = prediction[rows]
-        observed = self.study.observed[rows][weight > 0]
-        if not len(observed) or (observed == observed[0]).all():
-            return math.nan
-        measure = choose_measure(self.study, self.metric, response)
-        if len(rows) < len(self.study.y):
-            prediction = self.study.outcome._at_own_level(prediction, y)
-        if measure.of_each is not None:
-            return float(measure.of_each(prediction, y) @ weight)
-        assert measure.of_fold is not None
-        return float(measure.of_fold(prediction, y, weight))
-
     def bootstrap_weights(self) -> Tensor:
-        """(draws, n). Whole subjects are drawn."""
-        count = self.units.max() + 1
-        rng = np.random.default_rng((self.seed, 2))
+        """(draws, n)."""
         n_draws = _DRAWS_OF_MANY_PAIRS if self.study.outcome.has_times and len(self.units) > 500 else _DRAWS
-        return torch.from_numpy(
-            rng.multinomial(count, np.full(count, 1 / count), n_draws)[:, self.units]
-        ).double()
+        return bootstrap_weights(self.units, n_draws, self.seed)
 
     def _scored(self, predictions: Tensor, weights: Tensor) -> Scores:
         study = self.study
         first = predictions[0]
         blocks = list(self.cohorts.values()) or [torch.arange(len(first))]
-        by_block = np.array([[self._error(first, rows, weight) for rows in blocks] for weight in weights])
-        errors = np.array([self._error(first, rows, study.weight) for rows in blocks])
+        by_block = np.array([[error_of(study, first, rows, weight) for rows in blocks] for weight in weights])
+        errors = np.array([error_of(study, first, rows, study.weight) for rows in blocks])
         draws = np.where(np.isnan(by_block), errors, by_block).mean(1)
         if self.cohorts:
             error = errors.mean()

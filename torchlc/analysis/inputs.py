@@ -13,9 +13,10 @@ from .._support.optional import require
 from ..data.events import as_events
 from ..exceptions import DataWarning, warn
 from ..inference.associations.questions import cases_beside
-from ..inference.associations.visits import with_dates
 from ..io.coding import as_name, class_codes, encode, is_numeric, levels_of, refuse_stray_text
-from ..io.columns import as_categories, as_labels, described, interpret
+from ..io.columns import as_categories, as_labels, described, interpret, retyped
+from ..io.dates import with_dates
+from ..io.meanings import warn_of_event_name, warn_of_one_sided_gaps, warn_of_unlogged_offset
 from ..losses import Loss, Multinomial, Survival, _as_loss
 
 # A sample with less than this share of the median count has failed, and is nearly all zeros.
@@ -30,7 +31,7 @@ class Inputs:
     """DataFrames and Series with the same ids. `y` is as `solve` takes it; `classes` names its codes.
 
     `by_sample` may have "covariates", "groups", "offset", "cohorts", "time" and "totals". `taken` says how
-    each column of the metadata was understood.
+    each column of the metadata was understood. `shift` is not None if y is the log of the outcome plus that.
     """
 
     table: Any
@@ -44,6 +45,7 @@ class Inputs:
     dropped_parts: dict[str, str]
     columns: list[str]
     taken: dict[str, str] = field(default_factory=dict)
+    shift: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Version 1 of an analysis has no `taken`.
@@ -90,6 +92,8 @@ def read_inputs(
         given["covariates"] = given["covariates"].to_frame()
     if isinstance(y, Survival):
         fields = {name: labelled(name, values, ids, table.index) for name, values in vars(y).items()}
+        warn_of_event_name(fields["event"])
+        warn_of_one_sided_gaps(fields["time"], fields["event"])
         y = Survival(**fields | {"event": as_events(fields["event"])})
         target = f"time to {y.event.name}" if y.event.name != "event" else "the time to the event"
     else:
@@ -100,10 +104,16 @@ def read_inputs(
                 "y must be one column. For times and events, pass torchlc.Survival(time, event)."
             )
         y = y.rename(target := str(y.name or "y"))
-    inputs = Inputs(table, y, _as_loss(loss or "ls"), target, None, given, {}, {}, {}, list(table.columns))
-    _interpret_columns(inputs, loss is not None, categorical, numeric)
+    inputs = Inputs(
+        table, y, _as_loss(loss or "ls"), target, None, dict(given), {}, {}, {}, list(table.columns)
+    )
+    # A sample that cannot be used must have no say in how a column is taken.
     _drop_incomplete(inputs)
     _drop_unusable(inputs, min_depth)
+    _retype_columns(inputs, y, given)
+    _interpret_columns(inputs, loss is not None, categorical, numeric)
+    _drop_incomplete(inputs)
+    _check_size(inputs)
     return inputs
 
 
@@ -122,6 +132,8 @@ def encode_inputs(
 def encode_others(inputs: Inputs) -> None:
     if "offset" in inputs.by_sample and inputs.by_sample["offset"].abs().max() > 50:
         raise ValueError("offset is too large for a log. Pass the log of each sample's exposure.")
+    if "offset" in inputs.by_sample:
+        warn_of_unlogged_offset(inputs.by_sample["offset"])
     for name, role in (("groups", "subjects"), ("cohorts", "cohorts")):
         if (labels := inputs.by_sample.get(name)) is not None:
             inputs.by_sample[name] = labels.astype(object).map(as_name)
@@ -134,7 +146,10 @@ def encode_others(inputs: Inputs) -> None:
             del inputs.by_sample["covariates"]
     for name, role in (("time", "the time"), ("totals", "each sample's measured total")):
         if (column := inputs.by_sample.get(name)) is not None:
-            inputs.taken[str(column.name or name)] = f"{role}, with {described(column)}"
+            how = f"{role}, with {described(column)}"
+            if column.dtype.kind == "M" and "groups" in inputs.by_sample:
+                how += ", counted in days from each subject's first sample"
+            inputs.taken[str(column.name or name)] = how
 
 
 def with_names(table: Any) -> Any:
@@ -170,6 +185,17 @@ def labelled(name: str, values: Any, ids: list[str] | None, index: Any) -> Any:
             else pandas.Series(array, name=name)
         )
     return values.set_axis(index)
+
+
+def _retype_columns(inputs: Inputs, y: Any, by_sample: dict[str, Any]) -> None:
+    """The arguments are those of all samples, before any was left out."""
+    if not isinstance(y, Survival):
+        inputs.y = retyped(inputs.y, y)
+    for role in by_sample.keys() & {"time", "totals", "offset"}:
+        inputs.by_sample[role] = retyped(inputs.by_sample[role], by_sample[role])
+    if (kept := inputs.by_sample.get("covariates")) is not None:
+        columns = {name: retyped(kept[name], by_sample["covariates"][name]) for name in kept}
+        inputs.by_sample["covariates"] = type(kept)(columns, kept.index)
 
 
 def _interpret_columns(

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from ..designs.tree import Tree
-from ..exceptions import quiet, resampling
+from ..exceptions import DataWarning, quiet, resampling, warn
 from ..fitting.fit import Fit
 from ..inference.debiasing import Inference, debias
+from ..inference.separation import Separation, find_separation, in_words
 from ..refitting.refit import Refit
 from ..resampling.study import Study
 from ..selection.clades import trac
@@ -105,8 +106,24 @@ def with_model(
         "_has_clades": found is not selection,
         "_model_name": chosen,
         "_flips_signs": flips_signs(selection._study, study.units(groups)),
+        "_separation": _separation(study, covariates),
         "_training": Training.of(fit, inputs.table, X, covariates),
     }
+
+
+def _separation(study: Study, covariates: Any) -> Separation | None:
+    """By the covariates that the saved model needs, and so not by the cohorts."""
+    if covariates is None:
+        return None
+    values = covariates.to_numpy(float)
+    found = find_separation(study, torch.tensor(values))
+    if found is not None:
+        warn(
+            f"{in_words(found, list(map(str, covariates.columns)), values)} Predictions that rest on it are "
+            "flagged. Merge its rare categories, or leave it out.",
+            DataWarning,
+        )
+    return found
 
 
 def _influence(selection: Any, names: list[str], units: np.ndarray, ids: list[str]) -> dict[str, Any]:

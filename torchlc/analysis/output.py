@@ -1,10 +1,11 @@
 """The files of an analysis."""
 
 import csv
+import math
 import os
 import platform
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -14,27 +15,13 @@ from .. import __version__
 from .._support.optional import require
 from ..fitting.fit import Fit
 from ..io.text.grid import FORMULA
+from ..losses import Survival
 from .findings import Findings
 from .folder import MODEL, ONE_OUTCOME, write_folder
+from .inputs import Inputs
+from .origin import Origin
 from .report import leading_changes, render
-
-
-@dataclass
-class Origin:
-    """What a caller that read files knows beyond the analysis.
-
-    `dropped` are samples that it had to leave out, and `excluded` those that it was asked to. `lineages`
-    describe the parts by name. `reword` turns a warning into the caller's own terms.
-    """
-
-    command: str | None = None
-    notes: list[str] = field(default_factory=list)
-    dropped: dict[str, str] = field(default_factory=dict)
-    excluded: dict[str, str] = field(default_factory=dict)
-    dropped_parts: dict[str, str] = field(default_factory=dict)
-    lineages: dict[str, list[str]] = field(default_factory=dict)
-    reading: dict[str, Any] = field(default_factory=dict)
-    reword: Callable[[str], str] = str
+from .training import digests_of
 
 
 def write_csv(frame: Any, file: Any) -> None:
@@ -62,10 +49,36 @@ def _held_out(result: Findings) -> Any:
     return require("pandas", "Saving").DataFrame(columns, inputs.table.index).rename_axis("sample")
 
 
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "pandas")}
+    return {"torchlc": __version__, **libraries, "Python": platform.python_version()}
+
+
+def roles_of(inputs: Inputs) -> dict[str, Any]:
+    """The names of the columns in which a second cohort is expected to have its outcome and its subjects."""
+    columns = {role: inputs.by_sample.get(role) for role in ("groups", "offset")}
+    if isinstance(inputs.y, Survival):
+        columns |= {
+            "target": inputs.y.time,
+            "event": inputs.y.event,
+            "start": inputs.y.start,
+            "strata": inputs.y.strata,
+        }
+    roles = {role: str(column.name) for role, column in columns.items() if column is not None}
+    return {"target": inputs.target if inputs.shift is None else inputs.target.removeprefix("log ")} | roles
+
+
+def _training_samples(result: Any) -> dict[str, Any]:
+    """By these, `predict --validate` knows a sample or a subject again."""
+    inputs = result._inputs
+    digests = digests_of(result.preparation.counts(inputs.table).to_numpy(float))
+    subjects = sorted(set(inputs.by_sample.get("groups", ())))
+    return {"digests": dict(zip(inputs.table.index, digests, strict=True)), "subjects": subjects}
+
+
 def common_facts(result: Any, origin: Origin) -> dict[str, Any]:
     """What the result.json of one outcome and that of many both hold."""
     inputs = result._inputs
-    versions = {name: metadata.version(name) for name in ("torch", "numpy", "pandas")}
     return {
         "covariates": inputs.levels,
         "columns": inputs.taken,
@@ -79,14 +92,18 @@ def common_facts(result: Any, origin: Origin) -> dict[str, Any]:
         "command": origin.command,
         "reading": origin.reading,
         "seed": result._seed,
-        "versions": {"torchlc": __version__, **versions, "Python": platform.python_version()},
+        "versions": versions(),
+        "roles": roles_of(inputs) | origin.roles,
+        "training_samples": _training_samples(result),
         "training": result._training and asdict(result._training),
     }
 
 
 def as_records(frame: Any) -> dict[str, Any]:
-    """With None for NaN, which JSON lacks. `to_json` would round a small q-value to 0."""
-    return frame.astype(object).where(frame.notna(), None).to_dict("index")
+    """With None for NaN and infinity, which JSON lacks. `to_json` would round a small q-value to 0."""
+    return (
+        frame.astype(object).where(frame.notna() & ~frame.isin([math.inf, -math.inf]), None).to_dict("index")
+    )
 
 
 def _facts_of_changes(result: Findings) -> dict[str, Any]:
@@ -118,6 +135,10 @@ def _facts_of_model(result: Findings) -> dict[str, Any]:
         "rests_on": result.rests_on or {},
         "formula": result.refit and result.refit.formula,
         "why_no_model": result.why_no_model,
+        "distinct_classes": result._distinct_classes or {},
+        "separation": result._separation and asdict(result._separation),
+        "shift": result._inputs.shift,
+        "reach": result._reach,
     }
     untested = ("signal", "p_value", "held_out_of_selected_alone", "held_out_without_parts")
     return facts | dict.fromkeys(untested if result.why_no_model else ())
@@ -138,7 +159,7 @@ def write_output(result: Findings, folder: str | os.PathLike[str], origin: Origi
         tables["selected.csv"] = result._signature_frame()
         tables["stability.csv"] = result.selection.to_frame()
         tables["held_out.csv"] = _held_out(result)
-    write_all(folder, facts, render(result, facts, origin.lineages, origin.dropped), tables, result.fit)
+    write_all(folder, facts, render(result, facts, origin), tables, result.fit)
 
 
 def write_all(

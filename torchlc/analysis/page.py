@@ -10,6 +10,7 @@ from typing import Any
 from .._support.optional import require
 from ..data.taxonomy import short_names
 from .findings import by_reason, large_loss, rounded
+from .origin import Origin
 
 _WORKS = {
     "Lin": "Lin, Shi, Feng and Li (2014). Variable selection in regression with compositional covariates. "
@@ -78,10 +79,42 @@ def _dropped(result: Any, facts: dict[str, Any]) -> dict[str, dict[str, list[str
     return {what: by_reason(names) for what, names in dropped.items() if names}
 
 
-def filled(template: str, result: Any, facts: dict[str, Any], lost: dict[str, str], **values: Any) -> str:
-    """`lost` are the samples that could not be used, and never reached the analysis."""
-    jinja = require("jinja2", "The report")
+def _exclusions(what: str, by_why: dict[str, list[str]], criteria: dict[str, str]) -> str:
+    """A sentence for Methods. `criteria` spell out the reasons that are only a flag's name."""
+    counts = {criteria.get(why, why): len(names) for why, names in by_why.items()}
+    total = sum(counts.values())
+    start = f"Of the {what}, {total:,} {'was' if total == 1 else 'were'} left out"
+    if len(counts) == 1:
+        return f"{start} for {next(iter(counts))}."
+    return f"{start}: " + "; ".join(f"{count:,} for {why}" for why, count in counts.items()) + "."
+
+
+def filled(template: str, result: Any, facts: dict[str, Any], origin: Origin, **values: Any) -> str:
+    """The report of an analysis."""
     by_sample = result._inputs.by_sample
+    return page(
+        template,
+        facts,
+        _dropped(result, facts),
+        origin.criteria,
+        result=result,
+        loss_of_samples=large_loss(origin.dropped | result.dropped_samples, facts["n_samples"]),
+        n_units=by_sample["groups"].nunique() if "groups" in by_sample else facts["n_samples"],
+        has_groups="groups" in by_sample,
+        has_cohorts="cohorts" in by_sample,
+        **values,
+    )
+
+
+def page(
+    template: str,
+    facts: dict[str, Any],
+    dropped: dict[str, dict[str, list[str]]],
+    criteria: dict[str, str],
+    **values: Any,
+) -> str:
+    """`dropped` has the names of the samples, the parts or the clades that were left out, by reason."""
+    jinja = require("jinja2", "The report")
     cited: list[str] = []
 
     def cite(*keys: str) -> str:
@@ -96,15 +129,7 @@ def filled(template: str, result: Any, facts: dict[str, Any], lost: dict[str, st
         "percent": _percent,
         "short": short_names,
     }
+    exclusions = [_exclusions(what, by_why, criteria) for what, by_why in dropped.items()]
     return environment.get_template(template).render(
-        result=result,
-        facts=facts,
-        loss_of_samples=large_loss(lost | result.dropped_samples, facts["n_samples"]),
-        n_units=by_sample["groups"].nunique() if "groups" in by_sample else facts["n_samples"],
-        has_groups="groups" in by_sample,
-        has_cohorts="cohorts" in by_sample,
-        dropped=_dropped(result, facts),
-        cite=cite,
-        cited=cited,
-        **values,
+        facts=facts, dropped=dropped, exclusions=exclusions, cite=cite, cited=cited, **values
     )

@@ -10,21 +10,35 @@ from torch import Tensor
 from .._support.frames import as_pandas, is_frame, is_pandas, listing, repeated
 from .._support.optional import require
 from ..data.preparation import WHOLE, Preparation, sum_columns
+from ..data.skew import in_own_units
 from ..data.taxonomy import clades_at, lineages_of, short_names
 from ..exceptions import DataWarning, quiet, warn
 from ..fitting.fit import Fit
+from ..inference.separation import Separation
 from ..io.columns import encode_new
+from ..resampling.conformal import share_of_subject, upper_end
 from .inputs import Inputs
-from .training import Training
+from .training import Training, digests_of
 
 # A table with so few samples may list only the parts that they hold.
 _FEW_SAMPLES = 3
 _LISTED_SAMPLES = 3
+_INTERVAL_LEVEL = 0.9
+
+
+def reach_of(errors: np.ndarray, subjects: np.ndarray) -> float:
+    """The size that the error of a new subject's sample stays within, from the held-out errors (n,)."""
+    weight = torch.from_numpy(share_of_subject(subjects))
+    return float(upper_end(torch.tensor(np.abs(errors)), weight, _INTERVAL_LEVEL))
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """`selected` are the parts of the signature. `training` is None for the output of version 0.1."""
+    """`selected` are the parts of the signature. `training` is None for the output of version 0.1.
+
+    `shift` is that of an outcome that was taken in logs. `reach` is half the width of a number's interval, on
+    the model's scale.
+    """
 
     fit: Fit
     classes: list[str] | None
@@ -32,6 +46,9 @@ class Predictor:
     has_signal: bool
     rank: str | int | None
     training: Training | None
+    separation: Separation | None = None
+    shift: float | None = None
+    reach: float | None = None
 
     @property
     def rule(self) -> Preparation:
@@ -41,13 +58,21 @@ class Predictor:
     def frame(self, table: Any, covariates: Any, taxonomy: Any, fill_absent: bool) -> Any:
         """The predictions on the outcome's own scale, each with its flag and the reason."""
         table = self.with_samples_in_rows(table)
-        values, reasons = self.predict(table, covariates, taxonomy, fill_absent)
+        return self.as_frame(table.index, *self.predict(table, covariates, taxonomy, fill_absent))
+
+    def as_frame(self, ids: Any, values: Tensor, reasons: list[list[str]]) -> Any:
+        """`frame`, from what `predict` gave."""
         pandas = require("pandas", "Predicting")
         is_void = values.reshape(len(values), -1)[:, 0].isnan().numpy()
-        frame = pandas.DataFrame(self.fit.outcome._columns(values, self.classes), table.index)
+        frame = pandas.DataFrame(self.fit.outcome._columns(values, self.classes), ids)
+        if self.shift is not None:
+            frame["prediction"] = in_own_units(values.numpy(), self.shift)
         frame.loc[is_void] = np.nan
         frame["flag"] = ["outside" if own else "ok" for own in reasons]
         frame["reason"] = ["; ".join(own) or "none" for own in reasons]
+        if self.reach is not None:
+            frame["lower"] = in_own_units(values.numpy() - self.reach, self.shift)
+            frame["upper"] = in_own_units(values.numpy() + self.reach, self.shift)
         return frame.rename_axis("sample")
 
     def predict(
@@ -82,9 +107,22 @@ class Predictor:
                 own + (lack + more) * (not void)
                 for own, lack, more, void in zip(reasons, missed, found, is_void, strict=True)
             ]
+        for row in np.flatnonzero(self._rests_on_separation(covariates, len(table)) & ~is_void):
+            reasons[row].append("it rests on a covariate that separated the outcome in training")
         values[torch.from_numpy(is_void)] = torch.nan
         self._warn(table.index, reasons)
         return values, reasons
+
+    def _rests_on_separation(self, covariates: Any, n: int) -> np.ndarray:
+        if self.separation is None:
+            return np.zeros(n, bool)
+        return self.separation.decides(
+            covariates.rename(columns=str)[self.fit.covariate_names].to_numpy(float)
+        )
+
+    def digests(self, table: Any, taxonomy: Any) -> list[str]:
+        """Those of the samples' shares of the model's parts, by which a training sample is known again."""
+        return digests_of(self._amounts(self.with_samples_in_rows(table), taxonomy, True)[0])
 
     def as_trained(self, inputs: Inputs, table: Any, covariates: Any) -> tuple[Any, Any]:
         """New data with the names and the coding of the old."""

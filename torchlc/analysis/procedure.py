@@ -1,6 +1,7 @@
 """`analyse`: from a raw table and an outcome to findings that hold."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,16 @@ from ..exceptions import UntestableError, noting
 from ..fitting.failures import reports_failures_once
 from ..inference.associations import Associations, associations
 from ..inference.associations.procedure import known_parts, read_totals
+from ..io.coding import as_name
+from ..io.meanings import totals_as_amounts
+from ..losses import Survival
 from ..resampling.study import Study
 from . import design, models
 from .inputs import Inputs, encode_inputs, read_inputs
 from .modelling import selector, with_model, without_model
+from .rescaling import rescale_outcome, warn_of_skew
 from .result import Analysis
+from .signal import distinct_classes
 
 # From so many cells on, the work takes long enough to be shown from its start.
 _LARGE = 500_000
@@ -53,6 +59,7 @@ def analyse(
     reference: Sequence[str] | str | None = None,
     totals: Any = None,
     min_depth: float = 0,
+    rescale: bool = False,
 ) -> Analysis:
     """Find the parts of a raw table (n, p) that change with y (n,), and a signature that predicts it.
 
@@ -82,6 +89,8 @@ def analyse(
         control, reference: As in `associations`.
         time, totals: As in `associations`, or the name of a column of `metadata`.
         min_depth: Leave out the samples with fewer reads.
+        rescale: Take a number as `analyse_many` would: in logs if it is skewed, and with wild values pulled
+            in. `predict_frame` undoes the logs.
     """
     table, metadata, taxonomy = map(as_pandas, (table, metadata, taxonomy))
     with noting() as notes, stages(progress, np.prod(np.shape(table)) > _LARGE) as tell:
@@ -97,7 +106,11 @@ def analyse(
         rule = prepared(inputs, options)
         _drop_without_reference(inputs, rule, reference)
         encode_inputs(inputs, loss is not None, positive, control, numeric)
+        if rescale:
+            rescale_outcome(inputs)
+        skew = warn_of_skew(inputs)
         design.check_testable(inputs)
+        control = None if control is None else as_name(control)
         why_no_model = design.why_no_model(inputs)
         inputs.pick(order := inputs.own_order())
 
@@ -122,6 +135,8 @@ def analyse(
             select = selector(taxonomy if rank is None else None, inputs.table, **settings)
             # A share of the table can look like another unit.
             model = with_model(inputs, X, study, options | {"unit": rule.unit}, select, order.argsort(), tell)
+            if not model["has_signal"] and len(inputs.classes or ()) > 2:
+                model["_distinct_classes"] = distinct_classes(inputs, X, control, seed)
 
     inputs.pick(order.argsort())
     return Analysis(
@@ -133,6 +148,8 @@ def analyse(
         _seed=seed,
         _why_untested=why_untested,
         _rank=rank,
+        _skew=skew,
+        _control=control,
         _rare_clades=rare_clades(rule, taxonomy, rank),
         **model,
     )
@@ -199,7 +216,12 @@ def _associations(
     }
     if (totals := inputs.by_sample.get("totals")) is not None:
         # The parts that were filtered out have their share of the total too.
-        options["totals"] = read_totals(totals) * counts.sum(axis=1) / inputs.table.sum(axis=1)
+        amounts = read_totals(totals_as_amounts(totals)) * counts.sum(axis=1) / inputs.table.sum(axis=1)
+        # Their unit plays no role, and around 1 they are not taken for logs a second time.
+        options["totals"] = amounts / amounts.median()
+    if isinstance(y, Survival):
+        # Its name was judged already, beside its words.
+        y = replace(y, event=y.event.rename("event"))
     positive = classes[1] if classes and len(classes) == 2 else None
     try:
         return associations(counts, y, loss=inputs.loss, positive=positive, **options), ""

@@ -1,15 +1,18 @@
 """The report of one outcome: an HTML page that needs no other file."""
 
 import math
+from itertools import chain
 from typing import Any
 
 from .. import plot
 from ..data.taxonomy import short_names
 from ..inference.associations import Associations
+from ..inference.associations.cautions import split_cautions
 from ..outcomes.pictures import short_label
 from ..outcomes.scores import METRIC_NAMES
 from .findings import Findings
 from .models import PRIOR
+from .origin import Origin
 from .page import as_png, described, filled, new_figure
 from .signal import n_permutations
 
@@ -17,6 +20,7 @@ _PLOTTED = 6
 _PLOTS_IN_A_ROW = 3
 _IN_A_FOREST = 10
 _LISTED = 200
+_NAMED_IN_A_SENTENCE = 5
 _LISTED_AT_ONCE = 15
 _LISTED_WITHOUT_FINDING = 10
 
@@ -78,12 +82,24 @@ def _covariates(result: Findings) -> list[dict[str, Any]]:
     """With intervals, all is from the model of all parts. Without, it is the signature's coefficients."""
     names = result.refit.fit.covariate_names or []
     if result.inference is not None and result.inference.covariates is not None:
-        return result.inference.covariates.to_frame().loc[names].reset_index().to_dict("records")
-    slopes = result.refit.fit.covariate_coef.movedim(-1, 0)
-    return [
-        {"covariate": name, "slopes": own.reshape(-1).tolist()}
-        for name, own in zip(names, slopes, strict=True)
-    ]
+        rows = result.inference.covariates.to_frame().loc[names].reset_index().to_dict("records")
+    else:
+        slopes = result.refit.fit.covariate_coef.movedim(-1, 0)
+        rows = [
+            {"covariate": name, "slopes": own.reshape(-1).tolist()}
+            for name, own in zip(names, slopes, strict=True)
+        ]
+    separating = result._separation.columns if result._separation else []
+    return [row | {"separates": place in separating} for place, row in enumerate(rows)]
+
+
+def _mark_cautions(rows: list[dict[str, Any]]) -> list[str]:
+    """Give each row the numbers of its cautions, as `marks`. Returns those, each once."""
+    numbers: dict[str, int] = {}
+    for row in rows:
+        cautions = [] if row["caution"] == "none" else split_cautions(row["caution"])
+        row["marks"] = [numbers.setdefault(caution, len(numbers) + 1) for caution in cautions]
+    return list(numbers)
 
 
 def _of_changes(result: Findings, lineages: dict[str, list[str]]) -> dict[str, Any]:
@@ -105,8 +121,14 @@ def _of_changes(result: Findings, lineages: dict[str, list[str]]) -> dict[str, A
         frame = own.to_frame(each_class=True).assign(direction=own.directions, caution=cautions)
         by_class[name] = _rows(frame.loc[own.associated[:_LISTED]], result, lineages)
     by_sample = result._inputs.by_sample
+    known = short_names(list(found._known))
     return {
         "found": found,
+        "cautions": _mark_cautions([*changing, *chain.from_iterable(by_class.values())]),
+        "known": ", ".join(known)
+        if len(known) <= _NAMED_IN_A_SENTENCE
+        else f"the {len(known)} reference parts",
+        "has_bounds": bool((found.upper.isinf() | found.lower.isinf()).any()),
         "changing": changing,
         "by_class": by_class,
         "pictures": pictures,
@@ -145,10 +167,9 @@ def _of_model(result: Findings, lineages: dict[str, list[str]]) -> dict[str, Any
     }
 
 
-def render(
-    result: Findings, facts: dict[str, Any], lineages: dict[str, list[str]], lost: dict[str, str]
-) -> str:
+def render(result: Findings, facts: dict[str, Any], origin: Origin) -> str:
+    lineages = origin.lineages
     values = _of_changes(result, lineages) | ({} if result.why_no_model else _of_model(result, lineages))
     names = {row["part"]: row["name"] for row in (*values["changing"], *values.get("signature", ()))}
     values |= {"finding": result._finding(names), "outcome": result._inputs.loss._outcome}
-    return filled("one.html", result, facts, lost, n_listed=_LISTED_AT_ONCE, **values)
+    return filled("one.html", result, facts, origin, n_listed=_LISTED_AT_ONCE, **values)

@@ -58,7 +58,10 @@ class Analysis(Findings):
     def predict_frame(
         self, table: Any, covariates: Any = None, *, taxonomy: Any = None, fill_absent: bool = False
     ) -> Any:
-        """`predict` as a DataFrame on the outcome's own scale, with each sample's `flag` and its `reason`."""
+        """`predict` as a DataFrame on the outcome's own scale, with each sample's `flag` and its `reason`.
+
+        A number also gets `lower` and `upper`, a 90% interval from the held-out errors.
+        """
         model = self._predictor()
         return model.frame(*model.as_trained(self._inputs, table, covariates), taxonomy, fill_absent)
 
@@ -67,7 +70,15 @@ class Analysis(Findings):
             raise ValueError(f"This analysis has no model to predict with, because {self.why_no_model}.")
         selected = [name for name, parts in self.members.items() if len(parts) == 1 and name in parts]
         return Predictor(
-            self.fit, self._inputs.classes, selected, self.has_signal, self._rank, self._training
+            self.fit,
+            self._inputs.classes,
+            selected,
+            self.has_signal,
+            self._rank,
+            self._training,
+            self._separation,
+            self._inputs.shift,
+            self._reach,
         )
 
     @on_the_host

@@ -1,14 +1,22 @@
 """The test for any signal: is some log-ratio related to y, beyond the covariates?"""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..exceptions import quiet, resampling
 from ..inference.contrasts import orthonormal, sum_by
 from ..resampling.permutation import Permutations, null_tops
 from ..resampling.study import Study
+from .findings import LEVEL
+from .inputs import Inputs
+from .models import arguments
 
 _LARGE = 5_000_000
+# One class is a second chance at a finding, so it must pass a stricter level, or beat every permutation.
+_CLEAR = 0.015
 
 
 def n_permutations(study: Study) -> int:
@@ -40,6 +48,31 @@ def signal_p_value(study: Study, units: np.ndarray, cohorts: np.ndarray | None, 
         observed = tops[0].numpy()
         null = tops[1:].numpy()
     return (int((null >= observed * (1 - 1e-9)).sum()) + 1) / (len(null) + 1)
+
+
+def distinct_classes(inputs: Inputs, X: Any, control: str | None, seed: int) -> dict[str, float]:
+    """The classes that clearly differ from the control, or from the others, each with its corrected p-value.
+
+    The test of all classes at once can miss one: the largest score of a permutation is mostly a small
+    class's.
+    """
+    assert inputs.classes is not None
+    names = np.array(inputs.classes)[inputs.y.to_numpy()]
+    cases = [name for name in inputs.classes if name != control]
+    found = {}
+    for case in cases:
+        rows = np.isin(names, [case, control] if control else cases)
+        model = arguments(inputs, rows) | {"loss": "logistic", "standardize": True}
+        groups, cohorts = (inputs.by_sample.get(role) for role in ("groups", "cohorts"))
+        with quiet(), resampling():
+            study = Study(X[rows], 1.0 * (names[rows] == case), model)
+            units = study.units(None if groups is None else groups[rows])
+            blocks = None if cohorts is None else study.codes("cohorts", cohorts[rows])
+            p_value = signal_p_value(study, units, blocks, seed)
+        is_least = p_value * (n_permutations(study) + 1) < 1.5
+        if p_value * len(cases) <= (LEVEL if is_least else _CLEAR):
+            found[case] = p_value * len(cases)
+    return found
 
 
 def _flipped_scores(study: Study, units: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """What the training samples looked like, and whether a new one lies outside that."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -116,6 +117,15 @@ class Training:
             else []
             for part, does in zip(leading, matters, strict=True)
         ]
+
+
+def digests_of(amounts: np.ndarray) -> list[str]:
+    """A short digest for each row of (n, p), which its total does not change."""
+    amounts = np.nan_to_num(amounts)
+    shares = amounts / np.maximum(amounts.sum(1, keepdims=True), 1e-300)
+    # The odd factor keeps simple fractions away from the edge between two whole numbers.
+    steps = np.floor(shares * 9973.137).astype("<i4")
+    return [hashlib.sha256(row.tobytes()).hexdigest()[:12] for row in steps]
 
 
 def _sizes(fit: Fit) -> np.ndarray:

@@ -12,7 +12,8 @@ from ..analysis.findings import large_loss, left_out
 from ..analysis.folder import check_folder
 from ..analysis.many import analyse_many
 from ..analysis.many.output import write_output as write_many
-from ..analysis.output import Origin, write_output
+from ..analysis.origin import Origin
+from ..analysis.output import write_output
 from ..analysis.procedure import analyse
 from ..analysis.result import Analysis
 from ..designs.tree import Tree
@@ -37,6 +38,7 @@ def run(given: Namespace, command: str) -> None:
     needed = [*given.covariates, *filter(None, [*others, given.time, given.totals])]
     if given.targets:
         targets.check_flags(given)
+        targets.settle_sheet(given)
         given.target = targets.ANY
     not_parts = [given.target, *needed, *(name for name, _ in given.where)]
     stacked_rank = None if given.taxonomy else given.rank
@@ -44,19 +46,20 @@ def run(given: Namespace, command: str) -> None:
         with noting() as notes:
             tell(f"reading {given.table}")
             metadata = read_metadata(given)
-            outcomes = targets.read(given, metadata) if given.targets else None
+            outcomes = None
+            levels = targets.find(given, metadata) if given.targets else None
             # Only a filter on single parts can act before the table is whole, and only if no total counts.
             needs_all = (given.rank and given.taxonomy) or given.totals or given.min_depth or given.targets
             found = read_table(
                 given,
-                outcomes if metadata is None else metadata,
+                targets.as_hint(given, levels) if metadata is None else metadata,
                 stacked_rank,
                 not_parts=() if given.metadata else not_parts,
                 is_rare=None if needs_all else partial(samples.is_rare, given, metadata, needed),
             )
             table = as_frame(found)
             if given.targets:
-                table, outcomes, metadata = targets.matched(given, found, outcomes, metadata, not_parts[1:])
+                table, outcomes, metadata = targets.matched(given, found, levels, metadata, not_parts[1:])
             elif metadata is None:
                 metadata = own_metadata(given, found)
                 if not given.parts and found.format == "table":
@@ -65,12 +68,13 @@ def run(given: Namespace, command: str) -> None:
                         f"all its other numbers are taken as parts, such as {ends}. If not, pass parts=."
                     )
             data, excluded = samples.joined(given, table, metadata, needed)
+            y = _outcome(given, data)
             taxonomy = given.taxonomy and io.read_taxonomy(given.taxonomy, encoding=given.encoding)
             clades = Tree.from_newick(given.tree, data.table.columns) if given.tree else taxonomy
         shared = _shared_arguments(given, found, data, needed)
         result: Any
         if outcomes is None:
-            result = _analyse_one(given, data, clades, shared)
+            result = _analyse_one(given, data, y, clades, shared)
         else:
             lineages = taxonomy if given.rank else None
             result = analyse_many(data.table, outcomes.loc[data.table.index], taxonomy=lineages, **shared)
@@ -81,6 +85,8 @@ def run(given: Namespace, command: str) -> None:
             notes=notes,
             dropped=data.dropped,
             excluded=excluded,
+            criteria=samples.criteria(given),
+            roles=_roles(given),
             dropped_parts=dict.fromkeys(found.rare, rare),
             lineages=_lineages(given, found, taxonomy, result.preparation.parts),
             reading=how_it_was_read(given, found, stacked_rank, not_parts),
@@ -103,25 +109,32 @@ def _shared_arguments(given: Namespace, found: Found, data: io.Joined, needed: l
         "cohorts": data.metadata.get(given.cohorts),
         "rank": given.rank if given.taxonomy else None,
         "metadata": data.metadata.drop(columns=[given.target, *needed, *data.table.columns], errors="ignore"),
-        **{
-            name: getattr(given, name)
-            for name in ("seed", "min_prevalence", "min_depth", "categorical", "numeric")
-        },
+        "numeric": [name for name in given.numeric if name != given.event],
+        **{name: getattr(given, name) for name in ("seed", "min_prevalence", "min_depth", "categorical")},
     }
 
 
-def _analyse_one(given: Namespace, data: io.Joined, clades: Any, shared: dict[str, Any]) -> Analysis:
+def _outcome(given: Namespace, data: io.Joined) -> Any:
+    if not given.event:
+        return data.y
     column = data.metadata.get
-    y = (
-        Survival(data.y, column(given.event), column(given.start), column(given.strata))
-        if given.event
-        else data.y
-    )
+    events = samples.events_of(column(given.event), given.event in given.numeric)
+    return Survival(data.y, events, column(given.start), column(given.strata))
+
+
+def _roles(given: Namespace) -> dict[str, Any]:
+    """The events lose their column's name on the way, where that says the opposite."""
+    return {"event": given.event, "is_event_as_typed": given.event in given.numeric} if given.event else {}
+
+
+def _analyse_one(given: Namespace, data: io.Joined, y: Any, clades: Any, shared: dict[str, Any]) -> Analysis:
+    column = data.metadata.get
     return analyse(
         data.table,
         y,
         taxonomy=clades,
         n_subsamples=given.subsamples,
+        rescale=given.rescale,
         **{name: column(getattr(given, name)) for name in ("offset", "time", "totals")},
         **{name: getattr(given, name) for name in ("loss", "positive", "threshold", "control", "reference")},
         **shared,

@@ -27,4 +27,16 @@ def add_files(command: argparse.ArgumentParser) -> None:
     add("--metadata-sheet", metavar="SHEET")
     add("--encoding", help="the code page of all text files")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
-    add("--strip-suffix", default="", metavar="TEXT", help="take this off the end of the table's ids")
+    add(
+        "--strip-suffix",
+        default="",
+        metavar="TEXT",
+        help="take this off the end of the ids of the table and the targets",
+    )
+
+
+def add_targets_file(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading the file of --targets").add_argument
+    add("--targets-sheet", metavar="SHEET", help="by default --sheet, if the table has no sheets")
+    add("--targets-id-column", metavar="COLUMN")
+    add("--targets-empty", choices=["zero", "limit", "missing"], help="by default --empty")

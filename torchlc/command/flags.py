@@ -1,10 +1,12 @@
 """The command's flags."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from .. import __version__
-from .file_flags import add_files
+from .file_flags import add_files, add_targets_file
 
 _LOSSES = ("ls", "huber", "logistic", "squared-hinge", "huberized-hinge", "multinomial", "poisson", "cox")
 
@@ -14,6 +16,36 @@ def _condition(text: str) -> tuple[str, list[str]]:
     if not (column and values):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=A,B")
     return column.strip(), values.split(",")
+
+
+def _add_where(add: Callable[..., Any]) -> None:
+    add(
+        "--where",
+        type=_condition,
+        action="append",
+        default=[],
+        metavar="COLUMN=A,B",
+        help="only these samples; it may be repeated",
+    )
+
+
+def _add_validation(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("a second cohort").add_argument
+    add(
+        "--validate",
+        type=Path,
+        metavar="DIR",
+        help="score the predictions against the known outcome, and write a report there",
+    )
+    add("--target", metavar="COLUMN", help="the outcome, if it has another name than in the analysis")
+    add("--event", metavar="COLUMN", help="likewise the events")
+    add("--groups", metavar="COLUMN", help="likewise the subjects")
+    add(
+        "--targets",
+        metavar="FILE",
+        help="for a model of many outcomes: those, if METADATA does not hold them",
+    )
+    _add_where(add)
 
 
 def _add_analysis(command: argparse.ArgumentParser) -> None:
@@ -53,6 +85,7 @@ def _add_analysis(command: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="take these as numbers, as they are typed",
     )
+    add("--rescale", action="store_true", help="take a skewed target in logs, and pull in its wild values")
     add("--positive", metavar="CLASS", help="of two classes, the cases")
     add("--control", metavar="CLASS", help="the class with which each other is compared")
     add("--time", metavar="COLUMN", help="test how the change over this time differs with the target")
@@ -77,14 +110,7 @@ def _add_analysis(command: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="keep parts in this share of the samples (default: 0.1)",
     )
-    add(
-        "--where",
-        type=_condition,
-        action="append",
-        default=[],
-        metavar="COLUMN=A,B",
-        help="only these samples; it may be repeated",
-    )
+    _add_where(add)
     add("--min-depth", type=float, default=0, metavar="READS", help="leave out samples with fewer reads")
     add("--drop", nargs="+", default=[], metavar="SAMPLE")
     add("--drop-unmatched", action="store_true", help="leave out samples without metadata")
@@ -127,4 +153,7 @@ def parser() -> argparse.ArgumentParser:
     for command in (analyse, predict, inspect):
         add_files(command)
     _add_analysis(analyse)
+    _add_validation(predict)
+    for command in (analyse, predict):
+        add_targets_file(command)
     return top

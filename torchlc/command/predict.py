@@ -1,7 +1,6 @@
 """`torchlc predict`."""
 
 import os
-import shlex
 import sys
 import zipfile
 from argparse import Namespace
@@ -12,18 +11,20 @@ from typing import Any
 from .. import io
 from .._support.frames import listing
 from .._support.progress import stages
-from ..analysis.folder import FILES, is_of_an_analysis, is_same_file, read_folder, replace_file
-from ..analysis.many.outcomes import Scale
-from ..analysis.many.result import predictions
+from ..analysis.folder import FILES, is_of_an_analysis, is_same_file, replace_file
+from ..analysis.many.result import in_own_units
+from ..analysis.origin import Origin
 from ..analysis.output import write_csv
-from ..analysis.prediction import Predictor
-from ..analysis.training import Training
+from ..exceptions import noting
 from ..io.columns import encode_new
 from ..io.found import Found
 from ..io.joining import with_text_ids
 from ..io.table import as_frame
-from .flags import parser
+from . import validation
 from .reading import DEPTH, depths, is_large, own_metadata, read_metadata, read_table
+from .samples import criteria, meets_where
+from .saved import read_model, scales_of
+from .wording import with_flags
 
 
 def run(given: Namespace, command: str) -> None:
@@ -31,39 +32,62 @@ def run(given: Namespace, command: str) -> None:
     if given.output is not None:
         given.output = given.output.expanduser()
         _check_output(given, folder)
-    facts, fit = read_folder(folder)
-    training = Training(**facts["training"]) if facts.get("training") else None
-    selected = [name for name, parts in facts.get("members", {}).items() if parts == [name]]
-    model = Predictor(fit, facts.get("classes"), selected, facts.get("signal", True), _rank(facts), training)
-
+    validation.check_flags(given)
+    facts, model = read_model(folder)
     reading = facts["reading"]
-    metadata = read_metadata(given)
     given.empty = given.empty or reading.get("empty")
     given.logged = given.logged or reading.get("logged")
-    known = {*model.rule.source_parts, *model.rule.parts}
-    with stages(None, is_large(given.table)) as tell:
+    with noting() as notes, stages(None, is_large(given.table)) as tell:
         tell(f"reading {given.table}")
+        metadata = read_metadata(given)
         found = read_table(
             given,
             metadata,
             None if given.taxonomy else given.rank or reading.get("rank"),
-            not_parts=reading.get("not_parts", ()),
-            known_parts=known,
+            not_parts=[*reading.get("not_parts", ()), *validation.named_columns(given)],
+            known_parts={*model.rule.source_parts, *model.rule.parts},
             limits=reading.get("limits") or {},
         )
-        table = as_frame(found)
+        table = model.with_samples_in_rows(as_frame(found))
         taxonomy = io.read_taxonomy(given.taxonomy, encoding=given.encoding) if given.taxonomy else None
+        needs_metadata = (
+            given.where or facts["covariates"].keys() - {DEPTH} or (given.validate and not given.targets)
+        )
+        if metadata is None and needs_metadata:
+            metadata = own_metadata(given, found)
+        table, excluded = _chosen(given, table, metadata)
         tell("predicting")
-        covariates = _covariates(given, facts["covariates"], metadata, found, table)
+        covariates = _covariates(facts["covariates"], metadata, found, table)
+        values, reasons = model.predict(table, covariates, taxonomy, given.fill_absent)
         if "scales" in facts:
-            scales = {name: Scale(**scale) for name, scale in facts["scales"].items()}
-            frame = predictions(model, scales, table, covariates, taxonomy, given.fill_absent)
+            frame = in_own_units(model, scales_of(facts), table.index, values)
         else:
-            frame = model.frame(table, covariates, taxonomy, given.fill_absent)
+            frame = model.as_frame(table.index, values, reasons)
+        finding = ""
+        if given.validate:
+            tell("scoring")
+            digests = dict(zip(table.index, model.digests(table, taxonomy), strict=True))
+            cohort = validation.Cohort(found, metadata, covariates, values, digests)
+            origin = Origin(command, notes, excluded=excluded, criteria=criteria(given), reword=with_flags)
+            finding = validation.run(given, facts, model, cohort, origin)
     if given.output is None:
         write_csv(frame, sys.stdout)
     else:
         _write(frame, given.output)
+    if finding:
+        # Where the predictions go to the screen, they must stay a plain CSV.
+        stream = sys.stderr if given.output is None else sys.stdout
+        print(finding, f"The report is {given.validate / 'report.html'}", sep="\n", file=stream)
+
+
+def _chosen(given: Namespace, table: Any, metadata: Any) -> tuple[Any, dict[str, str]]:
+    """The samples that --where asks for, and the others."""
+    if not given.where:
+        return table, {}
+    is_wanted = table.index.isin(metadata.index[meets_where(given, metadata)])
+    if not is_wanted.any():
+        raise ValueError("No sample of the table meets every --where. Check that the metadata has their ids.")
+    return table[is_wanted], dict.fromkeys(table.index[~is_wanted], "--where")
 
 
 def _check_output(given: Namespace, folder: Path) -> None:
@@ -74,7 +98,11 @@ def _check_output(given: Namespace, folder: Path) -> None:
         raise ValueError(f"--output names {output}, a link that leads round in a circle. Name another file.")
     if output.is_dir() or not (output.exists() or target.parent.is_dir()):
         raise ValueError(f"--output must name a file in a folder that exists, not {output}.")
-    inputs = [Path(name).expanduser() for name in (given.table, given.metadata, given.taxonomy) if name]
+    inputs = [
+        Path(name).expanduser()
+        for name in (given.table, given.metadata, given.taxonomy, given.targets)
+        if name
+    ]
     inputs += [folder / name for name in FILES]
     if any(is_same_file(target, file) or is_same_file(target.parent, file) for file in inputs):
         raise ValueError(
@@ -107,20 +135,10 @@ def _write(frame: Any, output: Path) -> None:
     replace_file(target, partial(write_csv, frame))
 
 
-def _rank(facts: dict[str, Any]) -> str | int | None:
-    """The rank to which the analysis summed its parts. Version 0.1 kept it only in the command."""
-    if "rank" in facts or not facts.get("command"):
-        return facts.get("rank")
-    flags = parser().parse_args(shlex.split(facts["command"])[1:])
-    return flags.rank if flags.taxonomy else None
-
-
-def _covariates(given: Namespace, levels: dict[str, Any], metadata: Any, found: Found, table: Any) -> Any:
+def _covariates(levels: dict[str, Any], metadata: Any, found: Found, table: Any) -> Any:
     if not levels:
         return None
-    if metadata is None:
-        metadata = own_metadata(given, found) if levels.keys() - {DEPTH} else table[[]]
-    metadata = with_text_ids("metadata", metadata)
+    metadata = with_text_ids("metadata", table[[]] if metadata is None else metadata)
     if alone := [sample for sample in table.index if sample not in metadata.index]:
         raise ValueError(f"The metadata has no row for {listing(alone)}, whose covariates the model needs.")
     metadata = metadata.loc[table.index]

@@ -1,13 +1,16 @@
 """Reading the files that the flags name."""
 
+import re
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import io
-from ..exceptions import unwarned
+from ..exceptions import DataWarning, held_back, unwarned, warn
 from ..io.formats.finding import Options
 from ..io.found import Found
 from ..io.table import read_parts
@@ -22,13 +25,38 @@ def is_large(path: str) -> bool:
     return file.is_file() and file.stat().st_size > _LARGE_FILE
 
 
+@contextmanager
+def with_own_flags(file: str, *arguments: str) -> Iterator[None]:
+    """While the "metadata" or the "targets" are read, advice names that file's own flags, and not the
+    table's."""
+
+    def reworded(message: str) -> str:
+        for name in arguments:
+            flag = f"--{file}-{name.replace('_', '-')}"
+            message = re.sub(
+                rf"\b{name}=('[^']*')?", lambda found, flag=flag: f"{flag} {found[1] or ''}".strip(), message
+            )
+        return re.sub(r" ?Name the parts with parts= to decide yourself\.", "", message)
+
+    said: list[str] = []
+    try:
+        with held_back() as said:
+            yield
+    except ValueError as error:
+        raise ValueError(reworded(str(error))) from error
+    finally:
+        for message in said:
+            warn(reworded(message), DataWarning)
+
+
 def read_metadata(given: Namespace) -> Any:
     if not given.metadata:
         return None
     text = {"encoding": given.encoding, "decimal": given.decimal}
-    return io.read_metadata(
-        given.metadata, id_column=given.metadata_id_column, sheet=given.metadata_sheet, **text
-    )
+    with with_own_flags("metadata", "id_column", "sheet"):
+        return io.read_metadata(
+            given.metadata, id_column=given.metadata_id_column, sheet=given.metadata_sheet, **text
+        )
 
 
 def read_table(given: Namespace, metadata: Any, rank: str | None, **more: Any) -> Found:

@@ -1,19 +1,23 @@
 """The samples that an analysis is asked for: those that --where and --drop leave, joined to their sheets."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import io
 from .._support.frames import listing
+from ..data.events import as_events
 from ..exceptions import DataWarning, held_back, warn
 from ..io.coding import as_name
-from ..io.columns import as_categories
+from ..io.columns import as_categories, retyped
 from ..io.joining import check_columns
+from ..io.meanings import marks_censoring, warn_of_one_sided_gaps
+from ..io.metadata import LOST_WORDS
 
 
-def _is_wanted(given: Namespace, metadata: Any) -> Any:
+def meets_where(given: Namespace, metadata: Any) -> Any:
     """For each row of the metadata, whether it meets every --where."""
     is_wanted = np.ones(len(metadata), bool)
     for name, values in given.where:
@@ -72,27 +76,78 @@ def joined(
     # The ids are matched first, so that --where means the same however the table spells them.
     flag = "torchlc: wanted"
     marked = (
-        metadata.assign(**{flag: np.where(_is_wanted(given, metadata), 1.0, np.nan)})
+        metadata.assign(**{flag: np.where(meets_where(given, metadata), 1.0, np.nan)})
         if given.where
         else metadata
     )
     options = {"drop_unmatched": given.drop_unmatched, "drop_missing": True, "r_names": given.r_names}
     excluded = dict.fromkeys(given.drop, "--drop")
+    if given.event:
+        check_columns(metadata, given.target, [given.event])
+        used = metadata[metadata.index.isin(table.index) & meets_where(given, metadata)]
+        warn_of_one_sided_gaps(used[given.target], used[given.event])
     if given.where:
         subset = io.join(table, marked, flag, labels=True, **options)
         excluded |= {sample: "--where" for sample, why in subset.dropped.items() if flag in why}
         unmatched = {sample: why for sample, why in subset.dropped.items() if flag not in why}
-        data = io.join(
-            subset.table,
-            subset.metadata.drop(columns=flag),
-            given.target,
-            labels=True,
-            required=needed,
-            **options,
-        )
+        kept = subset.metadata.drop(columns=flag)
+        data = io.join(subset.table, kept, given.target, labels=True, required=needed, **options)
         data.dropped.update(unmatched)
-        return data, excluded
-    return io.join(table, metadata, given.target, labels=True, required=needed, **options), excluded
+    else:
+        data = io.join(table, metadata, given.target, labels=True, required=needed, **options)
+    # The subjects' names stay as they are typed.
+    measured = [
+        name
+        for name in (given.target, *needed)
+        if name not in (given.groups, given.cohorts, *given.categorical)
+    ]
+    kept = _retyped(data.metadata, metadata, measured)
+    warn_of_lost_words(metadata, measured)
+    return replace(data, y=kept[given.target], metadata=kept), excluded
+
+
+def _retyped(kept: Any, whole: Any, names: list[str]) -> Any:
+    """A column may have been text only because of the samples that were left out."""
+    return kept.assign(**{name: retyped(kept[name], whole[name]) for name in names})
+
+
+def warn_of_lost_words(metadata: Any, names: list[str]) -> None:
+    for name, words in metadata.attrs.get(LOST_WORDS, {}).items():
+        if name in names:
+            warn(
+                f"{name!r} has {listing(words)} among its numbers, which is taken as missing, so those "
+                "samples are left out. If it means that none was there, that biases the result: write 0 in "
+                "its place.",
+                DataWarning,
+            )
+
+
+def criteria(given: Namespace) -> dict[str, str]:
+    """The reasons "--where" and "--drop" in words, for Methods."""
+    conditions = " and ".join(
+        f"{name} is {' or '.join(map(str.strip, values))}" for name, values in given.where
+    )
+    return {
+        "--where": f"not meeting the condition that {conditions} (--where)",
+        "--drop": "being named (--drop)",
+    }
+
+
+def events_of(column: Any, is_as_typed: bool) -> Any:
+    """The column of --event, turned round if by its name it marks the samples without an event."""
+    if is_as_typed:
+        return column.rename("event")
+    if not marks_censoring(column):
+        return column
+    name = str(column.name)
+    warn(
+        f"By its name, {name!r} marks censoring. So its 0 or no is taken as the event, and its 1 or yes as "
+        f"censored. If a 1 is the event, pass numeric=[{name!r}].",
+        DataWarning,
+    )
+    events = as_events(column).astype(float)
+    # Other codes stay, to be refused.
+    return events.where(~events.isin([0, 1]), 1 - events).rename("event")
 
 
 def is_rare(
@@ -102,7 +157,7 @@ def is_rare(
     count = len(samples) - len(given.drop)
     if metadata is not None:
         is_complete = metadata[metadata.columns.intersection([given.target, *needed])].notna().all(axis=1)
-        usable = metadata.index[is_complete & _is_wanted(given, metadata)]
+        usable = metadata.index[is_complete & meets_where(given, metadata)]
         count = min(
             count, int(usable.isin([sample.removesuffix(given.strip_suffix) for sample in samples]).sum())
         )

@@ -1,42 +1,111 @@
-"""The file of `--targets`, with an outcome in each numeric column."""
+"""The file of `--targets`, with many outcomes. It goes through the readers of the table."""
 
 from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from .. import io
 from .._support.frames import listing
-from ..exceptions import DataWarning, held_back, warn
+from .._support.optional import require
+from ..analysis.folder import is_same_file
+from ..exceptions import DataWarning, held_back, unwarned, warn
+from ..io.formats.finding import Options
 from ..io.found import Found
+from ..io.outcomes import as_outcomes, find_outcomes, oriented, possible_ids
+from ..io.source import load
 from ..io.table import as_frame
-from .reading import own_metadata
+from .reading import own_metadata, with_own_flags
 
 # It stands for the target in the metadata, and is missing for a sample without any outcome.
 ANY = "any outcome"
-_FOR_ONE_TARGET = ("event", "offset", "loss", "positive", "control", "time", "reference", "totals", "tree")
+_FOR_ONE_TARGET = (
+    "event",
+    "offset",
+    "loss",
+    "positive",
+    "control",
+    "time",
+    "reference",
+    "totals",
+    "tree",
+    "rescale",
+)
+_OWN_FLAGS = ("targets", "id_column", "sheet", "empty")
+_WITH_SHEETS = ("xlsx", "xls", "r")
 
 
 def check_flags(given: Namespace) -> None:
-    if flags := [f"--{name}" for name in _FOR_ONE_TARGET if getattr(given, name) is not None]:
+    if flags := [f"--{name}" for name in _FOR_ONE_TARGET if getattr(given, name) not in (None, False)]:
         raise ValueError(f"{listing(flags)} is for one --target, and not for --targets. Leave it out.")
 
 
-def read(given: Namespace, metadata: Any) -> Any:
-    """With its samples in rows, if the metadata's ids say where it has them."""
-    sheet = _sheet(given, "rows")
-    return sheet if metadata is None else _with_samples_in_rows(given, sheet, metadata.index)
+def settle_sheet(given: Namespace) -> None:
+    """A --sheet is that of the targets, if the table can have none."""
+    if given.sheet is None or given.targets_sheet is not None:
+        return
+    if Path(given.table).expanduser().is_dir() or load(given.table).kind not in _WITH_SHEETS:
+        given.targets_sheet = given.sheet
+        given.sheet = None
 
 
-def _sheet(given: Namespace, samples: str) -> Any:
-    return io.read_metadata(given.targets, samples=samples, encoding=given.encoding, decimal=given.decimal)
+def find(given: Namespace, metadata: Any) -> Found | None:
+    """The outcomes as their file lays them out. None if they are the table's own metadata, as in an R
+    object."""
+    if given.targets_sheet is None and is_same_file(
+        Path(given.targets).expanduser(), Path(given.table).expanduser()
+    ):
+        return None
+    options = Options(
+        metadata,
+        id_column=given.targets_id_column,
+        sheet=given.targets_sheet,
+        encoding=given.encoding,
+        decimal=given.decimal,
+    )
+    with with_own_flags(*_OWN_FLAGS):
+        return find_outcomes(given.targets, options)
 
 
-def _with_samples_in_rows(given: Namespace, sheet: Any, ids: Any) -> Any:
-    is_turned = sheet.columns.isin(ids).sum() > sheet.index.isin(ids).sum()
-    return _sheet(given, "columns") if is_turned else sheet
+def as_hint(given: Namespace, levels: Found | None) -> Any:
+    """A frame under the ids that the table's samples may have. Without metadata, it says where those lie."""
+    if levels is None:
+        return None
+    ids = [name.removesuffix(given.strip_suffix) for name in possible_ids(levels)]
+    spellings = dict.fromkeys([*ids, *(name + given.strip_suffix for name in ids)])
+    return require("pandas", "--targets").DataFrame(index=list(spellings))
+
+
+def as_sheet(given: Namespace, levels: Found | None, table: Found, used: list[str]) -> Any:
+    """The outcomes by sample, beside the columns of text and those that the flags name, `used`."""
+    if levels is None:
+        return own_metadata(given, table)
+    with with_own_flags(*_OWN_FLAGS):
+        levels = oriented(levels, table.rows, given.strip_suffix)
+        names = levels.labels[levels.samples == "rows"]
+        others = _as_metadata(
+            given, levels, [name for name in names if name in used or name not in levels.columns]
+        )
+        levels.leave_out(1, list(others.columns), None)
+        sheet = as_outcomes(levels, given.targets_empty or given.empty).join(others)
+    return sheet.rename(index=lambda sample: sample.removesuffix(given.strip_suffix))
+
+
+def _as_metadata(given: Namespace, levels: Found, names: list[str]) -> Any:
+    """These columns, as far as the file can be read as a sheet of metadata."""
+    sheet = require("pandas", "--targets").DataFrame()
+    if names:
+        options = {"id_column": given.targets_id_column, "sheet": given.targets_sheet}
+        text = {"encoding": given.encoding, "decimal": given.decimal}
+        with suppress(ValueError), unwarned():
+            sheet = io.read_metadata(given.targets, samples=str(levels.samples), **options, **text)
+    if lost := [name for name in names if name not in sheet and name not in levels.columns]:
+        levels.say(f"{listing(lost)} is text, and is left out.")
+    return sheet[[name for name in names if name in sheet]].reindex(levels.rows)
 
 
 def matched(
-    given: Namespace, found: Found, sheet: Any, metadata: Any, used: list[str]
+    given: Namespace, found: Found, levels: Found | None, metadata: Any, used: list[str]
 ) -> tuple[Any, Any, Any]:
     """The table, the outcomes and the metadata, under the same ids.
 
@@ -44,7 +113,7 @@ def matched(
     also be in the table.
     """
     table = as_frame(found)
-    sheet = _with_samples_in_rows(given, sheet, table.index)
+    sheet = as_sheet(given, levels, found, used)
     if metadata is None:
         is_in_sheet = set(used) <= set(sheet.columns)
         metadata = sheet[list(dict.fromkeys(used))] if is_in_sheet else own_metadata(given, found)

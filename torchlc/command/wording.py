@@ -5,7 +5,7 @@ import re
 _AS_FLAGS = (
     "samples|label|sheet|encoding|decimal|rank|positive|r_names|drop_unmatched|empty|id_column|parts"
     "|strip_suffix|groups|ridge|drop_missing|loss|min_prevalence|cohorts|fill_absent|taxonomy|logged"
-    "|reference|totals|control|time|min_depth"
+    "|reference|totals|control|time|min_depth|rescale"
 )
 _PHRASES = {
     "or give io.read_table logged=": "or logged=",

@@ -7,6 +7,8 @@ _ELEMENT = (
     "A[cglrstu]|B[aeir]?|C[adelorsu]?|Dy|E[ru]|Fe?|G[ade]|H[efgo]?|I[nr]?|Kr?|L[aiu]|M[gno]|N[abdei]?|Os?|P[abdmrt]?"
     "|R[abehnu]|S[bceimnr]?|T[abehilm]|U|V|W|Xe|Yb?|Z[nr]"
 )
+# The share of its limit that a value under it becomes (Martín-Fernández et al. 2003).
+SHARE_OF_LIMIT = 0.65
 UNIT = re.compile(
     r"(wt|mol|vol|at|mass)?[. _]*(%|pct|percent)|pp[mbt]|(m|µ|μ|u|n)?(g|mol|eq) ?/ ?(kg|g|l|t)", re.I
 )

@@ -8,6 +8,10 @@ _LEAST_SUBJECTS = 5
 # Fewer subjects serve where nearly all of the variance is within them, as in a few pairs.
 _MOSTLY_WITHIN = 0.5
 _LEAST_PAIRS = 3
+# The subjects are compared with each other too, if there are so many, and if under this share of a number's
+# variance lies within them. Two values that mostly vary within subjects are pairs, and stay pairs.
+_LEAST_ACROSS = 10
+_ALL_WITHIN = 0.9
 # The correlation of a subject's samples that the weights assume. It decides efficiency, and not validity.
 _CORRELATION = 0.5
 _ROUNDING = 1e-9
@@ -31,11 +35,41 @@ def sum_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.add.reduceat(values[order], np.flatnonzero(np.diff(codes[order], prepend=-1)))
 
 
+def _within_subjects(x: np.ndarray, units: np.ndarray) -> tuple[float, int]:
+    """The share of the variance of x that lies within subjects, and in how many of them x varies."""
+    means = sum_by(units, x) / np.bincount(units)
+    within = sum_by(units, (x - means[units]) ** 2)
+    total = len(x) * x.var()
+    return within.sum() / total if total else 0.0, int(np.count_nonzero(within > _ROUNDING * within.max()))
+
+
+def _varies_within(x: np.ndarray, units: np.ndarray) -> bool:
+    share, n_varied = _within_subjects(x, units)
+    if share >= _MOSTLY_WITHIN:
+        return n_varied >= _LEAST_PAIRS
+    return share >= _LEAST_WITHIN and n_varied >= _LEAST_SUBJECTS
+
+
+def varies_both_ways(x: np.ndarray, units: np.ndarray) -> bool:
+    """Whether x (n,) varies enough within subjects, and between them, for a test of each kind.
+
+    One weighted mean of the two would not do. Where a subject's samples differ by noise alone, the slope
+    within is 0 and very precise, and would drown a clear one between.
+    """
+    if units.max() + 1 < _LEAST_ACROSS or not _varies_within(x, units):
+        return False
+    limit = _MOSTLY_WITHIN if len(np.unique(x)) == 2 else _ALL_WITHIN
+    return bool(_within_subjects(x, units)[0] < limit)
+
+
 class Contrast:
     """Least squares on x (n,), an intercept and covariates (n, q). `units` (n,) are codes from 0.
 
-    With `is_pooled` all rows count alike, whatever their unit. Follow-up needs that: a subject's event is
-    always in its last row, and the count of its rows is all but its outcome.
+    Where x varies within the subjects, each is compared with itself. With `is_across`, all samples are
+    compared with each other all the same, and the errors still allow for the subjects.
+
+    With `is_pooled` that holds too, and all rows count alike, whatever their unit. Follow-up needs that: a
+    subject's event is always in its last row, and the count of its rows is all but its outcome.
 
     Attributes:
         is_within: Whether each subject is compared with itself.
@@ -45,17 +79,18 @@ class Contrast:
     """
 
     def __init__(
-        self, x: np.ndarray, covariates: np.ndarray, units: np.ndarray, is_pooled: bool = False
+        self,
+        x: np.ndarray,
+        covariates: np.ndarray,
+        units: np.ndarray,
+        is_pooled: bool = False,
+        is_across: bool = False,
     ) -> None:
         self.units = units
         self.sizes = np.bincount(units)
         x = x - x.mean()
         covariates = covariates - covariates.mean(0)
-        within = sum_by(units, self._within(x[:, None])[:, 0] ** 2)
-        n_varied = np.count_nonzero(within > _ROUNDING * within.max())
-        varies = within.sum() >= _LEAST_WITHIN * (x @ x) and n_varied >= _LEAST_SUBJECTS
-        varies |= within.sum() >= _MOSTLY_WITHIN * (x @ x) and n_varied >= _LEAST_PAIRS
-        self.is_within = bool(varies and not is_pooled)
+        self.is_within = not (is_pooled or is_across) and _varies_within(x, units)
         correlation = 0.0 if self.is_within or is_pooled else _CORRELATION
         self.root = (1 + correlation * (self.sizes[units] - 1)) ** -0.5
         given = np.column_stack([np.ones(len(x)), covariates])

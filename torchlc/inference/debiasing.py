@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._support.memory import require_memory
+from ..exceptions import DataWarning, is_quiet, warn
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from ..losses.blocks import has_value
@@ -21,6 +22,7 @@ from ..resampling.study import Study
 from .inverse import approximate_inverse
 from .linearised import Linearised, projector_of
 from .relaxing import nearly_separates, relaxed, suits_relaxing
+from .separation import find_separation, in_words
 from .tails import Tail, adjusted, normal_tail, quantile, residual_tail, student_tail
 
 _NULL_DRAWS = 200
@@ -70,7 +72,8 @@ class Inference(_Estimates):
         gamma: (p,), the level used for each row of M.
         noise: s, the estimate of the noise's standard deviation; 1 for a likelihood without a scale.
         fit: The penalised fit that was de-biased.
-        covariates: The same five columns for the covariates, or None.
+        covariates: The same five columns for the covariates, or None. One that separates the outcome, as a
+            category of cases alone does, has NaN after its estimate.
         reasons: Why each part with NaN has it, by name.
     """
 
@@ -207,8 +210,9 @@ def debias(
 
     is_separated = is_relaxed and nearly_separates(study, fit, directions.shape[1])
     error = covariance.diagonal().sqrt().masked_fill(~(is_informed & has_groups) | is_separated, torch.nan)
-    columns = [column.to(study.dtype) for column in _intervals(estimate, error, tail, level)]
     labels = study.covariate_names or [f"covariate {index}" for index in range(len(estimate) - p)]
+    error[p:][_separating_covariates(study, labels)] = torch.nan
+    columns = [column.to(study.dtype) for column in _intervals(estimate, error, tail, level)]
     a, b, c, d, e = (column[p:] for column in columns)
     covariates = CovariateEstimates(a, b, c, d, e, labels) if labels else None
     untested = error[:p].isnan().nonzero()[:, 0].tolist()
@@ -220,6 +224,18 @@ def debias(
     return Inference(
         a, b, c, d, e, covariance, gammas, noise, level, study.named(penalised), covariates, reasons
     )
+
+
+def _separating_covariates(study: Study, names: list[str]) -> list[int]:
+    separation = find_separation(study, study.covariates)
+    if separation is None or study.covariates is None:
+        return []
+    if not is_quiet():
+        counted = study.covariates[study.weight > 0].cpu().numpy()
+        warn(
+            f"{in_words(separation, names, counted)} Merge its rare categories, or leave it out.", DataWarning
+        )
+    return separation.columns
 
 
 def _null_median(study: Study, units: np.ndarray, seed: int) -> float:

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._support.frames import listing
+from ..data.chemistry import SHARE_OF_LIMIT
 from ..exceptions import DataWarning, held_back, warn
 from .coding import as_name, encode, is_numeric
 from .text.numerals import NO_NUMBER, is_number, proven_marks, to_number
 
 _DECORATED = re.compile(r"(?:(?P<less>[<≤]=? ?)|(?P<more>[>≥]=? ?))?(?P<number>.*?)( ?%)?", re.DOTALL)
-# As for parts, a value under a limit becomes this share of it.
-_SHARE_OF_LIMIT = 0.65
 # "none" is left out: it can be a treatment.
 _NO_CATEGORY = re.compile(
     r"n/a|n\.a\.|nan|null|unknown|unk|unspecified|undetermined|missing|no data|-+|[–—?]"
@@ -61,6 +60,22 @@ def interpret(column: Any, is_target: bool, settled: str | None = None) -> Any:
     return column
 
 
+def retyped(kept: Any, whole: Any) -> Any:
+    """The Series `kept` as numbers, if `whole` is text only because of samples that were left out."""
+    if is_numeric(whole) or whole.dtype.kind != "O" or str(whole.dtype) == "category":
+        return kept
+
+    def is_plain(cell: str) -> bool:
+        # Codes such as 007 are names.
+        return bool(NO_NUMBER.fullmatch(cell) or (is_number(cell, ".") and not re.fullmatch(r"0\d+", cell)))
+
+    cells = _tidy(kept)
+    if all(map(is_plain, _tidy(whole).dropna())) or not all(map(is_plain, cells.dropna())):
+        return kept
+    numbers = {cell: to_number(cell, ".") for cell in cells.dropna() if is_number(cell, ".")}
+    return cells.map(numbers).astype(float) if numbers else kept
+
+
 def may_be_labels(column: Any) -> bool:
     sizes = column.value_counts()
     is_whole = (sizes.index == np.round(sizes.index)).all()
@@ -101,14 +116,14 @@ def _as_numbers(column: Any, is_target: bool, settled: str | None) -> Any:
     if limits:
         _say(
             column,
-            f"has {listing(limits)}. A value under a limit is taken as {_SHARE_OF_LIMIT} of it, and one "
+            f"has {listing(limits)}. A value under a limit is taken as {SHARE_OF_LIMIT} of it, and one "
             "over a limit as that limit.",
         )
     if is_padded and not settled:
         remedy = f"For classes, pass categorical=[{str(column.name)!r}]."
         _say(column, f"has codes such as {min(distinct)!r}, which are taken as numbers. {remedy}")
     numbers = {cell: to_number(match["number"], next(iter(marks), ".")) for cell, match in found.items()}
-    numbers |= {cell: numbers[cell] * _SHARE_OF_LIMIT for cell in limits if found[cell]["less"]}
+    numbers |= {cell: numbers[cell] * SHARE_OF_LIMIT for cell in limits if found[cell]["less"]}
     return cells.map(numbers).astype(float)
 
 
@@ -206,13 +221,18 @@ def encode_new(metadata: Any, levels: dict[str, list[str] | None]) -> Any:
         if known is None:
             columns[name] = interpret(metadata[name], False, "numeric")
             continue
-        cells = _tidy(metadata[name])
-        alike = {_spelling(level): level for level in known}
-        matched = cells.map(lambda cell, alike=alike: alike.get(_spelling(cell), cell), na_action="ignore")
-        columns[name] = cells.where(cells.isin(known), matched)
+        columns[name] = spelt_as(known, metadata[name])
     sheet = type(metadata)(columns, metadata.index).reset_index(drop=True)
     encoded = encode(sheet.dropna(), levels)
     return None if encoded is None else encoded.reindex(sheet.index).set_axis(metadata.index)
+
+
+def spelt_as(known: list[str], column: Any) -> Any:
+    """The Series as text, with the `known` spelling of each category that has one."""
+    cells = _tidy(column)
+    alike = {_spelling(level): level for level in known}
+    matched = cells.map(lambda cell: alike.get(_spelling(cell), cell), na_action="ignore")
+    return cells.where(cells.isin(known), matched)
 
 
 def _spelling(name: str) -> str:

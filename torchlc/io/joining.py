@@ -210,16 +210,19 @@ def _why_unmatched(alone: list[str], unused: list[str], parts: set[str]) -> str:
         for sample in alone:
             if spelling(sample) in other:
                 return f"{cause}: {sample!r} and {other[spelling(sample)]!r}. {remedy}"
-    known = set(unused)
-    endings = Counter(
-        s[end:] for s in alone for end in range(1, len(s)) if s[:end] in known and not s[end].isalnum()
-    )
-    for suffix, count in endings.most_common(1):
-        if 2 * count > len(alone):
-            return f"The table's ids have the suffix {suffix!r}. Strip it with strip_suffix={suffix!r}."
+    if suffix := common_suffix(alone, set(unused)):
+        return f"The table's ids have the suffix {suffix!r}. Strip it with strip_suffix={suffix!r}."
     if alone and 2 * len(parts.intersection(unused)) > len(parts):
         return "Those are the table's columns, so it is transposed. Read it with the other samples=."
     return ""
+
+
+def common_suffix(ids: list[str], known: set[str]) -> str:
+    """The ending without which most of the ids would be known, or nothing."""
+    endings = Counter(
+        s[end:] for s in ids for end in range(1, len(s)) if s[:end] in known and not s[end].isalnum()
+    )
+    return next((suffix for suffix, count in endings.most_common(1) if 2 * count > len(ids)), "")
 
 
 def _as_number(sample: str) -> str:

@@ -6,22 +6,25 @@ from typing import Any
 import numpy as np
 
 from .._support.checks import check_choice
-from .._support.frames import listing
+from .._support.frames import listing, repeated
 from .._support.optional import require
 from ..exceptions import DataWarning, warn
 from .formats import containers
 from .formats.biom import read_sample_metadata
 from .source import FilePath, load
 from .text.grid import grid_of, read_grid
-from .text.layouts import lead_with_ids
+from .text.layouts import lead_with_ids, leave_out_other_rows
 from .text.long import collapsed, find_layout, has_row_ids
 from .text.numerals import NO_NUMBER, SENTINELS, is_number, proven_marks, to_number, usual_mark
 from .text.sheet import MISSING, SAMPLE_LABEL, Sheet, is_id_label, read_sheet
 
 _NO_TEXT = re.compile(r"n/a|n\.a\.", re.IGNORECASE)
+# Among numbers these are taken as missing, though they may stand for the lowest values. They are kept in the
+# frame's `attrs` under this key, so that only a column that is used need be warned of.
+_MAY_BE_ZERO = re.compile(r"n\.?d\.?|none", re.IGNORECASE)
+LOST_WORDS = "torchlc: words taken as missing"
 # Beside these, NA is North America.
 _CONTINENTS = {"AF", "AN", "AS", "EU", "OC", "SA"}
-_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median", re.IGNORECASE)
 
 
 def read_metadata(
@@ -71,8 +74,8 @@ def read_metadata(
     found = _with_row_name(found) if samples == "rows" else found.transposed()
     if not has_row_ids(found) and (layout := find_layout(found, id_column)) is not None:
         found = collapsed(found, id_column or "sample", layout.samples)
-    lead_with_ids(found, id_column, SAMPLE_LABEL)
-    _leave_out_other_rows(found)
+    lead_with_ids(found, id_column, *([] if _has_other_ids(found) else [SAMPLE_LABEL]))
+    leave_out_other_rows(found)
     types = [kind.lower() for kind in found.directives.get("#q2:types", [""] * len(found.header))]
     columns = {
         position: _without_percent(found.column(position), decimal)
@@ -85,6 +88,7 @@ def read_metadata(
     }
     file_marks = proven_marks(set().union(*numeric.values()))
     frame = {}
+    lost_words = {}
     for position, cells in columns.items():
         marks: Any = [decimal] if decimal else proven_marks(numeric.get(position, ())) or file_marks
         mark = next(iter(marks)) if len(marks) == 1 else None
@@ -92,6 +96,8 @@ def read_metadata(
             mark = mark or usual_mark(numeric[position], found.grid.delimiter)
         if position in numeric and mark:
             values: Any = [to_number(cell, mark) if cell in numeric[position] else np.nan for cell in cells]
+            if words := sorted(filter(_MAY_BE_ZERO.fullmatch, set(cells))):
+                lost_words[found.header[position]] = words
             if codes := set(values).intersection(SENTINELS):
                 warn(
                     f"{source.name}: {min(codes):g} in {found.header[position]!r} is taken as missing.",
@@ -110,7 +116,18 @@ def read_metadata(
         else:
             values = _as_text(source.name, found.header[position], cells)
         frame[found.header[position] or "row"] = values
-    return pandas.DataFrame(frame, index=found.ids())
+    metadata = pandas.DataFrame(frame, index=found.ids())
+    if lost_words:
+        metadata.attrs[LOST_WORDS] = lost_words
+    return metadata
+
+
+def _has_other_ids(sheet: Sheet) -> bool:
+    """Whether the column "Sample" repeats, as for replicates, while the first one has a name for each row."""
+    labelled = next((k for k, name in enumerate(sheet.header) if SAMPLE_LABEL.fullmatch(name)), 0)
+    first = sheet.column(0)
+    is_name = not repeated(first) and not all(map(is_number, first))
+    return is_name and bool(repeated(cell for cell in sheet.column(labelled) if not MISSING.fullmatch(cell)))
 
 
 def _with_row_name(sheet: Sheet) -> Sheet:
@@ -130,25 +147,6 @@ def _with_row_name(sheet: Sheet) -> Sheet:
     )
     row = sheet.rows[0]._replace(cells=["label", *cells])
     return Sheet(sheet.grid, ["sample", *sheet.header], [row], {}).transposed()
-
-
-def _leave_out_other_rows(sheet: Sheet) -> None:
-    ids = sheet.column(0)
-    # One sample may be called NA. Several cannot.
-    nameless = [
-        row
-        for row in sheet.rows
-        if not row.cells[0] or (MISSING.fullmatch(row.cells[0]) and ids.count(row.cells[0]) > 1)
-    ]
-    summaries = [row for row in sheet.rows if _SUMMARY.fullmatch(row.cells[0])]
-    if 2 * len(nameless) > len(ids):
-        return
-    for rows, why in ((nameless, "no id"), (summaries, "a summary and no sample")):
-        if rows:
-            places = ", ".join(sheet.grid.place(row) for row in rows[:8]) + " and more" * (len(rows) > 8)
-            warn(f"{sheet.grid.name}: left out for holding {why}: {places}.", DataWarning)
-    unwanted = set(map(id, nameless + summaries))
-    sheet.rows = [row for row in sheet.rows if id(row) not in unwanted]
 
 
 def _without_percent(cells: list[str], decimal: str | None) -> list[str]:

@@ -1,4 +1,4 @@
-"""A file's bytes, out of any gzip or zip wrapper, and within the size limits."""
+"""A file's bytes, out of any gzip, bzip2, xz or zip wrapper, and within the size limits."""
 
 import bz2
 import codecs
@@ -19,7 +19,10 @@ MAX_BYTES = 2**31
 FilePath = str | os.PathLike[str]
 _ARTIFACT_MEMBER = re.compile(r"[^/]+/data/(feature-table\.biom|taxonomy\.tsv)")
 _TREE_MEMBER = re.compile(r"[^/]+/data/tree\.nwk")
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+# The digit in bzip2's mark is the level of the compression.
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
+_PACKED |= {b"BZh%d1AY" % level: bz2 for level in range(1, 10)}
+_ZSTD = b"\x28\xb5\x2f\xfd"
 _BINARY = {
     b"\xd0\xcf\x11\xe0": "xls",
     b"X\n\x00\x00": "r",
@@ -87,6 +90,13 @@ def load(path: FilePath, wants_tree: bool = False) -> Source:
     for magic, kind in _BINARY.items():
         if data.startswith(magic):
             return Source(name, data, kind)
+    if data.startswith(_ZSTD):
+        raise fault(
+            name,
+            "is compressed with zstd, which is not read. Unpack it with `zstd -d`, or in R save it again "
+            "with "
+            'compress = "gzip".',
+        )
     if data.startswith(b"%PDF"):
         raise fault(name, "is a PDF, which is not read. Save it as CSV, TSV or xlsx.")
     if data.startswith(b"\x89HDF"):

@@ -156,12 +156,12 @@ def _orientation(found: Found, samples: str | None, options: Options) -> str:
         return "columns"
     if axis := _only_axis(across, lambda names: _are_parts(names, options.parts, found.samples is None)):
         return axis
+    # A response in the same sheet stands among the parts.
+    rows, columns = found.labels
+    labels = {"rows": [*found.columns, *columns], "columns": [*found.rows, *rows]}
+    if axis := _only_axis(labels, set(options.not_parts).intersection):
+        return axis
     if found.samples is None:
-        # A response in the same sheet stands among the parts.
-        rows, columns = found.labels
-        labels = {"rows": [*found.columns, *columns], "columns": [*found.rows, *rows]}
-        if axis := _only_axis(labels, set(options.not_parts).intersection):
-            return axis
         raise fault(
             found.name,
             f"does not say whether its rows ({listing(found.rows[:3])}) or its columns "

@@ -24,7 +24,7 @@ def effects(result: Associations, ax: "Axes | None" = None, *, max_parts: int = 
     """A forest plot of the most significant parts: each one's effect, or hazard ratio, with its interval.
 
     With cohorts, or several classes against a control, each of those has a line of its own. A part that is
-    not named has a hollow point.
+    not named has a hollow point, and one whose effect is only a bound has an arrow.
     """
     _expect("result", result, (Associations,), "associations")
     check_count("max_parts", max_parts)
@@ -39,6 +39,15 @@ def effects(result: Associations, ax: "Axes | None" = None, *, max_parts: int = 
         places = np.arange(len(rows)) + 0.75 * ((k + 0.5) / len(lines) - 0.5)
         middle, lower, upper = (_array(column)[rows] for column in own._estimates())
         is_named = _array(own.q_value)[rows] < 1 - own.level
+        # An interval without an end stops in an arrow.
+        is_open = np.isinf(lower), np.isinf(upper)
+        lower, upper = (
+            np.where(is_open[0], 2 * middle - upper, lower),
+            np.where(is_open[1], 2 * middle - lower, upper),
+        )
+        for end, is_own, marker in zip((lower, upper), is_open, "<>", strict=True):
+            if is_own.any():
+                ax.scatter(end[is_own], places[is_own], 14, colour, marker=marker)
         ax.hlines(places, lower, upper, colors=colour, linewidth=1, label=short_label(name))
         faces = np.where(is_named, colour, "white").tolist()
         ax.scatter(middle, places, 14, faces, edgecolors=colour, linewidths=0.8, zorder=3)
@@ -127,21 +136,21 @@ def _over_time(ax: "Axes", tested: Tested, values: np.ndarray) -> None:
     if names is None:
         arms = 1 * (arms > np.median(arms))
         names = [f"{side} {tested.axis}" for side in ("Low", "High")]
-    if len(np.unique(times)) > _MOST_TIMES and visits.names is None:
+    shown = times[np.isfinite(values)]
+    bins = times
+    if len(np.unique(shown)) > _MOST_TIMES and visits.names is None:
         bins = np.searchsorted(
-            np.quantile(times, np.linspace(0, 1, _MOST_TIMES, endpoint=False)), times, "right"
+            np.quantile(shown, np.linspace(0, 1, _MOST_TIMES, endpoint=False)), times, "right"
         )
-        times = (np.bincount(bins, times) / np.bincount(bins).clip(1))[bins]
     for place, arm in enumerate(np.unique(arms[np.isfinite(values)])):
         is_own = (arms == arm) & np.isfinite(values)
-        steps = np.unique(times[is_own])
-        seen = [values[is_own & (times == step)] for step in steps]
-        errors = [own.std() / max(len(own) - 1, 1) ** 0.5 for own in seen]
-        label = short_label(names[arm])
-        shift = 0.01 * place * np.ptp(times)
-        ax.errorbar(
-            steps + shift, [own.mean() for own in seen], errors, marker="o", markersize=3, label=label
-        )
+        in_bins = [is_own & (bins == step) for step in np.unique(bins[is_own])]
+        # A point stands at the mean time of the arm's own samples, so never beyond its last one.
+        steps = np.array([times[rows].mean() for rows in in_bins])
+        means = [values[rows].mean() for rows in in_bins]
+        errors = [values[rows].std() / max(rows.sum() - 1, 1) ** 0.5 for rows in in_bins]
+        apart = 0.01 * place * np.ptp(shown)
+        ax.errorbar(steps - apart, means, errors, marker="o", markersize=3, label=short_label(names[arm]))
     if visits.names:
         is_crowded = sum(map(len, visits.names)) > 30
         ax.set_xticks(

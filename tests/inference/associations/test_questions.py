@@ -183,7 +183,7 @@ def test_dates_count_from_each_subjects_first_visit():
     assert by_dates.effect.numpy() == pytest.approx(by_days.effect.numpy())
     assert by_days.effect_meaning.startswith("the change in treated less that in placebo")
     with pytest.raises(ValueError, match="too many for visits.*2024-01-31"):
-        associations(table, sheet["arm"], groups=sheet["subject"], time=dates.dt.strftime("%d/%m/%Y"))
+        associations(table, sheet["arm"], groups=sheet["subject"], time=dates.dt.strftime("day %j of %Y"))
 
 
 def test_two_pairs_are_refused_as_too_few():

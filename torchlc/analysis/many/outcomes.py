@@ -1,6 +1,5 @@
 """How each outcome is taken: as it is or in logs, and which cannot be used."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,30 +10,23 @@ import torch
 from ..._support.checks import on_host
 from ..._support.frames import as_pandas, is_pandas, listing, repeated, row_names
 from ..._support.optional import require
+from ...data.skew import choose_scale, in_own_units, tamed, transformed
 from ...exceptions import DataWarning, held_back, warn
 from ...io.coding import is_numeric
 from ...io.columns import interpret, without_codes
+from ...io.text.cells import is_undetected
 from ...io.text.sheet import SUBJECT_LABEL
 
 # An outcome needs values in so many subjects, and so many of them must differ from its commonest value.
 LEAST_SUBJECTS = 10
 _LEAST_UNLIKE = 5
-_SKEWED = 0.5
-_VERY_SKEWED = 2.0
-# Values that are logged already seldom span this factor.
-_LEAST_SPAN = 4
-# Subtracting a blank leaves negative amounts, within this share of the large ones.
-_NEAR_ZERO = 0.05
-# A value is wild if it lies so many times the width of the middle 90% beyond those.
-_WILD = 3
 # A covariate's effect may bend in so many places, with at least so many samples for each.
 _MOST_BENDS = 5
 _SAMPLES_FOR_A_BEND = 15
-_UNDETECTED = re.compile(
-    r"(<|below)?\s*(l?lo[dq]|m?dl)|bdl|blo?[dq]|n\.?d\.?|n/?f|not (detected|found)|undetected"
-    r"|below (the )?(detection|limit).*",
-    re.IGNORECASE,
-)
+# A sample without any of so many outcomes has failed, if the usual one has this share of them.
+_LEAST_TO_TELL_FAILURE = 4
+_USUALLY_DETECTED = 0.8
+_MOST_FAILED = 0.2
 
 
 def read_outcomes(Y: Any, index: Any, numeric: Sequence[str]) -> tuple[Any, Any]:
@@ -69,12 +61,30 @@ def read_outcomes(Y: Any, index: Any, numeric: Sequence[str]) -> tuple[Any, Any]
 
 
 def _as_numbers(column: Any) -> np.ndarray | None:
-    if not is_numeric(column) and column.dtype.kind == "O":
-        cells = column.astype(object)
-        is_undetected = cells.map(lambda cell: bool(_UNDETECTED.fullmatch(str(cell).strip())))
-        with held_back():
-            column = interpret(cells.mask(is_undetected, "0.0"), True)
-    return column.to_numpy(float, na_value=np.nan) if is_numeric(column) else None
+    if is_numeric(column) or column.dtype.kind != "O":
+        return column.to_numpy(float, na_value=np.nan) if is_numeric(column) else None
+    cells = column.astype(object)
+    is_low = cells.map(lambda cell: is_undetected(str(cell).strip())).to_numpy(bool)
+    with held_back():
+        column = interpret(cells.mask(is_low, "0.0"), True)
+    if not is_numeric(column):
+        return None
+    # Among logs, 0 need not be low.
+    return np.where(is_low, min(column.min(), 0), column.to_numpy(float, na_value=np.nan))
+
+
+def failed_samples(Y: Any) -> np.ndarray:
+    """(n,), whether a sample has none of the outcomes, where the others have nearly all. It is warned of."""
+    is_detected = (Y.notna() & (Y != 0)).to_numpy()
+    is_failed = ~is_detected.any(1) & ((Y == 0).sum(axis=1) >= _LEAST_TO_TELL_FAILURE).to_numpy()
+    if not 0 < is_failed.mean() <= _MOST_FAILED or is_detected[~is_failed].mean() < _USUALLY_DETECTED:
+        return np.zeros(len(Y), bool)
+    warn(
+        f"Every outcome is 0 or undetected in {listing(Y.index[is_failed])}, where the other samples have "
+        "nearly all. So their measurement is taken to have failed, and they are left out.",
+        DataWarning,
+    )
+    return is_failed
 
 
 def _without_codes(Y: Any, numeric: Sequence[str]) -> Any:
@@ -120,9 +130,9 @@ class Scale:
                 f"left out: it is {usual:g} in all subjects, or all but {_LEAST_UNLIKE - 1} at most", usual
             )
 
-        shift, how = _transform(known)
-        logs = _transformed(known, shift)
-        taken = _tamed(logs)
+        shift, how = choose_scale(known)
+        logs = transformed(known, shift)
+        taken = tamed(logs)
         if n_wild := np.count_nonzero(taken != logs):
             how += f"; with {n_wild} of its values pulled in from far out"
         if not is_known.all():
@@ -131,46 +141,11 @@ class Scale:
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
         """For the values that `of` saw."""
-        return (_tamed(_transformed(values, self.shift)) - self.centre) / self.spread
+        return (tamed(transformed(values, self.shift)) - self.centre) / self.spread
 
     def in_own_units(self, standardised: np.ndarray) -> np.ndarray:
         taken = (np.nan if self.centre is None else self.centre) + self.spread * standardised
-        return taken if self.shift is None else (np.exp(taken) - self.shift).clip(0)
-
-
-def _transform(values: np.ndarray) -> tuple[float | None, str]:
-    """What is added before logs are taken, or None for no logs; and that in words."""
-    least = values.min()
-    skewness = _skewness(values)
-    if least < 0:
-        is_blanked = -least < _NEAR_ZERO * np.quantile(values, 0.95)
-        if not (is_blanked and _skewness(_tamed(values)) > _VERY_SKEWED):
-            return None, "as it is, since it has negative values, as logs do"
-    is_narrow = values.max() < _LEAST_SPAN * least or len(np.unique(values)) == 2
-    if skewness > _SKEWED and not is_narrow:
-        n_zeros = np.count_nonzero(values <= 0)
-        shift = float(values[values > 0].min() / 2) if n_zeros else 0.0
-        if abs(_skewness(_transformed(values, shift))) < skewness:
-            zeros = "zeros" if least == 0 else "values of 0 or just below, taken as 0"
-            added = f", with {shift:.3g} added for its {n_zeros} {zeros}" if n_zeros else ""
-            return shift, f"in logs, since it is skewed{added}"
-    return None, "as it is, since logs do not help"
-
-
-def _transformed(values: np.ndarray, shift: float | None) -> np.ndarray:
-    return values if shift is None else np.log(values.clip(0) + shift)
-
-
-def _tamed(values: np.ndarray) -> np.ndarray:
-    """One wild value would set the level of all predictions, and the signs in the signature."""
-    # Where most are zeros, neither those nor all the others may seem far.
-    ends = [np.nanquantile(own, [0.05, 0.95], method="nearest") for own in (values, np.unique(values))]
-    low, high = np.min(ends), np.max(ends)
-    return values.clip(low - _WILD * (high - low), high + _WILD * (high - low))
-
-
-def _skewness(values: np.ndarray) -> float:
-    return float((((values - values.mean()) / values.std()) ** 3).mean())
+        return in_own_units(taken, self.shift)
 
 
 def ranks(Y: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ from ..._support.optional import require
 from ...data.taxonomy import short_names
 from ...outcomes.pictures import short_label
 from ..folder import FORMAT_VERSION
-from ..output import Origin, as_records, common_facts, write_all
+from ..origin import Origin
+from ..output import as_records, common_facts, write_all
 from ..page import as_png, described, filled, new_figure
 
 _IN_THE_MAP = 40
@@ -39,17 +40,17 @@ def write_output(result: Any, folder: str | os.PathLike[str], origin: Origin | N
     }
     ranked["signature"] = [_in_words(result.signatures.get(name, {}), shown) for name in ranked.index]
     listed = ranked.loc[result.predictable[:_LISTED]] if result.predictable else ranked.dropna().head(10)
+    is_logged = [result._scales[name].shift is not None for name in listed.index]
     page = filled(
         "many.html",
         result,
         facts,
-        origin.dropped,
-        rows=listed.reset_index().to_dict("records"),
+        origin,
+        rows=listed.assign(is_logged=is_logged).reset_index().to_dict("records"),
         pairs=result.pairs.head(_LISTED_AT_ONCE).to_dict("records"),
         shown=shown,
-        taken_alike=ranked["taken_as"].iloc[0] if ranked["taken_as"].nunique() == 1 else None,
         n_listed=_LISTED_AT_ONCE,
-        ranking=_ranking(ranked.dropna(), result.predictable),
+        ranking=ranking(ranked.dropna(), result.predictable),
         heat_map=_heat_map(result, shown) if len(result.pairs) else None,
     )
     tables = {"outcomes.csv": ranked, "pairs.csv": result.pairs.set_index("part")}
@@ -61,7 +62,8 @@ def _in_words(signature: dict[str, float], shown: dict[str, str]) -> str:
     return " over ".join(", ".join(side) for side in sides) if signature else "none"
 
 
-def _ranking(ranked: Any, predictable: list[str]) -> str:
+def ranking(ranked: Any, predictable: list[str]) -> str:
+    """The picture of the columns `score` and `error`, with the `predictable` outcomes in blue."""
     figure = new_figure(8, 2.8)
     ax = figure.subplots()
     places = np.arange(1, len(ranked) + 1)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from ...exceptions import UntestableError
 from ...fitting.solve import solve
 from ...inference.associations.procedure import measure
 from ...inference.associations.reference import Measured, changes
-from ...inference.contrasts import Contrast
+from ...inference.contrasts import Contrast, varies_both_ways
 from ...inference.tails import adjusted, student_tail
 from ...losses import LeastSquares
 from ..findings import LEVEL
@@ -39,17 +39,20 @@ def pairs(
     """The test of `associations` for each outcome's normal scores, with q-values over all pairs.
 
     Returns the pairs that are named as a DataFrame, and all effects (K, p), with NaN where there was no test.
+    Where subjects repeat, the column `comparison` says whether a pair shows best within or across them.
     """
     candidates, measured = measure(counts.to_numpy(), list(counts.columns), [], None, min_prevalence, seed)
     effects, p_values = np.full((2, Y.shape[1], counts.shape[1]), np.nan)
+    is_within = np.zeros(effects.shape, bool)
     # NumPy's draws and logs release the GIL, and a wide table spends its time in those.
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         tests = pool.map(partial(_test, measured, free, units), normal_scores(Y.to_numpy()).T)
-        for outcome, (tested, effect, p_value) in enumerate(tests):
+        for outcome, found in enumerate(tests):
             if outcome % _TOLD_EVERY == 0:
                 tell(f"testing each part against outcome {outcome + 1} of {Y.shape[1]}")
-            effects[outcome, candidates[tested]] = effect
-            p_values[outcome, candidates[tested]] = p_value
+            effects[outcome, candidates] = found.effect
+            p_values[outcome, candidates] = found.p_value
+            is_within[outcome, candidates] = found.is_within
     q_values = adjusted(torch.from_numpy(p_values).flatten()).numpy().reshape(p_values.shape)
     outcomes, parts = named = np.nonzero(q_values < LEVEL)
     columns = {"part": counts.columns[parts], "outcome": Y.columns[outcomes], "effect": effects[named]}
@@ -58,29 +61,52 @@ def pairs(
         .DataFrame(columns)
         .assign(p_value=p_values[named], q_value=q_values[named])
     )
+    if units.max() + 1 < len(units):
+        frame["comparison"] = np.where(is_within[named], "within subjects", "across subjects")
     return frame.sort_values("p_value", kind="stable", ignore_index=True), effects
 
 
-def _test(
-    measured: Measured, free: np.ndarray, units: np.ndarray, scores: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The positions of the parts that can be tested against one outcome, their effects, and their
-    p-values."""
+class _Tests(NamedTuple):
+    """Each is (p,), with NaN for a part that cannot be tested."""
+
+    effect: np.ndarray
+    p_value: np.ndarray
+    is_within: np.ndarray
+
+
+def _test(measured: Measured, free: np.ndarray, units: np.ndarray, scores: np.ndarray) -> _Tests:
+    """The parts against one outcome. Of two comparisons a part gets the clearer, with Bonferroni's
+    correction."""
     rows = ~np.isnan(scores)
-    nothing = (np.zeros(0, int),) * 3
+    x = scores[rows]
     covariates = with_bends(free, scores)[rows, 1:]
-    contrast = Contrast(scores[rows], covariates, np.unique(units[rows], return_inverse=True)[1])
-    if not contrast.is_testable:
-        return nothing
-    try:
-        found = changes(measured.of(rows), scores[rows], contrast)
-    except UntestableError:
-        return nothing
-    z = np.abs(found.effect / found.error)
-    p_values = np.ones(len(found.parts))
+    subjects = np.unique(units[rows], return_inverse=True)[1]
+    contrasts = [Contrast(x, covariates, subjects)]
+    if varies_both_ways(x, subjects):
+        contrasts.append(Contrast(x, covariates, subjects, is_across=True))
+    contrasts = [contrast for contrast in contrasts if contrast.is_testable]
+    n_parts = measured.table.shape[1]
+    best = _Tests(np.full(n_parts, np.nan), np.full(n_parts, np.nan), np.zeros(n_parts, bool))
+    for contrast in contrasts:
+        try:
+            found = changes(measured.of(rows), x, contrast)
+        except UntestableError:
+            continue
+        p_value = (len(contrasts) * _p_values(np.abs(found.effect / found.error), contrast.df)).clip(max=1)
+        # At a tie, which is a p-value of 1, the later one stays: it has all of the samples.
+        is_clearer = ~(best.p_value[found.parts] < p_value)
+        parts = found.parts[is_clearer]
+        best.effect[parts] = found.effect[is_clearer]
+        best.p_value[parts] = p_value[is_clearer]
+        best.is_within[parts] = contrast.is_within
+    return best
+
+
+def _p_values(z: np.ndarray, df: float) -> np.ndarray:
+    p_values = np.ones(len(z))
     large = torch.from_numpy(z[z > _WORTH_A_TAIL])
-    p_values[z > _WORTH_A_TAIL] = student_tail(large.new_tensor([contrast.df]))(large)
-    return found.parts, found.effect, p_values
+    p_values[z > _WORTH_A_TAIL] = student_tail(large.new_tensor([df]))(large)
+    return p_values
 
 
 def signatures(X: Any, Y: Any, free: np.ndarray) -> dict[str, dict[str, float]]:

@@ -25,7 +25,7 @@ from ..inputs import Inputs, encode_others, labelled, read_inputs, with_names
 from ..procedure import as_list, labels_in, preparation_options, prepared, rare_clades
 from ..training import Training
 from . import parts, scores
-from .outcomes import LEAST_SUBJECTS, Scale, beyond, normal_scores, read_outcomes, slopes_on
+from .outcomes import LEAST_SUBJECTS, Scale, beyond, failed_samples, normal_scores, read_outcomes, slopes_on
 from .result import ManyAnalysis
 from .ridge import SharedRidge
 
@@ -86,6 +86,7 @@ def analyse_many(
         }
         has_any = Y.count(axis=1).where(lambda count: count > 0).rename("any outcome") * 0.0
         inputs = read_inputs(table, has_any, None, as_list(categorical), numeric, min_depth, **given)
+        inputs.without(failed_samples(Y.loc[inputs.table.index]), "a failed measurement of the outcomes")
         options = preparation_options(inputs, min_prevalence, taxonomy, rank)
         rule = prepared(inputs, options)
         encode_others(inputs)

@@ -7,6 +7,7 @@ from html import escape
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ..._support.host import on_the_host
 from ..._support.optional import require
@@ -96,7 +97,8 @@ class ManyAnalysis:
         mean."""
         model = Predictor(self.fit, None, [], True, self._rank, self._training)
         table, covariates = model.as_trained(self._inputs, table, covariates)
-        return predictions(model, self._scales, table, covariates, taxonomy, fill_absent)
+        values, _ = model.predict(table, covariates, taxonomy, fill_absent)
+        return in_own_units(model, self._scales, table.index, values)
 
     def finding(self) -> str:
         """In a few sentences."""
@@ -161,12 +163,10 @@ class ManyAnalysis:
         write_output(self, folder)
 
 
-def predictions(
-    model: Predictor, scales: dict[str, Scale], table: Any, covariates: Any, taxonomy: Any, fill_absent: bool
-) -> Any:
-    table = model.with_samples_in_rows(table)
-    values = model.predict(table, covariates, taxonomy, fill_absent)[0].numpy()
+def in_own_units(model: Predictor, scales: dict[str, Scale], ids: Any, predicted: Tensor) -> Any:
+    """What `Predictor.predict` gave, as a DataFrame with a column for each outcome."""
+    values = predicted.numpy()
     fitted = dict(zip(model.fit.outcome_names or (), values.T, strict=True))
     # A sample that cannot be predicted has NaN for every outcome.
     columns = {name: scale.in_own_units(fitted.get(name, 0 * values[:, 0])) for name, scale in scales.items()}
-    return require("pandas", "Predicting").DataFrame(columns, table.index).rename_axis("sample")
+    return require("pandas", "Predicting").DataFrame(columns, ids).rename_axis("sample")

@@ -58,17 +58,9 @@ def scored(predicted: Predicted, Y: np.ndarray, free: np.ndarray, folds: HeldOut
     score it. The score is Spearman's correlation, partial if there are covariates."""
     Y = Y + 0 * predicted.terms
     is_known = ~np.isnan(Y)
-    terms = beyond(free, predicted.terms + 0 * Y)
-    stacked = np.stack([ranks(terms), ranks(Y), normal_scores(Y)], -1)
-    for outcome in range(Y.shape[1]):
-        own = stacked[:, outcome]
-        own[:] = beyond(with_bends(free, own[:, -1]), own)
-    # The ranks of an outcome that the covariates determine still wiggle about them.
-    stacked[:, ~np.nan_to_num(beyond(free, Y)).any(0)] = 0
-    x, y, scores = np.moveaxis(np.nan_to_num(stacked), -1, 0)
-
-    score = _correlations(x, y, is_known, np.ones((1, len(Y))))[0]
-    draws = _correlations(x, y, is_known, folds.bootstrap_weights().numpy())
+    x, y, scores = partial_ranks(predicted.terms, Y, free)
+    score = correlations(x, y, is_known, np.ones((1, len(Y))))[0]
+    draws = correlations(x, y, is_known, folds.bootstrap_weights().numpy())
     p_value, mutual = significance(predicted.smoother, scores, folds.units, is_known)
     # The bootstrap holds the predictions fixed, and so misses what the folds share.
     error = np.sqrt(draws.var(0) + (1 - score**2) ** 2 * mutual)
@@ -76,7 +68,20 @@ def scored(predicted: Predicted, Y: np.ndarray, free: np.ndarray, folds: HeldOut
     return {name: np.where(is_known.any(0), values, np.nan) for name, values in found.items()}
 
 
-def _correlations(x: np.ndarray, y: np.ndarray, is_known: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def partial_ranks(predictions: np.ndarray, Y: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """(3, n, K), beyond the covariates `free`, and with 0 at Y's gaps: the ranks of the predictions, those of
+    the outcomes, and the outcomes' normal scores."""
+    terms = beyond(free, predictions + 0 * Y)
+    stacked = np.stack([ranks(terms), ranks(Y), normal_scores(Y)], -1)
+    for outcome in range(Y.shape[1]):
+        own = stacked[:, outcome]
+        own[:] = beyond(with_bends(free, own[:, -1]), own)
+    # The ranks of an outcome that the covariates determine still wiggle about them.
+    stacked[:, ~np.nan_to_num(beyond(free, Y)).any(0)] = 0
+    return np.moveaxis(np.nan_to_num(stacked), -1, 0)
+
+
+def correlations(x: np.ndarray, y: np.ndarray, is_known: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(draws, K), under each row of the samples' `weights`. Both are 0 at the gaps."""
     totals = (weights @ is_known).clip(1e-300)
 

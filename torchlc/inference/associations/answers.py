@@ -44,6 +44,11 @@ class Inquiry:
 
     def answer(self, question: Question) -> Answer:
         rows = question.rows
+        if not rows.any():
+            raise UntestableError(
+                "y's arms have under two times in common, so their change over time cannot be compared. "
+                "Check the times, or leave time out."
+            )
         if rows.sum() < 3 or not (contrast := self.design.contrast(question)).is_testable:
             if (count := len(np.unique(self.design.units[rows]))) < min(3, rows.sum()):
                 raise UntestableError(
@@ -55,7 +60,10 @@ class Inquiry:
                 f"{cause} beyond the covariates, or only in one or two samples or groups, so no part can be "
                 "tested. Leave out a covariate that determines y."
             )
-        return Answer(question, contrast, changes(self.measured.of(rows), question.x[rows], contrast))
+        is_higher = None if question.arms is None else list(question.arms.values())[-1][rows]
+        return Answer(
+            question, contrast, changes(self.measured.of(rows), question.x[rows], contrast, is_higher)
+        )
 
     def answers(self, questions: list[Question]) -> list[Answer | None]:
         """With None for a question that these samples cannot answer."""
@@ -77,15 +85,22 @@ class Inquiry:
         return found if self.design.cohorts is None else self._with_cohorts(found, answers, clearest)
 
     def _tests(self, answer: Answer | None, share: float = 1.0) -> Tensor:
-        """(5, p): the effect, its interval, the p-value and the standard error, with `share` of the level."""
-        tests = torch.full((5, len(self.names)), torch.nan, dtype=torch.float64)
-        if answer is not None:
-            effect = torch.from_numpy(answer.changes.effect)
-            error = torch.from_numpy(answer.changes.error)
-            tail = student_tail(effect.new_tensor([answer.contrast.df]))
-            reach = quantile(tail, (1 - self.level) * share, effect[:1]) * error
-            columns = [effect, effect - reach, effect + reach, tail((effect / error).abs()) / share, error]
-            tests[:, self._positions(answer)] = torch.stack(columns)
+        """(6, p), with `share` of the level: the effect as it is shown, its interval and the p-value; and
+        then the effect as it was tested, and its standard error."""
+        tests = torch.full((6, len(self.names)), torch.nan, dtype=torch.float64)
+        if answer is None:
+            return tests
+        effect = torch.from_numpy(answer.changes.effect)
+        error = torch.from_numpy(answer.changes.error)
+        tail = student_tail(effect.new_tensor([answer.contrast.df]))
+        reach = quantile(tail, (1 - self.level) * share, effect[:1]) * error
+        shown = torch.stack([effect, effect - reach, effect + reach])
+        shown *= torch.from_numpy(answer.changes.shown_share)
+        is_bound = torch.from_numpy(answer.changes.lacking != 0)
+        shown[1, is_bound & (effect < 0)] = -torch.inf
+        shown[2, is_bound & (effect > 0)] = torch.inf
+        p_value = tail((effect / error).abs()) / share
+        tests[:, self._positions(answer)] = torch.stack([*shown, p_value, effect, error])
         return tests
 
     def _total(self, answers: list[Answer]) -> str:
@@ -109,7 +124,7 @@ class Inquiry:
         self, answers: list[Any], tests: Tensor, clearest: np.ndarray, case: str | None = None
     ) -> Associations:
         """The result of answer ``clearest[j]`` for each part j. An answer may be None."""
-        effect, lower, upper, p_value, _ = tests.gather(0, torch.from_numpy(clearest).expand(1, 5, -1))[0]
+        effect, lower, upper, p_value = tests.gather(0, torch.from_numpy(clearest).expand(1, 4, -1))[0]
         q_value = adjusted(p_value.clamp_(max=1))
         given = [answer for answer in answers if answer]
         rows = np.any([answer.question.rows for answer in given], 0)
@@ -124,8 +139,12 @@ class Inquiry:
             for column, part in enumerate(self._positions(answer)):
                 if clearest[part] == code:
                     directions[part] = answer.question.words[int(own.effect[column] > 0)]
-                    said = [cautions.RELATIVE] * bool(own.is_relative[column]) + of_parts[own.parts[column]]
-                    doubts |= {self.names[part]: ", and ".join(said)} if said else {}
+                    said = [cautions.RELATIVE] if own.is_relative[column] else []
+                    said += of_parts[own.parts[column]]
+                    if own.lacking[column]:
+                        said.append(self._lacking(answer.question, part, own.lacking[column]))
+                    if said:
+                        doubts[self.names[part]] = ", and ".join(said)
         named = set(clearest[(q_value < 1 - self.level).numpy()])
         return Associations(
             effect,
@@ -137,7 +156,7 @@ class Inquiry:
             self.names,
             directions,
             doubts,
-            self.design.meaning(case),
+            self.design.meaning(rows, case),
             all(answer.contrast.is_within for answer in given),
             self.level,
             is_absolute=self.measured.unit is not None,
@@ -145,8 +164,27 @@ class Inquiry:
             _in_classes=self._in_classes(rows),
             _least_kept=min(float(answer.changes.least_kept) for answer in given),
             _has_reads=self.measured.are_counts,
+            _is_within_and_across=any(answer.question.is_across for answer in given),
+            _n_unshared=self._n_unshared(given),
             **self._hazards(given[0]),
         )
+
+    def _lacking(self, question: Question, part: int, side: int) -> str:
+        assert question.arms is not None
+        name, is_own = list(question.arms.items())[int(side > 0)]
+        return cautions.lacking(name, bool(self.values[is_own & question.rows, part].any()))
+
+    def _n_unshared(self, answers: list[Answer]) -> int:
+        """The samples of a trial that some comparison left out, since the other arm has none at their
+        time."""
+        if self.design.visits is None:
+            return 0
+        is_left_out = np.zeros(len(self.values), bool)
+        for answer in answers:
+            arms = answer.question.arms
+            is_asked = True if arms is None else np.any(list(arms.values()), 0)
+            is_left_out |= is_asked & ~answer.question.rows
+        return int(is_left_out.sum())
 
     def _occurrence(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         """The prevalence and the abundance."""
@@ -210,9 +248,9 @@ class Inquiry:
                 continue
             tests = torch.stack([self._tests(answer) for answer in own])
             tests[..., found.p_value.isnan()] = torch.nan
-            by_cohort[str(name)] = within._chosen(own, tests, clearest)
+            by_cohort[str(name)] = replace(within._chosen(own, tests, clearest), _n_unshared=0)
             dfs = tests.new_tensor([answer.contrast.df if answer else 1.0 for answer in own])[clearest]
-            estimates.append(torch.stack([*tests[clearest, ::4, np.arange(len(clearest))].T, dfs]))
+            estimates.append(torch.stack([*tests[clearest, 4:, np.arange(len(clearest))].T, dfs]))
         if len(by_cohort) < 2:
             return replace(found, by_cohort=by_cohort)
         heterogeneity = _cochran(*torch.stack(estimates, 1))

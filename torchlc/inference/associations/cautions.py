@@ -1,6 +1,7 @@
 """Reasons to doubt a finding, for one part or for all."""
 
 import math
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -34,6 +35,16 @@ def of_parts(measured: Measured, units: np.ndarray) -> list[list[str]]:
         for part in np.flatnonzero(has_few):
             found[part].append(f"rests on a few reads: {_FEW_READS} at most, in most samples that have it")
     return found
+
+
+def split_cautions(joined: str) -> list[str]:
+    """Those of one part, which stand joined by ", and". That of `RELATIVE` is its own."""
+    return re.split(r", and (?!not as a share)", joined)
+
+
+def lacking(arm: str, has_carriers: bool) -> str:
+    how = "all but absent" if has_carriers else "absent"
+    return f"is {how} from {arm}, so its effect is a bound: the true change may be any amount larger"
 
 
 def _factor(logs: np.ndarray, x: np.ndarray, contrast: Contrast) -> np.ndarray:

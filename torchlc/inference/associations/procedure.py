@@ -11,7 +11,9 @@ from ..._support.checks import on_host
 from ..._support.frames import as_pandas, is_frame, listing, row_names
 from ..._support.host import on_the_host
 from ...data.preparation import as_table, read_amounts
+from ...data.skew import why_few_decide
 from ...exceptions import DataWarning, is_quiet, warn
+from ...io.meanings import totals_as_amounts
 from ...losses import Loss
 from . import cautions
 from .answers import Answer, Inquiry
@@ -55,16 +57,16 @@ def associations(
         table: Counts, proportions or concentrations, and not their logs.
         y: Numbers, labels of classes, counts with ``loss="poisson"``, or a `Survival`. Of several classes,
             each is compared with the others, and a part gets its clearest one, with Bonferroni's correction.
-        covariates: (n, q), numbers or categories.
+        covariates: (n, q), numbers or categories. With `time`, they also explain the change over time.
         groups: (n,) labels, such as subjects. Where y varies within them, each is compared with itself,
-            unless y is a `Survival`.
+            unless y is a `Survival`. If y varies between them too, they are also compared with each other.
         loss: Says what y is. By default text and two values are classes.
         offset: (n,), for counts.
         positive: Of two classes, the one that a positive effect is for.
         control: The class with which each other is compared. The result's `by_class` has those.
         time: (n,), to test how the change over time differs with y, which holds the arms of a trial. Numbers
             give a difference in slope. Named visits are compared with the first: that of ordered categories,
-            or else by names such as "baseline" and "week 2".
+            or else by names such as "baseline" and "week 2". Arms are compared at the times that both have.
         cohorts: (n,) labels of studies or sites. They are adjusted for, and `by_cohort` has each one's
             effects.
         reference: The names of parts whose absolute amount is known not to change, such as spike-ins.
@@ -87,9 +89,11 @@ def associations(
     known = known_parts(reference, totals, names)
     unit = _unit(values, known, names, samples) if known else None
     if totals is not None:
-        unit = values.sum(1) / read_totals(as_column("totals", on_host(totals), len(values), ids))
+        column = as_column("totals", on_host(totals), len(values), ids)
+        unit = values.sum(1) / read_totals(totals_as_amounts(column))
     # A class of its own can hold a part that is rare among all samples.
     candidates, measured = measure(values, names, known, unit, min_prevalence, seed, control is not None)
+    measured = replace(measured, has_least_floors=design.study.outcome.has_times)
     others = np.delete(values, known, 1).sum(1) if known else values.sum(1)
     amounts = others / unit if unit is not None and others.all() else None
     inquiry = Inquiry(values, names, candidates, measured, design, level, amounts)
@@ -103,6 +107,10 @@ def associations(
         for case in cases
     }
     found = replace(found, by_class=by_class, _known=[names[part] for part in known])
+    if design.study.outcome.has_residuals and (why := why_few_decide(design.study.y.numpy())):
+        found = replace(
+            found, _skew=f"{design.target} {why}, which can hide a change. Try its logs or ranks."
+        )
     if not is_quiet():
         warn_of_few_reads(values, samples)
         _warn(found, inquiry, answers, known)

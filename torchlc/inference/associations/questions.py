@@ -12,10 +12,14 @@ from ..._support.optional import require
 from ...data.preparation import as_table
 from ...exceptions import quiet
 from ...io.coding import as_name, class_codes, encode, levels_of
+from ...io.meanings import warn_of_event_name
 from ...losses import Multinomial, Survival, _as_loss
 from ...resampling.study import Study
-from ..contrasts import Contrast
+from ..contrasts import Contrast, varies_both_ways
 from .visits import Visits
+
+# Each covariate may change the whole course over time, as long as there are so many samples for a column.
+_SAMPLES_FOR_A_COLUMN = 5
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,9 @@ class Question:
     """Does a part follow `x` (n,) beside `covariates` (n, q), among the samples `rows` (n,) bool?
 
     `words` describe a negative and a positive effect. `weight` is its claim on the test's level, against the
-    other questions. `case` is the class that it compares with a control.
+    other questions. `case` is the class that it compares with a control. `is_across` compares the
+    subjects with each other, though x varies within them too. `arms` are the two sets of samples that
+    classes make, by name, with the one for a positive effect last.
     """
 
     rows: np.ndarray
@@ -32,6 +38,8 @@ class Question:
     words: tuple[str, str]
     weight: float = 1.0
     case: str | None = None
+    is_across: bool = False
+    arms: dict[str, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -64,13 +72,26 @@ class Design:
     def contrast(self, question: Question) -> Contrast:
         rows = question.rows
         is_pooled = self.study.outcome.has_times
-        return Contrast(question.x[rows], question.covariates[rows], self.units_of(rows), is_pooled)
+        units = self.units_of(rows)
+        return Contrast(question.x[rows], question.covariates[rows], units, is_pooled, question.is_across)
 
     def questions(self) -> list[Question]:
         found = self._of_y() if self.control is None else self._against_control()
         if self.visits is None:
-            return [question for question, _ in found]
+            return [each for question, _ in found for each in self._within_and_across(question)]
         return [each for question, side in found for each in _over_time(question, side, self.visits)]
+
+    def _within_and_across(self, question: Question) -> list[Question]:
+        """Two questions, if x varies both within the subjects and between them."""
+        rows = question.rows
+        if self.study.outcome.has_times or not varies_both_ways(question.x[rows], self.units_of(rows)):
+            return [question]
+        lower, higher = question.words
+        half = replace(question, weight=question.weight / 2)
+        return [
+            replace(half, words=(f"{lower}, within subjects", f"{higher}, within subjects")),
+            replace(half, words=(f"{lower}, across subjects", f"{higher}, across subjects"), is_across=True),
+        ]
 
     def _of_y(self) -> list[tuple[Question, str]]:
         """Each with the words for the side of y that a positive effect is for."""
@@ -85,10 +106,12 @@ class Design:
                 outcome._change(torch.tensor(sign), code, self.target, classes) for sign in (-1.0, 1.0)
             )
             side = f"with more {self.target}"
+            arms = None
             if classes:
-                side = f"in {classes[code]}, against the others"
-                side = f"in {classes[1]}, against {classes[0]}" if len(classes) == 2 else side
-            found.append((Question(everyone, x, self.covariates, (lower, higher)), side))
+                others, own = classes if len(classes) == 2 else ("the others", classes[code])
+                side = f"in {own}, against {others}"
+                arms = {others: x == 0, own: x == 1}
+            found.append((Question(everyone, x, self.covariates, (lower, higher), arms=arms), side))
         return found
 
     def _against_control(self) -> list[tuple[Question, str]]:
@@ -99,12 +122,15 @@ class Design:
             if case != self.control:
                 is_case = self.codes == code
                 words = f"lower in {case} than in {self.control}", f"higher in {case} than in {self.control}"
-                question = Question(is_case | is_control, 1.0 * is_case, self.covariates, words, case=case)
+                arms = {self.control: is_control, case: is_case}
+                question = Question(
+                    is_case | is_control, 1.0 * is_case, self.covariates, words, case=case, arms=arms
+                )
                 found.append((question, f"in {case}, against {self.control}"))
         return found
 
-    def meaning(self, case: str | None = None) -> str:
-        """That of an effect; with `case`, of that class's against the control."""
+    def meaning(self, rows: np.ndarray, case: str | None = None) -> str:
+        """That of an effect among the samples `rows`; with `case`, of that class's against the control."""
         meaning = self.study.outcome._effect_meaning(self.target, self.classes)
         other = case or "the class that differs most clearly from the control"
         if self.control is not None and len(self.classes or ()) > 2:
@@ -113,8 +139,9 @@ class Design:
             return meaning
         span = f"for one unit of {visits.name}"
         if visits.names is not None:
-            later = "the later visits together, or to the one that differs most clearly"
-            span = f"from {visits.names[0]} to {later if len(visits.names) > 2 else visits.names[1]}"
+            first, *later = visits.names_among(rows)
+            clearest = "the later visits together, or to the one that differs most clearly"
+            span = f"from {first} to {clearest if len(later) > 1 else later[0]}"
         if self.classes is None or (self.control is None and len(self.classes) > 2):
             return f"the growth, {span}, of {meaning}"
         first, second = self.classes if len(self.classes) == 2 else (self.control, other)
@@ -122,15 +149,28 @@ class Design:
 
 
 def _over_time(question: Question, side: str, visits: Visits) -> list[Question]:
-    """The interactions of its regressor with time. Each arm keeps a level of its own."""
+    """The interactions of its regressor with time, at the times that both arms have.
+
+    Each arm keeps a level of its own. Each covariate has its own interaction too: one that is fixed for a
+    subject would else drop out of a comparison within subjects, and adjust for nothing.
+    """
     arm = question.x - question.x[question.rows].mean()
-    fixed = np.column_stack([question.covariates, arm, visits.trend()])
+    rows = question.rows & visits.shared_by([question.rows & (arm <= 0), question.rows & (arm > 0)])
+    if len(np.unique(visits.values[rows])) < 2:
+        return [replace(question, rows=np.zeros_like(rows))]
+    arm = arm - arm[rows].mean()
+    shared = visits.course(rows)
+    covariates = question.covariates - question.covariates[rows].mean(0)
+    has_room = _SAMPLES_FOR_A_COLUMN * covariates.shape[1] * shared.shape[1] <= rows.sum()
 
     def asked(course: np.ndarray, span: str, others: np.ndarray, weight: float) -> Question:
+        bends = shared if has_room else np.column_stack([course, others])
+        interactions = (covariates[:, :, None] * bends[:, None]).reshape(len(arm), -1)
         return replace(
             question,
-            x=arm * (course - course[question.rows].mean()),
-            covariates=np.column_stack([fixed, arm[:, None] * others]),
+            rows=rows,
+            x=arm * (course - course[rows].mean()),
+            covariates=np.column_stack([covariates, interactions, arm, shared, arm[:, None] * others]),
             words=(f"falls {span} {side}", f"rises {span} {side}"),
             weight=weight,
         )
@@ -139,12 +179,10 @@ def _over_time(question: Question, side: str, visits: Visits) -> list[Question]:
     if visits.names is None:
         return [asked(visits.values, f"over {visits.name}", nothing, 1.0)]
     # A lasting change shows best in all later visits together, so that question gets half of the level.
-    first, *later = visits.names
-    found = [asked(1.0 * (visits.values > 0), f"after {first}", nothing, len(later))]
-    indicators = visits.trend()
+    first, *later = visits.names_among(rows)
+    found = [asked(shared.sum(1), f"after {first}", nothing, len(later))]
     for place, name in enumerate(later if len(later) > 1 else ()):
-        others = np.delete(indicators, place, 1)
-        found.append(asked(indicators[:, place], f"from {first} to {name}", others, 1.0))
+        found.append(asked(shared[:, place], f"from {first} to {name}", np.delete(shared, place, 1), 1.0))
     return found
 
 
@@ -172,6 +210,7 @@ def read_design(n: int, ids: list[str] | None, y: Any, covariates: Any, **given:
     target = "y"
     if isinstance(y, Survival):
         y = Survival(*map(on_host, (y.time, y.event, y.start, y.strata)))
+        warn_of_event_name(y.event)
         loss = loss or "cox"
     else:
         column = as_column("y", y, n, ids)

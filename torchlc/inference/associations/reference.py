@@ -26,6 +26,8 @@ _DOUBT_SHARE = 0.27
 _DOUBT_COUNT = 5
 _DOUBT_Z = 1.5
 _DOUBT_RATIO = 1.2
+# An arm all but lacks a part if its prevalence there is at most this share of that in the other.
+_LACKING = 0.05
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,9 @@ class Measured:
 
     `unit` (n,) is what one unit of absolute amount comes to in each sample, if that is known: the reads of
     its spike-ins, or its reads over its measured total.
+
+    With `has_least_floors` a zero is half a read, or half of the part's least amount. A hazard ratio needs
+    that: it is per doubling, and a higher floor would hide the doublings beneath it.
     """
 
     table: np.ndarray
@@ -44,6 +49,7 @@ class Measured:
     unit: np.ndarray | None
     min_prevalence: float
     seed: int
+    has_least_floors: bool = False
 
     def of(self, rows: np.ndarray) -> "Measured":
         if rows.all():
@@ -63,6 +69,9 @@ class Changes:
             amount's log moves by 1.
         is_reference: (k,). No part is, where the amounts are absolute.
         least_kept: The share of its reads that the most thinned sample kept.
+        lacking: (k,), -1 or 1 where the lower or the higher arm all but lacks the part, and else 0. How far
+            it lies under the limit of detection is then unknown, and `effect` is an extrapolation.
+        shown_share: (k,), the share of that effect which lies above the limit. It is 1 for other parts.
     """
 
     parts: np.ndarray
@@ -74,6 +83,8 @@ class Changes:
     is_reference: np.ndarray
     is_in_doubt: bool
     least_kept: float
+    lacking: np.ndarray
+    shown_share: np.ndarray
 
     def log_ratios(self, columns: np.ndarray | slice) -> np.ndarray:
         """(n, columns): what is regressed."""
@@ -85,7 +96,10 @@ def is_common(table: np.ndarray, min_prevalence: float) -> np.ndarray:
     return (carriers / len(table) >= min_prevalence) & (carriers >= LEAST_CARRIERS)
 
 
-def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
+def changes(
+    measured: Measured, x: np.ndarray, contrast: Contrast, is_higher: np.ndarray | None = None
+) -> Changes:
+    """`is_higher` (n,) marks the second of two arms, where y has classes."""
     x = x - x.mean()
     if measured.unit is not None:
         level = _Levelled(measured, measured.unit, x, contrast)
@@ -93,7 +107,10 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
         effect, error = contrast.slopes(logs / follows)
         error = level.at_least_counting_noise(error, follows, contrast)
         none = np.zeros(len(effect), bool)
-        return Changes(level.parts, effect, error, none, logs, follows, none, False, level.kept.min())
+        bounds = level.bounds(level.amounts, effect, contrast, is_higher)
+        return Changes(
+            level.parts, effect, error, none, logs, follows, none, False, level.kept.min(), *bounds
+        )
 
     # When some parts grow, the shares of all others shrink by one factor. That is the commonest slope.
     level = _Levelled(measured, measured.table.sum(1), x, contrast)
@@ -104,7 +121,8 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
     share_slope, share_error = contrast.slopes(np.log(level.amounts + level.floors))
     shares = np.full((2, measured.table.shape[1]), np.nan)
     shares[:, level.parts] = share_slope, share_error
-    logs, follows = _floored_logs(level.amounts / np.exp(shift * x)[:, None], level.floors)
+    amounts = level.amounts / np.exp(shift * x)[:, None]
+    logs, follows = _floored_logs(amounts, level.floors)
 
     surprise = np.abs(np.divide(*contrast.slopes(logs)))
     is_reference = surprise <= max(_UNCHANGED, np.sort(surprise)[1])
@@ -115,8 +133,18 @@ def changes(measured: Measured, x: np.ndarray, contrast: Contrast) -> Changes:
     # With few degrees of freedom, a t statistic is about so much larger than the normal one with its tail.
     z = (effect / error)[level.commonest] / (1 + (1 + _DOUBT_Z**2) / (4 * contrast.df))
     is_in_doubt = not is_settled or _is_one_sided(z) or _is_one_sided(z[: (len(z) + 1) // 2])
+    bounds = level.bounds(amounts, effect, contrast, is_higher)
     return Changes(
-        level.parts, effect, error, is_relative, logs, follows, is_reference, is_in_doubt, level.kept.min()
+        level.parts,
+        effect,
+        error,
+        is_relative,
+        logs,
+        follows,
+        is_reference,
+        is_in_doubt,
+        level.kept.min(),
+        *bounds,
     )
 
 
@@ -146,7 +174,39 @@ class _Levelled:
         prevalence = (self.amounts > 0).mean(0)
         self.commonest = np.lexsort((-self.amounts.mean(0).astype(np.float32), -prevalence))
         self.one_read = measured.are_counts / np.median(unit)
-        self.floors = _floors(self.amounts, self.one_read / 2)
+        if measured.has_least_floors:
+            self.floors = self._limits(self.amounts) / 2
+        else:
+            self.floors = _floors(self.amounts, self.one_read / 2)
+
+    def _limits(self, amounts: np.ndarray) -> np.ndarray:
+        """Those of detection (k,): one read, or else the least amount of a part that has zeros."""
+        if self.one_read:
+            return np.full(amounts.shape[1], self.one_read)
+        return amounts.min(0, where=amounts > 0, initial=np.inf) * ~amounts.all(0)
+
+    def bounds(
+        self, amounts: np.ndarray, effect: np.ndarray, contrast: Contrast, is_higher: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`Changes.lacking` and `shown_share`. A floor only damps a change, so a slope without the correction
+        for that is a bound."""
+        lacking = np.zeros(len(effect), int)
+        shown_share = np.ones(len(effect))
+        if is_higher is None or is_higher.all() or not is_higher.any():
+            return lacking, shown_share
+        is_present = amounts > 0
+        in_lower = is_present[~is_higher].mean(0)
+        in_higher = is_present[is_higher].mean(0)
+        lacking[in_lower <= _LACKING * in_higher] = -1
+        lacking[in_higher <= _LACKING * in_lower] = 1
+        parts = np.flatnonzero((lacking != 0) & (effect != 0))
+        if len(parts):
+            own = amounts[:, parts]
+            least, _ = contrast.slopes(np.log(own + self._limits(own)))
+            shown_share[parts] = least / effect[parts]
+        # Where the two disagree in sign, the effect is noise, and there is no bound to give.
+        is_bound = (lacking != 0) & (shown_share > 0)
+        return lacking * is_bound, np.where(is_bound, shown_share, 1.0)
 
     def at_least_counting_noise(
         self, error: np.ndarray, follows: np.ndarray, contrast: Contrast

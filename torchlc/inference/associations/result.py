@@ -46,14 +46,16 @@ class Associations(Report):
     Attributes:
         effect: (p,), the natural log of the factor by which the part changes, as `effect_meaning` says;
             likewise its interval `lower` to `upper`, `p_value` and `q_value`. They are NaN for a part that
-            is too rare to test, and for a known reference.
+            is too rare to test, and for a known reference. For a part that one class lacks, the effect is the
+            least that the data show, and the far end of its interval is infinite.
         prevalence: (p,), the share of the samples that have the part.
         abundance: (p,), its mean share of a sample.
         names: Those of the parts.
         directions: Each part's change in words.
         cautions: By name, for parts whose result rests on few reads, on few samples, or on the others'
             shares, and for those on which the cohorts disagree.
-        is_within: Whether each subject was compared with itself.
+        is_within: Whether each subject was compared with itself alone. Where y also varies between the
+            subjects, both comparisons are made, and `directions` says which is a part's clearer one.
         is_absolute: Whether a known reference or measured totals were given.
         is_reference_in_doubt: Whether parts are named while so many move together that they could be the
             unchanged ones.
@@ -91,6 +93,9 @@ class Associations(Report):
     _has_reads: bool = True
     _total: str = ""
     _tested: Tested | None = None
+    _is_within_and_across: bool = False
+    _n_unshared: int = 0
+    _skew: str = ""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Version 0.2 has none of these.
@@ -129,6 +134,20 @@ class Associations(Report):
     def _counts_by_class(self) -> str:
         return ", ".join(f"{len(own.associated)} in {name}" for name, own in self.by_class.items())
 
+    def _comparison(self) -> str:
+        """A sentence, where the design leaves open which samples were compared."""
+        if self._is_within_and_across:
+            return (
+                "Each part was tested twice: within subjects, and across all subjects. Its direction names "
+                "the clearer test, and its interval and q-value allow for that choice."
+            )
+        if self._n_unshared:
+            return (
+                "The arms were compared only at the times that both have, which leaves out "
+                f"{self._n_unshared} of the samples."
+            )
+        return ""
+
     def summary(self) -> str:
         count = len(self.associated)
         tested = int(self.p_value.isfinite().sum())
@@ -139,7 +158,7 @@ class Associations(Report):
             meaning = "A hazard ratio is for a doubling of the part"
         meaning += ", in absolute amount" * self.is_absolute + ", within subjects" * self.is_within
         lines = [f"{head} {meaning}.", *[DOUBT] * self.is_reference_in_doubt]
-        lines += [self._total] if self._total else []
+        lines += filter(None, [self._skew, self._total, self._comparison()])
         rows = self._ranking()[:_SHOWN]
         short = short_names(self.names)
         lines += self._leading_lines(min(count, _SHOWN) or 3)

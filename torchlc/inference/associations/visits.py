@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 
 from ..._support.frames import listing
-from ..._support.optional import require
 from ...exceptions import DataWarning, warn
 from ...io.coding import as_name, is_numeric
+from ...io.dates import with_dates
 from ...io.text.numerals import is_number
+from .visit_names import in_order
 
-# Up to so many distinct times, each has a level of its own that all arms share.
+# Up to so many distinct times, each has a level of its own that all arms share. Beyond, a spline serves.
 _MOST_LEVELS = 20
-_FIRST = re.compile(r"base.*|bl|pre.*|before.*|start.*|initial|entry|enrol.*|screen.*|run.?in|first", re.I)
-_LAST = re.compile(r"post.*|after.*|end.*|final.*|last|exit", re.IGNORECASE)
-_LATEST = re.compile(r"follow.*|wash.*|recovery.*", re.IGNORECASE)
-_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
-_DAYS = {"h": 1 / 24, "d": 1.0, "w": 7.0, "m": 30.4, "y": 365.0}
+_MOST_KNOTS = 8
+_SAMPLES_FOR_A_KNOT = 15
+# Arms seldom end on the very same day. So a sample still counts within this share of their common span.
+_GRACE = 0.05
+_COUNTS_DOWN = re.compile(
+    r"(.*[\W_])?(before|prior|ago|until|remaining|baseline|pre)([\W_].*)?", re.IGNORECASE
+)
+_COUNTS_UP = re.compile(r"since|from|after|post", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -56,53 +60,80 @@ class Visits:
         ):
             if not np.isfinite(values := column.to_numpy(float)).all():
                 raise ValueError("time has infinite values. Mend or drop those samples.")
+            _warn_of_countdown(name, values)
             return cls(name, values, None)
         if 3 * cells.nunique() > len(cells):
             raise ValueError(
                 f"time has {cells.nunique()} different names in {len(cells)} samples, too many for visits: "
                 f"{listing(cells.unique())}. Write numbers, such as days, or dates in the form 2024-01-31."
             )
-        given = [as_name(level) for level in column.cat.categories] if is_category else []
-        names = [level for level in given if level in set(cells)]
-        # Categories are in the alphabet's order unless someone has put them in another.
-        if not (is_category and (column.cat.ordered or names != sorted(names))):
-            names = _in_order(sorted(set(cells)))
+        names = _visits_in_order(name, column, sorted(set(cells)))
         return cls(name, cells.map(names.index).to_numpy(float), names)
 
-    def trend(self) -> np.ndarray:
-        """(n, k): the course over time that all arms share."""
-        levels = np.unique(self.values)
-        if self.names or len(levels) <= min(_MOST_LEVELS, len(self.values) / 3):
+    def names_among(self, rows: np.ndarray) -> list[str]:
+        assert self.names is not None
+        return [self.names[int(place)] for place in np.unique(self.values[rows])]
+
+    def shared_by(self, arms: list[np.ndarray]) -> np.ndarray:
+        """(n,), whether a sample lies at a time at which each of the `arms`, (n,) bool, has samples."""
+        if self.names:
+            return np.all([np.isin(self.values, self.values[arm]) for arm in arms], 0)
+        start = max(self.values[arm].min() for arm in arms)
+        end = min(self.values[arm].max() for arm in arms)
+        grace = _GRACE * (end - start)
+        return (start - grace <= self.values) & (self.values <= end + grace)
+
+    def course(self, rows: np.ndarray) -> np.ndarray:
+        """(n, k): columns that can follow any course over the times of the samples `rows`, (n,) bool."""
+        times = self.values[rows]
+        levels = np.unique(times)
+        if self.names or len(levels) <= min(_MOST_LEVELS, len(times) / 3):
             return (self.values[:, None] == levels[1:]).astype(float)
-        return self.values[:, None]
+        n_knots = np.clip(len(times) // _SAMPLES_FOR_A_KNOT, 2, _MOST_KNOTS)
+        return _natural_spline(self.values, np.unique(np.quantile(times, np.linspace(0, 1, n_knots))))
 
 
-def with_dates(column: Any) -> Any:
-    """The Series, as dates if all of its cells are written like 2024-01-31."""
-    cells = column.dropna()
-    if len(cells) and all(isinstance(cell, str) and _DATE.fullmatch(cell) for cell in cells):
-        return require("pandas", "time").to_datetime(column.astype(object), format="ISO8601")
-    return column
+def _natural_spline(times: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """A basis (n, knots - 1), without the constant, of the cubic splines that are straight beyond the
+    knots."""
+    span = knots[-1] - knots[0]
+    times = (times - knots[0]) / span
+    knots = (knots - knots[0]) / span
+    cubes = (times[:, None] - knots).clip(0) ** 3
+    quotients = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+    return np.column_stack([times, quotients[:, :-1] - quotients[:, -1:]])
 
 
-def _in_order(names: list[str]) -> list[str]:
-    def place(name: str) -> tuple[int, float]:
-        stage = (
-            -1
-            if _FIRST.fullmatch(name)
-            else 2
-            if _LATEST.fullmatch(name)
-            else int(bool(_LAST.fullmatch(name)))
-        )
-        number = re.search(r"(?:(?<!\w)-|(?<=^[dD])-)?\d+(\.\d+)?", name)
-        unit = re.match(r"[\W\d_]*(h|d|w|m|y)(ours?|ays?|eeks?|ks?|onths?|o|ears?)?(?![a-z])", name.lower())
-        return stage, float(number[0]) * _DAYS[unit[1] if unit else "d"] if number else 0.0
-
-    ordered = sorted(names, key=place)
-    if place(ordered[0]) == place(ordered[1]):
+def _warn_of_countdown(name: str, values: np.ndarray) -> None:
+    if _COUNTS_DOWN.fullmatch(name) and not _COUNTS_UP.search(name) and values.min() >= 0:
         warn(
-            f"time has the visits {listing(ordered)}, whose order is unclear, so {ordered[0]!r} is taken as "
-            f"the first. Call the first one 'baseline', or put a number in each name.",
+            f"By its name, {name!r} may count backwards, but a larger number is taken as a later time. If it "
+            "is an earlier one, the order of the visits and every direction are reversed: change its sign.",
             DataWarning,
         )
-    return ordered
+
+
+def _visits_in_order(name: str, column: Any, present: list[str]) -> list[str]:
+    given = []
+    if str(column.dtype) == "category":
+        given = [level for level in map(as_name, column.cat.categories) if level in present]
+    # Categories are in the alphabet's order, Python's or R's, unless someone has put them in another.
+    is_arranged = given not in ([], present, sorted(present, key=str.casefold))
+    if given and column.cat.ordered:
+        is_arranged = True
+    by_name, is_certain = in_order(name, present)
+    if is_arranged and is_certain and given[0] != by_name[0]:
+        warn(
+            f"time has its categories in the order {listing(given)}, so {given[0]!r} is taken as the first "
+            f"visit. By the names it would be {by_name[0]!r}. If so, put the categories in that order.",
+            DataWarning,
+        )
+    if is_arranged:
+        return given
+    if not is_certain:
+        warn(
+            f"time has the visits {listing(by_name)}, whose order is unclear, so {by_name[0]!r} is taken as "
+            "the first. Call the first one 'baseline', or write numbers, or dates in the form 2024-01-31.",
+            DataWarning,
+        )
+    return by_name

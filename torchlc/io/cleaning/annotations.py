@@ -11,6 +11,7 @@ import numpy as np
 from ..._support.frames import listing
 from ...data.chemistry import is_chemistry, is_concentration, split_unit
 from ..found import Found
+from ..text.cells import ABOUT_PEAKS, MASS_TO_CHARGE
 from .limits import LIMIT_ROW
 
 _TOTAL = re.compile(r"(grand[ _.])?(totals?|sum)([ _.]?(\(.*\)|\[.*\]|(wt\.? ?)?%|reads|counts?))?", re.I)
@@ -26,7 +27,7 @@ _STATISTICS: dict[str, Callable[..., Any]] = {
 _LENGTH = re.compile(r"(gene|seq|sequence|effective|eff)?[ _.]?length", re.IGNORECASE)
 _MEASURE = re.compile(
     r"(easting|northing|lat|latitude|lon|long|longitude|utm[ _]?[xyen]|depth|elev|elevation|altitude"
-    r"|porosity|density"
+    r"|[xyz][ _.]?(coo|coord|coordinate|pos|utm)s?|coord(inate)?[ _.]?[xyz]|porosity|density"
     r"|(gene|seq|sequence|effective|eff)?[ _.]?length|age|bmi|(?-i:pH|ph)|temperature|year|height|weight)"
     r"([ _.]?[(\[].*[)\]]|[ _.](m|cm|km|kg|ft|bp|ma|years?|from|to))?",
     re.IGNORECASE,
@@ -109,6 +110,13 @@ def leave_out_other_samples(found: Found, were_rows: bool) -> None:
         found.leave_out(
             0, [name for name in found.rows if _LENGTH.fullmatch(name)], "a measure and no sample"
         )
+        # A sample may be called RT, for room temperature. Beside a column of m/z it is not.
+        if any(map(MASS_TO_CHARGE.fullmatch, found.rows)) or sum(map(_is_about_peaks, found.rows)) > 1:
+            found.leave_out(0, list(filter(_is_about_peaks, found.rows)), "about the peaks and no sample")
+
+
+def _is_about_peaks(name: str) -> bool:
+    return bool(ABOUT_PEAKS.fullmatch(name))
 
 
 def leave_out_other_parts(found: Found, were_rows: bool, known: Collection[str] = ()) -> None:

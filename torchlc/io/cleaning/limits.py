@@ -6,14 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..._support.frames import listing
-from ...data.chemistry import is_chemistry
+from ...data.chemistry import SHARE_OF_LIMIT, is_chemistry
 from ..found import Cell, Found
 from ..source import fault
 from ..text.numerals import SENTINELS
 
 EMPTY = ("zero", "limit", "missing")
-# The share of its limit that a value under it becomes (Martín-Fernández et al. 2003).
-_SHARE_OF_LIMIT = 0.65
 LIMIT_ROW = re.compile(
     r"((lower|method)[ _])?(detection[ _]limits?|limits?[ _]of[ _]detection)|lod|m?dl|lld", re.I
 )
@@ -84,11 +82,11 @@ def _replace(
     is_used = is_below.any(0) & np.isfinite(limits)
     found.limits = {found.columns[part]: float(limits[part]) for part in np.flatnonzero(is_used)}
     own = np.where(sizes > 0, sizes, limits)
-    found.values = np.where(is_below, _SHARE_OF_LIMIT * own, found.values)
+    found.values = np.where(is_below, SHARE_OF_LIMIT * own, found.values)
     names = np.array(found.columns, dtype=object)
     found.say(
         f"{is_below.sum()} values of {listing(names[is_below.any(0)])} are below the detection limit, "
-        f"and become {_SHARE_OF_LIMIT} of their own part's limit."
+        f"and become {SHARE_OF_LIMIT} of their own part's limit."
     )
     found.leave_out(1, list(names[np.isinf(found.values).any(0)]), "never above the detection limit")
 

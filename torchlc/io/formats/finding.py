@@ -14,13 +14,14 @@ from ..cleaning.logarithms import NOT_LOGGED
 from ..cleaning.nesting import is_stacked
 from ..found import Found
 from ..source import FilePath, Source, load
-from ..text.cells import NUMERIC_ABOUT_PARTS, describes_parts, from_sheet
+from ..text.cells import MASS_TO_CHARGE, NUMERIC_ABOUT_PARTS, describes_parts, from_sheet
 from ..text.decoding import decode
 from ..text.grid import Grid, grid_of, read_grid
-from ..text.layouts import lead_with_ids
+from ..text.layouts import lead_with_ids, leave_out_other_rows, numbered
 from ..text.long import find_layout, widened, without_total
 from ..text.numerals import is_number
 from ..text.sheet import ID_WORD, PART_LABEL, SAMPLE_LABEL, Sheet, check_unique, is_id_label, read_sheet
+from ..text.stacked import with_one_header
 from . import containers, mothur, plain, profiles
 from .biom import read_biom
 
@@ -52,6 +53,8 @@ class Options:
     # The parts and the detection limits of the table on which a model was trained.
     known_parts: Collection[str] = ()
     limits: Mapping[str, float] | None = None
+    # A sheet of outcomes is typed by hand as metadata is, and its names may repeat.
+    holds_outcomes: bool = False
 
 
 def find_table(path: FilePath, options: Options) -> Found:
@@ -65,8 +68,10 @@ def find_table(path: FilePath, options: Options) -> Found:
     if source.kind in containers.KINDS:
         return _from_container(source, options)
     is_large = source.kind == "text" and len(source.data) > plain.LEAST_BYTES and options.sheet is None
-    if is_large and (
-        found := plain.read_plain(source, options.encoding, lambda grid: _from_grid(grid, options))
+    if (
+        is_large
+        and not options.holds_outcomes
+        and (found := plain.read_plain(source, options.encoding, lambda grid: _from_grid(grid, options)))
     ):
         return found
     if source.kind == "text" and profiles.is_kraken(text := decode(source, options.encoding)):
@@ -122,9 +127,9 @@ def _holds_only_amounts(table: Any) -> bool:
 
 def _from_grid(grid: Grid, options: Options) -> Found:
     def read(sheet: Sheet, samples: str | None, format: str = "table", is_fixed: bool = False) -> Found:
-        found = from_sheet(
-            sheet, options.decimal, options.parts or (), options.empty is not None, options.not_parts
-        )
+        # The text among outcomes is read as metadata, and told of there.
+        in_use = {*sheet.header, *sheet.column(0)} if options.holds_outcomes else options.not_parts
+        found = from_sheet(sheet, options.decimal, options.parts or (), options.empty is not None, in_use)
         found.samples = samples
         found.format = format
         found.is_fixed = is_fixed
@@ -134,9 +139,12 @@ def _from_grid(grid: Grid, options: Options) -> Found:
         return read(mothur.shared_sheet(grid, options.label), "rows", "mothur", True)
     if report := profiles.kraken_in(grid):
         return report
+    known_ids = row_names(options.metadata) or ()
+    if (flat := with_one_header(grid, known_ids, options.id_column)) is not None:
+        return read(read_sheet(flat), "columns", "stacked header")
     grid = profiles.with_header(grid)
-    profiles.check_header(grid, row_names(options.metadata) or ())
-    sheet = read_sheet(grid)
+    profiles.check_header(grid, known_ids)
+    sheet = read_sheet(grid, is_metadata=options.holds_outcomes)
     if mothur.is_summary(sheet):
         return read(mothur.summary_sheet(sheet), "columns", "mothur summary", True)
     if (layout := find_layout(sheet, options.id_column)) is not None:
@@ -150,6 +158,8 @@ def _from_grid(grid: Grid, options: Options) -> Found:
     if (narrowed := profiles.abundance_columns(sheet)) is not None:
         return read(narrowed[0], "columns", narrowed[1], True)
     lead_with_ids(sheet, options.id_column, SAMPLE_LABEL, PART_LABEL)
+    if options.holds_outcomes:
+        _tidy_outcomes(sheet, known_ids)
     corner = sheet.header[0]
     ids = sheet.ids()
     if is_stacked(corner, ids):
@@ -164,7 +174,7 @@ def _from_grid(grid: Grid, options: Options) -> Found:
     has_lineages = any(";" in name or "__" in name for name in (*ids, *sheet.header))
     found.is_plain = len(found.columns) == len(sheet.header) - 1 and not has_lineages
     is_named = options.id_column or any(label.fullmatch(corner) for label in (PART_LABEL, _OF_PARTS, ID_WORD))
-    if not is_named and all(map(is_number, ids)) and not set(ids) <= set(row_names(options.metadata) or ()):
+    if not is_named and all(map(is_number, ids)) and not set(ids) <= set(known_ids):
         found.say(
             f"the first column, {corner!r}, is taken as the ids, though it holds numbers. If it is a "
             "part or a sample, add a column of ids; if not, pass it as id_column=."
@@ -172,8 +182,18 @@ def _from_grid(grid: Grid, options: Options) -> Found:
     return found
 
 
+def _tidy_outcomes(sheet: Sheet, known_ids: Collection[str]) -> None:
+    """Two peaks may have one name, which two samples may not."""
+    leave_out_other_rows(sheet)
+    if not set(known_ids).isdisjoint(sheet.header[1:]) or _suggested_side(sheet) == "columns":
+        for row, name in zip(sheet.rows, numbered(sheet.column(0)), strict=True):
+            row.cells[0] = name
+
+
 def _suggested_side(sheet: Sheet) -> str | None:
     corner = sheet.header[0]
+    if any(map(MASS_TO_CHARGE.fullmatch, sheet.header)):
+        return "columns"
     if SAMPLE_LABEL.fullmatch(corner) or corner.lower() == "specimen":
         return "rows"
     about = [sheet.header[k].lower() for k in range(1, len(sheet.header)) if describes_parts(sheet, k)]

@@ -117,6 +117,8 @@ def _columns_of_reads(header: list[str], comments: list[str]) -> dict[str, int]:
     files = dict(line[1:].rstrip().split("\t") for line in comments if re.fullmatch(r"#\S+\t[^\t]+", line))
     positions = [k for k, name in enumerate(header) if name.endswith("_all") and name != "tot_all"]
     labels = [header[position].removesuffix("_all") for position in positions]
+    # Up to version 1.2 of KrakenTools, the column of the comment's S1 is called 1.
+    files = {label.removeprefix("S"): file for label, file in files.items()} | files
     samples = [_stem(files.get(label, label) if re.fullmatch(r"S?\d+", label) else label) for label in labels]
     return dict(zip(labels if repeated(samples) else samples, positions, strict=True))
 

@@ -17,9 +17,22 @@ ABOUT_PARTS = re.compile(
 NUMERIC_ABOUT_PARTS = re.compile(
     r"(ncbi_|clade_)?tax(on|onomy)?_?id|confidence|observation ids?", re.IGNORECASE
 )
+# What MZmine, XCMS, MS-DIAL and vendors' sheets say of each peak, in numbers.
+MASS_TO_CHARGE = re.compile(r"((row|average|precursor|med)[ _.]?)?m[/._]?z([ _.]?(med|min|max))?", re.I)
+ABOUT_PEAKS = re.compile(
+    rf"{MASS_TO_CHARGE.pattern}|((row|average|med)[ _.]?)?(rt|ri|retention[ _.]?(time|index))"
+    r"([ _.]?(med|min|max))?([ _.]?[(\[].*[)\]])?|row (id|ccs|ion mobility.*|number of .*)|npeaks|charge|ccs"
+    r"|((exact|neutral|monoisotopic)[ _.]?)?mass|molecular[ _.]weight|(comp|chemical|alignment)[ _.]?id"
+    r"|pubchem([ _.]?c?id)?|(correlation group|annotation network) (id|number)",
+    re.IGNORECASE,
+)
 LEVEL = re.compile(r"(.* )?(rank|level)[ _.]?\d+", re.IGNORECASE)
 _DECORATED = re.compile(r"(?:(?P<less>[<≤]=? ?)|(?P<more>[>≥]=? ?))?(?P<number>.*?)( ?%)?", re.DOTALL)
-_BELOW = re.compile(r"b\.?d\.?(l\.?)?|< ?(d\.?l\.?|l\.?o\.?[dq]\.?|mdl)|lod|tr\.?|trace", re.IGNORECASE)
+_BELOW = re.compile(
+    r"b\.?d\.?(l\.?)?|(< ?|below )?(d\.?l\.?|l?l\.?o\.?[dq]\.?|mdl)|blo?[dq]|tr\.?|trace"
+    r"|below (the )?(detection|limit).*|n/?f|not found|undetected",
+    re.IGNORECASE,
+)
 _NOT_DETECTED = re.compile(r"n\.? ?d\.?|not detected|[-–—]", re.IGNORECASE)
 _NOT_ANALYSED = re.compile(r"n/a|n\.a\.?|nan", re.IGNORECASE)
 _LOG_OF_ZERO = re.compile(r"[-−]inf(inity)?", re.IGNORECASE)
@@ -44,6 +57,11 @@ def _classify(cell: str, decimal: str | None) -> tuple[Cell, str | None]:
         if pattern.fullmatch(cell):
             return kind, None
     return Cell.TEXT, None
+
+
+def is_undetected(cell: str) -> bool:
+    """Whether a cell says in words that an amount was too small to measure."""
+    return bool(_BELOW.fullmatch(cell) or (_NOT_DETECTED.fullmatch(cell) and len(cell) > 1))
 
 
 def describes_parts(sheet: Sheet, position: int) -> bool:

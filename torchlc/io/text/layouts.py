@@ -13,6 +13,7 @@ from .cells import LEVEL
 from .numerals import is_number
 from .sheet import MISSING, Sheet, is_id_label
 
+_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median", re.IGNORECASE)
 _NUMBER_OF = re.compile(r"(.*[\W_])?(no|nr|number|id)\.?", re.IGNORECASE)
 
 
@@ -49,11 +50,31 @@ def lead_with_ids(sheet: Sheet, id_column: str | None, *labels: re.Pattern[str])
         sheet.lead_with(unique[0])
     elif lineages:
         _say(sheet, f"the lineages {listing(repeated(lineages))} repeat, so their rows are numbered.")
-        _lead_with_new(sheet, "taxon", _numbered(lineages))
+        _lead_with_new(sheet, "taxon", numbered(lineages))
     elif is_chemistry(sheet.header[1:]):
         _say(sheet, f"{corner!r} repeats, so the samples are numbered from 1.")
         _lead_with_new(sheet, "sample", [str(number + 1) for number in range(len(sheet.rows))])
     return None
+
+
+def leave_out_other_rows(sheet: Sheet) -> None:
+    """Those without an id, and summaries."""
+    ids = sheet.column(0)
+    # One sample may be called NA. Several cannot.
+    nameless = [
+        row
+        for row in sheet.rows
+        if not row.cells[0] or (MISSING.fullmatch(row.cells[0]) and ids.count(row.cells[0]) > 1)
+    ]
+    summaries = [row for row in sheet.rows if _SUMMARY.fullmatch(row.cells[0])]
+    if 2 * len(nameless) > len(ids):
+        return
+    for rows, why in ((nameless, "no id"), (summaries, "a summary and no sample")):
+        if rows:
+            places = ", ".join(sheet.grid.place(row) for row in rows[:8]) + " and more" * (len(rows) > 8)
+            warn(f"{sheet.grid.name}: left out for holding {why}: {places}.", DataWarning)
+    unwanted = set(map(id, nameless + summaries))
+    sheet.rows = [row for row in sheet.rows if id(row) not in unwanted]
 
 
 def _spread_lineages(sheet: Sheet) -> list[str]:
@@ -93,13 +114,13 @@ def _joined(sheet: Sheet, ranks: list[int]) -> list[str]:
     return [";".join(row).rstrip(";") or "unclassified" for row in names]
 
 
-def _numbered(ids: list[str]) -> list[str]:
+def numbered(ids: list[str]) -> list[str]:
     seen: Counter[str] = Counter()
-    numbered = []
+    names = []
     for name in ids:
         seen[name] += 1
-        numbered.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return numbered
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return names
 
 
 def _can_be_ids(cells: list[str]) -> bool:

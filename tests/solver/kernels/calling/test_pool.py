@@ -1,6 +1,7 @@
 """Workspaces that are kept between calls."""
 
 import gc
+import itertools
 import tracemalloc
 
 import pytest
@@ -72,9 +73,12 @@ def test_steps_leave_nothing_behind():
     tracemalloc.start()
     try:
         steps(100)
-        halfway = tracemalloc.get_traced_memory()[0]
-        steps(100)
-        growth = tracemalloc.get_traced_memory()[0] - halfway
+        sizes = []
+        for _ in range(4):
+            sizes.append(tracemalloc.get_traced_memory()[0])
+            steps(100)
+        # A leak shows in every stretch. One of Python's own tables may grow in any single one.
+        growth = min(later - earlier for earlier, later in itertools.pairwise(sizes))
     finally:
         tracemalloc.stop()
     assert growth < 20_000 and len(gc.get_objects()) - n_objects < 50
