@@ -31,6 +31,8 @@ def penalty_expression(penalty, b):
     """b is (p,), or (K, p) for K classes. A group then spans them all."""
     if isinstance(penalty, Sum):
         return sum(penalty_expression(term, b) for term in penalty.terms)
+    if isinstance(penalty, torchlc.Bounds):
+        return cp.Constant(0.0)
     if isinstance(penalty, Multiple):
         return float(array(penalty.multiplier)) * penalty_expression(penalty.penalty, b)
     z = b if penalty.operator is None else b @ array(penalty.operator).T
@@ -51,6 +53,19 @@ def penalty_expression(penalty, b):
         sizes = cp.square(z) / 2 if isinstance(penalty, torchlc.Ridge) else cp.abs(z)
         sizes = sizes if z.ndim == 1 else cp.sum(sizes, axis=0)
     return cp.sum(cp.multiply(weights, sizes))
+
+
+def bound_constraints(penalty, b):
+    """Those of its `Bounds`, on b (p,) or (K, p)."""
+    found = []
+    for module in () if isinstance(penalty, str) else penalty.modules():
+        for sign, bound in (
+            ((1, module.lower), (-1, module.upper)) if isinstance(module, torchlc.Bounds) else ()
+        ):
+            bound = np.broadcast_to(array(bound), b.shape)
+            if (is_finite := np.isfinite(bound)).any():
+                found.append(sign * (b[is_finite] - bound[is_finite]) >= 0)
+    return found
 
 
 def loss_expression(loss, eta, y, w):
@@ -150,13 +165,47 @@ class Model:
         data = sum(loss_expression(loss, eta[rows], self.y[rows], self.w[rows]) for loss, rows in self.groups)
         problem = cp.Problem(
             cp.Minimize(data + self.lam * penalty_expression(self.penalty, b)),
-            [] if self.C is None else [self.C.T @ b == 0],
+            ([] if self.C is None else [self.C.T @ b == 0]) + bound_constraints(self.penalty, b),
         )
         run_clarabel(problem)
         coef = (
             b.value if self.C is None else b.value - self.C @ np.linalg.lstsq(self.C, b.value, rcond=1e-10)[0]
         )
         return Solution(self.objective(coef, free.value), coef)
+
+
+def multitask_optimum(
+    X, Y, lam, loss, penalty="l1", constraints="zero-sum", covariates=None, intercept=True, sample_weight=None
+):
+    """Clarabel's objective for `MultiTask`, and a function that gives the same for a fit. Y may have gaps."""
+    X, Y = array(X), array(Y)
+    (n, p), count = X.shape, Y.shape[1]
+    Z = np.c_[np.zeros((n, 0)) if covariates is None else array(covariates), np.full(n, float(intercept))]
+    penalty = {"l1": torchlc.L1(), "group": torchlc.GroupL2(range(p))}.get(penalty, penalty)
+    single = torchlc.LeastSquares(loss.scale)
+
+    def objective(b, free):
+        total = lam * penalty_expression(penalty, b)
+        for k, y in enumerate(Y.T):
+            w = ~np.isnan(y) * (np.ones(n) if sample_weight is None else array(sample_weight))
+            rows = w > 0
+            total += loss_expression(single, X[rows] @ b[k] + Z[rows] @ free[k], y[rows], w[rows] / w.sum())
+        return total
+
+    def objective_of(fit):
+        free = np.c_[array(fit.covariate_coef), array(fit.intercept)]
+        return float(objective(cp.Constant(array(fit.coef)), cp.Constant(free)).value)
+
+    b = cp.Variable((count, p))
+    sums = (
+        []
+        if constraints is None
+        else [b @ (np.ones((p, 1)) if isinstance(constraints, str) else array(constraints)) == 0]
+    )
+    problem = cp.Problem(
+        cp.Minimize(objective(b, cp.Variable((count, Z.shape[1])))), sums + bound_constraints(penalty, b)
+    )
+    return run_clarabel(problem), objective_of
 
 
 def run_clarabel(problem):

@@ -25,6 +25,7 @@ from .losses import (
     Logistic,
     Loss,
     Multinomial,
+    MultiTask,
     Poisson,
     SquaredHinge,
     Survival,
@@ -39,7 +40,7 @@ from .nn import (
     UnrolledLogContrast,
 )
 from .outcomes import Outcome
-from .penalties import L1, GroupL2, Penalty, Ridge
+from .penalties import L1, Bounds, GroupL2, Penalty, Ridge
 from .penalties.theory import theoretical_lambda
 from .refitting.refit import Refit, refit
 from .selection.clades import Trac, trac
@@ -58,6 +59,7 @@ __all__ = [
     "Analysis",
     "Associations",
     "Blocks",
+    "Bounds",
     "CLR",
     "ConstrainedLinear",
     "ConvergenceError",
@@ -82,6 +84,7 @@ __all__ = [
     "Logistic",
     "Loss",
     "ManyAnalysis",
+    "MultiTask",
     "Multinomial",
     "Outcome",
     "Path",

@@ -87,7 +87,12 @@ class _LogContrastModel(BaseEstimator):
         }
         # Names let constraints and trees find their parts.
         design = type(given)(X, columns=column_names(given)) if is_frame(given) else X
-        outcomes = y if is_frame(y) else y.T
+        is_joint = _as_loss(loss)._outcome.is_many
+        if is_joint and not is_frame(y):
+            y = y.reshape(len(y), -1)
+            # Only a frame can have gaps there.
+            y = require("pandas", "Outcomes with gaps").DataFrame(y) if np.isnan(y).any() else y
+        outcomes = y if is_frame(y) or is_joint else y.T
         self.selection_ = None
         if self.lam in ("cv", "learned"):
             choose: Any = cross_validate if self.lam == "cv" else learn_lambda
@@ -104,13 +109,13 @@ class _LogContrastModel(BaseEstimator):
             self.fit_ = prior.fit(
                 design, y, max_parts=_few_of(X.shape[1]) if self.lam == "sparse-prior" else None, **model
             )
-        elif y.ndim == 2:
+        elif y.ndim == 2 and not is_joint:
             studies = Studies(design, outcomes, model)
             fit = studies.first.fit(None if self.lam == "theoretical" else self.lam, **studies.everyone())
             self.fit_ = replace(fit, outcome_names=studies.names)
         else:
             self.fit_ = solve(design, y, None if self.lam == "theoretical" else self.lam, **model).detach()
-        if self.fit_.batch_shape != y.shape[1:]:
+        if self.fit_.batch_shape != (() if is_joint else y.shape[1:]):
             raise ValueError("loss, penalty and constraints must make one problem, not a batch. Use solve.")
         self.lam_ = _plain(self.fit_.lam)
         self.n_iter_ = int(self.fit_.n_iter.max())
@@ -150,7 +155,8 @@ class _LogContrastModel(BaseEstimator):
 class LogContrastRegressor(RegressorMixin, _LogContrastModel):
     """`solve` as a regressor: ``y = X coef_ + intercept_``, for log-ratios X (n, p).
 
-    y is (n,), or (n, K) for many outcomes, which may have gaps as NaN. The attributes then lead with K.
+    y is (n,), or (n, K) for many outcomes, which may have gaps as NaN. The attributes then lead with K. With
+    ``loss=MultiTask()`` they are one model, and have one `lam_`.
 
     Args:
         lam: A number, "theoretical", "cv" (`cross_validate`) or "learned" (`learn_lambda`).

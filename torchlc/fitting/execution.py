@@ -4,20 +4,22 @@ The kernels go first where they can. Members that they do not certify, or find t
 """
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from .._support.internals import is_transformed
 from .._support.precision import without_autocast
-from ..losses import Cox
+from ..losses import Cox, MultiTask
 from ..solver.kernels.calling.loading import KernelError
 from ..solver.options import DouglasRachford
+from .bounds import within_bounds
 from .compiled import choice, engine
 from .problem import Fields, Layout, Method, Problem, Start
 from .simplify import pieces_of, simplified
 from .torch_engine import engine as torch_engine
-from .torch_engine.readout import read_baseline
+from .torch_engine.readout import read_baseline, read_scales
 
 
 def fit_problem(problem: Problem, method: Method, start: Start | None = None) -> Fields:
@@ -29,13 +31,25 @@ def fit_problem(problem: Problem, method: Method, start: Start | None = None) ->
         return problem.layout.arranged(_merged(parts))
     with without_autocast(problem.X.device):
         simple = simplified(problem)
-        if simple.factor is None and not isinstance(problem.loss, Cox):
+        is_final = problem.bounds is None and not isinstance(problem.loss, Cox | MultiTask)
+        if simple.is_original and is_final:
             return _fit(simple.problem, method, start, problem.layout)
         flat = _fit(simple.problem, method, start and simple.start(start), Layout((len(problem),)))
-        fields = simple.restore(flat)
-        if isinstance(problem.loss, Cox):
-            fields["_baseline"] = read_baseline(problem, problem.loss, fields)
-    return problem.layout.arranged(fields)
+        return problem.layout.arranged(_completed(problem, method, simple.restore(flat)))
+
+
+def _completed(problem: Problem, method: Method, fields: Fields) -> Fields:
+    """With what follows from the coefficients in the same way for both engines."""
+    is_kept = fields["converged"] if method.on_failure == "mask" and method.solver.tol else problem.valid
+    if problem.bounds is not None:
+        fields["coef"] = within_bounds(fields["coef"], problem.bounds, is_kept)
+    if isinstance(problem.loss, Cox):
+        fields["_baseline"] = read_baseline(problem, problem.loss, fields)
+    if isinstance(problem.loss, MultiTask):
+        fields["scale"] = read_scales(problem, fields)
+        for name in ("scale", "intercept") if is_kept is not None else ():
+            fields[name] = fields[name] * cast(Tensor, is_kept).unsqueeze(1)
+    return fields
 
 
 def _fit(problem: Problem, method: Method, start: Start | None, layout: Layout) -> Fields:

@@ -34,11 +34,12 @@ class Fit(FitFields):
     """One fit, or a batch (...) of them. Index it as you would a tensor of shape (...).
 
     Attributes:
-        coef: (..., p), b, with exact zeros. A multinomial fit has (..., K, p), and a class dimension in
-            `intercept`, `covariate_coef` and `score` too.
+        coef: (..., p), b, with exact zeros. A fit of K classes, or of K outcomes by `MultiTask`, has (..., K,
+            p), and that dimension in `intercept`, `covariate_coef` and `score` too.
         intercept: (...), zero without an intercept.
         covariate_coef: (..., q).
-        scale: (...), or (..., G) with scale groups. It is 1 for a loss without a scale.
+        scale: (...), (..., G) with scale groups, or (..., K) for `MultiTask`. It is 1 for a loss without a
+            scale.
         outliers: (..., n), the samples in the linear part of the Huber loss.
         mean_shift: (..., n), the part o of the residual ``r = prediction - y`` that Huber sets aside.
         score: (..., n), the slope of each sample's loss in its prediction.
@@ -47,10 +48,11 @@ class Fit(FitFields):
         converged: (...), whether `residual` is within the solver's tolerance.
         residual: (...), the certificate: the scale-free violation of the KKT conditions.
         n_iter: (...), splitting iterations and finishing steps.
-        kind: That of its `outcome`: "regression", "logistic", "hinge", "multinomial", "poisson" or "cox".
+        kind: That of its `outcome`: "regression", "logistic", "hinge", "multinomial", "poisson", "cox" or
+            "multitask".
         names: The parts' names, if X had any. Likewise `covariate_names`.
         preparation: The `Preparation` that made X, if one did. `predict_counts` applies it.
-        levels: The names of the classes or the strata, if they had any.
+        levels: The names of the classes, the strata or the outcomes of `MultiTask`, if they had any.
         outcome_names: Where y was a frame of several outcomes, the name of each member's, as a flat list.
         route: The method that solved it: "kernels", "newton" (on the support), "douglas-rachford" (the
             general method), "algorithm1" or "unrolled". A batch whose members differ has "mixed". It is None

@@ -12,6 +12,7 @@ from .._support.batched import Batched
 from .._support.groups import Groups
 from ..losses import Loss
 from ..penalties import theory
+from ..penalties.bounds import Box
 from ..penalties.summands import Summand
 from ..solver.options import DouglasRachford
 
@@ -60,7 +61,7 @@ class Layout(NamedTuple):
     shape: tuple[int, ...]
     lam_dims: tuple[int, ...] = ()
     dtype: torch.dtype = torch.float64
-    # Whether `scale` has a dimension for the groups.
+    # Whether `scale` has a dimension for the groups, or for the outcomes.
     has_scale_groups: bool = True
 
     def shape_of(self, name: str, flat_shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -110,19 +111,26 @@ class Problem(Batched):
     # (B or 1, n), or (B or 1, n, K) for K classes.
     offset: Tensor | None = None
     has_infinite_weights: bool = False
+    bounds: Box | None = None
 
     def __len__(self) -> int:
         return self.lam.shape[0]
 
     @property
     def class_shape(self) -> tuple[int, ...]:
-        """(K,) where each class has its own coefficients, and else ()."""
+        """(K,) where each class, or each outcome, has its own coefficients, and else ()."""
         return (self.y.shape[-1],) if self.loss._outcome.has_class_axis else ()
 
     @property
     def n_classes(self) -> int:
         """The rows of coefficients: K, or 1."""
         return math.prod(self.class_shape)
+
+    @property
+    def n_free_rows(self) -> int:
+        """Those of the intercepts. The logits of K classes have one fewer, since only their differences
+        count."""
+        return self.n_classes if self.loss._outcome.is_many else max(self.n_classes - 1, 1)
 
     @property
     def is_centred(self) -> bool:

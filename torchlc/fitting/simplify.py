@@ -1,5 +1,5 @@
-"""What no engine needs to know of: an offset that y can take up, infinite weights, and units for the
-parts."""
+"""What no engine needs to know of: an offset that y can take up, the levels of many outcomes, infinite
+weights, and units for the parts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from .._support.checks import plain
 from .._support.groups import Groups
 from .._support.memory import chunks
 from ..data.compositions import column_deviations
+from ..losses.multitask import MultiTask, centres_of
 from ..losses.regression import ScaledLoss
 from ..penalties.summands import Summand
 from .problem import Fields, Problem, Start
@@ -20,28 +21,34 @@ from .problem import Fields, Problem, Start
 
 @dataclass
 class Simplified:
-    """The coefficients of the original problem are those of this one times `factor` (B or 1, p), if it has
-    one."""
+    """The coefficients of the original problem are those of this one times `factor` (B or 1, p), and its
+    intercepts those of this one plus `centre` (B or 1, K)."""
 
     problem: Problem
     factor: Tensor | None = None
+    centre: Tensor | None = None
+
+    @property
+    def is_original(self) -> bool:
+        return self.factor is None and self.centre is None
 
     def start(self, start: Start) -> Start:
-        if self.factor is None:
-            return start
-        inverse = self.factor.detach().reciprocal().nan_to_num(posinf=0.0).unsqueeze(1)
-        return replace(
-            start,
-            coef=start.coef
-            * torch.constant_pad_nd(inverse, (0, start.coef.shape[2] - inverse.shape[2]), 1.0),
-        )
+        coef = start.coef
+        width = coef.shape[2]
+        if self.factor is not None:
+            inverse = self.factor.detach().reciprocal().nan_to_num(posinf=0.0).unsqueeze(1)
+            coef = coef * torch.constant_pad_nd(inverse, (0, width - inverse.shape[2]), 1.0)
+        if self.centre is not None:
+            coef = coef - torch.constant_pad_nd(self.centre.unsqueeze(2), (width - 1, 0))
+        return replace(start, coef=coef)
 
     def restore(self, fields: Fields) -> Fields:
-        if self.factor is None:
-            return fields
-        return fields | {
-            "coef": fields["coef"] * (self.factor.unsqueeze(1) if self.problem.class_shape else self.factor)
-        }
+        if self.factor is not None:
+            factor = self.factor.unsqueeze(1) if self.problem.class_shape else self.factor
+            fields = fields | {"coef": fields["coef"] * factor}
+        if self.centre is not None:
+            fields = fields | {"intercept": fields["intercept"] + self.centre}
+        return fields
 
 
 def pieces_of(problem: Problem, memory: int | None) -> Iterator[tuple[Tensor, Problem]] | None:
@@ -69,8 +76,13 @@ def _needs_own_tables(problem: Problem) -> bool:
 
 
 def simplified(problem: Problem) -> Simplified:
-    if problem.offset is not None and isinstance(problem.loss, ScaledLoss):
+    if problem.offset is not None and isinstance(problem.loss, ScaledLoss | MultiTask):
         problem = replace(problem, y=problem.y - problem.offset, offset=None)
+    centre = None
+    if isinstance(problem.loss, MultiTask) and problem.intercept:
+        # The engines have one unit for all outcomes, in which a high level would drown the others' spread.
+        centre = centres_of(problem.y.detach(), problem.weight.detach())
+        problem = replace(problem, y=problem.y - centre.unsqueeze(1))
     factor = None
     # An entrywise penalty takes the deviations into its levels, so members with their own weights keep one
     # table.
@@ -82,7 +94,7 @@ def simplified(problem: Problem) -> Simplified:
         if is_kept is not None:
             problem = _with_parts_times(problem, is_kept)
             factor = is_kept if factor is None else factor * is_kept
-    return Simplified(problem, factor)
+    return Simplified(problem, factor, centre)
 
 
 def _constraint_matrix(problem: Problem) -> Tensor | None:
@@ -97,7 +109,8 @@ def _constraint_matrix(problem: Problem) -> Tensor | None:
 def _with_parts_times(problem: Problem, factor: Tensor) -> Problem:
     constraints = _constraint_matrix(problem)
     constraints = None if constraints is None else constraints * factor.unsqueeze(2)
-    return replace(problem, X=problem.X * factor.unsqueeze(1), constraints=constraints)
+    bounds = None if problem.bounds is None else problem.bounds.divided(factor)
+    return replace(problem, X=problem.X * factor.unsqueeze(1), constraints=constraints, bounds=bounds)
 
 
 def _without_infinite_weights(problem: Problem) -> tuple[Problem, Tensor | None]:

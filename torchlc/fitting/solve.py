@@ -62,13 +62,14 @@ def solve(
 
     Args:
         X: (..., n, p), log-transformed parts; see `clr`.
-        y: (..., n), the response; 0 or 1 for two classes. See also `Multinomial` and `Survival`. In a
-            frame with a column for each of several outcomes, NaN is a gap, and gets a weight of 0.
+        y: (..., n), the response; 0 or 1 for two classes. See also `Multinomial`, `MultiTask` and `Survival`.
+            In a frame with a column for each of several outcomes, NaN is a gap, and gets a weight of 0.
         lam: A number or (...). None means `theoretical_lambda` for the samples that have weight.
         lam_ratio: In place of `lam`, a share of each member's own `lambda_max`, differentiably.
         loss: "ls", "huber", "logistic", "squared-hinge", "huberized-hinge", "multinomial", "poisson", "cox",
             or a `Loss`.
-        penalty: "l1", "ridge", "group" (each part across the classes), or a `Penalty`.
+        penalty: "l1", "ridge", "group" (each part across the classes or the outcomes), or a `Penalty`. Add
+            `Bounds` to bound the coefficients.
         constraints: "zero-sum", None, or C of shape (..., p, K), which may be redundant.
         covariates: Z, (..., n, q), neither penalised nor constrained.
         offset: (..., n), or (..., n, K) for K classes, added to the predictions. For counts it is the log of
@@ -228,7 +229,12 @@ def _empty_fields(problem: Problem) -> dict[str, Tensor]:
         "intercept": classes,
         "score": (n, *classes),
     }
-    shapes |= {"scale": (problem.groups.count,), "_restart": (0,), "outliers": (n,), "mean_shift": (n,)}
+    shapes |= {
+        "scale": classes if problem.loss._outcome.is_many else (problem.groups.count,),
+        "_restart": (0,),
+        "outliers": (n,),
+        "mean_shift": (n,),
+    }
     fields = {name: zero.expand((0, *shapes.get(name, ()))) for name in TENSOR_FIELDS}
     return fields | {
         "outliers": fields["outliers"].bool(),

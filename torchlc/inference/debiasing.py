@@ -154,6 +154,10 @@ def debias(
             'debias holds for least squares with one scale only, and for likelihoods. Pass loss="ls", '
             '"logistic", "poisson" or "cox", and no scale_groups.'
         )
+    if study.problem.bounds is not None:
+        raise ValueError(
+            "debias does not hold under Bounds, where an estimate is not normal. Leave them out."
+        )
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     n = study.n

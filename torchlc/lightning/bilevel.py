@@ -128,6 +128,8 @@ class BilevelModule(LightningModule):
         y = y if loss._outcome.has_class_axis or loss._outcome.has_times else y.to(prediction.dtype)
         if self.metric is not None:
             return (self.metric(prediction, y) * weight).sum()
+        if loss._outcome.is_many:
+            return ((prediction - y).square().mean(-1) * weight).sum()
         if loss._couples_samples:
             sizes = weight.sum(-1, keepdim=True)
             shares = (weight + (sizes == 0)) / (weight + (sizes == 0)).sum(-1, keepdim=True)

@@ -9,6 +9,7 @@ from .base import Loss
 from .blocks import Blocks
 from .classification import HuberizedHinge, Logistic, SquaredHinge
 from .multinomial import Multinomial
+from .multitask import MultiTask
 from .poisson import Poisson
 from .regression import Huber, LeastSquares
 from .survival import Cox
@@ -21,6 +22,7 @@ __all__ = [
     "LeastSquares",
     "Logistic",
     "Loss",
+    "MultiTask",
     "Multinomial",
     "Poisson",
     "SquaredHinge",

@@ -10,6 +10,7 @@ from .._support.checks import check_shape
 from .._support.component import store
 from .._support.groups import Groups
 from .base import Loss, Setting
+from .multitask import MultiTask
 from .regression import ScaledLoss
 from .samples import Samples, Share
 
@@ -102,4 +103,4 @@ def has_free_scale(loss: Loss) -> bool:
 
 def has_value(loss: Loss) -> bool:
     """Whether a held-out sample is judged by `value`. Under a scale it is judged by its squared error."""
-    return not isinstance(loss, ScaledLoss | Blocks)
+    return not isinstance(loss, ScaledLoss | Blocks | MultiTask)

@@ -15,6 +15,8 @@ def smooth_units(loss: nn.Module, samples: Samples) -> tuple[Tensor, Tensor]:
     centre, spread = centre_and_spread(samples, is_robust=True)
     code = UserCode.of(loss, y.device).map(Tensor.detach)
     at = y + 0 * weight
+    # One member alone shows a setting that differs between members.
+    code.check("total", (1,), torch.zeros_like(at[:1]), y[:1], weight[:1])
     code.check("total", at.shape[:-1], torch.zeros_like(at), y, weight)
     below, middle, above = (code("total", at + move * spread, y, weight) for move in (-0.01, 0.0, 0.01))
     is_located = ((middle < below) & (middle < above)).unsqueeze(-1)
@@ -45,6 +47,7 @@ def prox_score_unit(loss: nn.Module, samples: Samples) -> Tensor:
     y = samples.y
     spread = samples.spread
     at = samples.centre + torch.zeros_like(y)
+    code.check("prox", at[:1].shape, at[:1], y[:1], spread[:1])
     code.check("value", at.shape, at, y)
     code.check("prox", at.shape, at, y, spread)
     bend = code("value", at + spread, y) + code("value", at - spread, y) - 2 * code("value", at, y)

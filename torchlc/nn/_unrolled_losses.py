@@ -183,6 +183,8 @@ def standard_loss(loss: Loss, samples: Samples, units: Units) -> StandardLoss:
 
 
 def check_has_prox(loss: Loss) -> None:
+    if loss._outcome.is_many:
+        raise ValueError('loss is MultiTask. Use LogContrastLayer, with backward="unroll" to unroll it.')
     for member in members_of(loss):
         if member._is_custom_smooth or member._outcome.has_times:
             raise ValueError(

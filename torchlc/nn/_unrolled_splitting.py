@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._support.component import like
+from ..penalties.bounds import Box
 from ..penalties.summands import Summand, joint_prox, split_joint
 from ..prox._scalar import nonzero_or_one
 from ..prox.projections import orthonormalise, project_out
@@ -39,6 +41,14 @@ class Design:
         on_support = self.constraints.unsqueeze(-3) * (coef != 0).unsqueeze(-1)
         return project_out(coef.unsqueeze(-2), orthonormalise(on_support)[0]).squeeze(-2)
 
+    def within(self, box: Box, coef: Tensor) -> Tensor:
+        """`feasible`, where the coefficients at a bound stay too. The bounds then hold exactly."""
+        coef = box.snapped(coef)
+        can_move = (coef != 0) & (coef > box.lower) & (coef < box.upper)
+        basis, to_basis = orthonormalise(self.constraints.unsqueeze(-3) * can_move.unsqueeze(-1))
+        gap = (coef @ self.constraints).unsqueeze(-2) @ to_basis
+        return (coef - (gap @ basis.mT).squeeze(-2)).clamp(box.lower, box.upper)
+
     def slopes(self, coef: Tensor, coordinates: Tensor) -> Tensor:
         """Those of the free columns (..., K, f), from a prediction's coordinates in `free`."""
         return (coordinates - coef @ self.loadings.mT) @ self.to_slopes.mT
@@ -65,6 +75,16 @@ class StandardPenalty(NamedTuple):
         return (found / unit).movedim(0, -2)
 
 
+def box_of(summands: list[Summand], rows: Tensor) -> Box | None:
+    """Their bounds, as (..., 1, p or 1)."""
+    modules = [summand.penalty for summand in summands if summand.kind == "bounds"]
+    boxes = [Box(like(module.lower, rows), like(module.upper, rows)) for module in modules]
+    if not boxes:
+        return None
+    box = Box.within_all(boxes)
+    return Box(*[torch.atleast_1d(bound).unsqueeze(-2) for bound in (box.lower, box.upper)])
+
+
 def standard_penalties(summands: list[Summand], unit: Tensor) -> list[StandardPenalty]:
     """One for each prox. Those without an operator come first, and there is always one."""
     joint, others = split_joint(summands)
@@ -83,6 +103,10 @@ def typical_weight(penalties: list[StandardPenalty]) -> Tensor:
     ridges = []
     for penalty in penalties:
         for summand in penalty.summands:
+            if summand.kind == "bounds":
+                # They have no size, but their batch must reach the steps, as that of a ridge must.
+                ridges.append(summand.penalty.prox(0 * penalty.unit[..., 0, :], 1.0)[..., None, :1] * 0)
+                continue
             weights = summand.factor(penalty.unit) * summand.row_weights(penalty.unit)
             # An infinite weight says nothing of the others.
             weights = torch.where(weights < torch.finfo(weights.dtype).max / 1e3, weights, 1)

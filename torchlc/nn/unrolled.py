@@ -30,6 +30,7 @@ from ._unrolled_splitting import (
     Design,
     Graph,
     StandardPenalty,
+    box_of,
     standard_penalties,
     typical_weight,
 )
@@ -56,9 +57,9 @@ class UnrolledLogContrast(Versioned):
 
     Args:
         lam: A positive number; 0.2 if neither it nor `lam_ratio` is given.
-        loss: Any loss that has a prox, or a free scale: all built-in ones but Cox's and tied `Blocks`.
-            Labels need ``Multinomial(K)``, since a static graph cannot count their classes.
-        penalty: Any penalty, with sums, multiples and operators.
+        loss: Any loss that has a prox, or a free scale: all built-in ones but Cox's, `MultiTask` and tied
+            `Blocks`. Labels need ``Multinomial(K)``, since a static graph cannot count their classes.
+        penalty: Any penalty, with sums, multiples, operators and bounds.
         constraints: "zero-sum", None, or C (..., p, K), which may be redundant.
         lam_ratio: In place of `lam`, a share of each member's own `lambda_max`. It is for least squares,
             Huber, logistic and multinomial, with L1 weights above 0 and a zero sum or no constraint.
@@ -329,7 +330,8 @@ class UnrolledLogContrast(Versioned):
         level = self._level(design, loss)
         shift = 0.0 if offset is None else offset / units.spread
         coef, coordinates, residual = self._iterate(design, loss, penalties, level, shift)
-        coef = design.feasible(coef) * unit
+        box = box_of(self._summands(unit), unit)
+        coef = design.feasible(coef) * unit if box is None else design.within(box, coef * unit)
         slopes = design.slopes(coef, units.spread * coordinates)
         return coef, slopes + torch.constant_pad_nd(units.centre, (0, slopes.shape[-1] - 1)), residual
 

@@ -63,6 +63,8 @@ class Outcome:
     is_classification = False
     has_probabilities = False
     has_class_axis = False
+    # Whether that axis holds outcomes, each with its own intercept and scale, and no classes.
+    is_many = False
     # Whether an offset is an exposure, which moves with its response.
     has_offset = False
     # Adding a constant to all predictions of times changes nothing, which leaves no intercept to fit.

@@ -5,9 +5,10 @@ from typing import Any
 
 from .._support.checks import check_choice
 from .base import Penalty
+from .bounds import Bounds
 from .norms import L1, ByPart, GroupL2, Ridge
 
-__all__ = ["L1", "GroupL2", "Penalty", "Ridge"]
+__all__ = ["L1", "Bounds", "GroupL2", "Penalty", "Ridge"]
 
 _BY_NAME: dict[str, type[Penalty]] = {"l1": L1, "ridge": Ridge, "group": ByPart}
 

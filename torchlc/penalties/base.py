@@ -90,6 +90,8 @@ class Penalty(Component):
         """Its summand of a `Problem`, for the torch engine."""
         code = UserCode.of(self, scaling.unit.device)
         probe = scaling.unit[:1].expand(2, summand.width(scaling.n_parts)).cumsum(-1)
+        # One member alone shows a setting that differs between members.
+        code.check("prox", probe[:1].shape, probe[:1], probe[:1, :1])
         code.check("value", probe.shape[:1], probe)
         code.check("prox", probe.shape, probe, probe[:, :1])
         kind = SeparablePenaltyTerm if self.separable else CustomPenaltyTerm
@@ -127,7 +129,8 @@ class Sum(Penalty):
         return sum(values[1:], values[0])
 
     def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
-        """For a sum of L1, one GroupL2 and ridges, without operators: their proxes in that order."""
+        """For a sum of L1, ridges, and either one GroupL2 or Bounds, without operators: their proxes in
+        turn."""
         self._check_prox(step)
         v = as_float("v", v)
         joint, others = split_joint(self._summands())

@@ -105,7 +105,8 @@ class L1(WeightedPenalty):
 
 
 class ByPart(L1):
-    """``sum_j ‖b[:, j]‖₂`` over the classes of a multinomial fit. With any other loss it is `L1`."""
+    """``sum_j ‖b[:, j]‖₂`` over the classes of a multinomial fit, or the outcomes of `MultiTask`. With any
+    other loss it is `L1`."""
 
     _kind = "classes"
 

@@ -13,8 +13,9 @@ from .._support.groups import Groups
 from ..prox.thresholds import prox_ridge
 from ..terms.sparse import Operator, SparseMatrix
 
-# "classes" is a norm across the classes for each part, and "own" is known only by its value and prox.
-Kind = Literal["l1", "groups", "classes", "ridge", "own"]
+# "classes" is a norm across the classes for each part, and "own" is known only by its value and prox. A
+# `Problem` holds "bounds" apart from its penalty.
+Kind = Literal["l1", "groups", "classes", "ridge", "bounds", "own"]
 
 
 @dataclass
@@ -93,8 +94,8 @@ def usable_weights(weights: Tensor | float | None, rows: Tensor) -> Tensor:
 def split_joint(summands: list[Summand]) -> tuple[list[Summand], list[Summand]]:
     """Those whose proxes, one after the other, are the prox of their sum; and the others.
 
-    That holds for thresholds of entries, then one threshold of groups, then a ridge. Beside groups, the
-    ridge must be the same for all parts.
+    That holds for thresholds of entries, then one threshold of groups, then a ridge, then bounds. Beside
+    groups, the ridge must be the same for all parts, and bounds need a prox of their own.
     """
     plain = [summand for summand in summands if summand.is_plain]
     entries = [summand for summand in plain if summand.kind == "l1"]
@@ -104,6 +105,8 @@ def split_joint(summands: list[Summand]) -> tuple[list[Summand], list[Summand]]:
     for summand in plain:
         if summand.kind == "ridge":
             (others if groups and isinstance(summand.weights, Tensor) else joint).append(summand)
+        elif summand.kind == "bounds":
+            (others if groups else joint).append(summand)
     return joint, others
 
 
@@ -113,7 +116,11 @@ def joint_prox(joint: list[Summand], v: Tensor, step: Tensor, by_class: bool = F
     for summand in joint:
         if summand.kind == "ridge":
             ridge = ridge + summand.factor(v) * summand.row_weights(v)
-        else:
+        elif summand.kind != "bounds":
             prox = summand.penalty._class_prox if by_class else summand.penalty.prox
             v = prox(v, step * summand.factor(v))
-    return prox_ridge(v, step * ridge)
+    v = prox_ridge(v, step * ridge)
+    for summand in joint:
+        if summand.kind == "bounds":
+            v = summand.penalty.prox(v, step)
+    return v

@@ -16,6 +16,8 @@ from ..exceptions import DataWarning, SeparationError, is_quiet, warn
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
 from ..fitting.result.suspects import suspects_note
+from ..penalties import Bounds, Penalty, _as_penalty
+from ..penalties.bounds import Box
 from ..resampling.report import Report
 from ..resampling.study import Study
 from .formulas import LogRatio, Terms, log_ratios, terms_of, with_rest
@@ -83,7 +85,8 @@ class Refit(Report):
         pieces = zip(
             fit.class_names, self.class_log_ratios or [], fit.intercept, fit.covariate_coef, strict=True
         )
-        return "\n".join(self._equation(f"logit of {name}", *piece) for name, *piece in pieces)
+        link = "" if fit.outcome.is_many else "logit of "
+        return "\n".join(self._equation(f"{link}{name}", *piece) for name, *piece in pieces)
 
     def _equation(self, target: str, ratios: Any, intercept: Any, slopes: Any) -> str:
         fit = self.fit
@@ -143,7 +146,7 @@ def refit(
         rest: Whether to add one term, the geometric mean of all other parts; under group constraints, one
             for each group with a chosen part. One part, or parts of one sign, then make a model. None is
             False, with a warning where that loses the signal.
-        model: The keyword arguments of `solve`. The penalty plays no part.
+        model: The keyword arguments of `solve`. Of the penalty, only its `Bounds` play a part.
     """
     study = Study(X, y, model, names)
     return refit_study(study, _positions(study, support), ridge, rest)
@@ -272,7 +275,16 @@ def _fit_terms(study: Study, terms: Terms, ridge: float) -> Fit:
         X = torch.zeros_like(study.X[:, :1])
     elif isinstance(constraints, Tensor):
         constraints = terms.columns.T @ constraints
-    return study.solve(ridge, X=X, penalty="ridge" if ridge else "l1", constraints=constraints)
+    penalty: str | Penalty = "ridge" if ridge else "l1"
+    if study.problem.bounds is not None and terms.names:
+        penalty = _as_penalty(penalty) + _bounds_of(terms, study.problem.bounds)
+    return study.solve(ridge, X=X, penalty=penalty, constraints=constraints)
+
+
+def _bounds_of(terms: Terms, box: Box) -> Bounds:
+    """A term's slope is shared among its parts, so it keeps to the narrowest of their bounds."""
+    each = box.divided(terms.columns.T)
+    return Bounds(each.lower.amax(1), each.upper.amin(1))
 
 
 def _warn_if_signal_is_lost(study: Study, chosen: Terms, plain: Fit, ridge: float) -> None:

@@ -139,5 +139,6 @@ def _strata(study: Study, stratify: Any, count: int) -> np.ndarray:
         return study.codes("stratify", stratify)
     if study.classes is not None:
         return study.classes.cpu().numpy() * stratify
-    y = study.y.cpu().numpy()
+    # Several outcomes are binned by their sum.
+    y = study.y.nan_to_num(0.0).reshape(len(study.y), -1).sum(1).cpu().numpy()
     return y.argsort(kind="stable").argsort() // max(count, len(y) // 20) * stratify

@@ -140,7 +140,7 @@ class Study:
     @property
     def scale_groups(self) -> Tensor | None:
         """(n,), their codes."""
-        if not self.problem.layout.has_scale_groups:
+        if not self.problem.layout.has_scale_groups or self.outcome.is_many:
             return None
         codes = self.problem.groups.codes
         return torch.zeros_like(self.weight, dtype=torch.long) if codes is None else codes[0]

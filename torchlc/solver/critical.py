@@ -11,6 +11,7 @@ from .._support.batched import Batched, join
 from .._support.checks import plain
 from .._support.groups import Groups
 from ..terms.base import Block
+from ..terms.bounds import BoundedTerm
 from ..terms.norms import AbsoluteTerm, EqualityTerm, dual_l1_norm
 from ..terms.perspective import PerspectiveTerm
 from .derivatives.implicit import attach_derivatives, wants_derivatives
@@ -35,21 +36,26 @@ def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) ->
     gradient is one of many, and for other penalties, a search finds it to a relative `precision`.
     """
     p = form.n_parts
-    kept = [i not in form.penalties or b.term.has_kink for i, b in enumerate(form.blocks)]
-    kinked = replace(form, blocks=tuple(b for b, keep in zip(form.blocks, kept, strict=True) if keep))
-    if not kinked.penalties:
+    if not any(form.penalty(index).has_kink for index in form.penalties):
         return torch.full_like(form.strength, math.inf), torch.zeros_like(form.strength[:, 0])
+    kept = [
+        index not in form.penalties or block.term.has_kink or isinstance(block.term, BoundedTerm)
+        for index, block in enumerate(form.blocks)
+    ]
+    kinked = replace(form, blocks=tuple(b for b, keep in zip(form.blocks, kept, strict=True) if keep))
     free = None
     if plain(loose_positions(kinked)[:, :p]).any():
         (free,) = opaque(lambda request, count: [free_parts(request.with_batch(count))], kinked, len(form))
-    empty = _empty_model(kinked, free, settings)
+    has_free = free is not None and bool(plain(free).any())
+    kinked, is_pushed = _near_the_empty_model(kinked, has_free)
+    empty = _empty_model(kinked, free is not None or is_pushed, settings)
     # A ridge keeps moving the parts that the rest leaves free, so then there is no one empty model.
-    drifts = free is not None and not all(kept) and bool(plain(free).any())
+    drifts = (has_free or is_pushed) and not all(kept)
     if drifts or not all(kinked.penalty(index).is_norm for index in kinked.penalties):
         if wants_derivatives(form):
             raise ValueError(
                 "lam_ratio has a gradient only for built-in penalties, and with a ridge only if every part "
-                "is penalised. Pass lam."
+                "is penalised. Bounds must allow 0, and lie on penalised parts. Pass lam."
             )
         bound = _overwhelming(kinked)
         error = empty.error
@@ -69,6 +75,25 @@ def critical_lambda(form: Form, settings: Settings, precision: float = 1e-10) ->
     return bound, error
 
 
+def _near_the_empty_model(form: Form, has_free: bool) -> tuple[Form, bool]:
+    """The form with its bounds as a cone, if the empty model leaves every bounded part at 0.
+
+    Also returns whether the bounds push some part off 0.
+    """
+    for index in form.penalties:
+        term = form.penalty(index)
+        if not isinstance(term, BoundedTerm):
+            continue
+        if not term.holds_zero:
+            return form, True
+        if has_free and plain(loose_positions(form)[:, : form.n_parts] & term.is_bounded).any():
+            return form, False
+        blocks = list(form.blocks)
+        blocks[index] = Block(term.as_cone())
+        return replace(form, blocks=tuple(blocks)), False
+    return form, False
+
+
 class _Empty(NamedTuple):
     """The model in which the penalties hold all that they can at 0."""
 
@@ -79,18 +104,18 @@ class _Empty(NamedTuple):
     may_have_kink: Tensor | bool
 
 
-def _empty_model(form: Form, free: Tensor | None, settings: Settings) -> _Empty:
+def _empty_model(form: Form, may_have_parts: bool, settings: Settings) -> _Empty:
     no_parts = form.strength.new_zeros(len(form), form.n_parts)
-    if free is None and (score := intercept_scores(form)) is not None:
+    if not may_have_parts and (score := intercept_scores(form)) is not None:
         return _Empty(no_parts, (score.expand(len(form), -1),), no_parts[:, 0], False)
-    held = _without_parts(form) if free is None else form.scaled(_overwhelming(form))
+    held = form.scaled(_overwhelming(form)) if may_have_parts else _without_parts(form)
     point, error = _solve(held, settings)
     scores = point.duals[: form.n_losses]
     step = torch.ones_like(form.strength)
     may_have_kink: Tensor | bool = False
     for block, rows, score in zip(held.blocks, held.rows(point.x), scores, strict=False):
         may_have_kink = may_have_kink | block.term.may_have_kink((rows + score).detach(), step)
-    return _Empty(no_parts if free is None else point.x[:, : form.n_parts], scores, error, may_have_kink)
+    return _Empty(point.x[:, : form.n_parts] if may_have_parts else no_parts, scores, error, may_have_kink)
 
 
 def _solve(form: Form, settings: Settings) -> tuple[Point, Tensor]:
@@ -124,7 +149,7 @@ def _without_parts(form: Form) -> Form:
 def _dual_norm(
     form: Form, gradient: Tensor, noise: Tensor, free: Tensor | None, settings: Settings
 ) -> tuple[Tensor, Tensor]:
-    """``max g'b`` over ``Psi(b) <= 1`` and ``C'b = 0``, and the residual of the fit that found it."""
+    """``max -g'b`` over ``Psi(b) <= 1`` and ``C'b = 0``, and the residual of the fit that found it."""
     p = form.n_parts
     last = form.blocks[-1]
     penalties = [form.blocks[index].resized(p) for index in form.penalties]
@@ -133,11 +158,11 @@ def _dual_norm(
     l1 = levels.l1 if levels is not None and free is None else None
     if l1 is not None and (norm := dual_l1_norm(gradient, l1, *constraints)) is not None:
         return norm * (norm * l1.amax(-1, keepdim=True) > noise), torch.zeros_like(norm[:, 0])
-    # min |g'b - 1| + t Psi(b) is a fit to one sample. Once t is below the norm, its dual is t / norm.
+    # min |g'b + 1| + t Psi(b) is a fit to one sample. Once t is below the norm, its dual is t / norm.
     size = gradient.detach().abs().amax(-1, keepdim=True)
     one = gradient.new_ones(1, 1)
     is_real = size > noise
-    unit = gradient * is_real / (size + ~is_real)
+    unit = -gradient * is_real / (size + ~is_real)
     blocks = [Block(PerspectiveTerm(one, Groups(), one, None, None), unit.unsqueeze(-1), one), *penalties]
     # Along the free directions the gradient is rounding, which would cost nothing to magnify.
     if held := constraints + ([] if free is None else [free]):

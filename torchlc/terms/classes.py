@@ -15,7 +15,8 @@ class ClassDesign(Batched):
 
     `table` (B or 1, p + f, n) has the columns of the p parts, and then f free ones. x has the parts'
     coefficients for each class, and then the free ones for each of the `contrasts` (1, K, K - 1). The logits
-    are centred over the classes, and so are the same in every solution.
+    are centred over the classes, and so are the same in every solution. For K outcomes the contrasts are the
+    identity, and nothing is centred.
     """
 
     table: Tensor
@@ -31,28 +32,35 @@ class ClassDesign(Batched):
         return self.table.shape[1] - self.n_parts
 
     @property
+    def n_contrasts(self) -> int:
+        return self.contrasts.shape[2]
+
+    def _centred(self, parts: Tensor) -> Tensor:
+        return parts - parts.mean(1, keepdim=True) if self.n_contrasts < self.n_classes else parts
+
+    @property
     def shape(self) -> tuple[int, int, int]:
-        size = self.n_classes * self.n_parts + (self.n_classes - 1) * self.n_free
+        size = self.n_classes * self.n_parts + self.n_contrasts * self.n_free
         return len(self.table), size, self.n_classes * self.table.shape[2]
 
     def repeated(self, values: Tensor) -> Tensor:
         """`values` (B, p + f) of the table's columns, for each entry of x."""
         parts, free = values.tensor_split([self.n_parts], 1)
-        return torch.cat([parts.repeat(1, self.n_classes), free.repeat(1, self.n_classes - 1)], 1)
+        return torch.cat([parts.repeat(1, self.n_classes), free.repeat(1, self.n_contrasts)], 1)
 
     def left_times(self, x: Tensor) -> Tensor:
         """(B, d) times the matrix."""
         parts, free = x.tensor_split([self.n_classes * self.n_parts], 1)
         parts = parts.unflatten(1, (self.n_classes, self.n_parts))
-        free = self.contrasts @ free.unflatten(1, (self.n_classes - 1, self.n_free))
-        by_class = torch.cat([parts - parts.mean(1, keepdim=True), free], 2)
+        free = self.contrasts @ free.unflatten(1, (self.n_contrasts, self.n_free))
+        by_class = torch.cat([self._centred(parts), free], 2)
         return (by_class @ self.table.squeeze(0)).flatten(1)
 
     def right_times(self, rows: Tensor) -> Tensor:
         """(B, K n) times the transposed matrix."""
         by_class = rows.unflatten(1, (self.n_classes, -1)) @ self.table.squeeze(0).mT
         parts, free = by_class.tensor_split([self.n_parts], 2)
-        parts = parts - parts.mean(1, keepdim=True)
+        parts = self._centred(parts)
         free = self.contrasts.mT @ free
         return torch.cat([parts.flatten(1), free.flatten(1)], 1)
 
@@ -61,7 +69,8 @@ class ClassDesign(Batched):
         count = self.n_classes
         size = index.shape[1]
         device = index.device
-        what = f"A multinomial fit in {size:,} coefficients, with {self.table.shape[2]:,} samples,"
+        n = self.table.shape[2]
+        what = f"A fit of {count} classes or outcomes in {size:,} coefficients, with {n:,} samples,"
         require_memory(4 * size * self.shape[2], device, what, "Raise lam or filter the parts.")
         # A part's coefficient is centred over the classes, and a free one follows its contrast.
         shares = torch.cat([self.contrasts @ self.contrasts.mT, self.contrasts.mT], 1)

@@ -1,5 +1,6 @@
 """Terms made from a user's `value` and `prox`, which work in the data's own units."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -13,6 +14,7 @@ from .loss import LossTerm, ProxFreeLoss
 from .penalty import PenaltyTerm
 
 _PLAIN_STEP = 1.0
+_SHORT_STEP = 1e-14
 
 
 @dataclass
@@ -48,6 +50,8 @@ class UserCode(Batched):
         """Try `method` once, for faults that would otherwise give a wrong fit or gradient in silence."""
         name = f"{type(self.module).__name__}.{method}"
         result = self.map(Tensor.detach)(method, *(argument.detach() for argument in arguments))
+        if isinstance(result, Tensor) and result.shape != shape and self.names:
+            self._refuse_settings_by_member(result.shape, shape)
         if not isinstance(result, Tensor) or result.shape != shape:
             actual = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(
@@ -60,6 +64,24 @@ class UserCode(Batched):
             )
         if plain(result).isnan().any():
             raise ValueError(f"{name} returned NaN for finite input. Guard its divisions and roots.")
+
+    def _refuse_settings_by_member(self, actual: tuple[int, ...], expected: tuple[int, ...]) -> None:
+        """The solver hands user code any share of the members, so such a setting would meet the wrong
+        ones."""
+        if len(actual) < len(expected) or actual[len(actual) - len(expected) + 1 :] != expected[1:]:
+            return
+        batch = actual[: len(actual) - len(expected) + 1]
+        names = [
+            name
+            for name, tensor in zip(self.names, self.tensors, strict=True)
+            if tensor.shape[1:][: len(batch)] == batch
+        ]
+        if names:
+            raise ValueError(
+                f"{type(self.module).__name__}.{names[0]} has a value for each of {math.prod(batch)} fits, "
+                "but a term of your own must be the same for all members of a batch. Fit each setting in a "
+                "call of its own."
+            )
 
 
 class CustomTerm(Term):
@@ -180,9 +202,14 @@ class CustomPenaltyTerm(CustomTerm, PenaltyTerm):
         return self.code("prox", self._by_class(raw), step).movedim(0, -2).flatten(-2) / self.unit
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
-        if self.n_classes == 1:
-            return self.factor[:, 0] * self.code("value", self.unit * rows)
-        return self.factor[:, 0] * self.code("value", self._by_class(self.unit * rows)).sum(0)
+        raw = self.unit * rows
+        raw = raw if self.n_classes == 1 else self._by_class(raw)
+        values = self.code("value", raw)
+        if plain(values).isinf().any():
+            # A solution can miss a hard constraint by rounding. A very short prox puts it back inside.
+            step = _SHORT_STEP * self.factor * self.unit * self.unit
+            values = self.code("value", self.code("prox", raw, step))
+        return self.factor[:, 0] * (values if self.n_classes == 1 else values.sum(0))
 
 
 class SeparablePenaltyTerm(CustomPenaltyTerm):

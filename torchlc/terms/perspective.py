@@ -166,3 +166,10 @@ class TiedPerspectiveTerm(ScaledTerm):
 
     def value(self, rows: Tensor, dual: Tensor) -> Tensor:
         return (self.mass * dual * rows).sum(-1)
+
+
+class OutcomesTerm(PerspectiveTerm):
+    """Least squares for K outcomes in turn, each a group. Their scales are read off the residuals later."""
+
+    def scales_and_shifts(self, v: Tensor, dual: Tensor, step: Tensor) -> tuple[None, None]:  # type: ignore[override]
+        return None, None

@@ -13,6 +13,7 @@ from .._support.threads import threads_for
 from ..exceptions import DataWarning, is_quiet, quiet, warn
 from ..fitting.failures import reports_failures_once
 from ..fitting.fit import Fit
+from ..losses.multitask import mean_squares
 from ..losses.regression import ScaledLoss
 from ..resampling.many import ByOutcome, Studies, stacked
 from ..resampling.report import Report
@@ -30,7 +31,7 @@ class Path(Report):
         df: (L,), the support's size less the rank of C on it.
         bic: (L,), ``log(RSS/n) + df log(n)/n``. For a likelihood, the first term is twice the mean loss.
         gic: (L,), Lin's ``log(RSS/n) + df log(log n)/n log(max(p, n))``. Both are minus infinity
-            for a fit that interpolates all samples.
+            for a fit that interpolates all samples. For `MultiTask`, these three are means over the outcomes.
         n_samples: n.
     """
 
@@ -84,7 +85,8 @@ class Path(Report):
         return self.fits[best]
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
-        scales = self.scale.reshape(len(self.lams), -1).unbind(-1)
+        by_lam = self.scale.reshape(len(self.lams), -1)
+        scales = (by_lam.mean(-1, keepdim=True) if self.fits.outcome.is_many else by_lam).unbind(-1)
         columns = {"parts": self.fits._sizes.count_nonzero(-1), "df": self.df}
         columns |= {"scale" if len(scales) == 1 else f"scale {g}": scale for g, scale in enumerate(scales)}
         columns |= {"outliers": self.outliers.sum(-1), "bic": self.bic, "gic": self.gic}
@@ -169,11 +171,16 @@ def _fits_along(study: Study, lams: Any, n_lams: int, min_ratio: float, progress
 def _with_criteria(study: Study, fits: Fit) -> Path:
     n = study.n
     grid = fits.lam
-    if not study.loss._has_scale:
+    df = study.free_dimensions(fits.coef != 0).reshape(len(grid), -1).sum(1)
+    if study.outcome.is_many:
+        misfit = mean_squares(study.predict(fits).detach(), study.y, study.weight).log()
+        # A constant outcome has no misfit anywhere on the path, and says nothing.
+        misfit = misfit[:, misfit.isfinite().any(0)].mean(1)
+        df = df / study.y.shape[1]
+    elif not study.loss._has_scale:
         misfit = 2 * _mean_loss(study, study.predict(fits)).detach()
     else:
         misfit = (_residuals(study, fits).square_() @ study.weight).log()
-    df = study.free_dimensions(fits.coef != 0).reshape(len(grid), -1).sum(1)
     prices = (math.log(n) / n, math.log(math.log(max(n, 3))) / n * math.log(max(study.p, n)))
     bic, gic = (torch.add(misfit, df, alpha=price).to(study.dtype) for price in prices)
     return Path(grid.to(study.dtype), study.named(fits), df, bic, gic, n)

@@ -8,17 +8,41 @@ from torchlc import DataWarning, io
 
 AMOUNTS = {"ka": {"serine": 41.5, "fumarate": 7.25}, "kb": {"serine": 38.2, "fumarate": 9.5}}
 SHEETS = {
-    "Metabolon": ",,CLIENT ID,ka,kb\n,,BOX,b1,b2\nCompound,Class,Group,ctrl,case\nserine,Amino,,41.5,38.2\nfumarate,Energy,,7.25,9.5",
-    "MS-DIAL": ",,,Class,x,x\n,,,Injection order,1,2\nAlignment ID,Average Mz,Metabolite name,Spectrum,ka,kb\n0,106.05,serine,a,41.5,38.2\n1,115.0,fumarate,b,7.25,9.5",
-    "MZmine": "row ID,row m/z,row retention time,ka,kb,\nserine,106.05,2.41,41.5,38.2,\nfumarate,115.0,3.87,7.25,9.5,",
-    "XCMS": "name,mzmed,mzmin,rtmed,npeaks,ka,kb\nserine,106.05,106,144,2,41.5,38.2\nfumarate,115.0,114.9,232,2,7.25,9.5",
-    "survey": "sample,XCOO,Y_coord,serine,fumarate\nka,512340,7410220,41.5,7.25\nkb,498770,7388905,38.2,9.5",
+    "Metabolon": [
+        ",,CLIENT ID,ka,kb",
+        ",,BOX,b1,b2",
+        "Compound,Class,Group,ctrl,case",
+        "serine,Amino,,41.5,38.2",
+        "fumarate,Energy,,7.25,9.5",
+    ],
+    "MS-DIAL": [
+        ",,,Class,x,x",
+        ",,,Injection order,1,2",
+        "Alignment ID,Average Mz,Metabolite name,Spectrum,ka,kb",
+        "0,106.05,serine,a,41.5,38.2",
+        "1,115.0,fumarate,b,7.25,9.5",
+    ],
+    "MZmine": [
+        "row ID,row m/z,row retention time,ka,kb,",
+        "serine,106.05,2.41,41.5,38.2,",
+        "fumarate,115.0,3.87,7.25,9.5,",
+    ],
+    "XCMS": [
+        "name,mzmed,mzmin,rtmed,npeaks,ka,kb",
+        "serine,106.05,106,144,2,41.5,38.2",
+        "fumarate,115.0,114.9,232,2,7.25,9.5",
+    ],
+    "survey": [
+        "sample,XCOO,Y_coord,serine,fumarate",
+        "ka,512340,7410220,41.5,7.25",
+        "kb,498770,7388905,38.2,9.5",
+    ],
 }
 
 
 @pytest.mark.parametrize("name", SHEETS)
 def test_only_the_amounts_are_read(name, tmp_path):
-    (tmp_path / "sheet.csv").write_text(SHEETS[name])
+    (tmp_path / "sheet.csv").write_text("\n".join(SHEETS[name]))
     with pytest.warns(DataWarning, match="left out"):
         assert io.read_table(tmp_path / "sheet.csv").to_dict("index") == AMOUNTS
 

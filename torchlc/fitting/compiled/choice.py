@@ -40,6 +40,8 @@ def _obstacle(problem: Problem, method: Method | None) -> str | None:
         return (
             "they cover L1, one set of disjoint groups and a ridge, with no operator and no prox of your own"
         )
+    if problem.bounds is not None and not problem.bounds.holds_zero:
+        return "they cover only bounds that allow 0"
     if method is not None:
         solver = method.solver
         if method.unrolls or not (solver.tol and solver.finish and solver.scaled):

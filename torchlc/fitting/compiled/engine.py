@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._support.batched import take
+from ...penalties.bounds import Box
 from ...solver.kernels.calling import launch
 from ...solver.kernels.memory.records import (
     FAILED,
@@ -25,7 +26,7 @@ from ..problem import ROUTES, Fields, Layout, Method, Problem, Start
 from .gradients import Saved, as_fields, attach_gradients
 from .inputs import Inputs, Model, read_inputs
 from .losses import as_array, kernel_loss
-from .penalties import levels_of
+from .penalties import has_kinks_everywhere, levels_of
 from .row_space import RowSpace, is_worthwhile
 from .sharing import Twins, with_grams
 
@@ -63,9 +64,30 @@ class Solved:
         if self.space is None:
             self.data, request = with_grams(self.data, request)
         self.results = launch.fit(self.data, request, memory) if self.space is None else self.space.results
+        if problem.bounds is not None:
+            self._hand_over_at(problem.bounds, problem.is_ratio)
         if problem.valid is not None:
             self.results.status[~problem.valid.numpy()] = FAILED
         self.is_complete = np.count_nonzero(self.results.status == UNIQUE) == len(lam)
+
+    def _hand_over_at(self, bounds: Box, is_ratio: bool) -> None:
+        """The kernels know only the bounds of 0, and have no gradient for those.
+
+        A solution that keeps the others too stands. Any other is a start for the torch engine, as a tie is.
+        """
+        status = self.results.status
+        lower = as_array(bounds.lower)
+        upper = as_array(bounds.upper)
+        has_others = np.nan_to_num(np.r_[lower, upper], posinf=0.0, neginf=0.0).any()
+        if is_ratio and has_others and not has_kinks_everywhere(self.data):
+            # The empty model then has parts, which may meet those bounds.
+            status[:] = FAILED
+        if not len(self.results.fitted.coef):
+            return
+        parts = Twins(self.results.twin).shared(self.results.fitted.coef)[..., : lower.shape[1]]
+        is_outside = ((parts < lower[:, None]) | (parts > upper[:, None])).any((1, 2))
+        needs_gradient = self.wants_gradients and (bounds.lower.requires_grad or bounds.upper.requires_grad)
+        status[(status == UNIQUE) & (is_outside | needs_gradient)] = TIED
 
     def _n_duals(self, problem: Problem) -> int:
         n, p = problem.X.shape[1:]

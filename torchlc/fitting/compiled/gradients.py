@@ -17,7 +17,16 @@ from ..._support.precision import without_autocast
 from ..._support.threads import threads_for
 from ...solver.kernels.calling import launch
 from ...solver.kernels.calling.loading import KernelError
-from ...solver.kernels.memory.records import NO_DATA, REGRESSION, Adjoint, Array, Data, Results, Solution
+from ...solver.kernels.memory.records import (
+    MULTINOMIAL,
+    NO_DATA,
+    REGRESSION,
+    Adjoint,
+    Array,
+    Data,
+    Results,
+    Solution,
+)
 from ..problem import Fields, Layout, Method, Start
 from ..torch_engine import engine as torch_engine
 from . import choice
@@ -51,7 +60,7 @@ class Saved:
         """Copies, so that nothing the caller does to a fit reaches its gradient."""
         fitted = self.results.fitted
         p = self.data.l1.shape[1]
-        has_classes = fitted.coef.shape[1] > 1
+        has_classes = self.model.loss._outcome.has_class_axis
         coef = self.twins.shared(fitted.coef)
         coef = coef if has_classes else coef[:, 0]
         arrays = {
@@ -89,7 +98,7 @@ def attach_gradients(inputs: Inputs, saved: Saved) -> Fields:
         outputs = _KernelFit.apply(saved, inputs.X.clone(), *inputs[1:])
         return dict(zip(_OUTPUTS, outputs, strict=True))
     index = torch.from_numpy(columns)
-    axes = {"X": 2, "l1": 1, "ridge": 1, "constraints": 1}
+    axes = {"X": 2, "l1": 1, "ridge": 1, "constraints": 1, "lower": 1, "upper": 1}
     narrow = inputs._replace(
         **{
             n: t.index_select(axis, index)
@@ -216,7 +225,7 @@ def _of_fit(
     for name, place in (("coef", slice(p)), ("covariate_coef", slice(p, -1)), ("intercept", slice(-1, None))):
         if name in given and given[name].size:
             adjoint.on_coef[..., place] = given[name].reshape(count, n_classes, -1)
-    if n_classes > 1:
+    if data.loss == MULTINOMIAL:
         adjoint.on_coef[..., p:] -= adjoint.on_coef[..., p:].mean(1, keepdims=True)
     if "scale" in given:
         adjoint.on_scale[:] = given["scale"]

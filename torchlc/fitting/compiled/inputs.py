@@ -10,6 +10,7 @@ from ... import penalties
 from ..._support.groups import Groups
 from ...losses import Loss
 from ...penalties import GroupL2
+from ...penalties.bounds import Box
 from ...penalties.summands import Kind, Summand
 from ...solver.kernels.memory.records import LOSSES, NO_DATA, Array, Data
 from ..constraints import DisjointSums, disjoint_sums, orthonormal_constraints
@@ -36,13 +37,15 @@ class Inputs(NamedTuple):
     l1: Tensor | None = None
     ridge: Tensor | None = None
     group_level: Tensor | None = None
+    lower: Tensor | None = None
+    upper: Tensor | None = None
 
     def want_gradients(self) -> bool:
         return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in self)
 
     def with_own_memory(self) -> "Inputs":
         """The caller's tensors may change before the backward pass. X, which may be large, is left."""
-        shared = ("y", "lam", "covariates", "offset", "rho", "scale")
+        shared = ("y", "lam", "covariates", "offset", "rho", "scale", "lower", "upper")
         return self._replace(
             **{name: tensor.clone() for name in shared if (tensor := getattr(self, name)) is not None}
         )
@@ -52,6 +55,8 @@ def read_inputs(problem: Problem, model: "Model", levels: list[Level]) -> Inputs
     totals: dict[str, Tensor] = {}
     for name, values in levels:
         totals[name] = totals[name] + values if name in totals else values
+    if problem.bounds is not None:
+        totals |= {"lower": problem.bounds.lower, "upper": problem.bounds.upper}
     return Inputs(
         X=problem.X,
         y=problem.y,
@@ -73,8 +78,8 @@ def _or_else(tensor: Tensor | None, *shape: int) -> Array:
 def _with_sums(data: Data, sums: DisjointSums) -> Data:
     is_open = ~as_array(sums.is_alone)[None]
     return data._replace(
-        may_rise=is_open,
-        may_fall=is_open,
+        may_rise=data.may_rise & is_open if len(data.may_rise) else is_open,
+        may_fall=data.may_fall & is_open if len(data.may_fall) else is_open,
         constraints=np.ascontiguousarray(as_array(sums.values)[None, :, None][..., : sums.n_sums]),
         first_constraint=as_array(sums.codes),
         n_constraints=sums.n_sums,
@@ -131,8 +136,8 @@ class Model(NamedTuple):
             ridge=_or_else(inputs.ridge, 1, p),
             group_level=_or_else(inputs.group_level, 1, 0),
             group_of=self.group_of,
-            may_rise=NO_DATA.may_rise,
-            may_fall=NO_DATA.may_fall,
+            may_rise=NO_DATA.may_rise if inputs.upper is None else as_array(inputs.upper) > 0,
+            may_fall=NO_DATA.may_fall if inputs.lower is None else as_array(inputs.lower) < 0,
             constraints=constraints,
             first_constraint=NO_DATA.first_constraint,
             n_constraints=constraints.shape[2],
@@ -181,4 +186,5 @@ class Model(NamedTuple):
             valid=None,
             layout=Layout((len(inputs.lam),)),
             offset=inputs.offset,
+            bounds=None if inputs.lower is None or inputs.upper is None else Box(inputs.lower, inputs.upper),
         )

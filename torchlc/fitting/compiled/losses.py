@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ...losses import Cox, Loss
+from ...losses.multitask import data_term
 from ...solver.kernels.memory.records import Adjoint, Array, Data, Solution
+from ...terms.base import private_autograd
 
 
 def as_array(tensor: Tensor) -> Array:
@@ -129,6 +131,32 @@ class _Residuals(KernelLoss):
         return found
 
 
+class _Outcomes(KernelLoss):
+    """Its gradients are those of the data term in torch, since gaps tie each weight to all the others."""
+
+    def response(self, loss: Loss, y: Tensor, weight: Tensor) -> Array:
+        return as_array(torch.cat([y.nan_to_num(0.0), (~y.isnan()).double()], -1))
+
+    def has_gradients(self, wanted: set[str], data: Data, solution: Solution) -> bool:
+        return True
+
+    def gradients(self, wanted: set[str], loss: Loss, y: Tensor, back: Pullback) -> dict[str, Array]:
+        if wanted.isdisjoint(("y", "weight", "scale")):
+            return {}
+        with private_autograd():
+            prediction = torch.tensor(back.solution.prediction).mT.requires_grad_()
+            given = {"y": y.detach().clone(), "weight": torch.tensor(back.data.weight)}
+            if back.data.scale.any():
+                given["scale"] = torch.tensor(back.data.scale)
+            leaves = [tensor.requires_grad_() for tensor in given.values()]
+            total = data_term(prediction, given["y"], given["weight"], given.get("scale"))
+            (slope,) = torch.autograd.grad(total.sum(), prediction, create_graph=True)
+            answer = (slope * torch.tensor(back.adjoint.prediction).mT).sum()
+            answer = answer + (torch.tensor(back.on_objective).flatten() * total).sum()
+            found = torch.autograd.grad(answer, leaves)
+        return {name: gradient.numpy() for name, gradient in zip(given, found, strict=True)}
+
+
 def _by_sample(scales: Array, data: Data) -> Array:
     return scales if scales.shape[1] == 1 else scales[:, data.scale_of]
 
@@ -139,6 +167,7 @@ _SPECIAL = {
     "multinomial": _WithResponse(),
     "poisson": _WithResponse(),
     "cox": _Survival(),
+    "multitask": _Outcomes(),
 }
 
 

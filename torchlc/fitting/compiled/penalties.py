@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...data.compositions import column_deviations
 from ...penalties.summands import Summand
-from ...solver.kernels.memory.records import NO_DATA, Array
+from ...solver.kernels.memory.records import NO_DATA, Array, Data
 from ..problem import Problem
 
 
@@ -58,6 +58,12 @@ def levels_of(problem: Problem) -> list[Level]:
             values = values * (deviations.square() if summand.kind == "ridge" else deviations)
         levels.append(Level(_name_of(summand, problem), values))
     return levels
+
+
+def has_kinks_everywhere(data: Data) -> bool:
+    """Whether L1 or a group can hold every part at 0."""
+    is_in_group = data.group_level[:, data.group_of] > 0 if len(data.group_of) else False
+    return bool(((data.l1 > 0) | is_in_group).all())
 
 
 def by_group(values: Array, codes: Array, count: int) -> Array:

@@ -1,7 +1,7 @@
 """The caller's arguments as tensors on X's device, aligned by name where they have names."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ... import losses, penalties
 from ..._support.checks import as_labels, as_tensor, check_choice, check_flag, check_shape, refuse_mps
+from ..._support.component import like
 from ..._support.frames import (
     align_columns,
     align_rows,
@@ -24,6 +25,7 @@ from ..._support.internals import is_under_transform
 from ...losses import Blocks, Loss
 from ...losses.base import Setting
 from ...outcomes import Outcome
+from ...penalties.bounds import Box
 from ...penalties.summands import Summand
 from ..problem import Names, Problem
 
@@ -93,6 +95,9 @@ class Arguments:
     summands: list[Summand]
     settings: dict[tuple[Loss, str], Setting]
     penalty_name: str | None = None
+    bounds: tuple[Box, ...] = ()
+    # Whether NaN in y is a gap in one of its outcomes.
+    has_gaps = False
     weight: Tensor | None = None
     covariates: Tensor | None = None
     offset: Tensor | None = None
@@ -123,8 +128,11 @@ class Arguments:
         given.outcome = problem.loss._outcome
         given.settings = {key: (tensor[0], tensor.ndim - 1) for key, tensor in problem.settings.items()}
         given.summands = [summand.with_settings(_unbatched) for summand in problem.penalty]
+        given.bounds = () if problem.bounds is None else (problem.bounds.map(_unbatched),)
+        given.has_gaps = given.outcome.is_many and bool(given.y.isnan().any())
         given.groups = problem.groups
-        given.n_groups = problem.groups.count if problem.layout.has_scale_groups else None
+        if problem.layout.has_scale_groups and not given.outcome.is_many:
+            given.n_groups = problem.groups.count
         given.names = problem.names
         given.intercept = problem.intercept
         given.standardize = problem.standardize
@@ -155,7 +163,7 @@ class Arguments:
         if "penalty" in given:
             penalty = given["penalty"]
             self.penalty_name = penalty if isinstance(penalty, str) else None
-            self.summands = _read_penalty(penalty, self.names.parts)
+            self.summands, self.bounds = _apart_from_bounds(_read_penalty(penalty, self.names.parts), self.X)
 
     def _read_table(self, X: Any, given: Mapping[str, Any]) -> None:
         if not self.masks:
@@ -208,7 +216,9 @@ class Arguments:
             self.weight = is_known.double() if self.weight is None else self.weight * is_known
             self.unchecked.add("sample_weight")
         else:
-            self.y, levels = outcome._read(y, read)
+            self.has_gaps |= outcome.is_many and is_frame(y) and bool(y.isna().any(axis=None))
+            # A reader that masks leaves the gaps of a frame alone.
+            self.y, levels = outcome._read(y, replace(read, masks=True) if self.has_gaps else read)
             if levels:
                 # What is saved holds plain values only.
                 levels = [level if type(level) in (int, float, bool) else str(level) for level in levels]
@@ -265,6 +275,10 @@ def _read_scale_groups(labels: Any, loss: Any, design: Tensor) -> tuple[Groups, 
     if labels is None:
         return Groups(), None
     codes, levels = as_labels("scale_groups", labels, design.shape[-2])
+    if loss._outcome.is_many:
+        raise ValueError(
+            "scale_groups has no meaning for MultiTask, whose outcomes have a scale each. Leave it out."
+        )
     if not loss._has_scale:
         raise ValueError(
             f"scale_groups has no meaning for {type(loss).__name__}, which has no scale. Leave it out."
@@ -291,3 +305,19 @@ def _read_penalty(penalty: Any, names: list[str] | None) -> list[Summand]:
     for summand in summands:
         summand.penalty._check(names)
     return summands
+
+
+def _apart_from_bounds(summands: list[Summand], X: Tensor) -> tuple[list[Summand], tuple[Box, ...]]:
+    """Bounds alone get a penalty of 0, so that there always is one."""
+    modules = [summand.penalty for summand in summands if summand.kind == "bounds"]
+    if not modules:
+        return summands, ()
+    others = [summand for summand in summands if summand.kind != "bounds"]
+    bounds = tuple(Box(_read_bound(module.lower, X), _read_bound(module.upper, X)) for module in modules)
+    return others or [penalties._shared("ridge")._summands()[0].times(0.0)], bounds
+
+
+def _read_bound(bound: Tensor | float, X: Tensor) -> Tensor:
+    """(..., p)."""
+    tensor = like(bound, X.new_empty(0, dtype=torch.float64))
+    return tensor if tensor.ndim and tensor.shape[-1] != 1 else tensor.expand(*tensor.shape[:-1], X.shape[-1])

@@ -12,9 +12,11 @@ from ...data.compositions import warn_if_unlogged
 from ...exceptions import DataWarning, is_quiet, warn
 from ...losses import Blocks, Loss
 from ...losses.base import Setting
+from ...penalties.bounds import Box
 from ...penalties.summands import Summand
 from ...penalties.theory import default_lambda
 from ...terms.sparse import SparseMatrix
+from ..bounds import check_bounds
 from ..problem import Problem
 from .arguments import Arguments, on_device
 from .plan import Plan, plan_of
@@ -93,7 +95,8 @@ def _assemble(
         key: _flat_setting(key[1], setting, X, plan, values) for key, setting in given.settings.items()
     }
     penalty = tuple([_flat_summand(summand, X, plan, values) for summand in given.summands])
-    return Problem(
+    boxes = [box.map(lambda bound: plan.flat(bound, 1)) for box in given.bounds]
+    problem = Problem(
         X=X.new_empty(1, 0, X.shape[-1]) if splits_table else plan.flat(X, 2),
         y=plan.flat(given.y, outcome._y_dims),
         lam=lam,
@@ -114,7 +117,11 @@ def _assemble(
         names=given.names,
         designs=_distinct_designs(X, plan.layout.shape) if splits_table else None,
         has_infinite_weights=any(_has_infinite_weights(summand) for summand in penalty),
+        bounds=Box.within_all(boxes) if boxes else None,
     )
+    if boxes and not given.unchecked.isdisjoint(("penalty", "constraints")):
+        check_bounds(problem)
+    return problem
 
 
 def _check_samples(given: Arguments, values: Values, class_weight: str | None) -> None:
@@ -128,6 +135,9 @@ def _check_samples(given: Arguments, values: Values, class_weight: str | None) -
         weight = values.admit_level("sample_weight", weight, 1)
     if "X" in unchecked:
         warn_if_unlogged(given.X)
+    is_gap = given.y.isnan() if given.has_gaps else None
+    if is_gap is not None:
+        given.y = given.y.masked_fill(is_gap, 0)
     for name, n_event in (
         ("X", 2),
         ("y", outcome._y_dims),
@@ -136,6 +146,8 @@ def _check_samples(given: Arguments, values: Values, class_weight: str | None) -
     ):
         if name in unchecked:
             setattr(given, name, values.admit(name, getattr(given, name), n_event, weight))
+    if is_gap is not None:
+        given.y = given.y.masked_fill(is_gap, torch.nan)
     if weight is None:
         weight = given.X.new_full(given.X.shape[-2:-1], 1 / given.X.shape[-2])
     elif has_new_weights:
@@ -189,7 +201,9 @@ def refuse_group_of_outcomes(penalty: Any, loss: Loss, n_outcomes: int) -> None:
     if penalty == "group" and n_outcomes > 1 and not loss._outcome.has_class_axis:
         raise ValueError(
             f'penalty="group" ties a part across the classes of one outcome, but y has {n_outcomes} '
-            'outcomes, which share no parts. Pass penalty="l1", or a GroupL2 for groups of parts.'
+            "outcomes, which are fitted apart. For outcomes that share their parts, pass "
+            'loss=torchlc.MultiTask(), with y as (n, K) or as a frame. Otherwise pass penalty="l1", or a '
+            "GroupL2 for groups of parts."
         )
 
 

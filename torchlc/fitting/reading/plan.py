@@ -63,7 +63,9 @@ def plan_of(given: Arguments, lam: Tensor | float) -> Plan:
     ]
     for summand in given.summands:
         entries += _entries_of(summand, p)
-    return _plan(tuple(entries), given.dtypes, given.n_groups is not None)
+    for box in given.bounds:
+        entries += [("lower", box.lower.shape, (("p", p),)), ("upper", box.upper.shape, (("p", p),))]
+    return _plan(tuple(entries), given.dtypes, given.n_groups is not None or outcome.is_many)
 
 
 def _entries_of(summand: Any, p: int) -> list[Entry]:

@@ -50,7 +50,7 @@ class FitFields:
 
     @property
     def class_names(self) -> list[Any] | None:
-        """For a multinomial fit: the classes, in the order of `coef`."""
+        """For a multinomial fit the classes, and for `MultiTask` the outcomes, in the order of `coef`."""
         return (self.levels or list(range(self.coef.shape[-2]))) if self.outcome.has_class_axis else None
 
     @property

@@ -7,6 +7,7 @@ from .fields import FitFields
 from .suspects import suspects_note
 
 _LISTED = 20
+_COLUMNS = 10
 
 
 def describe(fit: FitFields) -> str:
@@ -16,7 +17,9 @@ def describe(fit: FitFields) -> str:
     head = f"{len(order)} of {len(sizes)} parts selected" if order else "No part is selected"
     lines = [f"{head} at lam = {float(fit.lam):.4g}" + ("" if fit.converged else " (NOT converged)")]
     if fit.class_names:
-        lines.append("".join(f"  {str(name)[-10:]:>10}" for name in fit.class_names))
+        lines.append("".join(f"  {str(name)[-10:]:>10}" for name in fit.class_names[:_COLUMNS]))
+        if len(fit.class_names) > _COLUMNS:
+            lines[-1] += f"  and {len(fit.class_names) - _COLUMNS} more; see to_frame()"
     lines += [_line(fit.coef[..., part], parts[part]) for part in order[:_LISTED]]
     if len(order) > _LISTED:
         lines.append(f"  and {len(order) - _LISTED} smaller ones; see to_frame()")
@@ -26,6 +29,8 @@ def describe(fit: FitFields) -> str:
     ]
     if fit.class_names:
         lines.append(_line(fit.intercept, "intercept"))
+        if fit.outcome.is_many:
+            lines.append(_line(fit.scale, "scale"))
     elif not fit.outcome.has_times:
         scales = ", ".join(f"{value:.4g}" for value in fit.scale.reshape(-1).tolist())
         lines.append(
@@ -36,6 +41,8 @@ def describe(fit: FitFields) -> str:
 
 def _line(values: Tensor, name: str) -> str:
     return (
-        "".join(f"  {value:+10.4g}" if value else f"  {0:10}" for value in values.reshape(-1).tolist())
+        "".join(
+            f"  {value:+10.4g}" if value else f"  {0:10}" for value in values.reshape(-1)[:_COLUMNS].tolist()
+        )
         + f"  {name}"
     )

@@ -1,4 +1,5 @@
-"""A multinomial problem as an ordinary one, with K n rows and K p coefficients, and its fit read back."""
+"""A problem of K classes or outcomes as an ordinary one, with K n rows and K p coefficients, and its fit read
+back."""
 
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..._support.batched import join
 from ...data.compositions import column_deviations
 from ...outcomes.classes import class_weights
+from ...outcomes.many import emphasis_of
 from ...solver.form import Form, Point
 from ...terms.base import Block
 from ...terms.classes import ClassDesign, helmert
@@ -19,10 +21,19 @@ _BARRED = -1e3
 _MISSING = 30.0
 
 
-def stack_form(form: Form, count: int) -> tuple[Form, ClassDesign]:
-    """The form of one class's columns, for `count` classes; and its design. Its loss has them all already."""
+def _contrasts(problem: Problem) -> Tensor:
+    """(1, K, K - 1) for classes. Outcomes have free variables of their own, and so the identity."""
+    count = problem.n_classes
+    if problem.loss._outcome.is_many:
+        return torch.eye(count, dtype=problem.X.dtype, device=problem.X.device).unsqueeze(0)
+    return helmert(count, problem.X)
+
+
+def stack_form(form: Form, problem: Problem) -> tuple[Form, ClassDesign]:
+    """The form of one class's columns, for all classes; and its design. Its loss has them all already."""
+    count = problem.n_classes
     loss, *others = form.blocks
-    design = ClassDesign(loss.matrix, helmert(count, form.strength), form.n_parts)
+    design = ClassDesign(loss.matrix, _contrasts(problem), form.n_parts)
     size = design.shape[1]
     blocks = [replace(loss, operator=design)]
     for block in others:
@@ -44,7 +55,7 @@ def _for_each_class(block: Block, count: int) -> Operator | None:
 @dataclass
 class Stacking:
     """`problem` is centred, and has the intercept as its last covariate. In its form, the free variables
-    are `contrasts` (K, K - 1) of the classes, for each of those."""
+    are the `contrasts` of the classes, for each of those."""
 
     original: Problem
     problem: Problem
@@ -56,7 +67,7 @@ class Stacking:
     def of(cls, problem: Problem) -> "Stacking":
         X = problem.X
         weight = problem.weight
-        n, count = problem.y.shape[1:]
+        n = problem.y.shape[1]
         free = [] if problem.covariates is None else [problem.covariates]
         blocks = []
         means = []
@@ -65,7 +76,9 @@ class Stacking:
             means.append((metric @ block).detach() * problem.intercept)
             blocks.append(block - means[-1])
         blocks += [X.new_ones(1, n, 1)] * problem.intercept
-        is_missing = (class_weights(problem.y, weight) == 0) & problem.intercept
+        is_missing = (class_weights(problem.y, weight) == 0) & (
+            problem.intercept and problem.loss._outcome.is_classification
+        )
         stacked = replace(
             problem,
             X=blocks[0],
@@ -74,7 +87,7 @@ class Stacking:
             deviations=column_deviations(X, weight) if problem.standardize else None,
             settings=problem.settings | {(problem.loss, "barrier"): is_missing.to(X.dtype) * _BARRED},
         )
-        return cls(problem, stacked, helmert(count, X)[0], join(means, 2), is_missing)
+        return cls(problem, stacked, _contrasts(problem)[0], join(means, 2), is_missing)
 
     def raw_point(self, start: Start) -> Point:
         """The start in the variables of `problem`."""
@@ -88,24 +101,28 @@ class Stacking:
         return Point(torch.cat([slopes[..., :p].flatten(1), by_contrast.flatten(1)], -1), (start.duals,))
 
     def restore(self, fields: dict[str, Tensor]) -> dict[str, Tensor]:
-        count = len(self.contrasts)
+        count, n_free = self.contrasts.shape
         n = self.original.weight.shape[-1]
         coef = fields["coef"].unflatten(1, (count, -1))
         free = fields["covariate_coef"]
-        by_class = self.contrasts @ free.view(len(free), count - 1, free.shape[1] // (count - 1))
+        by_class = self.contrasts @ free.view(len(free), n_free, free.shape[1] // n_free)
         slopes = by_class
         intercept = torch.zeros_like(coef[..., 0])
         if self.original.intercept:
             slopes = by_class[..., :-1]
             intercept = by_class[..., -1] - (torch.cat([coef, slopes], -1) * self.means).sum(-1)
+        if self.original.intercept and n_free < count:
             intercept = intercept - intercept.mean(-1, keepdim=True)
             lowest = intercept.masked_fill(self.is_missing, torch.inf).amin(-1, keepdim=True)
             intercept = torch.where(self.is_missing, lowest.detach() - _MISSING, intercept)
+        score = fields["score"].unflatten(1, (count, n)).mT / count
+        if n_free == count:
+            score = score * emphasis_of(self.original.y, self.original.weight)
         return fields | {
             "coef": coef,
             "covariate_coef": slopes,
             "intercept": intercept,
-            "score": fields["score"].unflatten(1, (count, n)).mT / count,
+            "score": score,
             "outliers": fields["outliers"][:, :n],
             "mean_shift": fields["mean_shift"][:, :n],
         }

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ...losses import Cox
+from ...losses.multitask import free_scales
 from ...losses.samples import Share
 from ...solver.form import Form, Point
 from ...terms.base import times
@@ -39,14 +40,14 @@ def read_fields(
         pieces.append(_read_loss(problem, units, share, block.term, residual + dual, dual, step))
         if (fixed := samples.lookup(share.loss, "scale")) is not None:
             pieces[-1]["scale"] = fixed.expand_as(pieces[-1]["scale"]).clone()
-            objective = objective + (samples.of(share).group_weight * fixed).sum(-1) / 2
+            objective = objective + problem.n_classes * (samples.of(share).group_weight * fixed).sum(-1) / 2
     fields = pieces[0] if units.shares[0].rows is None else _merge(units.shares, pieces)
 
     raw = units.to_raw(point)
     p = form.n_parts
     q = 0 if problem.covariates is None else problem.covariates.shape[-1]
     if problem.class_shape:
-        q *= problem.n_classes - 1
+        q *= problem.n_free_rows
     coef, slopes, rest = raw.x.split_with_sizes([p, q, form.size - p - q], 1)
     return fields | {
         "objective": objective,
@@ -90,3 +91,14 @@ def read_baseline(problem: Problem, loss: Cox, fields: dict[str, Tensor]) -> Ten
     if problem.offset is not None:
         prediction = prediction + problem.offset
     return loss._baseline(prediction, problem.y, problem.weight)
+
+
+def read_scales(problem: Problem, fields: dict[str, Tensor]) -> Tensor:
+    """Those (B, K) of `MultiTask`. A free one is the root mean square of its outcome's residuals."""
+    if (fixed := problem.lookup(problem.loss, "scale")) is not None:
+        return fixed.expand_as(fields["intercept"]).clone()
+    prediction = fields["coef"] @ problem.X.squeeze(0).mT + fields["intercept"].unsqueeze(2)
+    if problem.covariates is not None:
+        prediction = prediction + fields["covariate_coef"] @ problem.covariates.squeeze(0).mT
+    y = problem.y if problem.offset is None else problem.y - problem.offset
+    return free_scales(prediction.mT, y, problem.weight)

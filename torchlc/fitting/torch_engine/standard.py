@@ -16,10 +16,12 @@ from ...data.compositions import column_deviations
 from ...losses.blocks import shares_of
 from ...losses.samples import Samples, Share
 from ...penalties.base import Scaling, Standard
+from ...penalties.bounds import Box
 from ...prox._scalar import nonzero_or_one
 from ...solver.form import Form, Point
 from ...terms.base import Block
-from ...terms.norms import EqualityTerm
+from ...terms.bounds import BoundedTerm
+from ...terms.norms import AbsoluteTerm, EqualityTerm
 from ...terms.perspective import PerspectiveTerm
 from ..constraints import orthonormal_constraints
 from ..problem import Problem
@@ -158,6 +160,17 @@ def _standard_penalty(problem: Problem, scaling: Scaling) -> list[Standard]:
     return found
 
 
+def _within(bounds: Box, unit: Tensor, summands: list[Standard]) -> list[Standard]:
+    """The bounds join the first L1 term on the parts, or else follow as a term of their own."""
+    box = bounds.divided(unit)
+    for place, own in enumerate(summands):
+        if type(own.term) is AbsoluteTerm and own.operator is None:
+            term = BoundedTerm.of(own.term.level, box.lower, box.upper, bounds.holds_zero)
+            return [*summands[:place], replace(own, term=term), *summands[place + 1 :]]
+    term = BoundedTerm.of(None, box.lower, box.upper, bounds.holds_zero)
+    return [*summands, Standard(term, None, torch.zeros_like(summands[0].strength))]
+
+
 def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = True) -> tuple[Form, Units]:
     """The solver's form. With `scaled` False it keeps the data's units and columns."""
     freeze: Freeze = (lambda tensor: tensor) if keep_graph else Tensor.detach
@@ -216,6 +229,8 @@ def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = 
     objective_unit = spread * samples.score
     part_unit = unit[:, :1]
     summands = _standard_penalty(problem, Scaling(problem.lam / objective_unit, part_unit * stretch, p))
+    if problem.bounds is not None:
+        summands = _within(problem.bounds, part_unit, summands)
     blocks += [
         Block(item.term, None if item.operator is None else item.operator.mT).resized(size)
         for item in summands
@@ -225,7 +240,7 @@ def standard_form(problem: Problem, *, keep_graph: bool = False, scaled: bool = 
     strength = freeze(sum((item.strength for item in summands[1:]), summands[0].strength))
     form = Form(tuple(blocks), len(shares), p, size, strength)
     if problem.class_shape:
-        form, stacked = stack_form(form, problem.n_classes)
+        form, stacked = stack_form(form, problem)
         unit = stacked.repeated(unit)
     centres = join(means, 1) if scaled and problem.intercept else None
     return form, Units(form, shares, samples, unit, centres, objective_unit, objective_unit / part_unit)

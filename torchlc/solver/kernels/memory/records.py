@@ -1,7 +1,8 @@
 """What the kernels read and write.
 
-With K classes (else 1), n samples, p parts and q covariates, a member has d = p + q + 1 columns, the last
-being the intercept's. Variable ``k d + j`` is the coefficient of column j in class k. G counts the scales.
+With K classes or outcomes (else 1), n samples, p parts and q covariates, a member has d = p + q + 1 columns,
+the last being the intercept's. Variable ``k d + j`` is the coefficient of column j in class k. G counts the
+scales.
 """
 
 from typing import Any, NamedTuple
@@ -12,9 +13,11 @@ import numpy as np
 Array = Any
 
 # The files of `losses/`. A loss is known by its position here.
-LOSSES = ("regression", "logistic", "poisson", "multinomial", "cox")
+LOSSES = ("regression", "logistic", "poisson", "multinomial", "cox", "multitask")
 REGRESSION = LOSSES.index("regression")
+MULTINOMIAL = LOSSES.index("multinomial")
 COX = LOSSES.index("cox")
+MULTITASK = LOSSES.index("multitask")
 FAILED, UNIQUE, TIED = range(3)
 # It ends a chain that is shorter than the others.
 NO_MEMBER = -1

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .records import COX, REGRESSION, Data
+from .records import COX, MULTITASK, REGRESSION, Data
 
 # So many variables enter the factor together, which reads each column once for all of them.
 TOGETHER = 12
@@ -25,6 +25,7 @@ class Sizes(NamedTuple):
     scales: int
     groups: int
     at_risk: int  # n for Cox, and else 0
+    outcomes: int  # K for several outcomes, and else 0
     basis: int  # n and the constraints, where the simplex method can serve, and else 0
     room: int  # the largest support that is factorised
     hand_over: int  # the largest that the active-set method keeps
@@ -86,6 +87,7 @@ def sizes_of(data: Data) -> Sizes:
         scales=data.scale.shape[1],
         groups=data.group_level.shape[1],
         at_risk=n if data.loss == COX else 0,
+        outcomes=data.n_classes if data.loss == MULTITASK else 0,
         basis=n + data.n_constraints if _may_be_linear(data) else 0,
         room=room,
         hand_over=hand_over,

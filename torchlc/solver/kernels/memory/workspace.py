@@ -81,6 +81,17 @@ class Response(Record):
     is_quadratic: bool = False  # piece by piece, as Huber's loss is
 
 
+class Outcomes(Record):
+    """For several outcomes; see `losses/multitask.py`."""
+
+    emphasis: Array = empty("outcomes", "n")  # a sample's weight in an outcome over its own, and 0 at a gap
+    shift: Array = empty("outcomes", "n")  # what the method of multipliers adds to the residuals
+    radial: Array = empty("outcomes", "n")  # the frozen direction in which a norm has no curvature
+    least: Array = empty("outcomes")  # the width below which a norm is smoothed, or a fixed scale
+    width: Array = empty("outcomes")  # what divides the residuals now
+    is_free: Array = empty("outcomes", dtype=np.bool_)
+
+
 class RiskSets(Record):
     """For Cox, by sample. `share`, `fraction`, `slot` and `last` are those of `CoxTerm` and its
     `RiskSets`."""
@@ -394,6 +405,7 @@ class Work(Record):
     data: Data = NO_DATA
     design: Design = Design()
     response: Response = Response()
+    outcomes: Outcomes = Outcomes()
     risk_sets: RiskSets = RiskSets()
     scales: Scales = Scales()
     scale_search: ScaleSearch = ScaleSearch()

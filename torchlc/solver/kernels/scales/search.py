@@ -14,7 +14,9 @@ from ..active_set.knee import follow_knee, is_nearly_linear
 from ..active_set.step import minimise_model
 from ..groups import descent as groups
 from ..linalg.vectors import add_scaled, clear, copy, largest, multiply
+from ..losses import multitask
 from ..losses.dispatch import evaluate
+from ..memory.records import MULTITASK
 from ..memory.workspace import Work
 from ..newton.conditions import (
     POLISH,
@@ -139,10 +141,31 @@ def is_certified(work: Work) -> bool:
     status = work.status
     if not status.error <= status.tol:
         return False
+    if multitask.is_smoothed(work):
+        return False
     measure_screen(work)
     if work.scales.are_free:
         _measure_scales(work)
     return status.violation <= status.tol and status.scale_error <= status.tol
+
+
+@kernel
+def _settle_outcomes(work: Work) -> bool:
+    """Each of several outcomes has its scale inside the loss. Only one near 0 takes more than a round."""
+    status = work.status
+    last_error = math.inf
+    slack = 0.0
+    for _ in range(_MOST_SCALES):
+        if not descend(work, slack):
+            return False
+        status.scale_error = multitask.shift_residuals(work)
+        if slack == 0 and is_polished(status.scale_error, last_error, status.tol, _ROUNDING):
+            return True
+        evaluate(work)
+        last_error = status.scale_error
+        # While the multipliers are far off, there is no use in an exact fit at them.
+        slack = min(last_error, 1.0) / 1000 if last_error > 1000 * status.tol else 0.0
+    return False
 
 
 @kernel
@@ -151,6 +174,8 @@ def settle(work: Work) -> bool:
     scales = work.scales
     search = work.scale_search
     status = work.status
+    if work.data.loss == MULTITASK:
+        return _settle_outcomes(work)
     if not scales.are_free:
         return descend(work, 0.0)
     for g in range(len(scales.own)):

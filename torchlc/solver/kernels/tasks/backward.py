@@ -10,6 +10,7 @@ from ..groups.descent import solve_by_the_cheaper
 from ..linalg import semidefinite
 from ..linalg.vectors import add_scaled, clear, copy, dot, largest
 from ..losses.dispatch import hessian_times
+from ..losses.multitask import is_smoothed
 from ..memory.records import Adjoint, Array, Solution
 from ..memory.workspace import Work
 from ..newton.conjugate import MOST_STEPS, solve_precisely
@@ -30,6 +31,8 @@ def pull_back(work: Work, solution: Solution, adjoint: Adjoint, member: int, is_
     load_scales(work, solution.scale[member], solution.score[member, 0])
     to_standard(work, solution.coef[member], work.response.centre, work.point.x)
     if not begin(work, 0.0 if is_top else solution.lam[member], is_top):
+        return
+    if is_smoothed(work):
         return
     _load_cotangent(work, adjoint.on_coef[member], adjoint.coef[member])
     clear(work.changes.scale)

@@ -4,6 +4,7 @@ import math
 
 from ..linalg.vectors import clear, copy, largest
 from ..losses.dispatch import total_loss
+from ..losses.multitask import is_smoothed
 from ..memory.records import TIED, UNIQUE, Array, Request, Results
 from ..memory.workspace import Work
 from ..newton.conditions import kinked_penalty, measure_support, pull_on
@@ -173,7 +174,7 @@ def _fit_top(work: Work, request: Request, results: Results, chain: Array) -> fl
     is_solved = settle(work)
     if not (_is_within_tolerance(work, results, chain[0]) and is_solved):
         return 0.0
-    if work.scales.n_interpolating or not is_unique(work, results.twin, chain[0]):
+    if work.scales.n_interpolating or is_smoothed(work) or not is_unique(work, results.twin, chain[0]):
         return 0.0
     kept = chain if request.keeps_top else chain[:0]
     for member in kept:

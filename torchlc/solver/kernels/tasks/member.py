@@ -6,7 +6,7 @@ import numpy as np
 
 from ..linalg.vectors import clear, copy, dot
 from ..losses.dispatch import load_response
-from ..memory.records import Array, Solution
+from ..memory.records import MULTINOMIAL, Array, Solution
 from ..memory.workspace import Work
 from ..newton.conditions import measure_radii, update_predictions
 from ..newton.system import freeze, refactorise
@@ -135,7 +135,7 @@ def to_standard(work: Work, coef: Array, centre: float, x: Array) -> None:
         for j in range(d):
             x[k * d + j] = coef[k, j] * design.unit[j] / spread
         x[k * d + d - 1] += (dot(coef[k], design.mean, 0, d - 1) - centre) * design.unit[-1] / spread
-    if len(coef) > 1:
+    if work.data.loss == MULTINOMIAL:
         for k in range(len(coef) - 1, -1, -1):
             for j in range(work.data.X.shape[2], d):
                 x[k * d + j] -= x[j]
@@ -151,7 +151,7 @@ def from_standard(work: Work, x: Array, centre: float, coef: Array) -> None:
             if x[k * d + j] != 0:
                 coef[k, j] = x[k * d + j] * work.response.spread / design.unit[j]
         coef[k, -1] += (centre - dot(coef[k], design.mean, 0, d - 1)) * design.unit[-1]
-    if len(coef) > 1:
+    if work.data.loss == MULTINOMIAL:
         for j in range(work.data.X.shape[2], d):
             mean = 0.0
             for k in range(len(coef)):
@@ -192,7 +192,7 @@ def _list_support(work: Work, holds_parts: bool) -> None:
                 continue
             point.sign[variable] = math.copysign(1.0, point.x[variable]) if has_sign else 0.0
             # Adding a constant to all classes changes nothing, so the first has no free variables.
-            is_idle = design.unit[j] == 0 or (j >= p and variable == j and work.data.n_classes > 1)
+            is_idle = design.unit[j] == 0 or (j >= p and variable == j and work.data.loss == MULTINOMIAL)
             is_zero = point.x[variable] == 0 if has_sign else g >= 0 and point.radius[g] == 0
             if not (is_idle or is_zero or penalty.is_barred[j]):
                 support.variables[support.size] = variable

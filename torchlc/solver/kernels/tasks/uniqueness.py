@@ -4,7 +4,7 @@ import math
 
 from ..active_set.knee import follow_knee
 from ..linalg.vectors import largest
-from ..memory.records import Array
+from ..memory.records import MULTINOMIAL, Array
 from ..memory.workspace import Work
 from ..newton.conditions import entering_sign, measure_screen
 from ..newton.system import enter, freeze, has_dependent_pivot, refactorise
@@ -110,7 +110,7 @@ def _stays_finite(work: Work, needs_own_factor: bool) -> bool:
     support = work.support
     factor = work.factor
     prediction = work.point.prediction
-    n_intercepts = max(work.data.n_classes - 1, 1) if work.data.has_intercept else 0
+    n_intercepts = work.data.n_classes - int(work.data.loss == MULTINOMIAL) if work.data.has_intercept else 0
     if support.n_unpenalised <= n_intercepts:
         return True
     span = 0.0
