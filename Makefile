@@ -1,12 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
+NEWEST_PYTHON ?= python3.14
+ON_NEWEST := tests/io tests/command tests/nn/test_modules.py tests/nn/test_training.py
 RELEASE := e1ebcdc
 BIN := $(VENV)/bin
 # Ahead of the tests, whose workers would else each compile.
 COMPILE := $(BIN)/python -c "import torchlc; torchlc.compile_kernels()"
 
-.PHONY: demo test test-slow test-bounds test-lowest lint docs bench bench-layers bench-heads bench-many calibration accuracy prior gpu-check
+.PHONY: demo test test-slow test-bounds test-lowest test-newest lint docs gallery bench bench-learning bench-shared bench-layers bench-heads bench-many calibration accuracy prior gpu-check
 
 demo: $(VENV)/has-fast
 	$(BIN)/python examples/quickstart.py
@@ -47,6 +49,13 @@ calibration: $(VENV)/has-dev $(VENV)/release-$(RELEASE)
 	$(BIN)/python -m benchmarks.associations --baseline $(VENV)/release-$(RELEASE)
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.predictions
+
+bench-learning: $(VENV)/has-dev
+	$(BIN)/python -m benchmarks.learning $(ARGS)
+
+bench-shared: $(VENV)/has-dev
+	$(BIN)/python -m benchmarks.shared $(ARGS)
 
 bench-many: $(VENV)/has-dev
 	$(BIN)/python -m benchmarks.many $(ARGS)
@@ -62,6 +71,28 @@ gpu-check: $(VENV)/has-core
 
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict
+
+# The pictures of the gallery's pages. It needs TORCHLC_DATA.
+gallery: $(VENV)/has-dev
+	for name in paper trial shared_parts intervals learn_lambda network deploy unrolling; do \
+	    $(BIN)/python examples/$$name.py --output build/gallery || exit 1; \
+	done
+	cp build/gallery/*.png docs/images
+
+# The readers, the command and the layer, on the newest Python and libraries. Without numba, since the
+# kernels would take minutes to compile once more.
+test-newest: $(VENV)/newest
+	$</bin/python -m pytest -q -n 2 --dist worksteal -m "not slow" $(ON_NEWEST)
+
+$(VENV)/newest: pyproject.toml
+	rm -rf $@
+	if command -v micromamba > /dev/null; then \
+	    micromamba create -q -y -p $(abspath $@) -c conda-forge "python>=3.14" "pytorch=*=cpu*" pip \
+	        pandas biom-format h5py scipy scikit-learn matplotlib-base; \
+	else \
+	    $(NEWEST_PYTHON) -m venv $@; \
+	fi
+	$@/bin/pip install -q -e ".[formats,plot,progress,sklearn]" jinja2 polars statsmodels pytest pytest-xdist
 
 # conda-forge's torch for the CPU is far smaller than PyPI's.
 $(VENV)/lowest: pyproject.toml

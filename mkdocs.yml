@@ -22,6 +22,7 @@ markdown_extensions:
       permalink: true
       # As on GitHub, so that a link works in both places.
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+hooks: [docs/gallery.py]
 plugins:
   - search
   - offline

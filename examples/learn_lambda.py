@@ -1,7 +1,11 @@
-"""Learn lambda on the soil study by gradient, and compare with a grid on samples that neither saw."""
+"""Learn λ by its gradient.
+
+On the soil study, `learn_lambda` descends the cross-validated error from several starts. It is compared with
+a grid of 100 values, on samples that neither has seen.
+"""
 
 import numpy as np
-from scoring import flags, score
+from scoring import flags, save, score
 
 import torchlc
 
@@ -34,8 +38,7 @@ def draw(grid, learned):
     ax.scatter(learned.lam, learned.error, marker="*", s=160, color="C3", zorder=4, label="Learned")
     ax.set(xlim=limits, yscale="log")
     ax.legend(frameon=False)
-    given.output.mkdir(parents=True, exist_ok=True)
-    ax.figure.savefig(given.output / "learn-lambda.png", dpi=100)
+    save(ax.figure, given, "learn-lambda")
 
 
 score("Soil pH, λ by", run, given.seeds)

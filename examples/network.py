@@ -1,9 +1,16 @@
-"""A small network in front of the head, on the field's benchmark of 21 two-class tasks."""
+"""A network in front of the head.
+
+Sixteen learned features feed a sparse logistic fit, on the field's benchmark of 21 two-class tasks. The
+picture shows each task's held-out AUC before and after 20 steps of training.
+"""
 
 import argparse
+from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from scoring import save
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import StratifiedShuffleSplit
 
@@ -12,6 +19,7 @@ import torchlc
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--splits", type=int, default=5)
 parser.add_argument("--quick", action="store_true", help="two tasks, to see that it works")
+parser.add_argument("--output", type=Path, default=Path("output"), help="the folder for the plot")
 given = parser.parse_args()
 
 
@@ -52,3 +60,9 @@ for task in torchlc.datasets.BENCHMARK_TASKS[: 2 if given.quick else None]:
     print(f"{task}: AUC {scores[-1][1]:.1f}", flush=True)
 untrained, trained = np.mean(scores, 0)
 print(f"Mean AUC {trained:.1f}, and {untrained:.1f} before training. DeepCoDA has 77.6 on all 25 tasks.")
+
+figure, ax = plt.subplots(figsize=(5, 4), layout="constrained")
+ax.scatter(*np.transpose(scores))
+ax.axline((75, 75), slope=1, color="black", linewidth=0.8)
+ax.set(xlabel="AUC before training", ylabel="AUC after training")
+save(figure, given, "network")

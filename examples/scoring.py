@@ -1,4 +1,4 @@
-"""What the learning examples share: their flags, and a table of test errors over seeds."""
+"""What the examples share: their flags, saving a picture, and a table of test errors over seeds."""
 
 import argparse
 from collections.abc import Callable
@@ -7,14 +7,21 @@ from pathlib import Path
 import numpy as np
 
 
-def flags(description: str | None, seeds: int) -> argparse.Namespace:
+def flags(description: str | None, seeds: int | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--seeds", type=int, default=seeds)
+    if seeds:
+        parser.add_argument("--seeds", type=int, default=seeds)
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
     parser.add_argument("--output", type=Path, default=Path("output"), help="the folder for any plot")
     given = parser.parse_args()
-    given.seeds = 2 if given.quick else given.seeds
+    if seeds and given.quick:
+        given.seeds = 2
     return given
+
+
+def save(figure, given: argparse.Namespace, name: str) -> None:
+    given.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(given.output / f"{name}.png", dpi=100)
 
 
 def score(title: str, run: Callable[[int], dict[str, float]], seeds: int) -> None:

@@ -34,6 +34,7 @@ def work(group):
         "lam": head.layer.lam.detach(),
         "frequency": torchlc.stability_selection(X, y, 31, loss="huber", process_group=group).frequency,
         "fewer tasks than processes": torchlc.stability_selection(X, y, 1, process_group=group).frequency,
+        "interval": torchlc.jackknife(X, y, process_group=group).interval(X)[1],
         "error": torchlc.cross_validate(X, y, n_lams=7, process_group=group).error,
         "outcomes": torchlc.cross_validate(X, responses[:3], n_lams=4, process_group=group).error,
         "raised": "separates" in message,

@@ -83,3 +83,19 @@ def test_the_examples_on_real_outcomes(run, data_root):
 def test_metabolites(run, tmp_path, data_root):
     assert re.search("The table predicts (1\\d|20) of 20 outcomes", run("metabolites.py", "--quick"))
     assert 'id="heat-map"' in (tmp_path / "output/metabolites/report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "finding"),
+    [
+        ("intervals", r"jackknife\+ holds 2[4-8]"),
+        ("shared_parts", r"Shared genera: held-out R² 0\.\d"),
+        ("trial", "the change in .* less that in"),
+        ("unrolling", r"10 iterations: error \d"),
+        ("deploy", r"from ONNX: test error 0\.\d"),
+    ],
+)
+def test_the_gallerys_scripts_draw_their_pictures(run, tmp_path, data_root, script, finding):
+    assert re.search(finding, run(f"{script}.py", "--quick"))
+    assert (tmp_path / f"output/{script}.png").exists() and (ROOT / f"docs/images/{script}.png").exists()

@@ -51,6 +51,7 @@ from .selection.stability import StabilitySelection, stability_selection
 from .solver.options import DouglasRachford
 from .tuning.critical import lambda_max, null_lambda
 from .tuning.hyperparameters import learn_hyperparameters
+from .tuning.jackknife import Jackknife, jackknife
 from .tuning.learning import Learned, learn_lambda
 from .tuning.paths import Path, path
 from .tuning.validation import CrossValidation, cross_validate
@@ -75,6 +76,7 @@ __all__ = [
     "HuberizedHinge",
     "Inference",
     "Influence",
+    "Jackknife",
     "L1",
     "Learned",
     "LeastSquares",
@@ -115,6 +117,7 @@ __all__ = [
     "evaluate",
     "group_constraints",
     "influence",
+    "jackknife",
     "lambda_max",
     "learn_hyperparameters",
     "learn_lambda",

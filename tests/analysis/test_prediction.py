@@ -137,7 +137,9 @@ def test_a_few_reads_are_flagged_also_as_proportions(analysis):
 def test_logarithms_of_counts_are_flagged():
     deep = pd.DataFrame(np.random.default_rng(1).poisson(np.exp(5 + 1.5 * normal(70, 40).numpy())), IDS)
     deep = deep.add_prefix("asv")
-    analysis = torchlc.analyse(deep[:50], np.log1p(deep["asv0"] / deep["asv1"])[:50], n_subsamples=10)
+    analysis = torchlc.analyse(
+        deep[:50], np.log((deep["asv0"] + 1) / (deep["asv1"] + 1))[:50], n_subsamples=10
+    )
     with pytest.warns(torchlc.DataWarning, match="20 of 20 predictions"):
         assert analysis.predict_frame(np.log1p(deep[50:]))["reason"].str.contains("as logarithms").all()
     assert (analysis.predict_frame(deep[50:].div(deep[50:].sum(axis=1), axis=0))["flag"] == "ok").all()

@@ -57,7 +57,11 @@ def read_output(folder="output"):
     check_notes(table, facts)
     text = text_of(page[page.index("<body>") :])
     assert f"{facts['n_samples']} samples and {facts['n_parts']} parts" in text
-    assert not facts["associated"] or f"{len(facts['associated'])} of " in text[:200]
+    counts = re.findall(r"(\d+) of \d+ \w+ changes? in \w+, against", text[:200])
+    named = (
+        sum(map(int, counts)) == len(facts["associated"]) or f"{len(facts['associated'])} of " in text[:200]
+    )
+    assert named
     assert all(f"is {score:.2f} ±".replace("-0.00", "0.00") in text for score in facts["held_out"].values())
     methods = text_of(re.search('<div id="methods">.*?</div>', page, re.DOTALL)[0])
     cited = {int(number) for group in re.findall(r"\[([\d, ]+)\]", methods) for number in group.split(",")}

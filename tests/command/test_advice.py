@@ -84,7 +84,7 @@ CASES = {
     "depth": (depth, "sequencing depth"),
     "shallow samples": (shallow, "say next to nothing"),
     "a skewed target": (with_column(np.exp(2 * NOISE), "--target x"), "so skewed"),
-    "a wild target": (with_column(np.r_[30, -25, NOISE[2:]], "--target x"), "wild values"),
+    "a wild target": (with_column(np.r_[30, -25, NOISE[2:]], "--target x"), "To pull them in"),
     "few values": (with_column(np.arange(N) % 3, "--target x"), "taken as amounts"),
     "whole values": (with_column(np.arange(N) % 5, "--target state --covariates x"), "taken as categories"),
     "a code": (
@@ -128,9 +128,15 @@ def survival(**columns):
     ("name", "codes"), [("censored", (1, 0)), ("alive", ("yes", "no")), ("alive", ("alive", "dead"))]
 )
 def test_an_event_column_that_marks_censoring_is_turned_round(name, codes, quick):
-    survival(days=lambda days, _: days, **{name: lambda _, died: np.array(codes)[1 * died]})
+    columns = {"died": lambda _, died: 1 * died, name: lambda _, died: np.array(codes)[1 * died]}
+    survival(days=lambda days, _: days, **columns)
+    expected = quick(f"{ANALYSE} --target days --event died").facts()["changes"]["t0"]
     run = quick(f"{ANALYSE} --target days --event {name}")
-    assert run.facts()["changes"]["t0"]["hazard_lower"] > 1.5 and "36 events" in run.printed
+    assert (
+        run.facts()["changes"]["t0"] == expected
+        and expected["hazard_lower"] > 1
+        and "36 events" in run.printed
+    )
     assert ("marks censoring" in run.said) == (codes[1] != "dead")
     if codes[1] != "dead":
         run = quick(f"{ANALYSE} --target days --event {name} --numeric {name}")

@@ -77,7 +77,8 @@ def test_each_outcome_goes_from_files_to_a_report_and_to_new_predictions(command
     assert f"--target {target}" in page and '"\'=1+1"' in Path("output/selected.csv").read_text()
     TABLE.iloc[::-1, ::-1].T.rename_axis("taxon").to_csv("new.csv")
     command("predict", "output", "new.csv", "metadata.csv", "--output", "new-predictions.csv")
-    predicted = pd.read_csv("new-predictions.csv", index_col=0).iloc[:, -3]
+    predicted = pd.read_csv("new-predictions.csv", index_col=0)
+    predicted = predicted.drop(columns=["lower", "upper"], errors="ignore").iloc[:, -3]
     assert list(predicted.index) == IDS[::-1] and predicted.corr(SIGNAL, method="spearman") > 0.9
 
 

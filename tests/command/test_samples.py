@@ -7,13 +7,13 @@ import pytest
 
 import torchlc
 from torchlc.command.flags import _condition
-from torchlc.command.samples import _is_wanted
+from torchlc.command.samples import meets_where
 
 
 def test_where_keeps_every_spelling_of_a_value():
     given = Namespace(where=[("dx", ["case"])])
     with pytest.warns(torchlc.DataWarning, match="spelt 'CASE'"):
-        assert list(_is_wanted(given, pd.DataFrame({"dx": ["case", "CASE", "well", None]}))) == [1, 1, 0, 0]
+        assert list(meets_where(given, pd.DataFrame({"dx": ["case", "CASE", "well", None]}))) == [1, 1, 0, 0]
 
 
 @pytest.mark.parametrize(
@@ -26,4 +26,4 @@ def test_where_keeps_every_spelling_of_a_value():
 )
 def test_where_names_values_that_hold_commas(condition, expected):
     metadata = pd.DataFrame({"coffee": ["Yes, daily", "Yes", "No, never"]})
-    assert list(_is_wanted(Namespace(where=[_condition(condition)]), metadata)) == expected
+    assert list(meets_where(Namespace(where=[_condition(condition)]), metadata)) == expected

@@ -47,7 +47,10 @@ def test_the_category_may_be_the_one_without_an_indicator():
 def test_debias_names_it_and_withholds_its_interval():
     X = torchlc.prepare(counts_with(0.5 * CLASSES)[0])
     covariates = pd.DataFrame({"age": AGE, "drug": 1.0 * IS_RARE}, X.index)
-    with pytest.warns(torchlc.DataWarning, match="separated by 'drug'.* 5 of the samples"):
+    with (
+        pytest.warns(torchlc.DataWarning, match="no finite value"),
+        pytest.warns(torchlc.DataWarning, match="separated by 'drug'.* 5 of the samples"),
+    ):
         frame = torchlc.debias(X, CLASSES, loss="logistic", covariates=covariates).covariates.to_frame()
     assert frame.loc["drug", ["lower", "upper", "p_value"]].isna().all() and frame.loc["age"].notna().all()
 

@@ -80,3 +80,65 @@ def test_masked_gaps_leave_the_gradients_of_the_rest(key):
         gradients(batch, "warn")
     batch["support"][key][0, 0] = torch.nan
     assert_close(gradients(batch), gradients(rest))
+
+
+def network():
+    torch.manual_seed(0)
+    encoder = torch.nn.Sequential(torch.nn.Linear(12, 6), torch.nn.Dropout(0.2)).double()
+    return {"layer": torchlc.LogContrastLayer(lam_ratio=0.1, constraints=None), "encoder": encoder}
+
+
+@pytest.fixture
+def trained(tmp_path):
+    data = EpisodeDataModule({"X": X[:30], "y": y[:30]}, {"X": X[30:], "y": y[30:]}, n_episodes=16)
+    best = pl.callbacks.ModelCheckpoint(tmp_path, monitor="val/loss")
+    quiet = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
+    trainer = pl.Trainer(max_epochs=3, accelerator="cpu", callbacks=best, **quiet)
+    trainer.fit(BilevelModule(**network()), data)
+    return trainer, data, best
+
+
+def test_validation_scores_the_model_that_a_checkpoint_holds(trained):
+    trainer, data, best = trained
+    module = BilevelModule.load_from_checkpoint(best.best_model_path, weights_only=True, **network()).eval()
+    expected = module.layer(module.encoder(X[:30]), y[:30]).predict(module.encoder(X[30:])).detach()
+    assert (expected - y[30:]).square().mean().item() == pytest.approx(best.best_model_score.item(), rel=1e-5)
+    assert_close(module(X[30:]), expected)
+    assert_close(module.to_predictor()(X[30:]), expected)
+    assert_close(module.train().to_predictor(X[:30], y[:30])(X[30:]), expected)
+    assert module.encoder.training
+    assert_close(trainer.predict(module, datamodule=data)[0][0], expected)
+    assert_close(torch.cat(trainer.predict(module, torch.utils.data.DataLoader(X[30:], 4))), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+def test_a_trained_module_goes_to_onnx(trained, tmp_path):
+    import onnxruntime
+
+    module = trained[0].lightning_module.float().eval()
+    module.fitted = module.fitted.to(torch.float32)
+    module.to_onnx(tmp_path / "model.onnx", X.float(), input_names=["X"], verbose=False)
+    (found,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"X": X.float().numpy()})
+    assert_close(torch.from_numpy(found), module(X.float()))
+
+
+def test_a_predictor_with_classes_and_covariates():
+    module = BilevelModule(torchlc.LogContrastLayer(0.05, loss="multinomial"))
+    with pytest.raises(RuntimeError, match="to_predictor"):
+        module(X)
+    labels = torch.arange(40) % 3
+    predictor = module.to_predictor(X, labels, covariates=y[:, None])
+    assert_close(
+        predictor(X, y[:, None]), module.layer(X, labels, covariates=y[:, None]).predict(X, y[:, None])
+    )
+    with pytest.raises(ValueError, match="covariates must be given"):
+        predictor(X)
+
+
+def test_other_studies_are_still_split_into_episodes():
+    one = {"X": X, "y": y}
+    for data in (EpisodeDataModule(one, one, same_study=False), EpisodeDataModule([one, one], one)):
+        assert next(iter(data.val_dataloader()))["support"]["y"].shape == (16, 20)
+    with pytest.raises(ValueError, match="same_study=True needs one study"):
+        EpisodeDataModule([one, one], one, same_study=True)

@@ -160,14 +160,15 @@ def test_a_path_and_cross_validation_with_gaps():
 
 def test_selection_finds_the_shared_parts():
     selection = torchlc.stability_selection(X, GAPPY / GAPPY.std(), 10, **SHARED)
-    assert len(selection.selected) and set(selection.selected.tolist()) <= set(range(6))
+    assert set(range(6)) <= set(selection.selected.tolist())
+    assert selection.frequency[:6].min() >= selection.frequency[6:].max()
 
 
 @pytest.mark.parametrize(
     ("y", "model", "message"),
     [
         (Y.T, {}, r"shape \(..., 30, K\).*Transpose"),
-        (tensor(GAPPY.to_numpy()), {}, "y has a non-finite|y has .*nan"),
+        (tensor(GAPPY.to_numpy()), {}, "y holds NaN"),
         (GAPPY.assign(lactate=np.nan), {}, "an outcome without any value"),
         (Y, {"scale_groups": np.arange(N) % 2}, "a scale each"),
         (FRAME, {"loss": "ls"}, r"pass loss=torchlc.MultiTask\(\)"),

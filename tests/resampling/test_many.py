@@ -146,8 +146,8 @@ def test_the_regressor_takes_a_column_for_each_outcome(lam):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: torchlc.solve(X, Y, 0.1, penalty="group"), "share no parts"),
-        (lambda: torchlc.cross_validate(X, Y, penalty="group"), "share no parts"),
+        (lambda: torchlc.solve(X, Y, 0.1, penalty="group"), "pass loss=torchlc.MultiTask"),
+        (lambda: torchlc.cross_validate(X, Y, penalty="group"), "pass loss=torchlc.MultiTask"),
         (lambda: torchlc.cross_validate(X, Y.T), "Transpose"),
         (
             lambda: torchlc.path(X, Y * torch.tensor([[1.0], [torch.nan], [1.0]])),

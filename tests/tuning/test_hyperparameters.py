@@ -63,3 +63,63 @@ def test_many_outcomes_share_the_parameters():
     assert_close(
         learned.fit.coef[0], torchlc.solve(X[5:], Y[0, 5:], 0.45, penalty=torchlc.L1(raw.exp())).coef
     )
+
+
+NOISY = SIGNAL + normal(120, seed=9)
+
+
+def learn_elastic_net(start, **options):
+    logs = torch.tensor(start, dtype=torch.float64, requires_grad=True)
+
+    def settings():
+        return {"penalty": logs[0].exp() * torchlc.L1() + logs[1].exp() * torchlc.Ridge()}
+
+    return torchlc.learn_hyperparameters(X, NOISY, settings, [logs], lam=1.0, held_out=0, **options)
+
+
+@pytest.mark.parametrize("start", [[-1.2, 1.0], [-7.0, -6.0]])
+def test_the_default_reaches_a_grid(start):
+    learned = learn_elastic_net(start)
+    penalties = [torchlc.L1() + ridge * torchlc.Ridge() for ridge in (0.01, 0.1, 1, 10)]
+    grid = [
+        torchlc.cross_validate(X, NOISY, folds=learned.folds, n_lams=15, penalty=own) for own in penalties
+    ]
+    assert learned.error <= 1.005 * min(own.error.min() for own in grid)
+
+
+def test_an_error_that_still_falls_is_told_of():
+    with pytest.warns(torchlc.ConvergenceWarning, match="still falling"):
+        learn_elastic_net([-1.2, 1.0], optimiser="adam", steps=8)
+    with pytest.raises(ValueError, match="optimiser"):
+        learn_elastic_net([0.0, 0.0], optimiser="sgd")
+
+
+def test_rprop_comes_back_from_a_step_out_of_range():
+    lam = torch.tensor(0.29, dtype=torch.float64, requires_grad=True)
+    learned = torchlc.learn_hyperparameters(X, NOISY, lambda: {"lam": lam}, [lam], held_out=0)
+    assert learned.error <= 1.005 * torchlc.learn_lambda(X, NOISY, learned.folds).error
+
+
+@pytest.mark.parametrize("kind", [torch.Tensor.requires_grad_, torch.nn.Parameter])
+def test_both_learners_take_tensors_of_inference_mode(kind):
+    def learn():
+        data = (X * 1, NOISY * 1)
+        model = {"covariates": X[:, :2] ** 2, "sample_weight": X[:, 0].abs()}
+        raw = kind(torch.full((), -1.0, dtype=torch.float64))
+        settings = lambda: {"lam": raw.exp()}  # noqa: E731
+        learned = torchlc.learn_hyperparameters(*data, settings, [raw], steps=4, held_out=0, **model)
+        return learned.lam, torchlc.learn_lambda(*data, n_starts=2, **model).lam
+
+    with torch.inference_mode():
+        found = learn()
+    assert found == pytest.approx(learn())
+
+
+@pytest.mark.filterwarnings("ignore:The error was still falling")
+def test_infinite_weights_stay_and_the_others_are_learned():
+    logs = (-torchlc.solve(X, NOISY, 0.1).coef.abs().log()).requires_grad_()
+    is_out = logs.isinf()
+    settings = lambda: {"penalty": torchlc.L1(logs.exp())}  # noqa: E731
+    learned = torchlc.learn_hyperparameters(X, NOISY, settings, [logs], lam=0.05, steps=10, held_out=0)
+    assert len(learned.history["error"]) == 10 and learned.error < learned.history["error"][0]
+    assert is_out.any() and (logs.isinf() == is_out).all()

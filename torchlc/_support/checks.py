@@ -19,12 +19,26 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         tensor = value.as_subclass(Tensor) if isinstance(value, Promoting) else value
         tensor = tensor if tensor.layout == torch.strided else tensor.to_dense()
     elif isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
-        tensor = torch.stack([as_tensor(name, item, device) for item in value])
+        items = [as_tensor(name, item, device) for item in value]
+        if len({item.shape for item in items}) > 1:
+            raise _unequal_sizes(name, value)
+        tensor = torch.stack(items)
     else:
         tensor = torch.as_tensor(_as_array(name, value), device=device or "cpu")
     if tensor.is_complex():
         raise TypeError(f"{name} is complex; pass real numbers.")
     return tensor
+
+
+def _unequal_sizes(name: str, items: Any) -> ValueError:
+    is_batch = isinstance(items, list | tuple) and all(hasattr(item, "shape") for item in items)
+    if not is_batch:
+        return ValueError(f"{name} has rows of unequal length; pass a rectangular array.")
+    return ValueError(
+        f"{name} is a list of arrays of unequal length. A batch of tables of different sizes needs padding: "
+        "pad them to one size, as torch.nn.utils.rnn.pad_sequence does, and give the padding a "
+        "sample_weight of 0."
+    )
 
 
 def _as_array(name: str, value: Any) -> np.ndarray:
@@ -37,7 +51,7 @@ def _as_array(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError as error:
-        raise ValueError(f"{name} has rows of unequal length; pass a rectangular array.") from error
+        raise _unequal_sizes(name, value) from error
     if array.dtype.kind == "O" and array.ndim:
         # Mixed and nullable DataFrame columns arrive as objects.
         items = [np.nan if repr(item) in ("None", "<NA>") else item for item in array.flat]

@@ -5,13 +5,13 @@ import json
 import os
 import shutil
 import sys
-import tempfile
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from .._support.checks import check_version
+from .._support.staging import new_folder, probe, staging_folder
 from ..fitting.fit import Fit
 
 # Version 2 is for many outcomes. A folder of one outcome is of version 1, which torchlc 0.2 can read too.
@@ -102,7 +102,7 @@ def check_folder(folder: Path, inputs: Sequence[str | None] = ()) -> None:
             raise ValueError(f"{given} is an input, and the output would overwrite it. Name another folder.")
     nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
     try:
-        tempfile.TemporaryFile(dir=nearest).close()
+        probe(nearest)
     except OSError as error:
         raise ValueError(f"{folder} cannot be written ({error.strerror}). Name another folder.") from error
     if folder.is_dir():
@@ -121,7 +121,7 @@ def write_folder(folder: Path, writers: dict[str, Callable[[Path], Any]], facts:
     folder.mkdir(parents=True, exist_ok=True)
     # The lock is held throughout, so any other staging folder is that of a run that was killed.
     with _locked(folder):
-        staging = Path(tempfile.mkdtemp(dir=folder, prefix=_STAGING))
+        staging = new_folder(folder, _STAGING)
         try:
             for name, write in writers.items():
                 write(staging / name)
@@ -166,8 +166,8 @@ def replace_file(file: Path, write: Callable[[Path], Any]) -> None:
     with _locked(file.parent):
         for stale in file.parent.glob(f"{prefix}*"):
             shutil.rmtree(stale, ignore_errors=True)
-        with tempfile.TemporaryDirectory(dir=file.parent, prefix=prefix) as staging:
-            staged = Path(staging, "staged")
+        with staging_folder(file.parent, prefix) as staging:
+            staged = staging / "staged"
             write(staged)
             _copy_access(file, staged)
             staged.replace(file)

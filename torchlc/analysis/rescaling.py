@@ -34,8 +34,8 @@ def warn_of_skew(inputs: Inputs) -> str:
         action = "pull them in" if choose_scale(values)[0] is None else "take it in logs"
         remedy = f"To {action}, pass rescale=True."
     else:
-        remedy = (
-            f"Check {listing(inputs.y.index[wild_rows(values)])}, or put the outcome's ranks in its place."
-        )
+        remedy = f"Check {listing(inputs.y.index[wild_rows(values)])}, or use the outcome's ranks."
+        if (tamed(values) != values).any():
+            remedy += " To pull them in, pass rescale=True."
     warn(f"{inputs.target!r} {why}, which can hide a true change. {remedy}", DataWarning)
     return why

@@ -9,6 +9,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Sequence
+from io import TextIOWrapper
 
 from .flags import parser
 from .wording import with_flags
@@ -24,6 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         # Or the program would end with most of a second in which the collector walks all of torch.
         atexit.register(gc.freeze)
+    _write_utf8()
     arguments = sys.argv[1:] if arguments is None else list(map(str, arguments))
     given: argparse.Namespace = parser().parse_args(arguments)
     try:
@@ -53,6 +55,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         return 1
     return 0
+
+
+def _write_utf8() -> None:
+    """Output that is redirected on Windows has the system's code page, which lacks a name such as β."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, TextIOWrapper):
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
 
 
 def _with_extra(error: ImportError) -> str:

@@ -33,9 +33,8 @@ def with_own_flags(file: str, *arguments: str) -> Iterator[None]:
     def reworded(message: str) -> str:
         for name in arguments:
             flag = f"--{file}-{name.replace('_', '-')}"
-            message = re.sub(
-                rf"\b{name}=('[^']*')?", lambda found, flag=flag: f"{flag} {found[1] or ''}".strip(), message
-            )
+            message = re.sub(rf"\b{name}=(?=')", f"{flag} ", message)
+            message = re.sub(rf"\b{name}=", flag, message)
         return re.sub(r" ?Name the parts with parts= to decide yourself\.", "", message)
 
     said: list[str] = []

@@ -70,6 +70,7 @@ def joined(
     """The study, and the samples that were left out on request."""
     if unknown := [sample for sample in given.drop if sample not in table.index]:
         raise ValueError(f"--drop names {listing(unknown)}, which the table does not have.")
+    whole = metadata
     if given.drop:
         table = table.drop(index=given.drop)
         metadata = metadata.drop(index=given.drop, errors="ignore")
@@ -101,7 +102,7 @@ def joined(
         for name in (given.target, *needed)
         if name not in (given.groups, given.cohorts, *given.categorical)
     ]
-    kept = _retyped(data.metadata, metadata, measured)
+    kept = _retyped(data.metadata, whole, measured)
     warn_of_lost_words(metadata, measured)
     return replace(data, y=kept[given.target], metadata=kept), excluded
 

@@ -3,9 +3,10 @@
 import hashlib
 import http.client
 import os
-import tempfile
 import urllib.request
 from pathlib import Path
+
+from .._support.staging import staging_folder
 
 BASE_URL = (
     "https://raw.githubusercontent.com/muellsen/PCM/69f4f0ff5b7fc3718a65b86f944d1f14889c7d29"
@@ -70,7 +71,7 @@ def _download(name: str, path: Path) -> None:
         raise OSError(f"{url} does not match its checksum, and was not kept. {remedy}")
     path.parent.mkdir(parents=True, exist_ok=True)
     # A rename is atomic, so no reader ever sees part of a file.
-    with tempfile.TemporaryDirectory(dir=path.parent) as staging:
-        staged = Path(staging) / path.name
+    with staging_folder(path.parent, ".torchlc-download-") as staging:
+        staged = staging / path.name
         staged.write_bytes(content)
         staged.replace(path)

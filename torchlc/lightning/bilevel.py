@@ -1,6 +1,7 @@
 """The module that trains through a layer's fits."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -10,8 +11,9 @@ from .._support.checks import check_finite
 from ..fitting.fit import Fit
 from ..losses import Multinomial
 from ..nn import LogContrastLayer
+from ..nn._predictor import Predictor
 from ._bases import LightningModule
-from .episodes import Episode, Samples
+from .episodes import Episode, EpisodeDataModule, Samples, read_samples
 
 _LAYER_INPUTS = ("covariates", "sample_weight", "offset")
 
@@ -36,7 +38,14 @@ class BilevelModule(LightningModule):
             loss where that has no scale.
         prior: Maps the support's "X", "y" and weights to a penalty, which replaces the layer's; see
             `PenaltyPrior`.
+
+    Attributes:
+        fitted: The `Fit` of the whole training set, or None. `to_predictor` sets it. If the trainer's
+            `EpisodeDataModule` has `same_study`, so do each checkpoint and the end of training. With it, the
+            module, `trainer.predict` and `to_onnx` take new samples X (..., p) in place of an episode.
     """
+
+    fitted: Fit | None = None
 
     def __init__(
         self,
@@ -74,8 +83,75 @@ class BilevelModule(LightningModule):
             data["penalty"] = prior(X, support["y"], data.get("sample_weight"))
         return self.layer(X, support["y"], **data)
 
-    def forward(self, episode: Episode) -> tuple[Tensor, Fit]:
-        """The predictions (B, m) for the query set, and the support's fit."""
+    def to_predictor(self, X: Any = None, y: Any = None, **data: Any) -> nn.Module:
+        """A copy of the encoder, and then one model, in standard operators and in evaluation mode.
+
+        The model is fitted here to X (n, p), y (n,) and the other entries of a support set, and is kept as
+        `fitted`. Without X and y, it is the one that was kept. The result takes X (..., p), and `covariates`
+        and `offset` if the model has them. It returns predictions (...), or (..., K) for K classes.
+        """
+        if X is not None or y is not None or data:
+            if X is None or y is None:
+                raise ValueError("X and y go together. Pass both, or neither for the model that was kept.")
+            self._keep_fit(read_samples("The training set", {"X": X, "y": y, **data}))
+        return Predictor(copy.deepcopy(self.encoder), self._kept()).eval()
+
+    def _keep_fit(self, samples: Samples) -> None:
+        modes = {module: module.training for module in self.modules()}
+        self.eval()
+        try:
+            with torch.no_grad():
+                fit = self.fit_support({key: values[None].to(self.device) for key, values in samples.items()})
+        finally:
+            for module, is_training in modes.items():
+                module.training = is_training
+        with torch.inference_mode(False):
+            self.fitted = fit[0]._map(torch.clone)
+
+    def _kept(self) -> Fit:
+        if self.fitted is None:
+            raise RuntimeError(
+                "The module keeps no fitted model. Call to_predictor(X, y) with the training set first, or "
+                "train with EpisodeDataModule(train, validation) on one study."
+            )
+        return self.fitted.to(self.device)
+
+    def _fit_training_set(self) -> None:
+        source = getattr(self._trainer, "datamodule", None)
+        if self.fitted is None and isinstance(source, EpisodeDataModule) and source.same_study:
+            self._keep_fit(source._samples("train"))
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        # The step will change the features that it was fitted to.
+        self.fitted = None
+
+    def on_train_end(self) -> None:
+        self._fit_training_set()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._fit_training_set()
+        if self.fitted is not None:
+            checkpoint["fitted"] = self.fitted.state_dict()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.fitted = Fit.from_state_dict(checkpoint["fitted"]) if "fitted" in checkpoint else None
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """The predictions for an episode's query; or by `fitted`, for X, (X, ...) or a dict with "X"."""
+        if isinstance(batch, Mapping) and "support" in batch:
+            return self(batch)[0]
+        if isinstance(batch, Mapping):
+            features = self.encoder(batch["X"])
+            return self._kept().predict(features, batch.get("covariates"), offset=batch.get("offset"))
+        return self(batch[0] if isinstance(batch, list | tuple) else batch)
+
+    def forward(self, episode: Episode | Tensor) -> Any:
+        """The predictions (B, m) for the query set, and the support's fit.
+
+        For new samples X (..., p) in place of an episode, the predictions by `fitted`.
+        """
+        if isinstance(episode, Tensor):
+            return self._kept().predict(self.encoder(episode))
         support = episode["support"]
         query = _without_idle_rows(episode["query"])
         loss = self.layer.loss

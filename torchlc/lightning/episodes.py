@@ -115,6 +115,9 @@ class EpisodeDataModule(LightningDataModule):
             size, (S, n, p) and (S, n); or a list of such dicts, of any sizes. Other entries are split alike,
             and all keep their dtype. "y" may be a `Survival`, or probabilities (n, K).
         validation: The same for validation; likewise `test`.
+        same_study: Whether `validation` and `test` are held-out samples of the study in `train`. Each is
+            then one episode, whose support is all of `train`, as for the model that will be deployed. That is
+            the default where each is one study. With False, they are split into episodes of their own.
         n_support: The support set's size, or its share of each study. By default it is half.
         n_query: The query set's size; by default the rest.
         stratify: True keeps the shares of the classes in "y", or of the events, and False ignores them. By
@@ -125,12 +128,16 @@ class EpisodeDataModule(LightningDataModule):
             ``reload_dataloaders_every_n_epochs=1``.
     """
 
+    # For pickles of earlier releases.
+    same_study = False
+
     def __init__(
         self,
         train: Studies,
         validation: Studies | None = None,
         test: Studies | None = None,
         *,
+        same_study: bool | None = None,
         n_support: int | float | None = None,
         n_query: int | None = None,
         stratify: bool | None = None,
@@ -155,13 +162,21 @@ class EpisodeDataModule(LightningDataModule):
             n_query = n_support if n_query is None else n_query
         given = {"train": train, "validation": validation, "test": test}
         self.studies = {name: _read(name, data, stratify) for name, data in given.items() if data is not None}
-        for study in (study for studies in self.studies.values() for study in studies):
+        is_one_study = _is_one_study(self.studies) and n_way is None
+        if same_study and not is_one_study:
+            raise ValueError(
+                "same_study=True needs one study in each of train, validation and test, with the same "
+                "entries and columns, and no n_way."
+            )
+        self.same_study = is_one_study and len(self.studies) > 1 if same_study is None else same_study
+        split = [self.studies["train"]] if self.same_study else list(self.studies.values())
+        for study in (study for studies in split for study in studies):
             if len(study.rows) < (n_support or 0) + (n_query or 0):
                 # Sizes that need the samples without weight get them.
                 study.rows = np.arange(len(study.samples["y"]))
-        if all(len({len(study.rows) for study in studies}) == 1 for studies in self.studies.values()):
+        if all(len({len(study.rows) for study in studies}) == 1 for studies in split):
             # Stacks of equal studies share the sizes that fit the smallest.
-            n = min(len(studies[0].rows) for studies in self.studies.values())
+            n = min(len(studies[0].rows) for studies in split)
             n_support = n // 2 if n_support is None else n_support
             n_query = n - n_support if n_query is None and isinstance(n_support, int) else n_query
         self.n_support = n_support
@@ -171,7 +186,7 @@ class EpisodeDataModule(LightningDataModule):
         self.n_episodes = n_episodes
         self.batch_size = batch_size
         self.seed = seed
-        for study in (study for studies in self.studies.values() for study in studies):
+        for study in (study for studies in split for study in studies):
             self._check(study)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -209,9 +224,15 @@ class EpisodeDataModule(LightningDataModule):
                     f"n_way is {self.n_way}, but a study has {found} classes with {each} samples. Lower it."
                 )
 
+    def _samples(self, name: str) -> Samples:
+        return self.studies[name][0].samples
+
     def _loader(self, name: str, stream: int) -> Any:
         if name not in self.studies:
             return []
+        if self.same_study and name != "train":
+            episode = {"support": self._samples("train"), "query": self._samples(name)}
+            return DataLoader([episode], batch_size=1)  # type: ignore[arg-type]
         return DataLoader(_Episodes(self.studies[name], self, (self.seed, stream)), self.batch_size)
 
     def train_dataloader(self) -> Any:
@@ -223,6 +244,31 @@ class EpisodeDataModule(LightningDataModule):
 
     def test_dataloader(self) -> Any:
         return self._loader("test", 1)
+
+    def predict_dataloader(self) -> Any:
+        """The episodes of `test`, or else those of `validation`."""
+        return self.test_dataloader() if "test" in self.studies else self.val_dataloader()
+
+
+def read_samples(name: str, samples: Mapping[str, Any]) -> Samples:
+    """One study, as its episodes would hold it."""
+    study, *others = _read(name, samples, None)
+    if others:
+        raise ValueError(f"{name} must be one study, with X (n, p), but is {1 + len(others)} of them.")
+    return study.samples
+
+
+def _is_one_study(stages: dict[str, list[_Study]]) -> bool:
+    """Whether each stage has one study, and all could be samples of the same."""
+    layouts = [
+        {
+            key: values.shape[1:]
+            for key, values in studies[0].samples.items()
+            if key in ("X", "y", "covariates")
+        }
+        for studies in stages.values()
+    ]
+    return all(len(studies) == 1 for studies in stages.values()) and all(own == layouts[0] for own in layouts)
 
 
 def _read(name: str, data: Studies, stratify: bool | None) -> list[_Study]:

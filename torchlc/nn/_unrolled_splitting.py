@@ -36,6 +36,9 @@ class Design:
         self.spread = root_or_one(weight @ columns.square().mean(-1, keepdim=True))
         self.columns = columns / self.spread
 
+    def graph(self, penalties: list["StandardPenalty"], metric: Tensor) -> "Graph":
+        return Graph(self, penalties, metric)
+
     def feasible(self, coef: Tensor) -> Tensor:
         """With the same zeros, and the rest moved so that the constraints hold."""
         on_support = self.constraints.unsqueeze(-3) * (coef != 0).unsqueeze(-1)

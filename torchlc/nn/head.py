@@ -7,9 +7,11 @@ from torch import Tensor, nn
 
 from .._support.eager import is_captured
 from .._support.internals import is_transformed
+from ..exceptions import DataWarning, warn
 from ..fitting.fit import Fit
 from ._kept import KEYS, from_entries, to_entries
 from ._operator import finite
+from ._predictor import linear_of
 from ._versioned import Versioned
 from .layer import LogContrastLayer
 
@@ -71,6 +73,8 @@ class LogContrastHead(Versioned):
         """
         if X_support is not None and y_support is not None:
             fit = self.layer(X_support, y_support, **data)
+            if not is_captured():
+                _warn_of_a_column(data, X_support, fit)
             if (
                 is_captured()
                 and isinstance(X_query, Tensor)
@@ -98,14 +102,7 @@ class LogContrastHead(Versioned):
 
         Covariates follow the parts in its input.
         """
-        fit = self._kept()
-        weight = torch.cat([fit.coef, fit.covariate_coef], -1)
-        weight = weight.reshape(-1, weight.shape[-1])
-        # On the meta device it draws no random numbers.
-        linear = nn.Linear(weight.shape[1], len(weight), device="meta")
-        linear.weight = nn.Parameter(weight)
-        linear.bias = nn.Parameter(fit.intercept.reshape(-1).clone())
-        return linear
+        return linear_of(self._kept())
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         if self.fitted is not None:
@@ -132,3 +129,17 @@ class LogContrastHead(Versioned):
         ):
             self.fitted = self.fitted.to(self._anchor.device)
         super()._load_from_state_dict(state, prefix, *arguments)
+
+
+def _warn_of_a_column(data: dict[str, Any], X_support: Any, fit: Fit) -> None:
+    """A ``Linear(., 1)`` gives (B, 1), which broadcasts against B episodes, as a later error would too."""
+    if len(fit.batch_shape) != 2 or getattr(X_support, "ndim", 0) != 3:
+        return
+    count = len(X_support)
+    for name in ("lam", "lam_ratio"):
+        if count > 1 and getattr(data.get(name), "shape", None) == (count, 1):
+            warn(
+                f"{name} has shape ({count}, 1) beside {count} episodes, which makes {count} by {count} "
+                f"fits. For one fit of each episode, pass {name}.squeeze(-1).",
+                DataWarning,
+            )

@@ -28,12 +28,12 @@ from ..solver.douglas_rachford import PENALTY_STEP, State, step
 from ._unrolled_losses import Samples, StandardLoss, check_has_prox, standard_loss, units_of
 from ._unrolled_splitting import (
     Design,
-    Graph,
     StandardPenalty,
     box_of,
     standard_penalties,
     typical_weight,
 )
+from ._unrolled_table import FactorisedDesign
 from ._versioned import Versioned
 
 _RELAXATION = 1.7
@@ -215,20 +215,33 @@ class UnrolledLogContrast(Versioned):
             raise ValueError(_NO_RATIO.format("with covariates, scale groups or an offset"))
         if is_under_autocast(X.device) and X.dtype != torch.float64:
             X = X.float()
-        has_classes = isinstance(self.loss, Multinomial)
         with without_autocast(X.device):
             weight = _weights(sample_weight, X)
             rows = _counted(self._responses(y, X), weight)
             samples = Samples(rows, weight, self._groups(scale_groups, X), self.intercept)
             design = self._design(X, covariates, weight)
-            coef, slopes, residual = self._fit(design, samples, self._offset(offset, samples))
-        if has_classes:
+            found = self._fit(design, samples, self._offset(offset, samples))
+        return self._results(*found, covariates is not None, return_residual)
+
+    def for_table(self, X: Tensor) -> "UnrolledForTable":
+        """A module for many outcomes on one X (n, p): ``coef, intercept = module(y)``, with y (..., n).
+
+        X is factorised here, once. The module gives this layer's results by products and elementwise
+        operations alone, so it exports to ONNX. It holds this layer, so training either one trains both.
+        X, the constraints and the penalty's operators are taken as they are now, and get no gradient.
+        """
+        return UnrolledForTable(self, X)
+
+    def _results(
+        self, coef: Tensor, slopes: Tensor, residual: Tensor, has_covariates: bool, return_residual: bool
+    ) -> tuple[Tensor, ...]:
+        if isinstance(self.loss, Multinomial):
             slopes = slopes - slopes.mean(-2, keepdim=True)
         else:
             coef = coef.squeeze(-2)
             slopes = slopes.squeeze(-2)
         found = [coef, slopes[..., 0]]
-        found += [] if covariates is None else [slopes[..., 1:]]
+        found += [slopes[..., 1:]] if has_covariates else []
         return (*found, residual) if return_residual else tuple(found)
 
     def _responses(self, y: Tensor, X: Tensor) -> Tensor:
@@ -341,7 +354,7 @@ class UnrolledLogContrast(Versioned):
         strength = (level * typical_weight(penalties)).clamp(1e-3, 0.5)
         penalty_step = PENALTY_STEP / strength
         loss_step = loss.first_step(strength)
-        graph = Graph(design, penalties, penalty_step / loss_step)
+        graph = design.graph(penalties, penalty_step / loss_step)
         zero = torch.zeros_like((loss.samples.y + shift)[..., :1] * graph.correction[..., :1, :1])
         widths = [design.columns.shape[-1]] * graph.n_plain + graph.widths
         origin = tuple([zero.expand(*zero.shape[:-1], width) for width in widths])
@@ -368,6 +381,43 @@ class UnrolledLogContrast(Versioned):
     def extra_repr(self) -> str:
         name = "lam_ratio" if self.has_ratio else "lam"
         return f"n_iter={self.n_iter}, {name}={self.fixed_lam or 'learned'}, ridge={self.ridge}"
+
+
+class UnrolledForTable(nn.Module):
+    """See `UnrolledLogContrast.for_table`."""
+
+    def __init__(self, layer: UnrolledLogContrast, X: Tensor) -> None:
+        super().__init__()
+        if not isinstance(X, Tensor) or not X.is_floating_point():
+            raise TypeError("X must be a floating-point tensor of log-ratios. See torchlc.clr.")
+        if X.ndim != 2:
+            raise ValueError(f"X must be one table (n, p), but has shape {tuple(X.shape)}. Call the layer.")
+        check_finite("X", X)
+        self.layer = layer
+        with torch.no_grad(), without_autocast(X.device):
+            exact = X.double()
+            design = layer._design(exact, None, _weights(None, exact))
+            one = exact.new_ones(1, 1)
+            penalties = standard_penalties(layer._summands(one), one)
+            operators = [own.operator for own in penalties if own.operator is not None]
+            if any(matrix.ndim > 2 for matrix in (design.constraints, *operators)):
+                raise ValueError("for_table takes no batch of constraints or of operators. Call the layer.")
+            self.design = FactorisedDesign(design, penalties).to(X.dtype)
+
+    def forward(self, y: Tensor, *, return_residual: bool = False) -> tuple[Tensor, ...]:
+        """y (..., n) gives coef (..., p) and the intercept (...), as the layer does."""
+        if not isinstance(y, Tensor):
+            raise TypeError(f"y must be a tensor, not {type(y).__name__}.")
+        layer = self.layer
+        design = self.design
+        # Integers are labels, however many leading dimensions they have.
+        is_labels = isinstance(layer.loss, Multinomial) and not y.is_floating_point()
+        table = design.columns.expand(*y.shape[:-1], -1, -1) if is_labels else design.columns
+        with without_autocast(table.device):
+            rows = layer._responses(y, table).to(table.dtype)
+            samples = Samples(rows, design.weight, layer._groups(None, table), layer.intercept)
+            found = layer._fit(design, samples, None)
+        return layer._results(*found, False, return_residual)
 
 
 def _shifted_prox(loss: StandardLoss, shift: Any, size: Tensor, last: Tensor, v: Tensor) -> Tensor:

@@ -10,18 +10,20 @@ from ..outcomes import Outcome, outcome_of
 from ..outcomes.pictures import Predictions, survival_by_risk
 from ..refitting.refit import Refit
 from ..selection.evaluation import Evaluation
+from ..tuning.jackknife import Jackknife
 from ..tuning.validation import CrossValidation
 from ._canvas import _array, _axes, _expect
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Predicting = Refit | Evaluation | CrossValidation
+Predicting = Refit | Evaluation | CrossValidation | Jackknife
 
 
 def _read(result: Predicting) -> tuple[Outcome, Predictions, str]:
     """The last is a title."""
-    _expect("result", result, (Refit, Evaluation, CrossValidation), "refit, evaluate or cross_validate")
+    kinds = (Refit, Evaluation, CrossValidation, Jackknife)
+    _expect("result", result, kinds, "jackknife, refit, evaluate or cross_validate")
     if isinstance(result, Refit):
         fit = result.fit
         observed, predicted = _with_exposure(result, fit.outcome, result.observed, result.predicted)
@@ -49,7 +51,8 @@ def _read(result: Predicting) -> tuple[Outcome, Predictions, str]:
     rows = _array(result._study.weight) > 0
     observed, predicted = _with_exposure(result, study.outcome, study.observed, result.out_of_fold)
     found = Predictions(observed[rows], predicted[rows], study.levels)
-    return study.outcome, found, "Held out, at the chosen λ"
+    title = "Left out in turn" if isinstance(result, Jackknife) else "Held out, at the chosen λ"
+    return study.outcome, found, title
 
 
 def _with_exposure(
@@ -64,10 +67,16 @@ def predictions(result: Predicting, ax: "Axes | None" = None) -> "Axes":
     """Predicted against observed, with the suspects marked. Classes get ROC curves, and times those of
     `survival_curves`.
 
-    A `Refit` shows its own samples. The other two show each sample as it was predicted when held out.
+    A `Refit` shows its own samples. The others show each sample as it was predicted when held out.
+    A `Jackknife` also gets the band that holds 90% of those samples.
     """
     outcome, found, title = _read(result)
     outcome.draw(ax := _axes(ax), found)
+    if isinstance(result, Jackknife) and np.isfinite(reach := result._reach(0.9)):
+        for shift, label in ((-reach, None), (reach, "90% interval")):
+            start = found.observed.mean()
+            ax.axline((start, start + shift), slope=1, color="0.6", linestyle=":", label=label)
+        ax.legend(frameon=False)
     ax.set_title(title)
     return ax
 

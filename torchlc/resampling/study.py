@@ -108,8 +108,12 @@ class Study:
             # Up to version 0.3, each count was kept with its offset.
             model = model | {"offset": y[:, 1]}
             y = y[:, 0]
+        may_have_gaps = model["loss"]._outcome.is_many
         with quiet():
-            Study.__init__(self, state["X"], y, model)
+            Study.__init__(self, state["X"], y.nan_to_num(0.0) if may_have_gaps else y, model)
+        if may_have_gaps:
+            # Only a frame may bring gaps in, so they are put back.
+            self._hold(replace(self.problem, y=y[None]))
         vars(self).update({name: state[name] for name in _STORED if name in state})
 
     @property

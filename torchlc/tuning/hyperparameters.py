@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_count
+from .._support.inference_mode import for_autograd, make_ordinary
 from .._support.progress import progress_bar
 from ..exceptions import ConvergenceError, ConvergenceWarning, DataWarning, quiet, warn
 from ..fitting.failures import reports_failures_once
@@ -19,10 +20,16 @@ from ..outcomes.scores import Metric
 from ..resampling.folds import Folds
 from ..resampling.many import Studies
 from ..resampling.study import Study
+from .descent import Descent
 from .learning import Learned, check_gradient
 
 # Steps without a new least error on the samples that are held out, after which learning stops.
 _PATIENCE = 10
+# The folds' error has settled if it fell by less than the first share in two windows of steps. It is still
+# falling if it fell by more than the second share in one.
+_WINDOW = 5
+_SETTLED = 5e-4
+_FALLING = 0.01
 
 
 @dataclass
@@ -47,7 +54,8 @@ def learn_hyperparameters(
     folds: Any = 5,
     *,
     steps: int = 50,
-    learning_rate: float = 0.1,
+    optimiser: str | None = None,
+    learning_rate: float | None = None,
     held_out: float = 0.2,
     groups: Any = None,
     stratify: Any = None,
@@ -57,11 +65,12 @@ def learn_hyperparameters(
     progress: bool | None = None,
     **model: Any,
 ) -> Learned:
-    """Descend the cross-validated error over any parameters, with Adam and warm starts.
+    """Descend the cross-validated error over any parameters, by its exact gradient and with warm starts.
 
     Many parameters can fit the folds' noise. So some samples are held out of every gradient. Learning stops
     when their error has not fallen for ten steps, returns the step at which it was least, and warns if that
-    is not a standard error below the start.
+    is not a standard error below the start. For up to ten numbers under Rprop, the folds' own error decides
+    when to stop and which step to return. It also warns if that error was still falling at the last step.
 
     Args:
         X: (n, p).
@@ -72,6 +81,9 @@ def learn_hyperparameters(
             too; a `sample_weight` multiplies the training weights only.
         parameters: Leaf tensors that require grad. They are left at the best point seen.
         folds: A count, or labels (n,). `groups`, `stratify` and `metric` are as in `cross_validate`.
+        optimiser: "rprop" or "adam". The default is Rprop for up to ten numbers without a `learning_rate`,
+            and Adam otherwise. Both suit parameters on a log scale.
+        learning_rate: Rprop's first step, 0.3 by default; or Adam's rate, 0.1 by default.
         held_out: The share of the samples, or groups, to hold out. Of three or more labels of folds, whole
             ones are. With 0 the best point is that of the folds, as a parameter for each sample needs.
         model: The other keyword arguments of `solve`, `lam` among them.
@@ -86,6 +98,10 @@ def learn_hyperparameters(
     ):
         raise ValueError("parameters must be a list of leaf tensors that require grad.")
 
+    for leaf in leaves:
+        make_ordinary(leaf)
+    descent = Descent(leaves, optimiser, learning_rate)
+
     def current() -> dict[str, Any]:
         # A loss or a penalty that `settings` leaves out may still hold parameters, and is read again too.
         changes = {key: model[key] for key in ("loss", "penalty") if key in model} | dict(settings())
@@ -93,34 +109,9 @@ def learn_hyperparameters(
 
     studies = Studies(X, y, model | {k: v for k, v in settings().items() if k in ("loss", "penalty")}, names)
     errors = _Errors(studies, folds, held_out, groups, stratify, metric, seed)
-    optimiser = torch.optim.Adam(leaves, learning_rate)
-    points = list[_Point]()
-    with progress_bar(steps, progress, "step") as advance:
-        for step in range(steps):
-            try:
-                error, point = errors.at(current(), leaves)
-            except (ValueError, ConvergenceError, torch.linalg.LinAlgError) as fault:
-                if not step:
-                    raise
-                warn(
-                    f"Step {step} diverged, so the best point before it is returned. Lower learning_rate, or "
-                    f"keep the parameters in range. The cause: {fault}",
-                    ConvergenceWarning,
-                )
-                break
-            points.append(point)
-            if errors.is_held_out is not None and step - _best(points) >= _PATIENCE:
-                break
-            # The error's units must not meet Adam's epsilon.
-            scaled = error / (abs(point.error) or 1.0) if error.isfinite() else 0 * error
-            gradients = torch.autograd.grad(scaled, leaves, allow_unused=True)
-            for leaf, gradient in zip(leaves, gradients, strict=True):
-                leaf.grad = gradient
-            optimiser.step()
-            advance(1)
-    optimiser.zero_grad()
-
-    best = points[_best(points)]
+    points = _descend(lambda: errors.at(current(), leaves), descent, steps, progress)
+    best = points[_best(points, descent)]
+    descent.end_at(best.parameters)
     if not math.isfinite(best.error):
         raise ConvergenceError("No point converged in every fold. Raise max_iter in solver.")
     if errors.is_held_out is not None:
@@ -128,8 +119,6 @@ def learn_hyperparameters(
             points[0], best, errors.units[errors.is_held_out.cpu().numpy()], errors.is_held_out
         )
     with torch.no_grad():
-        for leaf, value in zip(leaves, best.parameters, strict=True):
-            leaf.copy_(value)
         fit, study = _fit_of_all_samples(studies, X, current())
     lam: Any = fit.lam if studies.is_many else float(fit.lam)
     history = _history(points, errors.is_held_out is not None, study.X)
@@ -145,6 +134,69 @@ def learn_hyperparameters(
         best.held_out_error,
         errors.is_held_out,
     )
+
+
+def _descend(
+    evaluate: Callable[[], tuple[Tensor, _Point]], descent: Descent, steps: int, progress: bool | None
+) -> list[_Point]:
+    points = list[_Point]()
+    with progress_bar(steps, progress, "step") as advance:
+        for step in range(steps):
+            advance(1)
+            try:
+                error, point = evaluate()
+            except (ValueError, ConvergenceError, torch.linalg.LinAlgError) as fault:
+                if not step:
+                    raise
+                if descent.is_rprop:
+                    descent.retreat(points[_best(points, descent)].parameters)
+                    continue
+                warn(
+                    f"Step {step} diverged, so the best point before it is returned. Lower learning_rate, or "
+                    f"keep the parameters in range. The cause: {fault}",
+                    ConvergenceWarning,
+                )
+                return points
+            points.append(point)
+            if _is_finished(points, descent):
+                return points
+            if descent.take_gradient(error) or not descent.is_rprop:
+                descent.step()
+            else:
+                descent.retreat(points[_best(points, descent)].parameters)
+    if (fall := _recent_fall(points, descent)) > _FALLING:
+        warn(
+            f"The error was still falling at the last step, by {fall:.0%} in {_WINDOW} steps. Raise steps. "
+            "The parameters are at the best point so far, so a second call goes on from there.",
+            ConvergenceWarning,
+        )
+    return points
+
+
+def _judged_errors(points: list[_Point], descent: Descent) -> list[float]:
+    if descent.trusts_folds or math.isnan(points[0].held_out_error):
+        return [point.error for point in points]
+    return [point.held_out_error for point in points]
+
+
+def _best(points: list[_Point], descent: Descent) -> int:
+    return int(np.argmin(_judged_errors(points, descent)))
+
+
+def _recent_fall(points: list[_Point], descent: Descent, window: int = _WINDOW) -> float:
+    """The share by which the least error fell in the last steps. It is NaN before there are enough."""
+    errors = _judged_errors(points, descent)
+    if len(errors) <= window:
+        return math.nan
+    before = min(errors[:-window])
+    return (before - min(errors)) / (abs(before) or 1.0)
+
+
+def _is_finished(points: list[_Point], descent: Descent) -> bool:
+    if descent.trusts_folds:
+        return _recent_fall(points, descent, 2 * _WINDOW) < _SETTLED
+    has_held_out = not math.isnan(points[0].held_out_error)
+    return has_held_out and len(points) - 1 - _best(points, descent) >= _PATIENCE
 
 
 class _Errors:
@@ -189,8 +241,8 @@ class _Errors:
         responses = [own.y for own in self.studies.each]
         offset = changes.get("offset", study.offset)
         with quiet():
-            X = changes.get("X", study.X)
-            covariates = changes.get("covariates", study.covariates)
+            X = for_autograd(changes.get("X", study.X))
+            covariates = for_autograd(changes.get("covariates", study.covariates))
             prediction = fits.predict(X, covariates, offset=offset)
         by_outcome = prediction.unbind(1) if self.studies.is_many else [prediction]
         triples = zip(self.splits, by_outcome, responses, strict=True)
@@ -234,11 +286,6 @@ def _hold_out(study: Study, folds: Any, share: float, groups: Any, stratify: Any
         return (Folds(study, count, groups, stratify, None, seed + 1).labels == count - 1) & (
             study.weight > 0
         )
-
-
-def _best(points: list[_Point]) -> int:
-    errors = [point.error if math.isnan(point.held_out_error) else point.held_out_error for point in points]
-    return int(np.argmin(errors))
 
 
 def _warn_if_nothing_gained(start: _Point, best: _Point, units: np.ndarray, is_held_out: Tensor) -> None:

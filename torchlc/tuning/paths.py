@@ -18,6 +18,7 @@ from ..losses.regression import ScaledLoss
 from ..resampling.many import ByOutcome, Studies, stacked
 from ..resampling.report import Report
 from ..resampling.study import Study
+from . import leave_one_out
 from .critical import can_be_empty, grid_for, grids_for, log_ratios
 
 
@@ -41,6 +42,8 @@ class Path(Report):
     bic: Tensor
     gic: Tensor
     n_samples: int
+    # Paths of earlier releases have none.
+    _study: Study | None = None
 
     @property
     def fit(self) -> Fit:
@@ -64,25 +67,38 @@ class Path(Report):
         return self.fits.names
 
     def select(self, criterion: str = "gic", max_df: int | None = None) -> Fit:
-        """The fit with the least "bic" or "gic" among those with at most `max_df` degrees of freedom.
+        """The fit with the least "bic", "gic" or "loo" among those with at most `max_df` degrees of freedom.
 
-        The default is n/2, because both criteria fall without bound as a fit comes to interpolate.
+        "loo" is the leave-one-out error, approximated by one Newton step from each fit. It aims at
+        prediction, and keeps more parts than the other two. It takes the samples as independent.
+
+        The default limit is n/2, because all three fail as a fit comes to interpolate.
         """
-        check_choice("criterion", criterion, ("bic", "gic"))
+        check_choice("criterion", criterion, ("bic", "gic", "loo"))
         limit = self.n_samples // 2 if max_df is None else max_df
         allowed = ((self.df <= limit) & self.fits.converged).nonzero()[:, 0]
         if not len(allowed):
             raise ValueError(
                 f"max_df={limit} excludes every converged fit of this path. Raise it, or add larger lams."
             )
-        best = allowed[getattr(self, criterion)[allowed].argmin()]
-        if not self.coef[best].any() and self.coef[allowed].any() and not is_quiet():
+        values = self._loo_errors(allowed) if criterion == "loo" else getattr(self, criterion)[allowed]
+        best = allowed[values.argmin()]
+        is_strict = criterion != "loo"
+        if is_strict and not self.coef[best].any() and self.coef[allowed].any() and not is_quiet():
             warn(
                 f"The {criterion.upper()} is least for the empty model, so no part is selected. It is "
                 "strict where signals are weak: compare cross_validate, or calibrated stability selection.",
                 DataWarning,
             )
         return self.fits[best]
+
+    def _loo_errors(self, positions: Tensor) -> Tensor:
+        if (study := self._study) is None:
+            raise ValueError('criterion="loo" needs the data, which this path does not hold. Run path again.')
+        if why := leave_one_out.why_not(study):
+            raise ValueError(f'criterion="loo" cannot be used, since {why}. Use cross_validate.')
+        errors = [leave_one_out.approximate_error(study, self.fits[index]) for index in positions.tolist()]
+        return study.X.new_tensor(errors)
 
     def _table(self) -> tuple[str, Sequence[Any], dict[str, Tensor]]:
         by_lam = self.scale.reshape(len(self.lams), -1)
@@ -183,7 +199,7 @@ def _with_criteria(study: Study, fits: Fit) -> Path:
         misfit = (_residuals(study, fits).square_() @ study.weight).log()
     prices = (math.log(n) / n, math.log(math.log(max(n, 3))) / n * math.log(max(study.p, n)))
     bic, gic = (torch.add(misfit, df, alpha=price).to(study.dtype) for price in prices)
-    return Path(grid.to(study.dtype), study.named(fits), df, bic, gic, n)
+    return Path(grid.to(study.dtype), study.named(fits), df, bic, gic, n, study)
 
 
 def _residuals(study: Study, fits: Fit) -> Tensor:

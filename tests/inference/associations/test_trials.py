@@ -22,7 +22,7 @@ def test_what_is_fixed_for_a_subject_explains_the_change_over_time(named, role):
     subject, visit = np.divmod(np.arange(180), 3)
     arm = subject % 2
     drug = np.where(subject % 10 < 2, 1 - arm, arm)
-    table, _ = counts_with(np.c_[1.0 * arm * visit, 1.5 * drug * visit], subjects=subject)
+    table, _ = counts_with(np.c_[1.0 * arm * visit, 1.5 * drug * visit], depth=5_000_000, subjects=subject)
     design = {
         "groups": subject,
         "time": np.array(["baseline", "week 1", "week 2"])[visit] if named else visit,
@@ -50,7 +50,9 @@ def curved(growth):
 def test_a_curved_course_is_not_taken_for_the_effect_of_an_arm_that_ends_early():
     table, arm, subject, day = curved(0.0)
     found = associations(table, arm, groups=subject, time=day)
-    n_beyond = (day > 1.05 * day[arm == 1].max()).sum()
+    start = max(day[arm == 0].min(), day[arm == 1].min())
+    end = day[arm == 1].max()
+    n_beyond = (abs(day - (start + end) / 2) > 0.55 * (end - start)).sum()
     assert found.associated == [] and f"leaves out {n_beyond} of the samples" in found.summary()
     found = associations(*curved(0.01)[:2], groups=subject, time=day)
     assert found.associated == ["t0"] and found.lower[0] < 0.01 < found.upper[0]

@@ -68,7 +68,7 @@ def has_kinks_everywhere(data: Data) -> bool:
 
 def by_group(values: Array, codes: Array, count: int) -> Array:
     """Sums (B, groups) of values (B, K, p) over the classes and each group's parts."""
-    places = codes + count * np.arange(len(values))[:, None]
+    places = codes + count * np.arange(len(values), dtype=np.int64)[:, None]
     return np.bincount(places.ravel(), values.sum(1).ravel(), count * len(values)).reshape(-1, count)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._support.checks import check_finite, check_nonnegative, is_finite, plain
+from ..._support.inference_mode import for_autograd
 
 _NON_FINITE_REMEDY = 'Remove such values, or pass on_failure="mask" to skip the fits that hold them.'
 _MASK_REMEDY = ' To skip such fits, as in a training loop, pass on_failure="mask".'
@@ -34,7 +35,7 @@ class Values:
         """The tensor in float64. `n_event` of its dimensions are no batch; `weight` is that of its rows."""
         if not isinstance(tensor, Tensor):
             return tensor
-        tensor = tensor if tensor.dtype == torch.float64 else tensor.double()
+        tensor = for_autograd(tensor) if tensor.dtype == torch.float64 else tensor.double()
         dims = (_UNIT_DIMS[name] or tuple(range(-n_event, 0))) if name in _UNIT_DIMS else None
         if is_finite(tensor) if dims is None else _is_in_range(tensor, dims):
             return tensor
@@ -70,7 +71,7 @@ class Values:
     def admit_level(self, name: str, level: Tensor, n_event: int, may_be_infinite: bool = False) -> Tensor:
         """The same for what must be 0 or more, such as lam and weights."""
         if _is_finite_and_nonnegative(level):
-            return level if level.dtype == torch.float64 else level.double()
+            return for_autograd(level) if level.dtype == torch.float64 else level.double()
         check_nonnegative(name, level)
         if n_event:
             return self.admit(name, level, n_event, may_be_infinite=may_be_infinite)

@@ -29,6 +29,8 @@ from .whitening import whiten
 
 _EXACT = DouglasRachford()
 
+_ERROR_OF_LAMBDA_MAX = 1e-8
+
 
 def fit(problem: Problem, method: Method, start: Start | None = None) -> Fields:
     """Each field with the flat batch in front."""
@@ -80,14 +82,18 @@ def typical_lambdas(problem: Problem) -> Tensor:
 def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:
     solver = method.solver
     masks = method.on_failure == "mask"
+    margin: Tensor | float = 1.0
     if problem.is_ratio:
         top, _ = _critical(standard_form(replace(problem, lam=torch.ones_like(problem.lam)))[0], solver)
         if plain(top).isinf().any():
             raise ValueError(
                 "lam_ratio is a share of lambda_max, which is infinite for a ridge alone. Pass lam."
             )
+        if not problem.has_entrywise_penalty:
+            # This lambda_max comes from a fit. Within its error below the true one, groups enter at 1e-10.
+            margin = 1 + _ERROR_OF_LAMBDA_MAX * (problem.lam == 1).double()
         problem = replace(problem, lam=problem.lam * top, is_ratio=False)
-    form, units = standard_form(problem, keep_graph=method.unrolls)
+    form, units = standard_form(replace(problem, lam=problem.lam * margin), keep_graph=method.unrolls)
     outcome = _run(problem, form, units, method, start and units.restart(start))
     point = outcome.point
     error = outcome.residual

@@ -144,8 +144,8 @@ class Design:
             span = f"from {first} to {clearest if len(later) > 1 else later[0]}"
         if self.classes is None or (self.control is None and len(self.classes) > 2):
             return f"the growth, {span}, of {meaning}"
-        first, second = self.classes if len(self.classes) == 2 else (self.control, other)
-        return f"the change in {second} less that in {first}, in natural logs, {span}"
+        baseline, changed = self.classes if len(self.classes) == 2 else (self.control, other)
+        return f"the change in {changed} less that in {baseline}, in natural logs, {span}"
 
 
 def _over_time(question: Question, side: str, visits: Visits) -> list[Question]:

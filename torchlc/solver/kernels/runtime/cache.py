@@ -16,6 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from ...._support.staging import probe
+
 _KERNELS = Path(__file__).parent.parent
 _DIGEST_BYTES = 32
 
@@ -85,12 +87,9 @@ def compile_and_save(
 
 
 def _is_writable(folder: Path) -> bool:
-    # Not by `tempfile`, which on Windows can try for hours where writing is denied (CPython issue 66305).
-    probe = folder / f"probe-{os.urandom(8).hex()}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        probe.touch()
-        probe.unlink()
+        probe(folder)
     except OSError:
         return False
     return True
