@@ -23,7 +23,8 @@ def tables():
     found["Central Park"] = studies.central_park()
     pairs = {name: (study.counts, study.y) for name, study in found.items()}
     genera, levels, _ = studies.metabolome("Kim")
-    pairs["Kim"] = (genera, np.log(levels.loc[:, (levels > 0).all()].iloc[:, 0]))
+    commonest = levels[(levels > 0).sum().idxmax()]
+    pairs["Kim"] = (genera[commonest > 0], np.log(commonest[commonest > 0]))
     for name, (table, y) in pairs.items():
         counts = torch.tensor(table.to_numpy(float))
         yield name, counts[:, (counts > 0).double().mean(0) >= 0.1], torch.tensor(np.asarray(y, float))

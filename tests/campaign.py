@@ -13,8 +13,8 @@ import torchlc
 from torchlc.fitting.compiled.choice import takes_kernels
 from torchlc.fitting.reading.assembly import read_problem
 
-from .drawn import draw_outcome_problem, draw_problem
-from .oracle import Model, array
+from .drawn import draw_bounded_problem, draw_multitask_problem, draw_outcome_problem, draw_problem
+from .oracle import Model, array, multitask_optimum
 from .outcome_models import OutcomeModel
 from .problems import CLASSIFICATION, normal, summary, tensor
 
@@ -145,8 +145,23 @@ def run_outcome_trial(seed, is_wide=False, checks_gradient=False):
     return run(seed, problem, lambda: or_nan(oracle.best), judge, seed % 5 == 0, checks_gradient)
 
 
-def run_trial(seed, on_path=False, is_wide=False, checks_gradient=False):
-    X, y, lam, model, _ = problem = draw_problem(seed, is_wide)
+def run_multitask_trial(seed, checks_gradient=False):
+    X, Y, lam, model, _ = problem = draw_multitask_problem(seed)
+    try:
+        optimum, objective_of = multitask_optimum(X, Y, lam, **model)
+    except RuntimeError:
+        optimum, objective_of = math.nan, lambda fit: fit.objective.item()
+
+    def judge(fit, best):
+        excess = max(objective_of(fit) - best, 0) / abs(best)
+        return excess, excess > 1e-8
+
+    return run(seed, problem, lambda: optimum, judge, seed % 5 == 0, checks_gradient)
+
+
+def run_trial(seed, on_path=False, is_wide=False, checks_gradient=False, is_bounded=False):
+    problem = draw_bounded_problem(seed) if is_bounded else draw_problem(seed, is_wide)
+    X, y, lam, model, _ = problem
     oracle, is_float32 = Model(X, y, lam, **model), X.dtype == torch.float32
 
     def judge(fit, best):
@@ -164,11 +179,14 @@ def run_trial(seed, on_path=False, is_wide=False, checks_gradient=False):
 
 
 def run_any_trial(seed):
-    """The campaign's mix: of ten seeds, seven single fits, one path, and two with the other outcomes.
+    """The campaign's mix. Of ten seeds, five are single fits, one has bounds, one is a `MultiTask`, one is a
+    path, and two have the other outcomes.
 
     One seed in 101 has over 600 parts, and one in 11 has its gradient checked against differences.
     """
     options = {"is_wide": seed % 101 == 0, "checks_gradient": seed % 11 == 0}
     if seed % 10 >= 8:
         return run_outcome_trial(seed // 10 * 2 + seed % 2, **options)
-    return run_trial(seed, seed % 10 == 7, **options)
+    if seed % 10 == 6:
+        return run_multitask_trial(seed // 10, options["checks_gradient"])
+    return run_trial(seed, seed % 10 == 7, is_bounded=seed % 10 == 5, **options)

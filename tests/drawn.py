@@ -106,3 +106,35 @@ def draw_outcome_problem(seed, is_wide=False):
     top = float(torchlc.lambda_max(X, y, **model | ({"penalty": "l1"} if name == "ridge" else {})))
     share = 10 ** rng.uniform(-3, 0.2)
     return X, y, (top or 1.0) * share, model, f"{loss} {name} {description} lam/max={share:.1e}"
+
+
+def draw_bounds(rng, p):
+    """Signs for some parts, and perhaps a box. They always allow 0."""
+    size = rng.choice([np.inf, np.inf, 1.0, 0.05])
+    sign = rng.choice([-1, 0, 1], p)
+    sign[:2] = 0
+    return torchlc.Bounds(np.where(sign > 0, 0, -size), np.where(sign < 0, 0, size))
+
+
+def draw_bounded_problem(seed):
+    X, y, lam, model, description = draw_problem(seed)
+    bounds = draw_bounds(np.random.default_rng([seed, 2]), X.shape[1])
+    return X, y, lam, model | {"penalty": model["penalty"] + bounds}, f"bounded {description}"
+
+
+def draw_multitask_problem(seed):
+    rng = np.random.default_rng([seed, 3])
+    X, signal, _, description = draw_table(rng, seed, False)
+    n, p = X.shape
+    count = int(rng.integers(2, 5))
+    Y = signal[:, None] * tensor(rng.normal(size=count)) + tensor(rng.normal(size=(n, count)))
+    Y = Y * tensor(10 ** rng.uniform(-1, 1, count))
+    model = {"loss": torchlc.MultiTask(1.0 if rng.random() < 0.3 else None), "penalty": "group"}
+    model["constraints"] = ["zero-sum", "zero-sum", None, np.eye(3)[rng.integers(0, 3, p)]][rng.integers(4)]
+    if n > 10 and rng.random() < 0.3:
+        model["covariates"] = tensor(rng.normal(size=(n, 2)))
+    if rng.random() < 0.3:
+        model["sample_weight"] = rng.lognormal(size=n)
+    share = 10 ** rng.uniform(-2, 0.2)
+    lam = share * float(torchlc.lambda_max(X, Y, **model))
+    return X, Y, lam, model, f"multitask of {count} {description} lam/max={share:.1e}"

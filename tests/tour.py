@@ -135,6 +135,18 @@ def many_outcomes(X, y):
     return ridge.error, ridge.lam, torchlc.lambda_max(X, Y), torchlc.influence(X, y, 0.3).gradient
 
 
+def shared_and_bounded(X, y):
+    shared = torchlc.solve(X, torch.stack([y, y.flip(0)], 1), 0.3, loss=torchlc.MultiTask(), penalty="group")
+    bounded = with_gradient(X, y, penalty=torchlc.L1() + torchlc.Bounds(-0.5, 0.25))
+    return shared.coef, shared.scale, *bounded
+
+
+def leaving_out(X, y):
+    solver = torchlc.UnrolledLogContrast(5).to(X.device).for_table(X)
+    chosen = torchlc.path(X, y, n_lams=4, min_ratio=0.3).select("loo")
+    return *torchlc.jackknife(X, y, folds=4).interval(X), chosen.coef, *solver(y)
+
+
 def clades(X, y):
     return (torchlc.trac(DATA.counts.to(X.device), y, TREE, n_subsamples=4).predict(X),)
 
@@ -179,6 +191,8 @@ STOPS = {
     "findings": findings,
     "learning": learning,
     "many outcomes": many_outcomes,
+    "MultiTask and Bounds": shared_and_bounded,
+    "jackknife, loo and for_table": leaving_out,
     "trac": clades,
     "whole model": whole_model,
 }

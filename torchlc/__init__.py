@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._compat import imports
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from . import io as io

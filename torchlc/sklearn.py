@@ -13,7 +13,7 @@ from ._support.optional import require
 from .data.preparation import Preparation
 from .fitting.fit import Fit
 from .fitting.solve import solve
-from .losses import _BY_NAME, Logistic, Multinomial, _as_loss
+from .losses import _BY_NAME, Logistic, Multinomial, Poisson, _as_loss
 from .nn import PenaltyPrior
 from .resampling.many import Studies
 from .tuning.learning import learn_lambda
@@ -34,6 +34,7 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 __all__ = ["LogContrastClassifier", "LogContrastRegressor", "LogRatioTransformer"]
 
 _PRIORS = ("prior", "sparse-prior")
+_MOST_REPEATS = 100
 
 
 class _LogContrastModel(BaseEstimator):
@@ -192,6 +193,8 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
             raise ValueError(f"loss={self.loss!r} is for survival times. Use torchlc.cross_validate.")
         if outcome.is_classification:
             raise ValueError(f"loss={self.loss!r} classifies. Use LogContrastClassifier.")
+        if outcome.has_offset and self.lam == "theoretical":
+            raise ValueError('lam="theoretical" does not hold for counts. Pass a number, "cv" or "learned".')
         _refuse_other_order(X, y=y, sample_weight=sample_weight, groups=groups)
         if y is not None and (shape := np.asarray(y).shape)[1:] and shape[1] > 1:
             checks = {"dtype": np.float64}, {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
@@ -230,6 +233,8 @@ class LogContrastRegressor(RegressorMixin, _LogContrastModel):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
+        kind = _BY_NAME.get(self.loss) if isinstance(self.loss, str) else type(self.loss)
+        tags.target_tags.positive_only = kind is Poisson
         # scikit-learn's own test data is not a log-contrast.
         tags.regressor_tags.poor_score = self.constraints is not None
         return tags
@@ -243,7 +248,8 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
     the multinomial one, and they are (K, p) and (K,). `class_weight` is "balanced", or a dict by label.
 
     For two classes, ``lam="prior"`` makes one fit under the shipped `PenaltyPrior`. ``"sparse-prior"`` keeps
-    at most ``0.37 √p`` parts, or 3. `lam` may also be a prior of your own.
+    at most ``0.37 √p`` parts, or 3. `lam` may also be a prior of your own. For a prior, whole sample weights
+    of up to 100 are repeated rows, and any others are relative.
     """
 
     def __init__(
@@ -283,7 +289,12 @@ class LogContrastClassifier(ClassifierMixin, _LogContrastModel):
             raise ValueError("y has one class only. Classification needs samples of two.")
         is_multinomial = len(self.classes_) > 2 or outcome.has_class_axis
         loss = Multinomial(len(self.classes_)) if is_multinomial else self.loss
-        self._solve(X, design, codes.astype(np.float64), sample_weight, groups, loss)
+        if self._has_prior() and _are_repeats(sample_weight, len(codes)):
+            # The prior depends on the count of samples, which it cannot tell from relative weights.
+            rows = np.repeat(np.arange(len(codes)), np.asarray(sample_weight, dtype=np.int64))
+            self._solve(X, design[rows], codes[rows].astype(np.float64), None, None, loss)
+        else:
+            self._solve(X, design, codes.astype(np.float64), sample_weight, groups, loss)
         coef = np.atleast_2d(self.fit_.coef.numpy())
         intercept = np.atleast_1d(self.fit_.intercept.numpy())
         self.coef_, self.intercept_ = (np.diff(t, axis=0) if len(t) == 2 else t for t in (coef, intercept))
@@ -396,3 +407,10 @@ def _refuse_other_order(X: Any, **by_sample: Any) -> None:
     for name, others in zip(by_sample, map(row_names, by_sample.values()), strict=True):
         if ids and others and ids != others and sorted(ids) == sorted(others):
             raise ValueError(f"{name} has X's sample ids in another order. Pass {name}.loc[X.index].")
+
+
+def _are_repeats(sample_weight: Any, n: int) -> bool:
+    if sample_weight is None:
+        return False
+    weight = np.asarray(sample_weight, dtype=np.float64)
+    return bool(weight.shape == (n,) and weight.any() and np.isin(weight, range(_MOST_REPEATS + 1)).all())

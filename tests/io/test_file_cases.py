@@ -13,6 +13,8 @@ from torch.testing import assert_close
 import torchlc
 from torchlc import DataWarning, io
 
+from .r_writing import write_rda
+
 FRAME = pd.DataFrame([[5.0, 3, 1], [7, 0, 2], [1, 4, 9]], ["ka", "kb", "kc"], ["Alpha", "Beta", "Gamma"])
 
 
@@ -266,8 +268,6 @@ def test_guesses_keep_real_samples_and_refuse_what_they_cannot_know(write):
 
 
 def test_the_metadata_of_an_r_file_goes_by_its_own_ids(tmp_path):
-    import rdata
-
     sheet = pd.DataFrame({"SampleID": ["kc", "ka", "kb"], "y": [3.0, 1, 2]})
-    rdata.write_rda(tmp_path / "study.rda", {"x": FRAME, "meta": sheet})
+    write_rda(tmp_path / "study.rda", {"x": FRAME, "meta": sheet})
     assert io.read_metadata(tmp_path / "study.rda").loc[FRAME.index, "y"].tolist() == [1, 2, 3]

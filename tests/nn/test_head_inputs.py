@@ -8,13 +8,12 @@ import torchlc
 from ..problems import normal
 
 
-@pytest.mark.parametrize("name", ["lam", "lam_ratio"])
-def test_a_column_of_lambdas_beside_as_many_episodes_is_told_of(name):
+def test_a_column_of_lambdas_beside_as_many_episodes_is_told_of():
     X, y = normal(4, 30, 8), normal(4, 30)
     head = torchlc.LogContrastHead()
-    with pytest.warns(torchlc.DataWarning, match=f"4 by 4 fits.*{name}.squeeze"):
-        head(X, X, y, **{name: torch.full((4, 1), 0.1)})
-    assert head(X, X, y, **{name: torch.full((3, 1), 0.1)}).shape == (3, 4, 30)
+    with pytest.warns(torchlc.DataWarning, match="4 by 4 fits.*lam.squeeze"):
+        head(X, X, y, lam=torch.full((4, 1), 0.1))
+    assert head(X, X, y, lam=torch.full((3, 1), 0.1)).shape == (3, 4, 30)
 
 
 @pytest.mark.parametrize("convert", [torch.clone, torch.Tensor.numpy])

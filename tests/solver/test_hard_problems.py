@@ -4,7 +4,7 @@ import torch
 
 import torchlc
 
-from ..campaign import run_trial
+from ..campaign import run_multitask_trial, run_trial
 from ..drawn import OUTCOMES, draw_outcome, draw_outcome_problem, draw_problem
 from ..oracle import Model
 from ..problems import PENALTIES, make_penalty, normal
@@ -124,3 +124,9 @@ def test_duplicates_share_their_coefficient_equally_at_a_tiny_lambda(loss, eithe
     ratios = torch.logspace(-5, -7, 3, dtype=torch.float64)[:, None]
     fits = torchlc.solve(torch.cat([X, X[..., :3]], -1), y, lam_ratio=ratios, loss=loss)
     torch.testing.assert_close(fits.coef[..., :3], fits.coef[..., 8:], rtol=0, atol=1e-8)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("seed", range(5))
+def test_bounds_and_multitask_in_the_campaign(seed):
+    assert run_trial(seed, is_bounded=True).faults == run_multitask_trial(seed).faults == []

@@ -55,6 +55,7 @@ def test_folds_that_are_cohorts_are_held_out_whole():
     assert learned.is_held_out.sum() == 30 and len(cohorts[learned.is_held_out].unique()) == 1
 
 
+@pytest.mark.filterwarnings("ignore:The error was still falling")
 def test_many_outcomes_share_the_parameters():
     Y = SIGNAL + normal(3, 120, seed=1)
     Y[0, :5] = torch.nan

@@ -54,6 +54,8 @@ SETTINGS = {
 }
 
 
+# Eight steps are few, and may pass through a pseudocount that is too large.
+@pytest.mark.filterwarnings("ignore:The error was still falling", "ignore:pseudocount is larger")
 @pytest.mark.parametrize("name", SETTINGS)
 def test_other_hyperparameters(name):
     shape, settings = SETTINGS[name]

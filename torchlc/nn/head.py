@@ -73,8 +73,8 @@ class LogContrastHead(Versioned):
         """
         if X_support is not None and y_support is not None:
             fit = self.layer(X_support, y_support, **data)
-            if not is_captured():
-                _warn_of_a_column(data, X_support, fit)
+            if "lam" in data and not is_captured():
+                _warn_of_a_column(data["lam"], X_support)
             if (
                 is_captured()
                 and isinstance(X_query, Tensor)
@@ -131,15 +131,12 @@ class LogContrastHead(Versioned):
         super()._load_from_state_dict(state, prefix, *arguments)
 
 
-def _warn_of_a_column(data: dict[str, Any], X_support: Any, fit: Fit) -> None:
+def _warn_of_a_column(lam: Any, X_support: Any) -> None:
     """A ``Linear(., 1)`` gives (B, 1), which broadcasts against B episodes, as a later error would too."""
-    if len(fit.batch_shape) != 2 or getattr(X_support, "ndim", 0) != 3:
-        return
-    count = len(X_support)
-    for name in ("lam", "lam_ratio"):
-        if count > 1 and getattr(data.get(name), "shape", None) == (count, 1):
-            warn(
-                f"{name} has shape ({count}, 1) beside {count} episodes, which makes {count} by {count} "
-                f"fits. For one fit of each episode, pass {name}.squeeze(-1).",
-                DataWarning,
-            )
+    count = len(X_support) if getattr(X_support, "ndim", 0) == 3 else 1
+    if count > 1 and getattr(lam, "shape", None) == (count, 1):
+        warn(
+            f"lam has shape ({count}, 1) beside {count} episodes, which makes {count} by {count} fits. "
+            "For one fit of each episode, pass lam.squeeze(-1).",
+            DataWarning,
+        )

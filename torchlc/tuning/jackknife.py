@@ -86,7 +86,7 @@ class Jackknife(Chosen):
         # The fits go in front of all leading dimensions of X_new.
         lead = (len(self.coef), *[1] * max(np.ndim(X_new) - 2, 0))
         refits = replace(
-            self.fit,
+            self.fit._map(lambda field: field.expand(*lead, *field.shape)),
             coef=self.coef.unflatten(0, lead),
             intercept=self.intercept.unflatten(0, lead),
             covariate_coef=self.covariate_coef.unflatten(0, lead),

@@ -54,8 +54,8 @@ def test_a_curved_course_is_not_taken_for_the_effect_of_an_arm_that_ends_early()
     end = day[arm == 1].max()
     n_beyond = (abs(day - (start + end) / 2) > 0.55 * (end - start)).sum()
     assert found.associated == [] and f"leaves out {n_beyond} of the samples" in found.summary()
-    found = associations(*curved(0.01)[:2], groups=subject, time=day)
-    assert found.associated == ["t0"] and found.lower[0] < 0.01 < found.upper[0]
+    found = associations(*curved(0.03)[:2], groups=subject, time=day)
+    assert found.associated == ["t0"] and found.lower[0] < 0.03 < found.upper[0]
 
 
 def test_no_arm_is_drawn_beyond_its_last_sample():

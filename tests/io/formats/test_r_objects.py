@@ -6,11 +6,11 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-import rdata
 
 from torchlc import DataWarning, io
 from torchlc.io.formats import r_objects
 
+from ..r_writing import write_rda, write_rds
 from ..test_file_cases import FRAME, assert_table, outcome
 
 PARTS = FRAME.reset_index(drop=True)
@@ -21,7 +21,7 @@ PARTS = FRAME.reset_index(drop=True)
 )
 def test_a_data_frame_is_read_as_its_csv_is(tmp_path, first):
     sheet = pd.concat([pd.DataFrame(first), PARTS.assign(arm=["x", "y", "x"])], axis=1)
-    rdata.write_rds(tmp_path / "sheet.rds", sheet)
+    write_rds(tmp_path / "sheet.rds", sheet)
     sheet.to_csv(tmp_path / "sheet.csv", index=False, float_format="%g")
     for reader in (io.read_table, io.read_metadata):
         found, expected = (
@@ -33,14 +33,14 @@ def test_a_data_frame_is_read_as_its_csv_is(tmp_path, first):
 
 @pytest.mark.parametrize("name", ["X", "...1", "Unnamed: 0"])
 def test_row_numbers_are_no_part(tmp_path, name):
-    rdata.write_rds(tmp_path / "sheet.rds", FRAME.assign(**{name: [3.0, 1, 2]}))
+    write_rds(tmp_path / "sheet.rds", FRAME.assign(**{name: [3.0, 1, 2]}))
     with pytest.warns(DataWarning, match="a count of the rows"):
         assert_table(io.read_table(tmp_path / "sheet.rds", "rows"))
 
 
 def test_of_several_tables_the_one_that_is_taken_is_named(tmp_path):
     small = FRAME.iloc[:2, :2]
-    rdata.write_rda(file := tmp_path / "all.rda", {"lake": {"x": FRAME}, "sea": {"x": small}})
+    write_rda(file := tmp_path / "all.rda", {"lake": {"x": FRAME}, "sea": {"x": small}})
     with pytest.warns(DataWarning, match=r"'x' is taken, and not 'sea\$x'.*sheet="):
         assert_table(io.read_table(file, "rows"))
     for sheet in ("sea", "sea$x"):
@@ -49,7 +49,7 @@ def test_of_several_tables_the_one_that_is_taken_is_named(tmp_path):
 
 def test_a_larger_matrix_of_memberships_is_not_taken_for_the_counts(tmp_path):
     clades = pd.DataFrame(np.tri(20)).rename(index="part{}".format, columns="clade{}".format)
-    rdata.write_rda(file := tmp_path / "all.rda", {"A": clades, "x": FRAME})
+    write_rda(file := tmp_path / "all.rda", {"A": clades, "x": FRAME})
     with pytest.warns(DataWarning, match="'x' is taken, and not 'A'"):
         assert_table(io.read_table(file, "rows"))
 
@@ -103,7 +103,7 @@ IDS, ARMS = [f"m{k}" for k in range(12)], ["x"] * 6 + ["y"] * 6
     ],
 )
 def test_numbers_that_name_the_rows_are_no_part(tmp_path, first):
-    rdata.write_rds(file := tmp_path / "sheet.rds", pd.concat([pd.DataFrame(first), COUNTS], axis=1))
+    write_rds(file := tmp_path / "sheet.rds", pd.concat([pd.DataFrame(first), COUNTS], axis=1))
     table, said = outcome(io.read_table, file, samples="rows")
     assert table.to_dict("list") == COUNTS.to_dict("list") and repr(*first) in said
 
@@ -149,7 +149,7 @@ def test_dates_are_no_parts_and_stay_numbers_in_the_metadata(write):
 def test_the_sheets_of_a_list_are_matched_by_their_columns_of_ids(tmp_path, ids):
     table = pd.concat([pd.DataFrame({"SampleID": ids}), COUNTS], axis=1)
     sheet = pd.DataFrame({"SampleID": ids[::-1], "arm": ARMS[::-1], "age": 3.0, "kg": 1.0})
-    rdata.write_rds(file := tmp_path / "list.rds", {"otu": table, "meta": sheet})
+    write_rds(file := tmp_path / "list.rds", {"otu": table, "meta": sheet})
     table = io.read_table(file)
     assert table.shape == (12, 3) and list(io.read_metadata(file).loc[table.index, "arm"]) == ARMS
 
@@ -157,23 +157,23 @@ def test_the_sheets_of_a_list_are_matched_by_their_columns_of_ids(tmp_path, ids)
 def test_a_list_may_have_its_taxa_in_rows_or_a_long_table(tmp_path):
     table, sheet = COUNTS.set_axis(IDS), pd.DataFrame({"arm": ARMS, "age": 3.0, "kg": 1.0}, IDS)[::-1]
     turned = table.T.rename_axis("taxon").reset_index()
-    rdata.write_rds(file := tmp_path / "list.rds", {"otu": turned, "meta": sheet})
+    write_rds(file := tmp_path / "list.rds", {"otu": turned, "meta": sheet})
     assert list(io.read_metadata(file).loc[io.read_table(file).index, "arm"]) == ARMS
     long = table.rename_axis("sample").reset_index().melt("sample", var_name="taxon")
-    rdata.write_rds(file, {"otu": long, "meta": sheet})
+    write_rds(file, {"otu": long, "meta": sheet})
     assert io.read_table(file).to_dict() == table.to_dict()
 
 
 def test_a_sheet_with_other_names_is_not_matched_by_position_in_silence(tmp_path):
     sheet = pd.DataFrame({"arm": ARMS}, [f"other {name}" for name in IDS])
-    rdata.write_rds(file := tmp_path / "list.rds", {"otu": COUNTS.set_axis(IDS), "meta": sheet})
+    write_rds(file := tmp_path / "list.rds", {"otu": COUNTS.set_axis(IDS), "meta": sheet})
     with pytest.warns(DataWarning, match="'meta' are not those of the table's samples.*by position"):
         assert list(io.read_metadata(file).index) == IDS
 
 
 def test_the_rank_columns_of_a_data_frame_name_its_parts(tmp_path):
     sheet = pd.DataFrame({"Kingdom": "B", "Genus": ["Aa", "Bb"], "ka": [5.0, 3], "kb": [7.0, 1]})
-    rdata.write_rds(file := tmp_path / "sheet.rds", sheet)
+    write_rds(file := tmp_path / "sheet.rds", sheet)
     assert io.read_table(file).to_dict("list") == {"B;Aa": [5, 7], "B;Bb": [3, 1]}
 
 
@@ -189,3 +189,14 @@ def test_each_storage_of_the_matrix_package(write, monkeypatch, slots):
     matrix = SimpleNamespace(**slots, Dim=[2, 2], Dimnames=[np.array(["ka", "kb"]), np.array(["f1", "f2"])])
     monkeypatch.setattr(r_objects, "parse", lambda *_: matrix)
     assert io.read_table(write(b"X\n\0\0"), "rows").to_dict("list") == {"f1": [5, 3], "f2": [0, 7]}
+
+
+def test_a_function_beside_the_table_is_passed_over(write):
+    matrix = [14 + 512, 6, 5, 7, 3, 1, 2, 4, *attribute("dim", vector(13, 2, 3))]
+    matrix += [*attribute("dimnames", [19, 2, *texts("ka", "kb"), *texts("Aa", "Bb", "Cc")]), 254]
+    # function() 1, in the global environment.
+    function = [3 + 1024, 253, 254, *vector(14, 1)]
+    lines = ["A", 2, 262656, 131840, 19 + 512, 2, *matrix, *function]
+    lines += [*attribute("names", texts("otu", "helper")), 254, ""]
+    table = io.read_table(write("\n".join(map(str, lines))), samples="rows")
+    assert table.to_numpy().tolist() == [[5, 3, 2], [7, 1, 4]]

@@ -8,10 +8,11 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-import rdata
 
 from torchlc import Tree, io
 from torchlc.designs import newick
+
+from ..r_writing import write_rds
 
 
 def test_hdf5_biom_keeps_an_empty_rank_and_has_metadata(tmp_path):
@@ -49,7 +50,7 @@ def test_newick(tmp_path, monkeypatch):
 
 def test_other_formats(tmp_path, write):
     frame = pd.DataFrame({"a": [1.0, 2], "b": [3.0, 4]}, ["1", "2"])
-    rdata.write_rds(tmp_path / "text.rds", frame, file_format="ascii")
+    write_rds(tmp_path / "text.rds", frame, file_format="ascii")
     frame.set_axis(pd.RangeIndex(1, 3, name="sample")).to_parquet(tmp_path / "table.parquet")
     assert all(io.read_table(tmp_path / name, "rows").equals(frame) for name in ("text.rds", "table.parquet"))
     mothur = 'OTU\tSize\tTaxonomy\nOtu1\t9\tBacteria(100);"Bacteroidetes"(100);\n'

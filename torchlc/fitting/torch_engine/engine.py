@@ -89,7 +89,7 @@ def _fit(problem: Problem, method: Method, start: Point | None) -> Fields:
             raise ValueError(
                 "lam_ratio is a share of lambda_max, which is infinite for a ridge alone. Pass lam."
             )
-        if not problem.has_entrywise_penalty:
+        if any(summand.kind in ("groups", "classes") for summand in problem.penalty):
             # This lambda_max comes from a fit. Within its error below the true one, groups enter at 1e-10.
             margin = 1 + _ERROR_OF_LAMBDA_MAX * (problem.lam == 1).double()
         problem = replace(problem, lam=problem.lam * top, is_ratio=False)

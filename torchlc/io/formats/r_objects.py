@@ -50,10 +50,22 @@ def parse(source: Source, dates_as_text: bool) -> Any:
         warnings.filterwarnings("ignore", module="rdata")
         extension = ".rda" if source.data.startswith(b"RD") else ".rds"
         parsed = rdata.parser.parse_data(source.data, extension=extension)
+        _forget_functions(parsed.object, rdata.parser.RObjectType.NILVALUE)
         convert = partial(
             rdata.conversion.convert, constructor_dict={**constructors, **own}, default_encoding="utf-8"
         )
         return _with_entry_names(parsed.object, convert(parsed), convert)
+
+
+def _forget_functions(parsed: Any, null: Any) -> None:
+    """A workspace often holds some, and rdata fails on those that were saved without their source."""
+    kind = parsed.info.type.name
+    if kind == "CLO":
+        parsed.info.type = null
+        parsed.attributes = None
+    elif kind in ("VEC", "LIST"):
+        for member in parsed.value if kind == "VEC" else _linked(parsed):
+            _forget_functions(member, null)
 
 
 def _with_entry_names(parsed: Any, value: Any, convert: Callable[[Any], Any]) -> Any:
@@ -68,7 +80,9 @@ def _with_entry_names(parsed: Any, value: Any, convert: Callable[[Any], Any]) ->
     if is_labels and parsed.attributes is not None:
         names = _members(convert(parsed.attributes)).get("names")
         if names is not None:
-            return require("pandas", "Reading files").Series(value, list(map(str, names)))
+            # pandas 3 would give text a dtype of its own, which NumPy cannot interpret.
+            dtype = object if kind == "STR" else None
+            return require("pandas", "Reading files").Series(value, list(map(str, names)), dtype)
     return value
 
 
