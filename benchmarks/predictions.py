@@ -23,8 +23,8 @@ def tables():
     found["Central Park"] = studies.central_park()
     pairs = {name: (study.counts, study.y) for name, study in found.items()}
     genera, levels, _ = studies.metabolome("Kim")
-    commonest = levels[(levels > 0).sum().idxmax()]
-    pairs["Kim"] = (genera[commonest > 0], np.log(commonest[commonest > 0]))
+    # Kim's metabolites are logs already.
+    pairs["Kim"] = (genera, levels.iloc[:, 0])
     for name, (table, y) in pairs.items():
         counts = torch.tensor(table.to_numpy(float))
         yield name, counts[:, (counts > 0).double().mean(0) >= 0.1], torch.tensor(np.asarray(y, float))
@@ -59,11 +59,12 @@ def intervals(X, y, repeats, folds):
 
 
 def choices(X, y):
-    """The exact leave-one-out error at each criterion's lambda, over the least on the path."""
+    """The exact leave-one-out error at each criterion's lambda, over the least that they may choose."""
     _, train = split(len(y), 0)
     path = torchlc.path(X[train], y[train], n_lams=20, min_ratio=0.1)
     exact = torchlc.cross_validate(X[train], y[train], path.lams, np.arange(len(train)), progress=False).error
-    return [exact[path.lams == path.select(name).lam].item() / exact.min() for name in ("loo", "gic")]
+    least = exact[path.df <= len(train) // 2].min()
+    return [exact[path.lams == path.select(name).lam].item() / least for name in ("loo", "gic")]
 
 
 def main() -> None:

@@ -21,13 +21,19 @@ from .timing import hardware, print_row, race
 
 
 def standardised(name, count=None):
-    """X, the metabolites' logs (n, K) with a variance of 1, and the subjects. The commonest come first."""
+    """X, the metabolites' logs (n, K) with a variance of 1, and the subjects.
+
+    With a `count`, that many of the commonest metabolites are kept, and the 200 most abundant genera.
+    """
     table, levels, subjects = studies.metabolome(name)
-    levels = levels.fillna(0).clip(lower=0)
+    levels = levels.fillna(0)
     levels = levels.loc[:, levels.std() > 0]
-    levels = levels[(levels > 0).mean().sort_values(ascending=False, kind="stable").index[:count]]
-    logs = np.log(levels + levels[levels > 0].min() / 2).to_numpy()
-    X = torchlc.prepare(table, min_prevalence=0.1 if count else 0).to_numpy()
+    levels = levels[(levels != 0).mean().sort_values(ascending=False, kind="stable").index[:count]]
+    is_logged = (levels < 0).any(axis=None)
+    logs = (levels if is_logged else np.log(levels + levels[levels > 0].min() / 2)).to_numpy()
+    if count:
+        table = table[table.div(table.sum(axis=1), axis=0).mean().nlargest(200).index]
+    X = torchlc.prepare(table).to_numpy()
     return torch.tensor(X), torch.tensor((logs - logs.mean(0)) / logs.std(0)), subjects.to_numpy()
 
 
@@ -66,16 +72,30 @@ def speed():
             print_row(count, ratio, f"{theirs / ours:.2f}")
 
 
-def held_out_curve(X, Y, subjects, penalty):
+def shared(X, Y, X_new):
+    """Along a path: the coefficients (L, K, p), and the predictions (L, m, K)."""
+    model = {"loss": torchlc.MultiTask(1.0), "penalty": "group"}
+    fits = torchlc.path(X, Y, n_lams=15, min_ratio=0.1, progress=False, **model).fits
+    return fits.coef, fits.predict(X_new)
+
+
+def separate(X, Y, X_new):
+    """The same for one lasso of each outcome, all at one lambda."""
+    loss = torchlc.LeastSquares(1.0)
+    lams = torchlc.lambda_max(X, Y.T, loss=loss).max() * torch.logspace(0, -1, 15)
+    fits = torchlc.solve(X, Y.T, lams[:, None], loss=loss)
+    return fits.coef, fits.predict(X_new).mT
+
+
+def held_out_curve(X, Y, subjects, method):
     """Along a path: the mean count of genera, and the R² of held-out subjects."""
     sizes = []
     errors = []
     baselines = []
     for train, test in GroupKFold(3).split(X, groups=subjects):
-        model = {"loss": torchlc.MultiTask(1.0), "penalty": penalty}
-        path = torchlc.path(X[train], Y[train], n_lams=20, min_ratio=0.1, progress=False, **model)
-        sizes.append(path.coef.any(1).sum(1).double())
-        errors.append((path.fits.predict(X[test]) - Y[test]).square().sum((1, 2)))
+        coef, predicted = method(X[train], Y[train], X[test])
+        sizes.append(coef.any(1).sum(1).double())
+        errors.append((predicted - Y[test]).square().sum((1, 2)))
         baselines.append((Y[train].mean(0) - Y[test]).square().sum())
     return sum(sizes) / 3, 1 - sum(errors) / sum(baselines)
 
@@ -84,7 +104,7 @@ def genera():
     head = ("Shared: best R²", "Genera", "Separate: best R²", "Genera", "Shared, at 20 genera", "Separate")
     print_row("Study", *head, header=True)
     for name in studies.METABOLOMES:
-        curves = [held_out_curve(*standardised(name, 30), penalty) for penalty in ("group", "l1")]
+        curves = [held_out_curve(*standardised(name, 30), method) for method in (shared, separate)]
         best = [cell for sizes, r2 in curves for cell in (f"{r2.max():.3f}", f"{sizes[r2.argmax()]:.0f}")]
         print_row(name, *best, *(f"{np.interp(20, sizes, r2):.3f}" for sizes, r2 in curves))
 

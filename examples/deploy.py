@@ -54,9 +54,14 @@ trainer.fit(module, data)
 restored = BilevelModule.load_from_checkpoint(best.best_model_path, map_location="cpu", **modules())
 file = given.output / "ph.onnx"
 torch.onnx.export(
-    restored.to_predictor(), (counts[:2],), file, dynamic_shapes=({0: "samples"},), verbose=False
+    restored.to_predictor(),
+    (counts[:2],),
+    file,
+    input_names=["counts"],
+    dynamic_shapes=({0: "samples"},),
+    verbose=False,
 )
-(exported,) = onnxruntime.InferenceSession(file).run(None, {"X": counts[test].numpy()})
+(exported,) = onnxruntime.InferenceSession(file).run(None, {"counts": counts[test].numpy()})
 
 # The lasso needs no validation set, so it gets those samples too.
 rest = np.r_[train, validation]

@@ -1,27 +1,30 @@
 """How sure is a prediction?
 
-Soil pH is predicted for 28 samples that the model has not seen, each with a 90% jackknife+ interval. The
+Soil pH is predicted for each quarter of 88 samples from the other three, with a 90% jackknife+ interval. The
 fit's own scale describes the samples that it was fitted to, so an interval made from it is too narrow.
 """
 
 import matplotlib.pyplot as plt
-import numpy as np
+import torch
 from scoring import flags, save
 
 import torchlc
 
 given = flags(__doc__)
 soil = torchlc.datasets.load_soil()
-test, train = np.split(np.random.default_rng(0).permutation(len(soil.y)), [28])
-observed = soil.y[test]
+observed = soil.y
+predicted, lower, upper, scale = torch.empty(4, len(observed), dtype=observed.dtype)
 
-refits = torchlc.jackknife(soil.X[train], soil.y[train])
-predicted = refits.predict(soil.X[test])
-lower, upper = refits.interval(soil.X[test], level=0.9)
+for quarter in range(4):
+    is_new = torch.arange(len(observed)) % 4 == quarter
+    refits = torchlc.jackknife(soil.X[~is_new], observed[~is_new])
+    predicted[is_new] = refits.predict(soil.X[is_new])
+    lower[is_new], upper[is_new] = refits.interval(soil.X[is_new], level=0.9)
+    scale[is_new] = refits.fit.scale
 
 inside = (lower <= observed) & (observed <= upper)
-inside_by_scale = (observed - predicted).abs() <= 1.645 * refits.fit.scale
-print(f"Of 28 new samples, jackknife+ holds {inside.sum()}, and 1.645 scales hold {inside_by_scale.sum()}.")
+inside_by_scale = (observed - predicted).abs() <= 1.645 * scale
+print(f"Of 88 new samples, jackknife+ holds {inside.sum()}, and 1.645 scales hold {inside_by_scale.sum()}.")
 
 figure, ax = plt.subplots(figsize=(5, 4), layout="constrained")
 ax.vlines(observed, lower, upper, color="0.7", label="90% interval")

@@ -18,10 +18,8 @@ folder = Path(os.environ["TORCHLC_DATA"], "metabolome")
 table = torchlc.io.read_table(folder / "genera.counts.tsv")
 levels = torchlc.io.read_metadata(folder / "mtb.tsv").loc[table.index]
 
-commonest = levels[(levels > 0).sum().nlargest(30).index]
-is_measured = (commonest > 0).all(axis=1)
-X = torchlc.prepare(table[is_measured], min_prevalence=0.2).to_numpy()
-logs = np.log(commonest[is_measured].to_numpy())
+X = torchlc.prepare(table, min_prevalence=0.2).to_numpy()
+logs = levels.iloc[:, :30].to_numpy()  # This study's file holds logs.
 test, train = np.split(np.random.default_rng(0).permutation(len(X)), [80])
 Y = (logs - logs[train].mean(0)) / logs[train].std(0)
 

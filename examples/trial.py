@@ -2,7 +2,7 @@
 
 In a trial, 36 people ate either more fibre or more fermented food (Wastyk et al. 2021). Each person is
 compared with their own baseline, and then the two arms with each other. The picture follows the clearest
-part over the visits. TORCHLC_DATA must name a folder with diet-trial/.
+taxon over the visits. TORCHLC_DATA must name a folder with diet-trial/.
 """
 
 import os
@@ -14,7 +14,7 @@ import torchlc
 
 given = flags(__doc__)
 file = Path(os.environ["TORCHLC_DATA"], "diet-trial/phyloseq_obj_PilotStudy_tree_redo_fwdONLY.rds")
-table = torchlc.io.read_table(file, rank="genus")
+table = torchlc.io.read_table(file)
 sheet = torchlc.io.read_metadata(file)
 
 # The first two visits are the baseline. Up to the seventh, people kept to their diet.

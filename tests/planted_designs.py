@@ -113,7 +113,9 @@ def hazards(name, kind, has_change, rng):
     counts = reads[rng.choice(len(reads), min(len(reads), 200), replace=False)]
     prevalence = (counts > 0).mean(0)
     low, high = (0.8, 1.0) if kind == "a common part" else (0.3, 0.8)
-    part = rng.choice(np.flatnonzero((prevalence >= min(low, prevalence.max())) & (prevalence <= high)))
+    # A table without such a part gives the nearest.
+    distance = abs(prevalence - prevalence.clip(low, high))
+    part = rng.choice(np.flatnonzero(distance == distance.min()))
     logs = np.log2(counts / counts.sum(1, keepdims=True) + 0.5 / np.median(counts.sum(1)))
     doublings = logs[:, part] - logs[:, prevalence >= 0.1].mean(1)
     truth = np.full(counts.shape[1], np.nan if has_change else 0.0)

@@ -89,7 +89,7 @@ def test_metabolites(run, tmp_path, data_root):
 @pytest.mark.parametrize(
     ("script", "finding"),
     [
-        ("intervals", r"jackknife\+ holds 2[4-8]"),
+        ("intervals", r"jackknife\+ holds (7[5-9]|8)"),
         ("shared_parts", r"Shared genera: held-out R² 0\.\d"),
         ("trial", "the change in .* less that in"),
         ("unrolling", r"10 iterations: error \d"),

@@ -203,8 +203,7 @@ class Inquiry:
     def _hazards(self, answer: Answer) -> dict[str, Any]:
         if not self.design.study.outcome.has_times:
             return {}
-        # The tested values, back in the part's own logs. So the interval and the p-value tell one story.
-        logs = answer.changes.log_ratios(slice(None)) * answer.changes.follows
+        logs = answer.changes.as_regressors()
         ratios = np.full((3, len(self.names)), np.nan)
         ratios[:, self._positions(answer)] = hazard_ratios(
             logs, self.design, answer.question.rows, self.level

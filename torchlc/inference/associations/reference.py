@@ -90,6 +90,18 @@ class Changes:
         """(n, columns): what is regressed."""
         return _log_ratios(self.logs, self.follows, self.is_reference, columns)
 
+    def as_regressors(self) -> np.ndarray:
+        """(n, k): the log-ratios in each part's own logs, for a model that has them on its right side.
+
+        There the reference's noise would shrink the slope. So a reference that is sparser than the part is
+        taken as it is, and not magnified to make up for its floors.
+        """
+        undamped = self.log_ratios(slice(None)) * self.follows
+        if not self.is_reference.any():
+            return undamped
+        plain = _log_ratios(self.logs, np.ones_like(self.follows), self.is_reference, slice(None))
+        return np.where(self.follows > self.follows[self.is_reference].mean(), plain, undamped)
+
 
 def is_common(table: np.ndarray, min_prevalence: float) -> np.ndarray:
     carriers = (table > 0).sum(0)
