@@ -45,8 +45,8 @@ bench-layers: $(VENV)/has-bench
 bench-heads: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.heads $(ARGS)
 
-calibration: $(VENV)/has-dev $(VENV)/release-$(RELEASE)
-	$(BIN)/python -m benchmarks.associations --baseline $(VENV)/release-$(RELEASE)
+calibration: $(VENV)/has-dev
+	$(BIN)/python -m benchmarks.associations
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.predictions
