@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchlc
+from benchmarks.shared import standardised
 from tests.drawn import OUTCOMES, draw_outcome
 from tests.manual import blocks_of
 from tests.problems import normal, small, summary, tensor
@@ -283,3 +284,15 @@ def test_autocast_reaches_neither_the_fit_nor_its_backward_pass(solver):
     with torch.autocast("cpu", torch.bfloat16):
         found = run()
     assert_close(found, run(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("count", [300, 462])
+def test_lambda_max_of_hundreds_of_outcomes_takes_few_steps(data_root, forbid_torch_engine, count):
+    """Just below it, a third genus has a small share beside two tiny ones."""
+    table, outcomes, _ = standardised("Kim")
+    outcomes = outcomes[:, :count]
+    model = {"loss": torchlc.MultiTask(), "penalty": "group", "solver": DouglasRachford(max_iter=100)}
+    forbid_torch_engine()
+    fits = solve(table, outcomes, lam_ratio=tensor([1.0, 0.999]), **model)
+    assert fits.converged.all()
+    assert not fits.coef[0].any() and fits.coef[1].any()

@@ -16,6 +16,14 @@ from .prox import find_prox
 _RELAX = 0.9
 _MOST_STEPS = 100
 _MOST_DOUBLINGS = 60
+# A group enters from this share of the tolerance. Below it, its direction would be rounding.
+ENTRY = 0.2
+
+
+@kernel
+def _negligible_excess(work: Work) -> float:
+    """What enters by less than this is left at 0, where the conditions accept it."""
+    return max(least_excess(work), ENTRY / 2 * work.status.tol * work.status.dual_size)
 
 
 @kernel
@@ -36,7 +44,7 @@ def _take_step(work: Work, curvature: float, n_entries: int) -> float:
             gradient[i] += ridge[i] * ahead[i]
     for _ in range(_MOST_DOUBLINGS):
         combine(own.start, 1.0, own.ahead, -1 / curvature, own.gradient, n_entries)
-        find_prox(work, 1 / curvature, least_excess(work), n_entries)
+        find_prox(work, 1 / curvature, _negligible_excess(work), n_entries)
         predict_block(work, work.design.columns, own.trial, point.prediction)
         add_offset(work)
         bend = 0.0
@@ -111,7 +119,7 @@ def approach(work: Work, share: float) -> float:
         if not error > goal or work.status.stop[0]:
             break
     dot_by_group(work, own.x, own.x)
-    least = least_excess(work) / curvature
+    least = _negligible_excess(work) / curvature
     for place in range(work.step.size):
         variable = work.step.variables[place]
         value = own.x[block.entry[place]]

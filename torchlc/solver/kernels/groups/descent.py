@@ -18,7 +18,7 @@ from ..newton.screening import renew_screen
 from ..newton.system import freeze, leave, refactorise
 from ..runtime.compiler import kernel
 from ..table.design import add_constraints, constrain
-from .approach import approach
+from .approach import ENTRY, approach
 
 # The Hessian gains this share of the residual, so that a step along a flat direction stays within reach.
 _DAMPING = 1e-2
@@ -31,8 +31,6 @@ _LOOSEST = 0.03
 _GAIN = 0.1
 _CLOSE = 0.02
 _MOST_ROUNDS = 8
-# A group enters from this share of the tolerance. Below it, its direction would be rounding.
-_ENTRY = 0.2
 # A move that leaves this share of a coefficient has cancelled it, as where the constraints force it to 0.
 # What is left is rounding, on which a norm's curvature would drown the loss's in the next step.
 _CANCELLED = 1e-12
@@ -237,7 +235,7 @@ def descend(work: Work, slack: float) -> bool:
         has_violators = False
         if is_settled or is_after_newton:
             measure_screen(work)
-            least = max(_ENTRY * status.tol, slack)
+            least = max(ENTRY * status.tol, slack)
             has_violators = status.violation > (least if is_settled else max(least, error))
         if is_settled and not has_violators:
             return True

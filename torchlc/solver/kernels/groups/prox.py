@@ -11,14 +11,20 @@ import numpy as np
 
 from ..linalg import semidefinite
 from ..linalg.vectors import combine, copy, dot, largest
+from ..memory.records import Array
 from ..memory.workspace import Work
 from ..newton.block import add_pull, dot_by_group, factorise_schur, measure_gap
 from ..runtime.compiler import kernel
 
 _MOST_STEPS = 50
-_MOST_HALVINGS = 20
-# The constraints need only hold to this share of the step.
-_PRECISION = 1e-2
+# Just below `lambda_max` the groups are tiny, and another one can enter within as tiny a share of a step.
+_MOST_HALVINGS = 50
+# The constraints need only hold to this share of the step. It falls as a fit goes on, or else a small group
+# could be left out again and again.
+_PRECISION = 0.1
+_STEPS_TO_HALVE_IT = 10
+# A step must gain this share of what its slope promises. Any less lets two groups take turns without end.
+_SUFFICIENT = 0.2
 
 
 @kernel
@@ -56,15 +62,30 @@ def _shrink(work: Work, length: float, n_entries: int) -> float:
 
 
 @kernel
+def _tolerated_share(work: Work) -> float:
+    """The gap that may be left for a step of length 1. It is in the units of the constraints' entries."""
+    entry = 0.0
+    for c in range(len(work.block.constraint)):
+        entry = max(entry, largest(work.block.constraint[c], work.block.size))
+    return _PRECISION * entry / (1 + work.status.n_steps / _STEPS_TO_HALVE_IT)
+
+
+@kernel
+def _norm(vector: Array, count: int) -> float:
+    return math.sqrt(dot(vector, vector, 0, count))
+
+
+@kernel
 def find_prox(work: Work, length: float, least: float, n_entries: int) -> None:
     """Set `trial` and the multiplier. A trial that gradients of `least` would give is as good as 0."""
     own = work.approach
     point = work.point
     count = len(work.point.gap)
     square = _shrink(work, length, n_entries)
+    precision = _tolerated_share(work)
     for _ in range(_MOST_STEPS):
-        gap = largest(point.gap, count)
-        tolerated = _PRECISION * math.sqrt(dot(own.move, own.move, 0, n_entries)) + 1e-14 * math.sqrt(square)
+        gap = _norm(point.gap, count)
+        tolerated = precision * _norm(own.move, n_entries) + 1e-14 * math.sqrt(square)
         if gap <= tolerated or square <= (length * least / 2) ** 2 or work.status.stop[0]:
             return
         # The prox's derivative is a group's share across its direction, and 1 along it.
@@ -74,12 +95,15 @@ def find_prox(work: Work, length: float, least: float, n_entries: int) -> None:
         copy(own.multiplier, point.multiplier, count)
         share = 1.0
         last_square = square
+        slope = 2 * length * dot(point.gap, own.change, 0, count)
         for _ in range(_MOST_HALVINGS):
             combine(point.multiplier, 1.0, own.multiplier, share, own.change, count)
             square = _shrink(work, length, n_entries)
             # Near the end the norm's change is rounding, and only the gap shows progress.
-            is_closer = largest(point.gap, count) < gap and square <= last_square * (1 + 1e-14)
-            if is_closer or square < last_square * (1 - 1e-14):
+            is_closer = _norm(point.gap, count) < (1 - _SUFFICIENT * share) * gap
+            is_level = square <= last_square * (1 + 1e-14)
+            gain = last_square - square
+            if (is_closer and is_level) or gain > max(_SUFFICIENT * share * slope, 1e-14 * last_square):
                 break
             share /= 2
         else:

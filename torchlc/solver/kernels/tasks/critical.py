@@ -79,12 +79,15 @@ def _highest_ratio(work: Work) -> float:
     top = 0.0
     breadth = 1
     shrink = 0.8
+    # Any nearer to the top, the groups' directions could be rounding.
+    margin = _JUST_BELOW if len(work.penalty.group_level) else 0.0
     while level * work.penalty.mean_kink > _NEGLIGIBLE * work.status.dual_size:
         if not _fit_at(work, level):
             return 0.0
         ratio = _ratio(work)
         if ratio > top * (1 + _ROUNDING):
-            level = top = ratio
+            top = ratio
+            level = top * (1 - margin)
             clear(work.top.ray)
             _add_to_ray(work, 1.0)
         elif not renew_screen(work, breadth):
