@@ -14,7 +14,7 @@ import torch
 
 import torchlc
 from tests.catalogue import MODELS, fit_on, moved
-from tests.drawn import draw_outcome_problem, draw_problem
+from tests.drawn import draw_bounded_problem, draw_multitask_problem, draw_outcome_problem, draw_problem
 from tests.tour import STOPS, visit
 
 from .timing import hardware, print_row, race
@@ -62,10 +62,18 @@ def models(given):
     return compare("Losses by penalties and options, with gradients", list(MODELS), fit_on, given.device)
 
 
+def hard_problem(seed):
+    if seed % 10 == 5:
+        return draw_bounded_problem(seed)
+    if seed % 10 == 6:
+        return draw_multitask_problem(seed)
+    draw = draw_outcome_problem if seed % 5 == 4 else draw_problem
+    return draw(seed, is_wide=seed % 101 == 100)
+
+
 def hard_problem_fault(seed, device):
     """Solutions can tie, so it compares the objectives. The CPU's are those that Clarabel has checked."""
-    draw = draw_outcome_problem if seed % 5 == 4 else draw_problem
-    X, y, lam, model, description = draw(seed, is_wide=seed % 101 == 100)
+    X, y, lam, model, description = hard_problem(seed)
     expected = torchlc.solve(X, y, lam, **model)
     table = X.to(device, copy=True).requires_grad_()
     fit = torchlc.solve(table, moved(y, device), lam, **{key: moved(v, device) for key, v in model.items()})
