@@ -131,6 +131,11 @@ class Contrast:
         """`values` (n, k) less what the covariates and the subjects explain. Their slope on x stays."""
         return self._residuals(values) / self.root[:, None] + np.outer(x - x.mean(), self.slopes(values)[0])
 
+    def emphasis(self, departure: np.ndarray) -> np.ndarray:
+        """Each sample's share (n,) in the slope, where the effect moves it by `departure` (n,)."""
+        shares = (self.influence * self.root * departure).clip(0)
+        return shares / shares.sum()
+
     def slopes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those (k,) of the columns of `values` (n, k), and their standard errors."""
         if values.size > _BLOCK and values.shape[1] > 1:

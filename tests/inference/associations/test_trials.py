@@ -197,3 +197,17 @@ def test_trials_planted_in_real_infants(design, data_root):
         warnings.simplefilter("ignore", RuntimeWarning)
         runs = [planted_designs.figures(design, "ecam", False, seed)[0] for seed in range(20)]
     assert sum(runs) <= 3
+
+
+def test_a_part_that_arrives_late_gets_its_planted_effect():
+    """Its floor damps nothing at the last visit, so a correction for all visits would double the effect."""
+    rng = np.random.default_rng(0)
+    subjects = np.repeat(np.arange(200), 2)
+    time = np.tile([0, 1], 200)
+    arm = subjects % 2
+    amounts = rng.lognormal(0, 0.3, (400, 20))
+    amounts[:, 0] *= time * np.exp(0.5 * arm)
+    counts = rng.poisson(1000 * amounts)
+    found = torchlc.associations(counts, arm, groups=subjects, time=time)
+    assert found.effect[0].item() == pytest.approx(0.5, abs=0.1)
+    assert found.lower[0] < 0.5 < found.upper[0]

@@ -61,9 +61,9 @@ class Inquiry:
                 "tested. Leave out a covariate that determines y."
             )
         is_higher = None if question.arms is None else list(question.arms.values())[-1][rows]
-        return Answer(
-            question, contrast, changes(self.measured.of(rows), question.x[rows], contrast, is_higher)
-        )
+        emphasis = None if question.departure is None else contrast.emphasis(question.departure[rows])
+        found = changes(self.measured.of(rows), question.x[rows], contrast, is_higher, emphasis)
+        return Answer(question, contrast, found)
 
     def answers(self, questions: list[Question]) -> list[Answer | None]:
         """With None for a question that these samples cannot answer."""

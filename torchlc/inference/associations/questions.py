@@ -29,7 +29,8 @@ class Question:
     `words` describe a negative and a positive effect. `weight` is its claim on the test's level, against the
     other questions. `case` is the class that it compares with a control. `is_across` compares the
     subjects with each other, though x varies within them too. `arms` are the two sets of samples that
-    classes make, by name, with the one for a positive effect last.
+    classes make, by name, with the one for a positive effect last. In a trial, `departure` (n,) is how far
+    an effect of 1 has moved each sample since the start.
     """
 
     rows: np.ndarray
@@ -40,6 +41,7 @@ class Question:
     case: str | None = None
     is_across: bool = False
     arms: dict[str, np.ndarray] | None = None
+    departure: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -173,6 +175,7 @@ def _over_time(question: Question, side: str, visits: Visits) -> list[Question]:
             covariates=np.column_stack([covariates, interactions, arm, shared, arm[:, None] * others]),
             words=(f"falls {span} {side}", f"rises {span} {side}"),
             weight=weight,
+            departure=arm * (course - course[rows].min()),
         )
 
     nothing = np.zeros((len(arm), 0))

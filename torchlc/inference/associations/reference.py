@@ -13,6 +13,8 @@ LEAST_CARRIERS = 3
 # A part with zeros gets a floor at one of these quantiles of its other values, so that a zero is a low value
 # like any.
 _FLOOR_QUANTILES = (0.02, 0.1, 0.3)
+# A part that has vanished by a trial's end is taken to follow by this share of its mean over all visits.
+_LEAST_FOLLOWING = 0.5
 _ROUNDS = 4
 _MOST_VOTERS = 500
 # The commonest slope has settled if the last round moves it by less than this share of a standard error.
@@ -109,13 +111,20 @@ def is_common(table: np.ndarray, min_prevalence: float) -> np.ndarray:
 
 
 def changes(
-    measured: Measured, x: np.ndarray, contrast: Contrast, is_higher: np.ndarray | None = None
+    measured: Measured,
+    x: np.ndarray,
+    contrast: Contrast,
+    is_higher: np.ndarray | None = None,
+    emphasis: np.ndarray | None = None,
 ) -> Changes:
-    """`is_higher` (n,) marks the second of two arms, where y has classes."""
+    """`is_higher` (n,) marks the second of two arms, where y has classes.
+
+    `emphasis` (n,) is each sample's share in a trial's effect.
+    """
     x = x - x.mean()
     if measured.unit is not None:
         level = _Levelled(measured, measured.unit, x, contrast)
-        logs, follows = _floored_logs(level.amounts, level.floors)
+        logs, follows = _floored_logs(level.amounts, level.floors, emphasis)
         effect, error = contrast.slopes(logs / follows)
         error = level.at_least_counting_noise(error, follows, contrast)
         none = np.zeros(len(effect), bool)
@@ -134,7 +143,7 @@ def changes(
     shares = np.full((2, measured.table.shape[1]), np.nan)
     shares[:, level.parts] = share_slope, share_error
     amounts = level.amounts / np.exp(shift * x)[:, None]
-    logs, follows = _floored_logs(amounts, level.floors)
+    logs, follows = _floored_logs(amounts, level.floors, emphasis)
 
     surprise = np.abs(np.divide(*contrast.slopes(logs)))
     is_reference = surprise <= max(_UNCHANGED, np.sort(surprise)[1])
@@ -254,10 +263,19 @@ def _floors(amounts: np.ndarray, least: float) -> np.ndarray:
     return floors
 
 
-def _floored_logs(amounts: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those (n, k), and how far (k,) they follow the amounts' logs."""
+def _floored_logs(
+    amounts: np.ndarray, floors: np.ndarray, emphasis: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those (n, k), and how far (k,) they follow the amounts' logs.
+
+    `emphasis` (n,) weighs the samples in that. A trial's arms part at its later visits, where a part can be
+    far commoner or rarer than at the start.
+    """
     floored = amounts + floors
-    follows = (amounts / floored).mean(0)
+    above_floor = amounts / floored
+    follows = above_floor.mean(0)
+    if emphasis is not None:
+        follows = np.maximum(emphasis @ above_floor, _LEAST_FOLLOWING * follows)
     return np.log(floored, out=floored), follows
 
 
