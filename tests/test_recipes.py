@@ -21,10 +21,13 @@ def page():
 
 @pytest.mark.parametrize("name", ["adaptive_lasso", "mcp"])
 def test_reweighting_shrinks_less_than_the_lasso_and_has_exact_gradients(page, name):
-    fit = page[name](X, Y, 0.3)
-    assert (fit.coef - TRUTH).norm() < (torchlc.solve(X, Y, 0.3).coef - TRUTH).norm()
+    # Three standard errors of a noise part's correlation with the residuals.
+    lam = 3 / len(X) ** 0.5
+    fit = page[name](X, Y, lam)
+    assert (fit.coef - TRUTH).norm() < (torchlc.solve(X, Y, lam).coef - TRUTH).norm()
     assert fit.coef.count_nonzero() == 2
-    assert_gradients(lambda y, lam: page[name](X, y, lam).coef[0], [Y / 4, tensor(0.3)])
+    # With smaller coefficients, MCP's weights are not 0 either.
+    assert_gradients(lambda y, lam: page[name](X, y, lam).coef[0], {"y": Y / 4, "lam": lam})
 
 
 def test_a_hard_constraint_has_a_finite_objective_which_is_clarabels(page):

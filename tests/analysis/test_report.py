@@ -147,12 +147,22 @@ def test_each_class_has_its_table_against_the_control(analysed):
     table, _ = counts_with(np.c_[3.0 * (y == "KO"), 3.0 * (y == "het")], noise=0.1)
     facts, text = analysed(table, {"type": y}, "--target", "type", "--control", "WT")
     assert {name: own[0] for name, own in facts["associated_by_class"].items()} == {"KO": "t0", "het": "t1"}
-    counts = [f"{len(own)} in {name}" for name, own in facts["associated_by_class"].items()]
-    assert "het against the control" in text and ", ".join(counts) in facts["finding"]
+    for name, own in facts["associated_by_class"].items():
+        assert re.search(f"{len(own)} of 20 parts changes? in {name}, against WT", facts["finding"])
+    assert "het against the control" in text
     assert "allow for that choice" in text
     assert pd.read_csv("output/associations.csv", index_col=0)["effect in KO"]["t0"] == pytest.approx(
         3, abs=0.3
     )
+
+
+def test_the_one_class_that_differs_comes_first(analysed):
+    y = np.repeat(["WT", "a", "b", "c"], 4)
+    table, _ = counts_with(3.0 * (y == "c"), noise=0.1)
+    facts, _ = analysed(table, {"type": y}, "--target", "type", "--control", "WT")
+    first, second = facts["finding"].split(". ")[:2]
+    assert "in c, against WT: t0" in first
+    assert second == "No single part is shown to change in a or b, against WT"
 
 
 def test_without_a_finding_each_effect_still_names_its_comparison(analysed):

@@ -264,9 +264,13 @@ class Findings:
             changes = f"The composition is related to {self._inputs.target}{beyond}."
         elif len(found.by_class) > 1 and self._has_changes:
             # A count for all classes together has a stricter test, and would seem to contradict these.
-            by_class = found.by_class.items()
+            by_class = {name: own for name, own in found.by_class.items() if own.associated}
+            if unchanged := [name for name in found.by_class if name not in by_class]:
+                # They share one sentence, after the findings.
+                by_class[" or ".join(unchanged)] = found.by_class[unchanged[0]]
             changes = " ".join(
-                _counted(own, f"{amount}{self._of_class(name)}{beyond}", named) for name, own in by_class
+                _counted(own, f"{amount}{self._of_class(name)}{beyond}", named)
+                for name, own in by_class.items()
             )
         else:
             changes = _counted(found, how, named)

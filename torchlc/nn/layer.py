@@ -172,6 +172,12 @@ class LogContrastLayer(Versioned):
     def _eager_fit(
         self, data: dict[str, Any], model: dict[str, Any], warm_start: Fit | None, learns_lam: bool
     ) -> Fit:
+        if torch.compiler.is_exporting():
+            raise ValueError(
+                "This fit cannot be exported: that takes a built-in loss of one outcome, with L1, a ridge or "
+                '"group", and no scale_groups, warm_start or backward="unroll". Export the fitted model, '
+                "from head.to_linear(), or use UnrolledLogContrast."
+            )
         if self._part_names is not None and is_frame(data["X"]):
             remedy = "Build the constraints from X's columns."
             order = order_of(
