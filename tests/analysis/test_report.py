@@ -149,7 +149,7 @@ def test_each_class_has_its_table_against_the_control(analysed):
     assert {name: own[0] for name, own in facts["associated_by_class"].items()} == {"KO": "t0", "het": "t1"}
     for name, own in facts["associated_by_class"].items():
         assert re.search(f"{len(own)} of 20 parts changes? in {name}, against WT", facts["finding"])
-    assert "het against the control" in text
+    assert "het against WT" in text
     assert "allow for that choice" in text
     assert pd.read_csv("output/associations.csv", index_col=0)["effect in KO"]["t0"] == pytest.approx(
         3, abs=0.3
