@@ -99,6 +99,12 @@ class Factories(TorchDispatchMode):
         return dispatch(func, args, kwargs or {})
 
 
+def as_index(item):
+    if isinstance(item, list) and not item:
+        return torch.zeros(0, dtype=torch.long)
+    return torch.as_tensor(item) if isinstance(item, list | np.ndarray) else item
+
+
 class FromData(TorchFunctionMode):
     """Tensors from lists and arrays are made below the dispatcher."""
 
@@ -110,7 +116,7 @@ class FromData(TorchFunctionMode):
             return func(*args, **kwargs | {"device": None}).to(AWAY)
         if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], Away):
             items = args[1] if isinstance(args[1], tuple) else (args[1],)
-            index = tuple(torch.as_tensor(i) if isinstance(i, list | np.ndarray) else i for i in items)
+            index = tuple(map(as_index, items))
             values = (
                 v if isinstance(v, torch.Tensor) else torch.tensor(v, dtype=args[0].dtype) for v in args[2:]
             )

@@ -34,7 +34,19 @@ LABELS = np.where(y > np.median(y), "ill", "well")
 def test_check_estimator(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert len(results) > 40
-    assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
+    failed = {r["check_name"]: str(r["exception"]) for r in results if r["status"] == "failed"}
+    if estimator.loss == "poisson":
+        # This check ignores the tag positive_only, so its y must be refused.
+        assert "negative count" in failed.pop("check_regressor_multioutput")
+    assert failed == {}
+
+
+def test_counts_of_several_outcomes_are_fitted_one_by_one():
+    counts = np.random.default_rng(0).poisson(5, (len(X), 2))
+    model = LogContrastRegressor(0.05, loss="poisson")
+    together = model.fit(X, counts).predict(X)
+    for k in range(2):
+        np.testing.assert_allclose(together[:, k], model.fit(X, counts[:, k]).predict(X))
 
 
 def test_each_way_to_choose_lambda():

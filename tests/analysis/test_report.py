@@ -44,7 +44,10 @@ def read_output(folder="output"):
     facts = json.loads(Path(folder, "result.json").read_text(), parse_constant=pytest.fail)
     page = Path(folder, "report.html").read_text("utf-8")
     table = re.search('<table class="changes">.*?</table>', page, re.DOTALL)[0]
-    rows = re.findall(r'"number">(\S+) \((\S+) to (\S+)\)</td><td class="number">([^<]+)<', table)
+    # A bound is an interval with one infinite end, which is null in the facts.
+    spelt_out = re.sub(r"at least (\S+) \((\S+) or more\)", r"\1 (\2 to inf)", table)
+    spelt_out = re.sub(r"at most (\S+) \((\S+) or less\)", r"\1 (-inf to \2)", spelt_out)
+    rows = re.findall(r'"number">(\S+) \((\S+) to (\S+)\)</td><td class="number">([^<]+)<', spelt_out)
     assert len(rows) == min(len(facts["changes"]), 15)
     for shown, row in zip(rows, facts["changes"].values(), strict=False):
         keys = (
@@ -52,7 +55,10 @@ def read_output(folder="output"):
             if "hazard_ratio" in row
             else ("effect", "lower", "upper")
         )
-        assert list(map(float, shown[:3])) == pytest.approx([row[key] for key in keys], rel=0.05)
+        stated = [np.inf if row[key] is None else row[key] for key in keys]
+        assert [float(number.replace("-inf", "inf")) for number in shown[:3]] == pytest.approx(
+            stated, rel=0.05
+        )
         assert float(shown[3].removeprefix("&lt; ")) == pytest.approx(row["q_value"], rel=0.35, abs=1e-98)
     check_notes(table, facts)
     text = text_of(page[page.index("<body>") :])
@@ -65,7 +71,8 @@ def read_output(folder="output"):
     assert all(f"is {score:.2f} ±".replace("-0.00", "0.00") in text for score in facts["held_out"].values())
     methods = text_of(re.search('<div id="methods">.*?</div>', page, re.DOTALL)[0])
     cited = {int(number) for group in re.findall(r"\[([\d, ]+)\]", methods) for number in group.split(",")}
-    assert cited == set(range(1, page.count("<li><small>") + 1)) and "floor" in methods
+    references = "".join(re.findall('<ol id="references">.*?</ol>', page, re.DOTALL))
+    assert cited == set(range(1, references.count("<li>") + 1)) and "floor" in methods
     return facts, text
 
 
@@ -243,11 +250,11 @@ REAL = {
         "--groups subject_id --reference AB076660XXXX AB247615XXXX AF323500XXXX",
         "Effects are absolute",
     ),
-    "diet": (f"{DIET} --target Group --groups Participant --time Timepoint", "differently over Timepoint"),
+    "diet": (f"{DIET} --target Group --groups Participant --time Timepoint", "as time passes"),
     "mice": ("MiSurv/otu.tab.txt MiSurv/sam.dat.txt --target T1Dweek --event T1D", "Hazard ratio"),
     "cohorts": (
         "MMUPHin/CRC_abd.RData MMUPHin/CRC_meta.RData --target study_condition --cohorts studyID",
-        "Do the cohorts differ?",
+        "Between the cohorts, p",
     ),
 }
 

@@ -199,11 +199,12 @@ def test_a_rescaled_target_is_found_and_predicted_in_its_own_units(command):
     y = np.exp(1.5 * level + 2 * rng.normal(size=80))
     write(counts_with(level)[0], {"y": y})
     before = command(f"{ANALYSE} --target y").facts()
-    assert (
-        before["associated"] == [] and "skewed" in before["finding"] and "--rescale" in before["warnings"][0]
-    )
+    assert before["associated"] == [] and "skewed" in before["finding"]
+    far_value, skew = before["warnings"]
+    assert "far from all others" in far_value and "--rescale" in skew
     after = command(f"{ANALYSE} --target y --rescale").facts()
-    assert after["associated"] == ["t0"] and after["target"] == "log y" and not after["warnings"]
+    assert after["associated"] == ["t0"] and after["target"] == "log y"
+    assert after["warnings"] == [far_value]
     assert "taken in natural logs" in Path("output/report.html").read_text("utf-8")
     command("predict output table.csv sheet.csv --output new.csv --validate check")
     new = pd.read_csv("new.csv")
