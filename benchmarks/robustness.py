@@ -4,6 +4,7 @@ python -m benchmarks.robustness [--count 26000] [--first 0] [--workers 2]
 """
 
 import argparse
+import re
 import sys
 import warnings
 from collections import Counter
@@ -21,6 +22,10 @@ from .timing import hardware, print_row
 def start_worker() -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
+
+
+def n_parts(trial: Trial) -> int:
+    return int(re.findall(r"\d+x(\d+)", trial.description)[0])
 
 
 def main() -> None:
@@ -51,7 +56,7 @@ def main() -> None:
         "Problems": lambda trial: True,
         "With a scale of 0": lambda trial: trial.has_zero_scale,
         "In float32": lambda trial: trial.is_float32,
-        "With over 600 parts": lambda trial: int(trial.description.split()[2].split("x")[1]) > 600,
+        "With over 600 parts": lambda trial: n_parts(trial) > 600,
         "Gradient checked against differences": lambda trial: trial.has_checked_gradient,
     }
     for name, is_counted in counts.items():

@@ -214,7 +214,10 @@ def run_clarabel(problem):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             try:
-                problem.solve(solver="CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+                # CVXPY 1.10's default backend takes over 20 GB to write down one of the wide problems.
+                problem.solve(
+                    solver="CLARABEL", canon_backend="CPP", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol
+                )
             except cp.SolverError:
                 continue
         if problem.status.startswith("optimal"):
