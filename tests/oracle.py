@@ -216,7 +216,7 @@ def run_clarabel(problem):
             try:
                 # CVXPY 1.10's default backend takes over 20 GB to write down one of the wide problems.
                 problem.solve(
-                    solver="CLARABEL", canon_backend="CPP", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol
+                    solver="CLARABEL", canon_backend="SCIPY", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol
                 )
             except cp.SolverError:
                 continue
