@@ -60,7 +60,6 @@ def test_a_solver_of_ones_own_compiles_whole_with_dynamic_shapes():
 
 
 def test_a_fit_that_the_operator_does_not_cover_is_refused_by_export():
-    table, response = small(30, 8)
     head = torchlc.LogContrastHead(lam=0.1, penalty=torchlc.L1() + torchlc.Bounds(-0.3, 0.3))
     with pytest.raises(ValueError, match="cannot be exported.*to_linear"):
-        torch.export.export(head, (table[:3].clone(), table, response), strict=False)
+        torch.export.export(head, (QUERY, X, Y), strict=False)

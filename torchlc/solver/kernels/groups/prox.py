@@ -10,8 +10,7 @@ import math
 import numpy as np
 
 from ..linalg import semidefinite
-from ..linalg.vectors import combine, copy, dot, largest
-from ..memory.records import Array
+from ..linalg.vectors import combine, copy, dot, largest, norm
 from ..memory.workspace import Work
 from ..newton.block import add_pull, dot_by_group, factorise_schur, measure_gap
 from ..runtime.compiler import kernel
@@ -71,11 +70,6 @@ def _tolerated_share(work: Work) -> float:
 
 
 @kernel
-def _norm(vector: Array, count: int) -> float:
-    return math.sqrt(dot(vector, vector, 0, count))
-
-
-@kernel
 def find_prox(work: Work, length: float, least: float, n_entries: int) -> None:
     """Set `trial` and the multiplier. A trial that gradients of `least` would give is as good as 0."""
     own = work.approach
@@ -84,8 +78,8 @@ def find_prox(work: Work, length: float, least: float, n_entries: int) -> None:
     square = _shrink(work, length, n_entries)
     precision = _tolerated_share(work)
     for _ in range(_MOST_STEPS):
-        gap = _norm(point.gap, count)
-        tolerated = precision * _norm(own.move, n_entries) + 1e-14 * math.sqrt(square)
+        gap = norm(point.gap, 0, count)
+        tolerated = precision * norm(own.move, 0, n_entries) + 1e-14 * math.sqrt(square)
         if gap <= tolerated or square <= (length * least / 2) ** 2 or work.status.stop[0]:
             return
         # The prox's derivative is a group's share across its direction, and 1 along it.
@@ -100,7 +94,7 @@ def find_prox(work: Work, length: float, least: float, n_entries: int) -> None:
             combine(point.multiplier, 1.0, own.multiplier, share, own.change, count)
             square = _shrink(work, length, n_entries)
             # Near the end the norm's change is rounding, and only the gap shows progress.
-            is_closer = _norm(point.gap, count) < (1 - _SUFFICIENT * share) * gap
+            is_closer = norm(point.gap, 0, count) < (1 - _SUFFICIENT * share) * gap
             is_level = square <= last_square * (1 + 1e-14)
             gain = last_square - square
             if (is_closer and is_level) or gain > max(_SUFFICIENT * share * slope, 1e-14 * last_square):

@@ -20,6 +20,11 @@ def dot(a: Array, b: Array, start: int, stop: int) -> float:
 
 
 @kernel
+def norm(values: Array, start: int, stop: int) -> float:
+    return math.sqrt(dot(values, values, start, stop))
+
+
+@kernel
 def four_dots(
     a: Array, b: Array, c: Array, d: Array, other: Array, start: int, stop: int
 ) -> tuple[float, float, float, float]:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..linalg import semidefinite
-from ..linalg.vectors import add_scaled, clear, combine, copy, copy_rows, dot, largest
+from ..linalg.vectors import add_scaled, clear, combine, copy, copy_rows, dot, largest, norm
 from ..losses.dispatch import hessian_times
 from ..memory.records import Array
 from ..memory.workspace import Work
@@ -182,13 +182,13 @@ def solve_precisely(work: Work, vector: Array, with_gap: bool, precision: float,
         add_scaled(residual, -1.0, image, 0, n_entries)
     for place in range(work.support.size):
         residual[entry[place]] += vector[place]
-    rounding = 1e-16 * math.sqrt(dot(residual, residual, 0, n_entries))
+    rounding = 1e-16 * norm(residual, 0, n_entries)
     goal = 0.0
     last_energy = math.inf
     is_solved = False
     for step in range(most_steps):
         _precondition(work, n_entries, False)
-        error = math.sqrt(dot(residual, residual, 0, n_entries))
+        error = norm(residual, 0, n_entries)
         energy = dot(residual, descent, 0, n_entries)
         goal = max(precision * error, rounding) if step == 0 else goal
         conjugate.n_steps = step

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..linalg.vectors import add_scaled, clear, copy, dot, multiply
+from ..linalg.vectors import add_scaled, clear, copy, dot, multiply, norm
 from ..memory.records import Array
 from ..memory.workspace import PASSES, Work
 from ..runtime.compiler import kernel
@@ -95,7 +95,7 @@ def estimate_gradients(work: Work, out: Array) -> None:
         slope = passes.slopes[slot]
         add_scaled(rest, -share, slope, 0, len(rest))
         add_scaled(out, share, passes.products[slot], 0, len(out))
-        rounding += _ROUNDING * abs(share) * math.sqrt(dot(slope, slope, 0, len(slope)))
+        rounding += _ROUNDING * abs(share) * norm(slope, 0, len(slope))
     n = len(passes.inverse_root)
     for k in range(len(passes.doubt)):
-        passes.doubt[k] = math.sqrt(dot(rest, rest, k * n, (k + 1) * n)) + rounding
+        passes.doubt[k] = norm(rest, k * n, (k + 1) * n) + rounding
